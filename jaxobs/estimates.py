@@ -1,0 +1,28 @@
+"""What an observer returns."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Bool, Float
+
+from .arrays import Array
+
+
+class Estimate(eqx.Module):
+    """An observer's output: a row per sample from `estimate`, a single row from `step`.
+
+    `x` is the state, `d` the disturbance on the dynamics and `output_disturbance` the one on
+    the sensor; each is None if the observer cannot estimate it. `y` is the prediction of each
+    sample, made before seeing it. `valid` is false while the observer lacks the data for a
+    sound estimate, and from `diverged_at` on if the run `diverged`.
+    """
+
+    x: Float[Array, "*samples states"] | None = None
+    d: Float[Array, "*samples disturbances"] | None = None
+    output_disturbance: Float[Array, "*samples outputs"] | None = None
+    y: Float[Array, "*samples outputs"] | None = None
+    valid: Bool[Array, "*samples"] = True
+    extra: dict[str, Any] = eqx.field(default_factory=dict)
+    t: Float[Array, " samples"] | None = None
+    diverged: Bool[Array, ""] | None = None
+    diverged_at: Float[Array, ""] | None = None

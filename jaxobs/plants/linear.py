@@ -1,0 +1,160 @@
+"""Linear time-invariant plants."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ..arrays import Array, ArrayLike, finite, matrix, namespace, positive
+from ..matrices import balancing, input_responses, product
+from .base import AbstractPlant
+
+
+class LinearPlant(AbstractPlant):
+    """x' = Ax + Bu + Gd, y = Cx + Du + G2 d. With a sample time `dt`, x' is the next x.
+
+    Matrices that are None or left out are zero, with no columns if nothing else gives a width.
+    """
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n m"]
+    C: Float[Array, "p n"]
+    D: Float[Array, "p m"]
+    G: Float[Array, "n q"]
+    G2: Float[Array, "p q"]
+    dt: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike | None,
+        C: ArrayLike,
+        D: ArrayLike | None = None,
+        *,
+        G: ArrayLike | None = None,
+        G2: ArrayLike | None = None,
+        dt: float | None = None,
+    ) -> None:
+        A = finite(A, "A")
+        n = len(A) if A.ndim else 1
+        if n == 0:
+            raise ValueError("A is empty, and a plant needs at least one state.")
+        self.A = matrix(A, "A", n, n)
+        self.C = matrix(C, "C", None, n)
+        self.B, self.D = _input_pair(B, D, ("B", "D"), n, len(self.C))
+        self.G, self.G2 = _input_pair(G, G2, ("G", "G2"), n, len(self.C))
+        if isinstance(dt, bool):
+            raise ValueError("dt must be the sample time in seconds, or None in continuous time.")
+        self.dt = None if dt is None else float(positive(dt, "dt"))
+
+    @classmethod
+    def from_system(
+        cls, system: Any, *, G: ArrayLike | None = None, G2: ArrayLike | None = None
+    ) -> "LinearPlant":
+        """From a python-control or `scipy.signal` system, in state space or not."""
+        if hasattr(system, "to_ss"):
+            system = system.to_ss()
+        if not all(hasattr(system, name) for name in "ABCD"):
+            raise ValueError(
+                f"Expected a linear python-control or scipy.signal system, not "
+                f"{type(system).__name__}. For matrices, call LinearPlant(A, B, C, D)."
+            )
+        dt = getattr(system, "dt", None)
+        if dt is True:
+            raise ValueError("The system is discrete but has no sample time. Give it a dt.")
+        return cls(system.A, system.B, system.C, system.D, G=G, G2=G2, dt=dt or None)
+
+    def discretize(self, dt: float) -> "LinearPlant":
+        """The exact discrete plant, for u and d held over each sample time `dt`."""
+        if self.dt is not None:
+            raise ValueError(f"The plant is already discrete, with dt = {self.dt:g}.")
+        both = namespace(self).concatenate([self.B, self.G], axis=1)
+        A, held, _ = input_responses(self.A, both, positive(dt, "dt"), balancing(self.A))
+        B, G = held[:, : self.inputs], held[:, self.inputs :]
+        return LinearPlant(A, B, self.C, self.D, G=G, G2=self.G2, dt=dt)
+
+    def augmented(self) -> "LinearPlant":
+        """The plant with d appended to x as a constant."""
+        xp, n, q = namespace(self), self.states, self.disturbances
+        constant = np.eye(q, n + q, k=n) * (self.dt is not None)
+        return LinearPlant(
+            xp.concatenate([xp.concatenate([self.A, self.G], axis=1), constant]),
+            xp.concatenate([self.B, np.zeros((q, self.inputs))]),
+            xp.concatenate([self.C, self.G2], axis=1),
+            self.D,
+            dt=self.dt,
+        )
+
+    @property
+    def states(self) -> int:
+        return self.A.shape[-1]
+
+    @property
+    def inputs(self) -> int:
+        return self.B.shape[-1]
+
+    @property
+    def outputs(self) -> int:
+        return self.C.shape[-2]
+
+    @property
+    def disturbances(self) -> int:
+        return self.G.shape[-1]
+
+    def dynamics(
+        self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
+    ) -> Float[Array, " n"]:
+        return product(self.A, x) + product(self.B, u) + product(self.G, d)
+
+    def output(
+        self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
+    ) -> Float[Array, " p"]:
+        return product(self.C, x) + product(self.D, u) + product(self.G2, d)
+
+
+def require_linear(plant: Any, user: str, *, discrete: bool | None = None) -> LinearPlant:
+    if not isinstance(plant, LinearPlant):
+        raise ValueError(
+            f"{user} needs a LinearPlant, not {type(plant).__name__}. "
+            "LinearPlant.from_system converts python-control and SciPy systems."
+        )
+    if discrete and plant.dt is None:
+        raise ValueError(f"{user} needs a discrete plant. Call plant.discretize(dt) first.")
+    if discrete is False and plant.dt is not None:
+        raise ValueError(f"{user} needs a continuous plant. Pass the model before discretisation.")
+    return plant
+
+
+def check_sample_time(plant: LinearPlant, intervals: Float[Array, " samples"]) -> None:
+    """A discrete plant takes exactly one step per sample, give or take jitter in the stamps."""
+    if plant.dt is None:
+        return
+    ratios = np.atleast_1d(intervals) / plant.dt
+    if len(ratios) > 1 and abs(np.median(ratios) - 1) < 0.25 and ratios.max() > 1.5:
+        raise ValueError(
+            f"The plant steps every {plant.dt:g} s, but the log skips {ratios.max() * plant.dt:g} "
+            f"s before sample {ratios.argmax() + 1}. Insert the lost rows with y = NaN."
+        )
+    if (
+        abs(ratios.mean() - 1) > max(1e-3, np.ptp(ratios) / len(ratios) ** 0.5)
+        or ratios.min() < 0.5
+    ):
+        raise ValueError(
+            f"The plant's sample time is {plant.dt:g} s, but the samples are "
+            f"{ratios.mean() * plant.dt:g} s apart, the closest {ratios.min() * plant.dt:g} s. "
+            "Discretise the plant at the log's sample time, or resample the log."
+        )
+
+
+def _input_pair(
+    to_state: ArrayLike | None, to_output: ArrayLike | None, names: tuple[str, str], n: int, p: int
+) -> tuple[Array, Array]:
+    first = None if to_state is None else matrix(to_state, names[0], n, None)
+    width = None if first is None else first.shape[1]
+    # As in python-control, a plain 0 stands for a zero matrix of any shape.
+    if to_output is None or (isinstance(to_output, int | float) and to_output == 0):
+        second = np.zeros((p, width or 0))
+    else:
+        second = matrix(to_output, names[1], p, width)
+    return np.zeros((n, second.shape[1])) if first is None else first, second
