@@ -1,0 +1,1 @@
+"""The observer interface and the driver that runs it."""
