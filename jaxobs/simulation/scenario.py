@@ -1,0 +1,183 @@
+"""The description of a simulated experiment."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray, PyTree
+
+from ..arrays import Array, ArrayLike, as_pytree, epsilon, is_traced, real, vector
+from ..logs import Timeline
+from ..plants.base import AbstractPlant
+from .signals import Signal
+
+_SIGNALS = ("u", "d", "output_disturbance", "reference")
+_LEVELS = ("noise", "dropout", "process_noise")
+
+
+class Scenario(eqx.Module):
+    """A true plant, what drives it, and how it is measured at the times `t`.
+
+    `u`, `d`, `output_disturbance` and `reference` are functions of time, constants, or arrays
+    of samples, which are held. `hold=True` holds a function `u` too, as a digital system does.
+    `plant=None` leaves a bare signal: the output disturbance and the noise.
+
+    `noise` is the sensor's standard deviation and `dropout` the chance of losing a sample, each
+    one number or one per output. `process_noise` is a standard deviation for each state: per
+    step in discrete time, and per √second in continuous time.
+
+    `randomize(key)` returns a dict that replaces, for one run, any of `plant`, `x0`, the
+    signals and the noise levels.
+
+    `controller(t, estimate)` closes the loop and returns the next input, which `u_limits =
+    (lower, upper)` then clips. Given a `controller_state`, it is `controller(t, estimate,
+    state)` and returns `(u, state)`. `reference` is what the plant's output should follow.
+
+    `solver` replaces the plant's default: exact steps where the plant is linear and its inputs
+    are held, and otherwise Tsit5 at a tolerance of 1e-10. `RK4()`, one step a sample, is faster.
+    """
+
+    plant: AbstractPlant | None
+    timeline: Timeline
+    x0: Float[Array, " n"]
+    u: Signal
+    d: Signal
+    output_disturbance: Signal | None
+    reference: Signal | None
+    noise: Float[Array, " p"] | None
+    dropout: Float[Array, " p"] | None
+    process_noise: Float[Array, " n"] | None
+    randomize: Callable[..., dict[str, Any]] | None
+    controller: Callable[..., Any] | None
+    controller_state: PyTree
+    u_limits: Float[Array, "2 *m"] | None
+    solver: diffrax.AbstractSolver | None
+    hold: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        plant: AbstractPlant | None,
+        t: ArrayLike,
+        x0: ArrayLike | None = None,
+        u: Any = None,
+        d: Any = None,
+        output_disturbance: Any = None,
+        noise: ArrayLike = 0.0,
+        *,
+        dropout: ArrayLike = 0.0,
+        process_noise: ArrayLike = 0.0,
+        hold: bool = False,
+        randomize: Callable[[PRNGKeyArray], dict[str, Any]] | None = None,
+        controller: Callable[..., Any] | None = None,
+        controller_state: PyTree = None,
+        u_limits: tuple[ArrayLike, ArrayLike] | None = None,
+        reference: Any = None,
+        solver: diffrax.AbstractSolver | None = None,
+    ) -> None:
+        if plant is not None and not isinstance(plant, AbstractPlant):
+            raise ValueError(f"plant must be a jaxobs plant or None, not {type(plant).__name__}.")
+        if controller is not None and (u is not None or plant is None):
+            raise ValueError(
+                "A controller needs a plant and sets u itself. Add any feedforward inside it."
+            )
+        if controller is None and u_limits is not None:
+            raise ValueError("u_limits act on a controller's output, and there is no controller.")
+        self.plant, self.timeline, self.hold, self.solver = plant, Timeline(t), bool(hold), solver
+        self.randomize = None if randomize is None else as_pytree(randomize, "randomize")
+        self.controller = None if controller is None else as_pytree(controller, "controller")
+        self.controller_state = jax.tree.map(
+            lambda a: real(a, "controller_state"), controller_state
+        )
+        self.u_limits = None if u_limits is None else _checked_limits(u_limits)
+        self.x0 = self._converted("x0", x0)
+        if controller is not None and plant is not None and plant.inputs is None:
+            # phi does not say how many inputs it takes: one per channel, unless the limits do.
+            limits = self.u_limits
+            u = np.zeros(plant.outputs if limits is None or limits.ndim == 1 else limits.shape[1])
+        self.u = self._converted("u", u)
+        self.d = self._converted("d", d)
+        self.output_disturbance = self._converted("output_disturbance", output_disturbance)
+        self.reference = self._converted("reference", reference)
+        self.noise = self._converted("noise", noise)
+        self.dropout = self._converted("dropout", dropout)
+        self.process_noise = self._converted("process_noise", process_noise)
+        functions = self.u.function is not None or self.d.function is not None
+        if functions and not is_traced(self.t):
+            _check_resolution(self.timeline)
+
+    @property
+    def t(self) -> Float[Array, " samples"]:
+        return self.timeline.t
+
+    @property
+    def is_random(self) -> bool:
+        return any(getattr(self, name) is not None for name in (*_LEVELS, "randomize"))
+
+    def draw(self, key: PRNGKeyArray) -> "Scenario":
+        """The scenario of one run, with `randomize` applied."""
+        if self.randomize is None:
+            return self
+        drawn, allowed = self.randomize(key), ("plant", "x0", *_SIGNALS, *_LEVELS)
+        if not isinstance(drawn, dict) or not set(drawn) <= set(allowed):
+            got = sorted(drawn) if isinstance(drawn, dict) else type(drawn).__name__
+            raise ValueError(f"randomize must return a dict with keys among {allowed}, not {got}.")
+        values = [self._converted(name, value) for name, value in drawn.items()]
+        return eqx.tree_at(
+            lambda s: [getattr(s, name) for name in drawn],
+            self,
+            values,
+            is_leaf=lambda n: n is None,
+        )
+
+    def _converted(self, name: str, value: Any) -> Any:
+        plant = self.plant
+        states, outputs = (0, 1) if plant is None else (plant.states, plant.outputs)
+        if name == "plant":
+            if _layout(value) != _layout(plant):
+                raise ValueError("A random plant must have the kind and sizes of the scenario's.")
+            return value
+        if name == "x0":
+            return np.zeros(states) if value is None else vector(value, name, states)
+        if name in _LEVELS:
+            return _level(value, name, states if name == "process_noise" else outputs)
+        if name == "u":
+            hold = self.hold or plant is None or plant.dt is not None
+            return Signal(value, name, self.t, 0 if plant is None else plant.inputs, hold)
+        if name == "d":
+            hold = plant is None or plant.dt is not None
+            return Signal(value, name, self.t, 0 if plant is None else plant.disturbances, hold)
+        return None if value is None else Signal(value, name, self.t, outputs, hold=True)
+
+
+def _layout(plant: Any) -> tuple[Any, ...]:
+    sizes = ("states", "inputs", "outputs", "disturbances", "dt")
+    return type(plant), *(getattr(plant, name, None) for name in sizes)
+
+
+def _level(value: ArrayLike, name: str, size: int) -> Array | None:
+    """None where it is known to be zero, so that nothing is drawn."""
+    level = vector(value, name, size, broadcast=True)
+    if is_traced(level):
+        return level
+    if (level < 0).any() or name == "dropout" and (level >= 1).any():
+        limit = "a probability below 1" if name == "dropout" else "a standard deviation"
+        raise ValueError(f"{name} is {limit} and cannot be negative, but it is {value}.")
+    return level if level.any() else None
+
+
+def _checked_limits(pair: tuple[ArrayLike, ArrayLike]) -> Array:
+    sides = [real(side, "u_limits") for side in pair] if np.iterable(pair) else []
+    if len(sides) != 2 or not np.all(sides[0] < sides[1]):
+        raise ValueError(f"u_limits must be (lower, upper) with lower < upper, not {pair}.")
+    return np.stack(np.broadcast_arrays(*sides))
+
+
+def _check_resolution(timeline: Timeline) -> None:
+    if np.abs(timeline.t).max() * epsilon() > 0.02 * timeline.intervals[0]:
+        raise ValueError(
+            "These times are too large for JAX's precision to resolve one sample, so functions "
+            "of them would be wrong. Start t at zero, or call jaxobs.configure() for float64."
+        )
