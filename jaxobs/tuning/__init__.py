@@ -1,0 +1,1 @@
+"""Gradient-based tuning of any observer."""

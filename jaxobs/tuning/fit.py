@@ -1,0 +1,58 @@
+"""The result of tuning."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..arrays import Array, show
+from ..stepping.observer import AbstractObserver
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """The tuned `observer`, its `loss`, and how far to trust it.
+
+    `history` is the best loss after each step. `validation_loss` is measured on data that was
+    not tuned on, and has the standard error `validation_error`; the three validation fields
+    are None if there was no such data. `start_losses` is where each start ended, best first.
+    `at_bounds` names the parameters that rest on a bound or a stability limit.
+    """
+
+    observer: AbstractObserver
+    parameters: dict[str, Any]
+    loss_name: str
+    loss: float
+    initial_loss: float
+    history: Float[Array, " steps"]
+    validation_loss: float | None
+    initial_validation_loss: float | None
+    validation_error: float | None
+    start_losses: Float[Array, " starts"]
+    at_bounds: tuple[str, ...]
+    converged: bool
+    interrupted: bool
+
+    def __repr__(self) -> str:
+        lines = [f"Tuned {type(self.observer).__name__} in {len(self.history) - 1} steps"]
+        for name, value in self.parameters.items():
+            small = isinstance(value, np.ndarray) and value.size <= 12
+            lines.append(f"  {name} = {show(value) if small else '...'}")
+        lines.append(f"  {self.loss_name} loss: {self.initial_loss:.4g} -> {self.loss:.4g}")
+        if self.validation_loss is not None:
+            doubt = "" if self.validation_error is None else f" +/- {self.validation_error:.2g}"
+            lines.append(
+                f"  on held-out data: {self.initial_validation_loss:.4g} -> "
+                f"{self.validation_loss:.4g}{doubt}"
+            )
+        if len(self.start_losses) > 1:
+            near = self.start_losses <= self.start_losses[0] + 0.01 * abs(self.start_losses[0])
+            lines.append(f"  {near.sum()} of {len(near)} starts ended within 1 % of the best")
+        if self.loss >= self.initial_loss:
+            lines.append("  nothing found was better on all the data than the observer given")
+        if self.at_bounds:
+            lines.append(f"  resting on a bound: {', '.join(self.at_bounds)}")
+        if not self.converged:
+            lines.append("  interrupted" if self.interrupted else "  not converged: raise steps")
+        return "\n".join(lines)

@@ -1,0 +1,94 @@
+"""Coordinates in which poles are always stable and paired.
+
+A pair is s = −exp(c ± √q). It is real for q > 0 and conjugate for q < 0, and its polynomial
+is smooth in q, so descent can turn two real poles into a complex pair and back.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..arrays import Array
+from ..domains import Poles, Polynomial
+from ..matrices import from_roots
+
+# Equal poles start this far apart (in q), and a deadbeat pole this far out: both are flat spots.
+_LEAST_SPLIT = 0.01
+_DEADBEAT = 0.02
+
+
+class PoleChart:
+    """Coordinates: every pair's c, then every pair's q, then the log radius of an odd pole."""
+
+    def __init__(self, value: Array, domain: Poles | Polynomial) -> None:
+        self._polynomial = domain if isinstance(domain, Polynomial) else None
+        self._region = region = domain.poles if isinstance(domain, Polynomial) else domain
+        self.basins = region.basins
+        if not 0 < region.damping <= 1 or not 0 <= region.radius[0] < region.radius[1]:
+            raise ValueError(f"Poles need 0 < damping ≤ 1 and 0 ≤ radius[0] < radius[1]: {region}.")
+        poles = _continuous_poles(value, domain)
+        upper_half = poles.imag > 1e-4 * np.abs(poles)
+        complex_logs = np.log(-poles[upper_half])
+        real_logs = np.log(np.abs(poles[np.abs(poles.imag) <= 1e-4 * np.abs(poles)]))
+        pairs = real_logs[: len(real_logs) // 2 * 2].reshape(-1, 2)
+        with np.errstate(divide="ignore"):
+            self._least, self._most = np.log(region.radius)
+        centres = np.concatenate([complex_logs.real, pairs.mean(axis=1)])
+        shapes = np.concatenate([-(complex_logs.imag**2), (np.diff(pairs)[:, 0] / 2) ** 2])
+        room = np.clip(np.minimum(centres - self._least, self._most - centres), 0, None) ** 2
+        shapes = np.where(np.abs(shapes) < 1e-6, np.minimum(_LEAST_SPLIT, room), shapes)
+        odd = real_logs[pairs.size :]
+        self._pairs, self._mean = len(centres), np.log(np.abs(poles)).mean()
+        self.start = np.concatenate([centres, shapes, odd])
+        is_shape = np.repeat([False, True, False], [len(centres), len(shapes), len(odd)])
+        self.lower = np.where(is_shape, -(np.arccos(region.damping) ** 2), self._least)
+        self.upper = np.where(is_shape, (self._most - self._least) ** 2 / 4, self._most)
+
+    def decode(self, z: Array) -> Array:
+        logs, angles = self._polar(z)
+        logs = self._held(logs)
+        decay = jnp.maximum(jnp.exp(logs) * jnp.cos(angles), np.exp(self._least) * (1 - 1e-12))
+        poles = -decay + 1j * jnp.exp(logs) * jnp.sin(angles)
+        if self._polynomial is not None:
+            return self._polynomial.sign * from_roots(poles)
+        return jnp.exp(poles) if self._region.discrete else poles
+
+    def clips(self, z: Array) -> bool:
+        logs, angles = self._polar(z)
+        slowest = (logs + jnp.log(jnp.cos(angles))).min()
+        return bool(logs.max() > self._most + 1e-9 or slowest < self._least - 1e-9)
+
+    def _polar(self, z: Array) -> tuple[Array, Array]:
+        """Each pole's log radius, and its angle from the negative real axis."""
+        centres, shapes, odd = jnp.split(jnp.asarray(z), [self._pairs, 2 * self._pairs])
+        root = jnp.sqrt(jnp.abs(jnp.where(jnp.abs(shapes) < 1e-10, shapes + 2e-10, shapes)))
+        offsets = root[:, None] * np.array([[1.0, -1.0]])
+        is_real = shapes[:, None] > -1e-10
+        logs = jnp.concatenate([(centres[:, None] + jnp.where(is_real, offsets, 0)).ravel(), odd])
+        angles = jnp.concatenate([jnp.where(is_real, 0, offsets).ravel(), jnp.zeros_like(odd)])
+        return (logs - logs.mean() + self._mean if self._fixed_scale else logs), angles
+
+    def _held(self, logs: Array) -> Array:
+        """The log radii brought inside their bounds."""
+        if not self._fixed_scale:
+            return jnp.where(
+                logs > self._most, self._most, jnp.where(logs < self._least, self._least, logs)
+            )
+        # Shrinking towards the mean keeps the product of the poles, where a clip would not.
+        offsets = logs - self._mean
+        room = np.maximum([self._most - self._mean, self._mean - self._least], 1e-9)
+        excess = jnp.maximum(offsets.max() / room[0], -offsets.min() / room[1])
+        return self._mean + offsets / jnp.maximum(excess, 1.0)
+
+    @property
+    def _fixed_scale(self) -> bool:
+        return self._polynomial is not None and self._polynomial.scaled_by is not None
+
+
+def _continuous_poles(value: Array, domain: Poles | Polynomial) -> Array:
+    if isinstance(domain, Polynomial):
+        return np.roots([1, *domain.sign * np.ravel(value)]).astype(complex)
+    poles: Array = np.ravel(value).astype(complex)
+    if not domain.discrete:
+        return poles
+    poles = np.where(np.imag(poles) == 0, np.abs(poles), poles)
+    return np.log(np.where(np.abs(poles) < _DEADBEAT, _DEADBEAT, poles).astype(complex))
