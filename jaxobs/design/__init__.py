@@ -1,0 +1,1 @@
+"""Linear analysis and gain design."""

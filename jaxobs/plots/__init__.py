@@ -1,0 +1,1 @@
+"""Matplotlib figures. Each function draws on the axes it is given, or makes its own."""

@@ -1,0 +1,80 @@
+"""Plots of one run."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.signal
+from matplotlib.axes import Axes
+
+from ..estimates import Estimate
+from ..logs import SIGNALS, Log
+from .axes import panels, plain
+
+
+def plot_estimate(
+    estimate: Estimate,
+    log: Log | None = None,
+    signals: Sequence[str] | str = SIGNALS,
+    *,
+    skip: float = 0.0,
+    ax: Any = None,
+) -> list[Axes]:
+    """A panel for each channel of `signals`, against the truth where `log` has it.
+
+    The signal "y" shows the prediction against the measurement. The first `skip` seconds are
+    left out, since a transient there can flatten everything else.
+    """
+    signals = (signals,) if isinstance(signals, str) else signals
+    if not set(signals) <= {*SIGNALS, "y"}:
+        raise ValueError(f"signals must be among {(*SIGNALS, 'y')}, not {signals}.")
+    shown = [(name, value) for name in signals if (value := getattr(estimate, name)) is not None]
+    channels = [(name, value, k) for name, value in shown for k in range(value.shape[1])]
+    if not channels:
+        raise ValueError(f"This observer estimates none of {signals}.")
+    t = np.asarray(estimate.t)
+    kept = t - t[0] >= skip
+    axes = panels(ax, len(channels))
+    for axis, (name, value, k) in zip(axes, channels, strict=True):
+        truth = getattr(log, name, None)
+        labels = ("measured", "predicted") if name == "y" else ("truth", "estimate")
+        axis.plot(t[kept], np.asarray(value)[kept, k], "C0", lw=1, label=labels[1])
+        if truth is not None and truth.shape == value.shape:
+            axis.plot(t[kept], truth[kept, k], "k--", lw=0.8, label=labels[0])
+            axis.legend(loc="upper right", ncols=2, fontsize="small")
+        axis.set_ylabel(name.replace("_", " ") + (f"[{k}]" if value.shape[1] > 1 else ""))
+    axes[-1].set_xlabel("time (s)")
+    return axes
+
+
+def plot_residuals(
+    estimate: Estimate,
+    log: Log,
+    *,
+    lags: int = 50,
+    skip: float = 0.0,
+    names: Sequence[str] | None = None,
+    ax: Any = None,
+) -> list[Axes]:
+    """Two panels: each sample less its prediction, and the autocorrelation of that.
+
+    White residuals, inside the shaded 95 % band, mean that nothing predictable is left.
+    """
+    if estimate.y is None:
+        raise ValueError("This observer does not predict y, so it has no residuals.")
+    kept = np.asarray(estimate.valid) & (log.t - log.t[0] >= skip)
+    if kept.sum() < 2:
+        raise ValueError("Fewer than two valid samples are left. Lower skip, or use a longer log.")
+    residuals = np.where(kept[:, None], np.asarray(log.y - estimate.y), np.nan)
+    series, correlation = axes = panels(ax, 2, share_x=False)
+    for k, residual in enumerate(residuals.T):
+        series.plot(log.t, residual, lw=0.6, label=plain(names[k]) if names else f"y[{k}]")
+        centred = np.nan_to_num(residual - np.nanmean(residual))
+        products = scipy.signal.correlate(centred, centred)[len(centred) - 1 :][: lags + 1]
+        correlation.plot(products / (products[0] or 1.0), ".-", lw=0.8)
+    band = 1.96 / np.sqrt(kept.sum())
+    correlation.axhspan(-band, band, color="0.85", zorder=0)
+    series.set(xlabel="time (s)", ylabel="residual")
+    series.legend(loc="upper right", fontsize="small")
+    correlation.set(xlabel="lag (samples)", ylabel="autocorrelation")
+    return axes
