@@ -132,6 +132,11 @@ def epsilon() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
+def tiny() -> float:
+    """A size that counts as zero, yet whose reciprocal can still be squared."""
+    return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.45
+
+
 def show(values: ArrayLike, digits: int = 6) -> str:
     """Numbers as a message prints them: `-2`, `0+1j` or `(1, -1)`."""
     array = np.asarray(values)

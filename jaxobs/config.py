@@ -4,11 +4,13 @@ import os
 import warnings
 
 import jax
+import jaxlib.version
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # XLA compiles a loop as one kernel only below this size, and its default is tiny.
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _LOOP_BYTES = 100_000_000
+_EMITTERS = "--xla_cpu_use_fusion_emitters"
 
 
 def configure(*, float64: bool = True, cpu_devices: int | None = None) -> None:
@@ -32,6 +34,9 @@ def configure(*, float64: bool = True, cpu_devices: int | None = None) -> None:
         )
         return
     flags = os.environ.get("XLA_FLAGS", "")
+    # These releases compile small loops twice as fast without it; later ones refuse the flag.
+    if jaxlib.version.__version_info__ <= (0, 10, 2) and _EMITTERS not in flags:
+        os.environ["XLA_FLAGS"] = flags = f"{flags} {_EMITTERS}=false".strip()
     if _LOOP_OPTION not in flags:
         ours = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}={_LOOP_BYTES}"
         merged = flags.replace(_EXTRA_OPTIONS, ours + ",")

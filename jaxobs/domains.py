@@ -45,6 +45,13 @@ class Poles:
     discrete: bool = False
     basins: bool = False
 
+    @staticmethod
+    def sampled_at(dt: float, discrete: bool = False) -> "Poles":
+        """Every pole that samples `dt` apart can resolve, down to all but deadbeat."""
+        if discrete:
+            return Poles((0.0, 8.0), discrete=True)
+        return Poles((0.0, math.pi / dt))
+
 
 @dataclass(frozen=True)
 class Polynomial:

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from .arrays import Array, ArrayLike, batch_maximum, finite, is_traced, namespace
+from .arrays import Array, ArrayLike, batch_maximum, finite, is_traced, namespace, tiny
 
 _TAYLOR_TERMS = 18
 _MAX_SQUARINGS = 60
+_NEWTON_STEPS = 40
 
 
 def balancing(A: Float[Array, "n n"]) -> Float[Array, " n"]:
@@ -107,6 +108,40 @@ def least_squares(A: Float[Array, "a b"], B: Float[Array, "a c"]) -> Float[Array
     xp = namespace(A, B)
     Q, R = xp.linalg.qr(A)
     return xp.linalg.solve(R, Q.T @ B)
+
+
+def solve_small(A: Float[Array, "n n"], b: Float[Array, " n"]) -> tuple[Float[Array, " n"], Array]:
+    """A⁻¹b and |det A|, unrolled for use in loops. Finite, though meaningless, if A is singular."""
+    n = len(A)
+    rows, size = jnp.concatenate([A, b[:, None]], axis=1), jnp.ones(())
+    free, pivots = jnp.ones(n, bool), []
+    for k in range(n):
+        # Gauss-Jordan elimination, pivoting by mask in place of a swap.
+        chosen = jnp.arange(n) == jnp.argmax(jnp.where(free, jnp.abs(rows[:, k]), -1.0))
+        pivot = jnp.where(chosen[:, None], rows, 0.0).sum(axis=0)
+        size = size * jnp.abs(pivot[k])
+        pivot = pivot / jnp.where(jnp.abs(pivot[k]) > tiny(), pivot[k], 1.0)
+        rows = jnp.where(chosen[:, None], pivot[None], rows - rows[:, k : k + 1] * pivot[None])
+        free, pivots = free & ~chosen, [*pivots, chosen]
+    return jnp.where(jnp.stack(pivots), rows[None, :, n], 0.0).sum(axis=1), size
+
+
+def matrix_sign(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A with each eigenvalue replaced by the sign of its real part, by Newton's iteration."""
+    scale, xp = balancing(A), namespace(A)
+
+    def newton(_: int, Z: Array) -> Array:
+        inverse = xp.linalg.inv(Z)
+        # Evening out the two norms converges fast from any spread of eigenvalues.
+        gain = xp.sqrt(xp.linalg.norm(inverse) / xp.linalg.norm(Z))
+        return (gain * Z + inverse / gain) / 2
+
+    Z = rescaled(A, scale)
+    if is_traced(A):
+        return rescaled(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, Z), 1 / scale)
+    for step in range(_NEWTON_STEPS):
+        Z = newton(step, Z)
+    return rescaled(Z, 1 / scale)
 
 
 def from_roots(roots: ArrayLike) -> Float[Array, " n"]:

@@ -1,0 +1,161 @@
+"""Which modes the outputs reveal, by an orthogonal staircase on the balanced plant.
+
+The rank of [C; CA; …] is no test: rounding destroys it on quite ordinary plants.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Complex, Float
+
+from ..arrays import Array, namespace, show
+from ..matrices import balancing, rescaled
+from ..plants.linear import LinearPlant, require_linear
+
+# A coupling below one of these is cut only if the PBH test confirms the modes behind it hidden.
+_CUTS = (1e-7, 1e-10, 1e-13)
+_PBH_TOLERANCE = 1e-12
+# Modes this close to the stability boundary, relative to A, count as on it.
+_MARGIN = 1e-9
+
+
+class Staircase(NamedTuple):
+    """The structure of a pair (A, C), which stays fixed while its numbers are differentiated.
+
+    Level 0 spans the outputs, and each further level what A adds to the one before.
+    `picks[k]` lists the rows that were independent on the way into level k.
+    """
+
+    state_scale: tuple[float, ...]
+    output_weight: tuple[float, ...]
+    picks: tuple[tuple[int, ...], ...]
+
+    @property
+    def order(self) -> int:
+        """The number of observable modes."""
+        return sum(map(len, self.picks))
+
+    def balanced(self, A: Array, C: Array) -> tuple[Array, Array]:
+        scale = np.array(self.state_scale)
+        return rescaled(A, scale), C * np.outer(self.output_weight, scale)
+
+    def basis(self, A: Array, C: Array) -> Float[Array, "order n"]:
+        """Orthonormal rows, level by level, for a pair that is already balanced."""
+        xp = namespace(A, C)
+        basis, rows = np.zeros((0, len(A))), C
+        for picked in self.picks:
+            Q, R = xp.linalg.qr(_outside(rows[np.array(picked)], basis).T)
+            level = Q.T * xp.sign(xp.diagonal(R))[:, None]
+            basis, rows = xp.concatenate([basis, level]), level @ A
+        return basis
+
+    def reduced(self, A: Array, C: Array) -> tuple[Array, Array, Array]:
+        """The observable part in staircase form, where the outputs see level 0 alone."""
+        A, C = self.balanced(A, C)
+        basis, sizes = self.basis(A, C), [len(picked) for picked in self.picks]
+        level = np.repeat(np.arange(len(sizes)), sizes)
+        H = basis @ A @ basis.T * (level[None] <= level[:, None] + 1)
+        return basis, H, C @ basis[: sizes[0]].T
+
+
+@dataclass(frozen=True)
+class Observability:
+    """The hidden `modes` of a plant, each with the state direction that the outputs miss."""
+
+    modes: Complex[Array, " hidden"]
+    directions: Complex[Array, "hidden n"]
+    stable: Array
+
+    @property
+    def observable(self) -> bool:
+        return len(self.modes) == 0
+
+    @property
+    def detectable(self) -> bool:
+        return bool(self.stable.all())
+
+    def __str__(self) -> str:
+        if self.observable:
+            return "Every mode is observable."
+        order = np.argsort(self.stable, kind="stable")
+        named = [
+            f"{'stable' if self.stable[k] else 'undamped or unstable'} mode {show(self.modes[k])}"
+            f" in direction {show(self.directions[k], 3)}"
+            for k in order[:3]
+        ]
+        more = f"; and {len(order) - 3} more" if len(order) > 3 else ""
+        return f"The outputs do not see the {'; the '.join(named)}{more}."
+
+
+def observability(plant: LinearPlant) -> Observability:
+    """Report whether `plant` is observable and detectable, and name the modes that are not."""
+    require_linear(plant, "observability")
+    A, C = np.asarray(plant.A), np.asarray(plant.C)
+    return hidden_modes(A, C, find_staircase(A, C), plant.dt is not None)
+
+
+def find_staircase(A: Array, C: Array, noise: Array | float = 0.0) -> Staircase:
+    """`noise` is the rounding in each row of a computed C, which a tiny row does not show."""
+    n, p = len(A), len(C)
+    noisy = np.linalg.norm(C, axis=1) <= noise
+    scale = balancing(np.block([[A, np.zeros((n, p))], [_unit_rows(C, noisy), np.zeros((p, p))]]))
+    sizes = np.where(noisy, np.inf, np.linalg.norm(C * scale[:n], axis=1))
+    stairs = Staircase(tuple(scale[:n].tolist()), tuple((1 / sizes).tolist()), ())
+    blur = float(np.max(noise / np.where(noisy, np.inf, np.linalg.norm(C, axis=1))))
+    A, C = stairs.balanced(A, C)
+    size = np.linalg.norm(A, 2) or 1.0
+    for cut in _CUTS:
+        stairs, rows, floor = stairs._replace(picks=()), C, max(cut, blur)
+        while picked := _independent(_outside(rows, stairs.basis(A, C)), floor, n - stairs.order):
+            stairs = stairs._replace(picks=(*stairs.picks, picked))
+            rows, floor = stairs.basis(A, C)[-len(picked) :] @ A, cut * size
+        pencils = (np.vstack([(A - m * np.eye(n)) / size, C]) for m in _hidden(A, C, stairs)[0])
+        if all(scipy.linalg.svdvals(pencil)[-1] < max(_PBH_TOLERANCE, blur) for pencil in pencils):
+            break
+    return stairs
+
+
+def hidden_modes(A: Array, C: Array, stairs: Staircase, discrete: bool) -> Observability:
+    A, C = stairs.balanced(A, C)
+    modes, vectors = _hidden(A, C, stairs)
+    directions = vectors.T * np.array(stairs.state_scale)
+    for direction in directions:
+        sizes = np.abs(direction)
+        direction /= direction[np.argmax(sizes > 0.999 * sizes.max())]
+        direction[np.abs(direction) < 1e-12] = 0
+    size = np.linalg.norm(A, 2)
+    modes = np.where(np.abs(modes) < 1e-13 * size, 0, modes)
+    return Observability(modes, directions, growth(modes, discrete) < -_MARGIN * (discrete or size))
+
+
+def growth(modes: Array, discrete: bool) -> Array:
+    """Negative for each stable mode."""
+    return np.abs(modes) - 1 if discrete else np.real(modes)
+
+
+def _hidden(A: Array, C: Array, stairs: Staircase) -> tuple[Array, Array]:
+    unseen = np.linalg.qr(stairs.basis(A, C).T, mode="complete")[0][:, stairs.order :]
+    modes, vectors = np.linalg.eig(unseen.T @ A @ unseen)
+    return modes, unseen @ vectors
+
+
+def _unit_rows(C: Array, dropped: Array) -> Array:
+    return C / np.where(dropped, np.inf, np.linalg.norm(C, axis=1))[:, None]
+
+
+def _outside(rows: Array, basis: Array) -> Array:
+    """The part of `rows` outside `basis`. One pass would leave rounding from the part inside."""
+    for _ in range(2):
+        rows = rows - rows @ basis.T @ basis
+    return rows
+
+
+def _independent(rows: Array, floor: float, most: int) -> tuple[int, ...]:
+    picked: list[int] = []
+    while len(picked) < most and (sizes := np.linalg.norm(rows, axis=1)).max() > floor:
+        # The first row that is large enough, so that a tie is not settled by rounding.
+        picked.append(int(np.argmax(sizes > 0.137 * sizes.max())))
+        rows = _outside(rows, rows[picked[-1]][None] / sizes[picked[-1]])
+    return tuple(sorted(picked))
