@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from ..arrays import Array, ArrayLike, epsilon, is_traced, known, namespace
+from ..arrays import Array, ArrayLike, batch_maximum, epsilon, is_traced, known, namespace
 from ..errors import AccuracyWarning, DivergenceError
 from ..estimates import Estimate
 from ..logs import Log, Timeline
@@ -63,15 +63,21 @@ def estimate(
     sampling = prepare(observer, log, solver)
     check_if_known(observer, usual_interval(log))
     intervals = None if log.timeline.even else log.timeline.intervals
-    rows, last_sound = _estimate(
-        observer, sampling, initial_estimate(observer, x0), log.y, log.u, intervals
-    )
-    xp = namespace(last_sound, log.t)
-    diverged_at = xp.where(rows.diverged, xp.asarray(log.t)[xp.asarray(last_sound)], np.inf)
+    run = _estimate
+    if (
+        not sampling.regular
+        and is_traced(log.y)
+        and log.timeline.even
+        and observer.max_delay is not None
+    ):
+        run = _estimate_regular_if_complete
+    rows, onset = run(observer, sampling, initial_estimate(observer, x0), log.y, log.u, intervals)
+    xp = namespace(onset, log.t)
+    diverged_at = xp.where(rows.diverged, xp.asarray(log.t)[xp.asarray(onset)], np.inf)
     result = dataclasses.replace(rows, t=log.t, diverged_at=diverged_at)
     if throw and not is_traced(diverged_at) and result.diverged:
         raise DivergenceError(
-            f"The estimate diverged at t = {diverged_at:.12g} (sample {last_sound}). {REMEDY}",
+            f"The estimate diverged at t = {diverged_at:.12g} (sample {onset}). {REMEDY}",
             float(diverged_at),
             result,
         )
@@ -89,7 +95,7 @@ def prepare(
     y = known(log.y)
     if y is not None and epsilon() > 1e-10:
         _check_float32(y)
-    complete = bool(observer.max_delay) and y is not None and not np.isnan(y).any()
+    complete = observer.max_delay is not None and y is not None and not np.isnan(y).any()
     return sampling_on(observer, log.timeline, complete, log.smooth_input, solver)
 
 
@@ -120,7 +126,7 @@ def sampling_on(
         observer,
         timeline.dt or timeline.intervals[0],
         # Only buffers gain from the promise, so other observers are spared a recompilation.
-        regular=bool(observer.max_delay) and complete and timeline.even,
+        regular=observer.max_delay is not None and complete and timeline.even,
         smooth_input=smooth_input,
         solver=solver,
     )
@@ -199,6 +205,18 @@ def _estimate(
 ) -> tuple[Estimate, Array]:
     state, feed = begin(observer, sampling, x0), make_feed(*signals)
     return conclude(observer, state.design, scan(*stepper(observer, state), feed), feed.y)
+
+
+@eqx.filter_jit
+def _estimate_regular_if_complete(
+    observer: AbstractObserver, sampling: Sampling, x0: Array, y: Array, *signals: Any
+) -> tuple[Estimate, Array]:
+    """Buffers are far faster without missing samples, and a traced log only tells at run time."""
+    return jax.lax.cond(
+        batch_maximum(jnp.isnan(y).any().astype(jnp.int32)) > 0,
+        jax.checkpoint(lambda: _estimate(observer, sampling, x0, y, *signals), prevent_cse=False),
+        lambda: _estimate(observer, dataclasses.replace(sampling, regular=True), x0, y, *signals),
+    )
 
 
 def _runaway(rows: Estimate, y: Float[Array, "samples p"]) -> Bool[Array, " samples"]:

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, cast
 
@@ -19,6 +20,7 @@ from ..errors import DivergenceError
 from ..estimates import Estimate
 from ..logs import SIGNALS
 from ..plants.base import AbstractPlant
+from .delay_line import DelayLine
 from .parameters import read_parameter, write_parameter
 from .samples import Sample, Sampling, buffer_slots
 
@@ -104,9 +106,9 @@ class AbstractObserver(eqx.Module):
         return tuple(name for name in fields if eqx.is_inexact_array(getattr(self, name)))
 
     @property
-    def max_delay(self) -> float:
-        """The seconds of past samples that the observer's buffers can hold."""
-        return 0.0
+    def max_delay(self) -> float | None:
+        """The seconds of past samples that the observer's buffers hold, if it has any."""
+        return None
 
     def __check_init__(self) -> None:
         if (values := known(self)) is not None:
@@ -139,6 +141,8 @@ class AbstractObserver(eqx.Module):
     ) -> ObserverState:
         """The state before the first `step`. The nominal sample time `dt` sizes the buffers."""
         sampling = sampling_for(self, dt, smooth_input=smooth_input, solver=solver)
+        if not is_traced(sampling.dt):
+            self.check_intervals(sampling.dt.reshape(1))
         check_if_known(self, sampling.dt)
         return begin(self, sampling, initial_estimate(self, x0))
 
@@ -177,18 +181,25 @@ def sampling_for(observer: AbstractObserver, dt: ArrayLike, **options: Any) -> S
         raise ValueError(
             f"solver must be a diffrax solver such as diffrax.Tsit5(), not {solver!r}."
         )
-    if observer.max_delay and is_traced(dt):
+    if observer.max_delay is not None and is_traced(dt):
         raise ValueError(
             "This observer sizes its buffers from the sample time, which is traced here. Give it "
             "as a plain number: Log(..., dt=0.01) or init(0.01)."
         )
-    slots = buffer_slots(observer.max_delay, float(dt)) if observer.max_delay else 0
+    slots = 0 if observer.max_delay is None else buffer_slots(observer.max_delay, float(dt))
     return Sampling(dt, slots, **options)
 
 
+# Observers are immutable, and a check can cost more than a short run.
+_CHECKED: weakref.WeakValueDictionary[tuple[int, float], Any] = weakref.WeakValueDictionary()
+
+
 def check_if_known(observer: AbstractObserver, dt: ArrayLike) -> None:
-    if (values := known((observer, dt))) is not None:
-        values[0].check(float(values[1]))
+    if (interval := known(dt)) is None or (key := (id(observer), float(interval))) in _CHECKED:
+        return
+    if (values := known(observer)) is not None:
+        values.check(float(interval))
+        _CHECKED[key] = observer
 
 
 def sizes(observer: AbstractObserver) -> tuple[int, int | None, int]:
@@ -272,7 +283,13 @@ def advance(
         sampling=sampling,
         nominal=dt is None,
     )
-    carry = select(first, state.carry, observer.flow(design, state.carry, sample))
+    # The first flow is undone, except in delay lines: choosing between two would copy them.
+    carry = jax.tree.map(
+        lambda old, new: new if isinstance(new, DelayLine) else select(first, old, new),
+        state.carry,
+        observer.flow(design, state.carry, sample),
+        is_leaf=lambda node: isinstance(node, DelayLine),
+    )
     predicted = observer.predict(design, carry, sample)
     carry = observer.jump(design, carry, sample)
     row = observer.readout(design, carry, sample)

@@ -35,8 +35,6 @@ class Sampling(eqx.Module):
 
 def buffer_slots(max_delay: float, dt: float) -> int:
     """The ring length for delays up to `max_delay`."""
-    if max_delay == 0:
-        return 0
     samples = math.ceil(max_delay / dt - 1e-9)
     if samples > MAX_BUFFER_SAMPLES:
         raise ValueError(
@@ -70,8 +68,13 @@ class Sample(eqx.Module):
         return self.u_now if self.sampling.smooth_input else self.u
 
     @property
+    def samples(self) -> Float[Array, ""]:
+        """The interval's length in nominal intervals."""
+        return jnp.ones(()) if self.nominal else self.dt / self.sampling.dt
+
+    @property
     def after_gap(self) -> Bool[Array, ""]:
-        return jnp.asarray(False) if self.nominal else self.dt > GAP * self.sampling.dt
+        return self.samples > GAP
 
     def shortened_after_gap(self) -> "Sample":
         """This sample with a gap cut to one nominal interval."""
@@ -91,6 +94,6 @@ class Sample(eqx.Module):
 
         `rate` bounds the flow's fastest mode in 1/s, so that enough substeps are taken.
         """
-        samples = None if self.nominal else self.dt / self.sampling.dt
+        samples = None if self.nominal else self.samples
         solver = self.sampling.solver or RK4()
         return integrate(term, solver, y0, args, self.dt, samples=samples, rate=rate)

@@ -92,7 +92,7 @@ def _early_part(scored: Array, fraction: float) -> Array:
 def _skipped(observer: AbstractObserver, timeline: Timeline, skip: float | None) -> int:
     duration = timeline.elapsed[-1]
     if skip is None:
-        return timeline.samples_in(min(max(duration / 10, observer.max_delay), duration / 2))
+        return timeline.samples_in(min(max(duration / 10, observer.max_delay or 0.0), duration / 2))
     return timeline.samples_in(skip)
 
 
