@@ -1,0 +1,1 @@
+"""The observer that mixes past and present outputs."""
