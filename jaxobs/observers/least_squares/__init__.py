@@ -1,0 +1,1 @@
+"""Deadbeat observers that solve for the state from a window of samples."""

@@ -1,0 +1,142 @@
+"""What a choice of operators does to noise and to model error."""
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from ...arrays import Array, ArrayLike, matrix, positive, vector
+from ...plants.linear import LinearPlant, require_linear
+from ...stepping.samples import buffer_slots
+from .operators import AbstractOperator
+from .stack import (
+    RANK_TOLERANCE,
+    Operators,
+    as_operators,
+    continuous_stack,
+    is_square,
+    left_inverse,
+    sampled_stack,
+    singular_values,
+)
+
+
+class LeastSquaresAnalysis:
+    """Analysis of `operator` on `plant`, whether or not the observer exists.
+
+    It describes the continuous operators, or with `dt` their taps at that sample time.
+    """
+
+    def __init__(
+        self, plant: LinearPlant, operator: AbstractOperator | Operators, dt: float | None = None
+    ) -> None:
+        self._plant = require_linear(plant, "LeastSquaresAnalysis", discrete=False)
+        self._operators = operators = as_operators(operator)
+        self._dt = None if dt is None else float(positive(dt, "dt"))
+        self._divided = is_square(plant, operators)
+        stack = (
+            None if dt is None else sampled_stack(plant, operators, dt, self._slots, self._divided)
+        )
+        self.W: Float[Array, "stacked n"] = self._stacked(plant)
+        self.rank = int((singular_values(plant, operators, stack) > RANK_TOLERANCE).sum())
+        self.exists = self.rank == plant.states
+
+    def balanced(self) -> tuple[LinearPlant, Float[Array, "n n"]]:
+        """The plant in the coordinates T x in which WᵀW = I, and T."""
+        plant, T = self._plant, self._polar()[1]
+        inverse = np.linalg.inv(T)
+        A, B, C = T @ plant.A @ inverse, T @ plant.B, plant.C @ inverse
+        return LinearPlant(A, B, C, plant.D, G=T @ plant.G, G2=plant.G2), T
+
+    def norms(self) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
+        """‖p‖₂ and ‖p‖∞ of each operator."""
+        if self._dt is None:
+            two, infinity = zip(*(operator.norms() for operator in self._operators), strict=True)
+            return np.concatenate(two), np.concatenate(infinity)
+        taps = self._taps(divided=False)
+        response = np.abs(np.fft.rfft(taps, 64 * taps.shape[1]))
+        return np.sqrt((taps**2).sum(axis=1) / self._dt), response.max(axis=1)
+
+    def energy_gain(self) -> float:
+        """A bound on ‖e‖₂ / ‖v‖₂ for a disturbance v on y, in the balanced coordinates."""
+        return float(np.linalg.norm(self.norms()[1]))
+
+    def peak_gain(self) -> float:
+        """A bound on ‖e‖∞ / ‖v‖₂, in the balanced coordinates."""
+        return float(np.abs(self._polar()[0]).sum(axis=0).max() * self.norms()[0].max())
+
+    def taps(self) -> Float[Array, "lags n p"]:
+        """The observer as an FIR filter: without an input, x̂[k] = Σ taps[j] y[k − j]."""
+        inverse, taps = self._inverse(), self._taps(self._divided)
+        by_output = inverse.reshape(len(inverse), len(taps), -1)
+        return np.trim_zeros(np.einsum("nrp,rj->jnp", by_output, taps), "b", axis=0)
+
+    def noise_gain(self) -> Float[Array, " n"]:
+        """Each state's RMS error per unit RMS of white noise on the samples."""
+        return np.sqrt((self.taps() ** 2).sum(axis=(0, 2)))
+
+    def symbol_sensitivity(self, dA: ArrayLike) -> Float[Array, "rows n n"]:
+        """The derivative of each continuous symbol p(A), as A moves along `dA`."""
+        n = self._plant.states
+        doubled = self._doubled(dA, None).A
+        return np.concatenate([operator.symbols(doubled) for operator in self._operators])[
+            :, :n, n:
+        ]
+
+    def sensitivity(self, dA: ArrayLike, dC: ArrayLike | None = None) -> Float[Array, "n n"]:
+        """S such that x̂ − x ≈ ε S x when the true plant has A + ε dA and C + ε dC."""
+        moved = self._stacked(self._doubled(dA, dC), self._divided)
+        return self._inverse() @ moved[:, self._plant.states :]
+
+    def mismatch_error(self, true_plant: LinearPlant, x0: ArrayLike | None = None) -> float:
+        """The lasting RMS‖x̂ − x‖ / RMS‖x‖ as `true_plant` oscillates freely from `x0`.
+
+        `x0` matters only where there are several undamped oscillations.
+        """
+        n = self._plant.states
+        if (
+            require_linear(true_plant, "mismatch_error", discrete=False).C.shape
+            != self._plant.C.shape
+        ):
+            raise ValueError("true_plant must have the plant's numbers of states and outputs.")
+        modes, shapes = np.linalg.eig(true_plant.A)
+        margin = 1e-9 * np.abs(modes).max()
+        if modes.real.max() > margin or modes.real.max() < -margin or np.linalg.cond(shapes) > 1e12:
+            raise ValueError("true_plant must keep oscillating, neither growing nor dying away.")
+        start = np.ones(n) if x0 is None else vector(x0, "x0", n)
+        motion = (shapes * np.linalg.solve(shapes, start))[:, modes.real >= -margin]
+        error = self._inverse() @ self._stacked(true_plant, self._divided) @ motion - motion
+        return float(np.linalg.norm(error) / np.linalg.norm(motion))
+
+    @property
+    def _slots(self) -> int:
+        if self._dt is None:
+            raise ValueError("This depends on the taps, so give the analysis a sample time dt.")
+        return buffer_slots(max(float(op.memory) for op in self._operators), self._dt)
+
+    def _stacked(self, plant: LinearPlant, divided: bool = False) -> Array:
+        if self._dt is None:
+            return continuous_stack(plant, self._operators, divided)
+        return sampled_stack(plant, self._operators, self._dt, self._slots, divided).W
+
+    def _taps(self, divided: bool) -> Float[Array, "rows slots"]:
+        lags = np.arange(self._slots)[None]
+        return np.concatenate([op.taps(lags, lags, self._dt, divided) for op in self._operators])
+
+    def _inverse(self) -> Array:
+        self._require_existence()
+        return left_inverse(self._stacked(self._plant, self._divided))
+
+    def _polar(self) -> tuple[Array, Array]:
+        self._require_existence()
+        return scipy.linalg.polar(self.W)
+
+    def _require_existence(self) -> None:
+        if not self.exists:
+            raise ValueError(f"The observer does not exist: W has rank {self.rank} only.")
+
+    def _doubled(self, dA: ArrayLike, dC: ArrayLike | None) -> LinearPlant:
+        """Any function of [[A, dA], [0, A]] has its derivative along dA in the corner."""
+        A, C = self._plant.A, self._plant.C
+        moved = np.zeros(C.shape) if dC is None else matrix(dC, "dC", *C.shape)
+        doubled = np.block([[A, matrix(dA, "dA", *A.shape)], [np.zeros(A.shape), A]])
+        return LinearPlant(doubled, None, np.hstack([C, moved]))
