@@ -1,0 +1,1 @@
+"""The adaptive observer for sinusoids of unknown frequency."""

@@ -1,0 +1,128 @@
+"""The two ways of learning the disturbance model from the residual v."""
+
+from typing import NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ...arrays import Array, epsilon, tiny
+from ...matrices import from_roots, product, solve_small, spectral_radius_bound
+from ...stepping.samples import Sample
+from .exosystem import Row, trapezoid
+
+
+class _Regression(NamedTuple):
+    xi: Row
+    # The normal equations, with their right-hand side as the last column.
+    information: Float[Array, "tones tones+1"]
+    model: Row
+
+
+class LeastSquaresLaw(eqx.Module):
+    """Fits s^bias ∏(s² + ω²) f = 0 by least squares with forgetting, one unknown per tone.
+
+    It keeps the normal equations, which unlike a covariance neither wind up nor lose symmetry.
+    """
+
+    poly: Row
+    unit: float = eqx.field(static=True)
+    memory: Float[Array, ""]
+    # The model is prior + Σ weight · basis. Each basis polynomial passes one tone of the prior
+    # and stops the others, which conditions the fit far better than powers of s do.
+    prior: Row
+    basis: Float[Array, "tones s"]
+
+    def __init__(self, poly: Row, unit: float, memory: Array, guesses: Array, bias: bool) -> None:
+        def rising(tones: Array) -> Array:
+            roots = np.concatenate([1j * tones, -1j * tones, np.zeros(int(bias))])
+            return np.append(from_roots(roots)[::-1], 1.0)
+
+        self.poly, self.unit, self.memory = poly, unit, memory
+        self.prior = jnp.asarray(rising(guesses)[:-1])
+        others = (np.delete(guesses, k) for k in range(len(guesses)))
+        self.basis = jnp.stack([np.append(rising(tones), 0.0) for tones in others])
+
+    def start(self) -> _Regression:
+        tones = len(self.basis)
+        return _Regression(jnp.zeros_like(self.prior), jnp.zeros((tones, tones + 1)), self.prior)
+
+    def flow(
+        self, state: _Regression, sample: Sample, v: tuple[Array, Array], trust: Array
+    ) -> _Regression:
+        moved, reach = trapezoid(state.xi, self.poly, sample.dt * self.unit, v[0])
+        xi, tones = moved + reach * v[1], len(self.basis)
+        terms = jnp.append(product(self.basis, xi), ((self.poly - self.prior) * xi).sum() - v[1])
+        information = state.information * jnp.exp(-sample.dt / self.memory)
+        information += trust * sample.samples * terms[:tones, None] * terms[None]
+        # Scaled to a unit diagonal, so that the pull towards the prior is the same in any units.
+        scale = 1 / jnp.sqrt(jnp.diagonal(information) + tiny())
+        normal = information[:, :tones] * scale[:, None] * scale[None]
+        weights, _ = solve_small(
+            normal + 30 * epsilon() ** 0.9 * jnp.eye(tones), information[:, tones] * scale
+        )
+        return _Regression(xi, information, self.prior + product(self.basis.T, weights * scale))
+
+    def phase(self, state: _Regression) -> tuple[Row, Row]:
+        return state.xi, state.model
+
+
+class _Adaptation(NamedTuple):
+    xi: Row
+    zeta: Row
+    psi: Row
+
+
+class GradientLaw(eqx.Module):
+    """ξ' = Fξ + Gv,  ζ' = Fζ + Gψᵀξ,  ψ' = Γξ(ξ − ζ)ᵀPG,  where PF + FᵀP = −2I."""
+
+    poly: Row
+    F: Float[Array, "s s"]
+    G: Row
+    gamma: Float[Array, "s s"]
+    PG: Row
+    # ξ is this times the phase variables.
+    basis: Float[Array, "s s"]
+    inverse: Float[Array, "s s"]
+    rate: Float[Array, ""]
+
+    def __init__(self, F: Array, G: Array, gamma: Array, unit: float) -> None:
+        size, identity = len(F), jnp.eye(len(F))
+        powers = [G / unit]
+        for _ in range(size):
+            powers.append(F @ powers[-1] / unit)
+        self.poly = -jnp.linalg.solve(jnp.stack(powers[:-1], axis=1), powers[-1])
+        columns = [G / unit]
+        for coefficient in self.poly[:0:-1]:
+            columns.append((F @ columns[-1] + coefficient * G) / unit)
+        self.basis = jnp.stack(columns[::-1], axis=1)
+        self.inverse = jnp.linalg.inv(self.basis)
+        lyapunov = jnp.kron(identity, F.T) + jnp.kron(F.T, identity)
+        self.PG = jnp.linalg.solve(lyapunov, -2 * identity.ravel()).reshape(size, size) @ G
+        self.F, self.G, self.rate = F, G, spectral_radius_bound(F)
+        self.gamma = (gamma + gamma.T) / 2 if gamma.ndim == 2 else jnp.diag(gamma * jnp.ones(size))
+
+    def start(self) -> _Adaptation:
+        return _Adaptation(*jnp.zeros((3, len(self.F))))
+
+    def flow(
+        self, state: _Adaptation, sample: Sample, v: tuple[Array, Array], trust: Array
+    ) -> _Adaptation:
+        def field(t: Array, state: _Adaptation, _: None) -> _Adaptation:
+            xi, zeta, psi = state
+            return _Adaptation(
+                product(self.F, xi) + self.G * (v[0] + (v[1] - v[0]) * (t / sample.dt)),
+                product(self.F, zeta) + self.G * (psi * xi).sum(),
+                product(self.gamma, xi) * (trust * ((xi - zeta) * self.PG).sum()),
+            )
+
+        # ζ and ψ form an oscillator, which quickens as the signal grows.
+        ahead = state.xi + sample.dt * self.G * v[1]
+        ringing = (ahead * product(self.gamma, ahead)).sum() * (self.G * self.PG).sum()
+        rate = self.rate + jnp.sqrt(ringing + tiny())
+        return sample.solve(diffrax.ODETerm(field), state, rate=rate)
+
+    def phase(self, state: _Adaptation) -> tuple[Row, Row]:
+        return product(self.inverse, state.xi), self.poly - product(self.basis.T, state.psi)
