@@ -23,10 +23,28 @@ def spring(x, u):
 
 SPRING = jo.TriangularPlant(2, spring)
 AXES = jo.TriangularPlant(2, channels=2)
+OSCILLATOR = jo.LinearPlant([[0, 1], [-4, -0.1]], [0, 1], [1, 0], 0.3)
+MOTOR = jo.LinearPlant(
+    [[0, 1, 0], [0, -1, 1], [0, 0, -20]],
+    [[0, 0], [1, 0], [0, 20]],
+    [[1, 0, 0], [0, 1, 0.1]],
+    [[0, 0.1], [0, 0]],
+)
+LOADED = jo.LinearPlant([[0, 1], [0, -1]], [0, 1], [1, 0], 0.2, G=[0, 1])
+FEEDBACK = jo.OutputFeedbackPlant((1, -4), lambda y: jnp.array([-jnp.sin(y), 0]))
 
 # fmt: off
 CASES = {
     "high gain": Case(jo.HighGainObserver(SPRING, 7.0, (6, 11, 6)), ("theta", "gains")),
     "high gain, continuous": Case(jo.HighGainObserver(AXES, (5.0, 9.0), predictor=False, disturbance_degree=1), ("theta",), 0, 2),
+    "luenberger": Case(jo.LuenbergerObserver(MOTOR, (-5, -6, -7)), ("poles", "A"), 2, 2),
+    "luenberger, discrete": Case(jo.LuenbergerObserver(LOADED.discretize(DT), 0.8), ("gain",), uneven=False),
+    "mixing": Case(jo.MixingObserver(OSCILLATOR, 0.7, (-2, -3)), ("period", "poles")),
+    "mixing, zero mean": Case(jo.MixingObserver(MOTOR, 0.713, covariances=(1, 0.1), zero_mean=True), ("period",), 2, 2),
+    "least squares": Case(jo.LeastSquaresObserver(OSCILLATOR, jo.Delays((0.04, 0.513))), ("delays",)),
+    "least squares, mixed": Case(jo.LeastSquaresObserver(MOTOR, [jo.Convolutions((0.5, -9), 0.15), jo.Derivatives(1)]), ("rates", "window"), 2, 2),
+    "sinusoid": Case(jo.SinusoidObserver(FEEDBACK, 1, True, (7, 20)), ("memory", "filters", "k")),
+    "sinusoid, gradient law": Case(jo.SinusoidObserver(None, band=(5, 15), gamma=2.0), ("gamma",), 0),
+    "functional": Case(jo.FunctionalObserver(LOADED.discretize(DT), (0.7, 0.8)), ("poles",), uneven=False),
 }
 # fmt: on

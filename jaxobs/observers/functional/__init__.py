@@ -1,0 +1,1 @@
+"""The discrete functional disturbance observer."""

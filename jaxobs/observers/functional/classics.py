@@ -1,0 +1,59 @@
+"""Two earlier disturbance observers, translated into the functional observer's parameters."""
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from ...arrays import Array, ArrayLike, matrix, namespace
+from ...plants.linear import LinearPlant, require_linear
+from .existence import independent_rows
+
+
+def chang(plant: LinearPlant, L1: ArrayLike, L2: ArrayLike) -> Float[Array, "n+q p"]:
+    """Z, for L₀ = I in the predictor form."""
+    require_linear(plant, "Chang's observer", discrete=True)
+    gains = (
+        matrix(L1, "L1", plant.states, plant.outputs),
+        matrix(L2, "L2", plant.disturbances, plant.outputs),
+    )
+    return namespace(gains).concatenate(gains)
+
+
+def kim_rew(
+    plant: LinearPlant, K: ArrayLike, V: ArrayLike | None, Q: ArrayLike | None, R: ArrayLike | None
+) -> tuple[Array, Array, Array]:
+    """L₀, B and Z."""
+    require_linear(plant, "Kim and Rew's observer", discrete=True)
+    if plant.G2.any():
+        raise ValueError("Kim and Rew's observer has no disturbance in the output: G2 must be 0.")
+    A, C, G, n, q = plant.A, plant.C, plant.G, plant.states, plant.disturbances
+    K, C_inverse = matrix(K, "K", q, n), np.linalg.pinv(C)
+    needed = np.vstack([K, K @ (A - np.eye(n))]) @ (np.eye(n) - C_inverse @ C)
+    L0 = np.zeros((0, n)) if V is None else matrix(V, "V", n, None).T
+    h = len(L0)
+    H1, H2 = np.split(
+        _factor(needed, L0, K, "V must span the unmeasured states that K and K(A − I) use."), 2
+    )
+    if h and (Q is None or R is None):
+        raise ValueError("Give Q and R, the gain and the dynamics of the observer of Vᵀx.")
+    Q = matrix(Q, "Q", h, len(C)) if h else np.zeros((0, len(C)))
+    R = matrix(R, "R", h, h) if h else np.zeros((0, 0))
+    T = L0 - Q @ C
+    S = _factor(T @ A - R @ T, C, T, "No S solves (Vᵀ − QC)A − R(Vᵀ − QC) = SC. Change Q or R.")
+
+    B = scipy.linalg.block_diag(np.eye(h), -np.eye(q))
+    B[h:, :h] = H1
+    E = np.vstack([Q, K @ C_inverse + H1 @ Q])
+    N = np.block([[R + T @ G @ H1, -T @ G], [K @ G @ H1 + H2, np.eye(q) - K @ G]])
+    J = np.vstack([S + T @ G @ E[h:], K @ G @ E[h:] + K @ (A - np.eye(n)) @ C_inverse + H2 @ Q])
+    on_y = np.linalg.solve(B, E)
+    exact = np.linalg.solve(B, independent_rows(plant, L0, "filter")[0].exact)
+    return L0, B, np.hstack([on_y, J - N @ on_y]) - exact
+
+
+def _factor(target: Array, rows: Array, scale: Array, fault: str) -> Array:
+    """X with X rows = target."""
+    X = target @ np.linalg.pinv(rows)
+    if np.linalg.norm(X @ rows - target) > 1e-8 * (np.linalg.norm(scale) + np.linalg.norm(target)):
+        raise ValueError(fault)
+    return X

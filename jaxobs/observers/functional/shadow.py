@@ -1,0 +1,50 @@
+"""A model of all that y and v reveal, kept beside the observer to predict y and bridge holes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ...arrays import Array
+from ...design.kalman import optimal_gain
+from ...design.observability import Staircase
+from ...matrices import product
+from ...plants.linear import LinearPlant
+from .existence import outside, pseudo_inverse
+
+
+class Shadow(NamedTuple):
+    """In staircase coordinates: level 0 is read off (y, v), and a Kalman filter has the rest.
+
+    Modes that neither reveals are left out, since they may be unstable.
+    """
+
+    A: Float[Array, "r r"]
+    B: Float[Array, "r m"]
+    # To and from the shadow's coordinates, for (x, d) and for (y, v).
+    enter: Float[Array, "r n+q"]
+    reads: Float[Array, "p+order r"]
+    lift: Float[Array, "n+q p+order"]
+    direct: Float[Array, "r0 p+order"]
+    gain: Float[Array, "r-r0 r0"]
+
+    @staticmethod
+    def of(plant: LinearPlant, L: Array, stairs: Staircase, cut: float) -> "Shadow":
+        model, first = plant.augmented(), len(stairs.picks[0])
+        both, scale = jnp.vstack([model.C, L]), np.array(stairs.state_scale)[None]
+        basis, H, _ = stairs.reduced(model.A, both)
+        enter, (inverse, rest) = basis / scale, outside(L)
+        # Where y and v overlap, v has the last word: it is the filtered one.
+        from_y = pseudo_inverse(model.C @ rest, cut)
+        lift = jnp.hstack([from_y, inverse - from_y @ model.C @ inverse])
+        gain, hidden = jnp.zeros((0, first)), H[first:, first:]
+        if len(hidden):
+            noises = jnp.eye(len(hidden)), 1e-4 * jnp.eye(first)
+            gain = hidden @ optimal_gain(hidden, H[:first, first:], *noises, discrete=True)
+        reads = both @ (basis * scale).T
+        return Shadow(H, enter @ model.B, enter, reads, lift, enter[:first] @ lift, gain)
+
+    def corrected(self, state: Float[Array, " r"], y_and_v: Array) -> Float[Array, " r"]:
+        first, direct = len(self.direct), product(self.direct, y_and_v)
+        return jnp.concatenate([direct, state[first:] + product(self.gain, direct - state[:first])])
