@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+STUDIES := $(filter-out tuning/common.py,$(wildcard tuning/*.py))
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench studies
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxobs.demo
@@ -15,6 +16,9 @@ lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
+studies: $(VENV)/.examples
+	set -e; for study in $(STUDIES); do $(BIN)/python $$study; done
+
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/run.py
 
@@ -23,6 +27,6 @@ $(VENV)/.core: pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
+$(addprefix $(VENV)/.,test lint bench examples): $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
