@@ -31,10 +31,15 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
+def frozen(tree: T) -> T:
+    """`stop_gradient` for a pytree that may hold functions too."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
 def known(tree: T) -> T | None:
     """`tree` with its values on the host, or None under `jit` and `vmap`."""
     # Under plain `grad` the values exist, and dropping the tangent uncovers them.
-    bare = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+    bare = frozen(tree)
     if is_traced(bare):
         return None
     return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, bare)
@@ -127,9 +132,19 @@ def _(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
     return batch_maximum(values.max()), False
 
 
+def in_any_run(condition: Array) -> Array:
+    """Whether `condition` holds anywhere in a `vmap` batch."""
+    return batch_maximum(jnp.asarray(condition, jnp.int32)) > 0
+
+
 def epsilon() -> float:
     """The rounding unit of the precision that JAX is running in."""
     return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def huge() -> float:
+    """A size past which a value has blown up: its square would soon overflow."""
+    return float(jnp.finfo(jnp.result_type(float)).max) ** 0.5 / 1e3
 
 
 def tiny() -> float:

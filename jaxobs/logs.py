@@ -51,6 +51,11 @@ class Timeline(eqx.Module):
             return xp.arange(len(self.t)) * self.intervals[0]
         return xp.cumsum(self.intervals) - self.intervals[0]
 
+    @property
+    def uneven_intervals(self) -> Float[Array, " samples"] | None:
+        """The intervals, or None if each is the nominal one."""
+        return None if self.even else self.intervals
+
     def samples_in(self, skip: float) -> int:
         """How many samples the first `skip` seconds hold."""
         elapsed = self.elapsed

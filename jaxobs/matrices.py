@@ -84,7 +84,7 @@ def _scaled_taylor(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.where(squarings > _MAX_SQUARINGS, jnp.nan, total)
 
 
-def product(A: Float[Array, "a b"], B: Float[Array, "b *c"]) -> Float[Array, "a *c"]:
+def product(A: Float[Array, "a b"], B: Float[Array, " b *c"]) -> Float[Array, " a *c"]:
     """A @ B for use in loops. Small sizes become sums of scaled columns, which XLA fuses."""
     if not 0 < A.shape[1] <= 8 or len(A) > 16:
         return jnp.matmul(A, B, precision="highest")

@@ -1,1 +1,1 @@
-"""Simulated runs, one at a time or by the million."""
+"""Scenarios, and single simulated runs."""

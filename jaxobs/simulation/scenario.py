@@ -53,7 +53,7 @@ class Scenario(eqx.Module):
     randomize: Callable[..., dict[str, Any]] | None
     controller: Callable[..., Any] | None
     controller_state: PyTree
-    u_limits: Float[Array, "2 *m"] | None
+    u_limits: Float[Array, " 2 *m"] | None
     solver: diffrax.AbstractSolver | None
     hold: bool = eqx.field(static=True)
 

@@ -249,5 +249,4 @@ def _close_loop(
         return (move(x, u, interval), u, observed, memory), (x, u, row)
 
     start = (scenario.x0, scenario.u.samples[0], observer_carry, scenario.controller_state)
-    before = None if scenario.timeline.even else scenario.timeline.intervals
-    return scan(body, start, (intervals, error, before))
+    return scan(body, start, (intervals, error, scenario.timeline.uneven_intervals))

@@ -50,7 +50,7 @@ class Clock(NamedTuple):
 
 
 class DelayLine(NamedTuple):
-    values: Float[Array, "slots *width"]
+    values: Float[Array, " slots *width"]
     stamps: Clock | None
     now: Clock | None
     newest: Int[Array, ""]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from ..arrays import Array, ArrayLike, batch_maximum, epsilon, is_traced, known, namespace
+from ..arrays import Array, ArrayLike, epsilon, huge, in_any_run, is_traced, known, namespace
 from ..errors import AccuracyWarning, DivergenceError
 from ..estimates import Estimate
 from ..logs import Log, Timeline
@@ -25,6 +25,7 @@ from .observer import (
     blown_up,
     check_channels,
     check_if_known,
+    estimated,
     finished_step,
     initial_estimate,
     sampling_for,
@@ -62,7 +63,7 @@ def estimate(
     """
     sampling = prepare(observer, log, solver)
     check_if_known(observer, usual_interval(log))
-    intervals = None if log.timeline.even else log.timeline.intervals
+    intervals = log.timeline.uneven_intervals
     run = _estimate
     if (
         not sampling.regular
@@ -164,7 +165,9 @@ def scan(
     length = len(jax.tree.leaves(inputs)[0])
     if length <= 2 * _BLOCK:
         return jax.lax.scan(body, carry, inputs)[1]
-    blocks = -(-length // _BLOCK)
+    fewest = -(-length // _BLOCK)
+    # A count that divides the length spares copying the signals to pad them.
+    blocks = next((n for n in range(fewest, 4 * fewest) if length % n == 0), fewest)
     width = -(-length // blocks)
 
     def split(array: Array) -> Array:
@@ -192,11 +195,18 @@ def conclude(
     observer: AbstractObserver, design: PyTree, rows: Estimate, y: Float[Array, "samples p"]
 ) -> tuple[Estimate, Array]:
     """Finish the rows and flag a divergence; also returns the sample at which it began."""
-    lost = blown_up(rows) | _runaway(rows, y)
-    onset = jnp.min(jnp.where(lost, jnp.arange(len(y)), len(y)))
-    rows = jax.vmap(lambda row: observer.finish(design, row))(rows)
-    valid = rows.valid & (jnp.arange(len(y)) < onset)
-    return dataclasses.replace(rows, valid=valid, diverged=onset < len(y)), onset % len(y)
+    index = jnp.arange(len(y))
+
+    def onset() -> Array:
+        return jnp.min(jnp.where(blown_up(rows) | _runaway(rows, y), index, len(y)))
+
+    # Whole-array sums clear the usual run far faster than a search row by row.
+    total = sum(jnp.abs(field).sum() for field in estimated(rows))
+    suspect = ~(total < huge()) | _runaway(rows, y)[-1]
+    first = jax.lax.cond(in_any_run(suspect), onset, lambda: jnp.asarray(len(y), index.dtype))
+    finished = jax.vmap(lambda row: observer.finish(design, row))(rows)
+    valid = finished.valid & (index < first)
+    return dataclasses.replace(finished, valid=valid, diverged=first < len(y)), first % len(y)
 
 
 @eqx.filter_jit
@@ -213,7 +223,7 @@ def _estimate_regular_if_complete(
 ) -> tuple[Estimate, Array]:
     """Buffers are far faster without missing samples, and a traced log only tells at run time."""
     return jax.lax.cond(
-        batch_maximum(jnp.isnan(y).any().astype(jnp.int32)) > 0,
+        in_any_run(jnp.isnan(y).any()),
         jax.checkpoint(lambda: _estimate(observer, sampling, x0, y, *signals), prevent_cse=False),
         lambda: _estimate(observer, dataclasses.replace(sampling, regular=True), x0, y, *signals),
     )

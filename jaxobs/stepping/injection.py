@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from ..arrays import Array
+from ..arrays import Array, select
 from ..matrices import product
 from .linear import LinearFlow
 from .samples import Sample
@@ -42,7 +42,7 @@ def inject(
         jnp.where(start.present, start.value, output(state)),
         jnp.where(end.present, end.value, output(coasted)),
     )
-    return jnp.where(
+    return select(
         after_gap | ~jnp.any(jnp.logical_or(start.present, end.present)), coasted, corrected
     )
 

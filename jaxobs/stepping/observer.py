@@ -14,7 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from ..arrays import Array, ArrayLike, finite, is_traced, known, positive, real, select, vector
+from ..arrays import (
+    Array,
+    ArrayLike,
+    finite,
+    huge,
+    is_traced,
+    known,
+    positive,
+    real,
+    select,
+    vector,
+)
 from ..domains import Domain
 from ..errors import DivergenceError
 from ..estimates import Estimate
@@ -301,9 +312,12 @@ def advance(
 
 def blown_up(rows: Estimate) -> Bool[Array, "*samples"]:
     """Where an estimate is NaN, or so large that its square would overflow."""
-    fields = [value for name in (*SIGNALS, "y") if (value := getattr(rows, name)) is not None]
-    limit = np.sqrt(jnp.finfo(jnp.result_type(float)).max) / 1e3
-    return functools.reduce(jnp.logical_or, [~(jnp.abs(f) < limit).all(axis=-1) for f in fields])
+    lost = [~(jnp.abs(field) < huge()).all(axis=-1) for field in estimated(rows)]
+    return functools.reduce(jnp.logical_or, lost)
+
+
+def estimated(rows: Estimate) -> list[Array]:
+    return [value for name in (*SIGNALS, "y") if (value := getattr(rows, name)) is not None]
 
 
 def finished_step(

@@ -1,6 +1,7 @@
 """Carrying a diffrax term across one sample interval."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int, PyTree
 
-from ..arrays import Array, batch_maximum, epsilon, select
+from ..arrays import Array, batch_maximum, epsilon, in_any_run, select
 
 # RK4 is stable up to rate·step ≈ 2.6. At a third it is also accurate to 4e-5 a step.
 _RATE_TIMES_STEP = 1 / 3
@@ -133,9 +134,25 @@ def integrate(
 
         return _repeat(substep, y, 0, batch_maximum(substeps), _LOOP_LEVELS)
 
-    # The usual single step is a branch of its own, so that it need not wait for the count.
-    several = batch_maximum(((needed > 1) | (spanned > 1)).astype(jnp.int32)) > 0
-    return _branch(several, in_substeps, lambda y: step(y, 0.0, duration), y0)
+    # The usual single step stays outside the branch, where XLA can hoist its constants out of
+    # the loop, and does not wait for the count.
+    several = in_any_run((needed > 1) | (spanned > 1))
+    single = step(y0, 0.0, _unless_discarded(duration, several, y0))
+    return _replaced_if(several, lambda _: in_substeps(y0), single)
+
+
+@jax.custom_jvp
+def _unless_discarded(duration: Array, discarded: Array, y: PyTree) -> Array:
+    """`duration`; but zero under differentiation if the step is discarded.
+
+    Too long a step may overflow, and its unused derivative would then turn the gradient to NaN.
+    """
+    return duration
+
+
+@functools.partial(_unless_discarded.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Any]:
+    return jnp.where(primals[1], 0.0, primals[0]), tangents[0]
 
 
 def _substeps(needed: Array, samples: Array) -> tuple[Int[Array, ""], Array]:
@@ -145,12 +162,13 @@ def _substeps(needed: Array, samples: Array) -> tuple[Int[Array, ""], Array]:
     return jnp.ceil(substeps).astype(jnp.int32), too_stiff
 
 
-def _branch(
-    condition: Array, rare: Callable[[PyTree], PyTree], usual: Callable[[PyTree], PyTree], y: PyTree
-) -> PyTree:
-    """`lax.cond`, checkpointed so that the reverse pass stores nothing for the rare side."""
+def _replaced_if(condition: Array, rare: Callable[[PyTree], PyTree], y: PyTree) -> PyTree:
+    """`rare(y)` if `condition`, else `y`. The reverse pass stores nothing of `rare`'s work."""
     rare = jax.checkpoint(rare, prevent_cse=False)
-    return jax.checkpoint(lambda y: jax.lax.cond(condition, rare, usual, y), prevent_cse=False)(y)
+    branch = jax.checkpoint(
+        lambda y: jax.lax.cond(condition, rare, lambda y: y, y), prevent_cse=False
+    )
+    return branch(y)
 
 
 def _repeat(
@@ -169,4 +187,4 @@ def _repeat(
             0, _LOOP_WIDTH, lambda i, y: _repeat(body, y, start + i * stride, stop, levels - 1), y
         )
 
-    return _branch(start < stop, run, lambda y: y, y)
+    return _replaced_if(start < stop, run, y)

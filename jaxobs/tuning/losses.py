@@ -67,9 +67,7 @@ class Loss(eqx.Module):
             if self.kind == "tracking":
                 return self._squares({"y": (result.output, result.reference)})
         timeline = batch.timeline
-        feed = make_feed(
-            signals["y"], signals.get("u"), None if timeline.even else timeline.intervals
-        )
+        feed = make_feed(signals["y"], signals.get("u"), timeline.uneven_intervals)
         if self.horizon > 1:
             rows = _look_ahead(*stepper(observer, state), feed, self.horizon)
         elif rows is None:

@@ -1,5 +1,6 @@
 """The high-gain observer's flow, jump and readout."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...arrays import Array, ArrayLike, count, matrix, positive, real, show, vector
+from ...arrays import Array, ArrayLike, count, frozen, matrix, positive, real, show, vector
 from ...domains import Domain, Poles, Polynomial, Positive
 from ...errors import UnstableError
 from ...estimates import Estimate
@@ -21,8 +22,9 @@ from ...stepping.observer import AbstractObserver
 from ...stepping.samples import Sample, Sampling
 from . import limits
 
-# The state x, then d and its derivatives: a row per derivative, a column per channel.
-Chain = Float[Array, "k channels"]
+# The state x, then d and its derivatives. Separate arrays, not the rows of one, let a batch of
+# runs use the processor's vector units.
+Chain = list[Float[Array, " channels"]]
 
 
 class _Design(NamedTuple):
@@ -33,7 +35,7 @@ class _Design(NamedTuple):
 
 class _Carry(NamedTuple):
     chain: Chain
-    # x̂₁ less the predicted output.
+    # x̂₁ less the predicted output; in the continuous-output form, the prediction itself.
     lead: Float[Array, " channels"]
     last: Reading | None
 
@@ -156,23 +158,22 @@ class HighGainObserver(AbstractObserver):
 
     def design(self, sampling: Sampling) -> _Design:
         theta = jnp.broadcast_to(self.theta, self.plant.channels)
-        powers = jnp.stack([theta**k for k in range(len(self.gains))])
         # Repeated poles magnify a solver's error, so their sum k₁ counts as well as the largest.
         radius = spectral_radius_bound(limits.error_matrix(self.gains))
         return _Design(
-            injection=self.gains[:, None] * powers * theta[None],
-            transient=limits.transient_shape(self.gains)[:, None] * powers,
+            injection=[gain * theta ** (k + 1) for k, gain in enumerate(self.gains)],
+            transient=[c * theta**k for k, c in enumerate(limits.transient_shape(self.gains))],
             fastest=theta.max() * jnp.maximum(radius, self.gains[0] / 2),
         )
 
     def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
-        channels = self.plant.channels
-        last = None if self.predictor else Reading.absent(channels)
-        return _Carry(self._pad(x0), jnp.zeros(channels), last)
+        zero = jnp.zeros(self.plant.channels)
+        chain = self._blocks(x0) + [zero] * (self.disturbance_degree + 1)
+        return _Carry(chain, zero, None if self.predictor else Reading.absent(len(zero)))
 
     def flow(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        rate = self._stiffness(carry.chain, sample.u)
         if carry.last is not None:
+            rate = self._stiffness(carry.chain, sample.u)
             return self._continuous_flow(design, carry, carry.last, sample, rate)
 
         # The lead decays exponentially whatever φ does. Taking its closed form out of the
@@ -181,24 +182,24 @@ class HighGainObserver(AbstractObserver):
             return carry.lead * jnp.exp(-design.injection[0] * t)
 
         def field(t: Array, slow: Chain, _: None) -> Chain:
-            return _shift(slow) + self._phi(
-                slow + design.transient * lead(t)[None], sample.input(t)
-            )
+            return self._drift(slow, _moved(slow, design.transient, lead(t)), sample.input(t))
 
-        slow = carry.chain - design.transient * carry.lead[None]
+        slow = _moved(carry.chain, design.transient, -carry.lead)
+        # At the first stage's very point, so that the two share their evaluation of φ.
+        rate = self._stiffness(_moved(slow, design.transient, lead(0.0)), sample.u)
         slow = sample.solve(diffrax.ODETerm(field), slow, rate=rate)
-        return _Carry(slow + design.transient * lead(sample.dt)[None], lead(sample.dt), None)
+        return _Carry(_moved(slow, design.transient, lead(sample.dt)), lead(sample.dt), None)
 
     def _continuous_flow(
         self, design: _Design, carry: _Carry, last: Reading, sample: Sample, rate: Array | None
     ) -> _Carry:
         def model(t: Array, chain: Chain, _: None) -> Chain:
-            return _shift(chain) + self._phi(chain, sample.input(t))
+            return self._drift(chain, chain, sample.input(t))
 
         def correct(y_start: Array, y_end: Array) -> Chain:
             def field(t: Array, chain: Chain, _: None) -> Chain:
                 y = y_start + (y_end - y_start) * (t / sample.dt)
-                return model(t, chain, None) - design.injection * (chain[0] - y)[None]
+                return _moved(model(t, chain, None), design.injection, y - chain[0])
 
             fastest = design.fastest if rate is None else jnp.maximum(design.fastest, rate)
             # The result is discarded after a gap, so it need not be resolved.
@@ -221,40 +222,53 @@ class HighGainObserver(AbstractObserver):
         return carry._replace(lead=jnp.where(sample.present, carry.chain[0] - sample.y, carry.lead))
 
     def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:
-        values, states = self._saturated(carry.chain), self.plant.states
-        derivatives = carry.chain[self.plant.order + 1 :].ravel()
-        extra = {"d_derivatives": derivatives} if self.disturbance_degree else {}
-        return Estimate(x=values[:states], d=values[states:], extra=extra)
+        (*x, d), derivatives = self._saturated(carry.chain), carry.chain[self.plant.order + 1 :]
+        extra = {"d_derivatives": jnp.concatenate(derivatives)} if derivatives else {}
+        return Estimate(x=jnp.concatenate(x), d=d, extra=extra)
 
-    def _saturated(self, chain: Chain) -> Float[Array, " estimates"]:
-        values = chain[: self.plant.order + 1].ravel()
-        return values if self._limits is None else jnp.clip(values, *self._limits)
+    def _blocks(self, values: Array) -> Chain:
+        channels = self.plant.channels
+        return [values[k : k + channels] for k in range(0, len(values), channels)]
 
-    def _pad(self, x: Float[Array, " n"]) -> Chain:
-        return jnp.pad(x.reshape(self.plant.order, -1), ((0, self.disturbance_degree + 1), (0, 0)))
+    def _saturated(self, chain: Chain) -> Chain:
+        """x̂ and d̂ within their limits."""
+        blocks = chain[: self.plant.order + 1]
+        if self._limits is None:
+            return blocks
+        return [
+            jnp.clip(*item) for item in zip(blocks, *map(self._blocks, self._limits), strict=True)
+        ]
 
-    def _phi(self, chain: Chain, u: Float[Array, " m"]) -> Chain:
-        return self._pad(self.plant.known_part(self._saturated(chain)[: self.plant.states], u))
+    def _drift(self, chain: Chain, estimate: Chain, u: Float[Array, " m"]) -> Chain:
+        """The shift of `chain`, plus φ at `estimate`."""
+        drift = [*chain[1:], jnp.zeros_like(chain[0])]
+        if self.plant.phi is not None:
+            phi = self.plant.known_part(jnp.concatenate(self._saturated(estimate)[:-1]), u)
+            for k, block in enumerate(self._blocks(phi)):
+                drift[k] = drift[k] + block
+        return drift
 
     def _stiffness(self, chain: Chain, u: Float[Array, " m"]) -> Float[Array, ""] | None:
         """The fastest mode that φ gives the chain here, to within a factor of two."""
-        plant = self.plant
-        if plant.phi is None:
+        if self.plant.phi is None:
             return None
-        x = jax.lax.stop_gradient(self._saturated(chain)[: plant.states])
-        slopes = jnp.abs(jax.lax.stop_gradient(jax.jacfwd(plant.known_part)(x, u)))
-        # A kink such as √|x| has an infinite slope but no fast mode.
-        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
-        block = np.arange(plant.states) // plant.channels
-        depth = np.maximum(block[:, None] - block[None], 0) + 1
-        steepest = [jnp.where(depth == k, slopes, 0.0).max() for k in range(1, plant.order + 1)]
+        plant, x, u = frozen((self.plant, jnp.concatenate(self._saturated(chain)[:-1]), u))
+        along = jax.linearize(lambda x: plant.known_part(x, u), x)[1]
+        # The steepest slope of φ on each diagonal, from the main one down.
+        steepest = [jnp.zeros(())] * plant.order
+        for state, direction in enumerate(np.eye(plant.states)):
+            for row, slopes in enumerate(self._blocks(jnp.abs(along(direction)))):
+                # A kink such as √|x| has an infinite slope but no fast mode.
+                slope = jnp.where(slopes < jnp.inf, slopes, 0.0).max()
+                depth = max(row - state // plant.channels, 0)
+                steepest[depth] = jnp.maximum(steepest[depth], slope)
         # A square root is several times cheaper than a general power.
         rates = [jnp.sqrt(s) if k == 2 else s ** (1 / k) for k, s in enumerate(steepest, 1)]
-        return jnp.stack(rates).max()
+        return functools.reduce(jnp.maximum, rates)
 
 
-def _shift(chain: Chain) -> Chain:
-    return jnp.concatenate([chain[1:], jnp.zeros_like(chain[:1])])
+def _moved(chain: Chain, direction: Chain, distance: Float[Array, " channels"]) -> Chain:
+    return [block + step * distance for block, step in zip(chain, direction, strict=True)]
 
 
 def _checked_limits(pair: tuple[ArrayLike, ArrayLike], plant: TriangularPlant) -> Array:

@@ -1,0 +1,33 @@
+"""Print the benchmark table. Arguments choose groups by name; the default is all of them."""
+
+import platform
+import sys
+
+import jax
+
+import jaxobs as jo
+
+jo.configure()
+
+import gradients  # noqa: E402
+import optimisers  # noqa: E402
+import peers  # noqa: E402
+import sweeps  # noqa: E402
+
+GROUPS = [
+    peers.high_gain,
+    peers.luenberger,
+    peers.live_step,
+    gradients.gradients,
+    gradients.scaling,
+    sweeps.against_numba,
+    sweeps.cores_and_memory,
+    optimisers.against_search,
+]
+
+print(f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.device_count()} devices\n")
+print("| Work | Measured | Target | |\n|---|---|---|---|")
+for group in GROUPS:
+    if len(sys.argv) == 1 or group.__name__ in sys.argv:
+        for row in group():
+            print(row, flush=True)

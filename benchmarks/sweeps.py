@@ -1,0 +1,97 @@
+"""Sweeps and memory. Jobs that need a process of their own run this file with their name."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.testing import assert_allclose
+from timing import Row, at_most, faster, race, seconds
+
+import jaxobs as jo
+
+RUNS = 10_000
+
+
+def demo_sweep(runs: int, samples: int = 4000) -> jo.Sweep:
+    from jaxobs import demo
+
+    plant, t = demo.scenario().plant, np.arange(samples) * 0.01
+    scenario = jo.Scenario(plant, t, (5, 20), demo.drive, demo.load, noise=0.01)
+    observer = jo.HighGainObserver(plant, 19.0, (6, 11, 6))
+    return jo.sweep(observer, scenario, 0, runs, skip=samples / 400, x0=demo.START)
+
+
+def apart(job: str, cores: int) -> list[float]:
+    command = [sys.executable, __file__, job, str(cores)]
+    return [float(word) for word in subprocess.check_output(command, text=True).split()]
+
+
+def against_numba() -> Iterator[Row]:
+    import numba_peers
+
+    result = demo_sweep(RUNS)
+    log, constants = result.replay(0), numba_peers.constants(19, 0.01)
+    truth, u = np.hstack([log.x, log.d]), log.u[:, 0].copy()
+    same_noise = numba_peers.estimate(log.y[:, 0].copy(), u, result.x0, constants)[1000:, 2]
+    assert_allclose(np.sqrt(np.mean((same_noise - log.d[1000:, 0]) ** 2)), result.rmse_d[0, 0])
+
+    def theirs() -> np.ndarray:
+        return numba_peers.sweep(truth, u, result.x0, constants, RUNS, 0.01, 1000)
+
+    expected = theirs().mean(axis=0)[:2, 2]
+    assert_allclose([result.rmse_d.mean(), result.peak_d.mean()], expected, rtol=0.01)
+    ours, peer = race(lambda: demo_sweep(RUNS), theirs, rounds=5)
+    detail = f"{ours.best:.2f} against {peer.best:.2f} s"
+    yield faster(
+        "Sweep of 10,000 runs × 4,000 samples, against numba `prange`",
+        ours.best,
+        peer.best,
+        1.5,
+        detail,
+    )
+    most = seconds(lambda: demo_sweep(10 * RUNS))
+    yield at_most("10× the runs", most, ours.best, 11, f"{most:.1f} s for 100,000")
+
+
+def cores_and_memory() -> Iterator[Row]:
+    (one, _), (two, _) = apart("sweep", 1), apart("sweep", 2)
+    yield faster(
+        "The same sweep on two cores, against one", two, one, 1.7, f"{two:.2f} against {one:.2f} s"
+    )
+    took, peak = apart("million runs", 2)
+    yield Row(
+        "1,000,000 runs × 1,000 samples", f"{peak:.2f} GB, {took:.0f} s", "under 1.5 GB", peak < 1.5
+    )
+    for name in ("high gain", "mixing", "sinusoid"):
+        peak = apart(name, 2)[1]
+        yield Row(f"Tuning on a million samples, {name}", f"{peak:.2f} GB", "under 1 GB", peak < 1)
+
+
+def tune_a_long_log(name: str) -> None:
+    from jaxobs import demo
+
+    t = np.arange(1_000_000) * 0.01
+    observer = {
+        "high gain": lambda: jo.HighGainObserver(demo.scenario().plant, 10.0),
+        "mixing": lambda: jo.MixingObserver(jo.LinearPlant(-1, 1, 1), 6.0, -2),
+        "sinusoid": lambda: jo.SinusoidObserver(None, 2, True, (0.5, 5)),
+    }[name]()
+    jo.tune(observer, jo.Log(t, np.sin(t) + np.sin(2 * t), np.cos(t)), starts=1, steps=2)
+
+
+if __name__ == "__main__":
+    job, cores = sys.argv[1], int(sys.argv[2])
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    jo.configure()
+    if job == "sweep":
+        took = race(lambda: demo_sweep(RUNS), rounds=5)[0].best
+    else:
+        took = seconds(
+            lambda: demo_sweep(1_000_000, 1000) if job == "million runs" else tune_a_long_log(job)
+        )
+    # Unlike getrusage's, this peak is not inherited from the parent process.
+    with open("/proc/self/status") as status:
+        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    print(took, peak * 1024 / 1e9)

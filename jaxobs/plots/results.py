@@ -1,0 +1,95 @@
+"""Plots of a tuning and of a sweep."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from ..logs import SIGNALS
+from ..stepping.driver import estimate
+from ..sweeps.result import Sweep
+from ..tuning.fit import Fit
+from .axes import panels
+
+
+def plot_history(fit: Fit, *, ax: Any = None) -> Axes:
+    """The best loss after each step of tuning."""
+    (axis,) = panels(ax, 1)
+    axis.plot(fit.history, ".-", label="tuning data")
+    if fit.validation_loss is not None:
+        end = len(fit.history) - 1
+        axis.errorbar(
+            end, fit.validation_loss, fit.validation_error, fmt="s", label="held-out data"
+        )
+    axis.set(xlabel="step", ylabel=f"{fit.loss_name} loss")
+    axis.set_yscale("log" if (fit.history > 0).all() else "linear")
+    axis.legend()
+    return axis
+
+
+def plot_error_band(
+    sweep: Sweep,
+    signal: str = "x",
+    channel: int = 0,
+    *,
+    point: tuple[int, ...] = (),
+    runs: int = 200,
+    ax: Any = None,
+) -> Axes:
+    """The error over time at one grid `point`: the median and 90 % band of the first `runs`."""
+    if signal not in SIGNALS or getattr(sweep, f"rmse_{signal}") is None:
+        raise ValueError(f"This sweep has no error of {signal!r}.")
+    observer, errors, t = sweep.observer_at(point), [], np.zeros(0)
+    diverged = sweep.diverged[point][:runs]
+    for index in np.flatnonzero(~diverged):
+        log = sweep.replay((*point, int(index)))
+        error = getattr(estimate(observer, log, sweep.x0, throw=False), signal) - getattr(
+            log, signal
+        )
+        stride = -(-len(log) // 2000)
+        errors.append(np.asarray(error)[::stride, channel])
+        t = log.t[::stride]
+    if not errors:
+        raise ValueError("Every run at this grid point diverged, so there is no band to draw.")
+    low, median, high = np.quantile(errors, (0.05, 0.5, 0.95), axis=0)
+    (axis,) = panels(ax, 1)
+    lost = f" ({diverged.sum()} more diverged)" if diverged.any() else ""
+    axis.fill_between(t, low, high, alpha=0.3, lw=0, label=f"90 % of {len(errors)} runs{lost}")
+    axis.plot(t, median, lw=1, label="median")
+    axis.set(xlabel="time (s)", ylabel=f"error of {signal}[{channel}]")
+    axis.legend()
+    return axis
+
+
+def plot_grid(
+    sweep: Sweep, measure: str | None = None, channel: int = 0, *, ax: Any = None
+) -> Axes:
+    """The median of `measure` over a grid of one or two parameters. Crosses mark divergence."""
+    if len(sweep.grid) not in (1, 2):
+        raise ValueError(f"This plot needs a grid of one or two parameters, not {len(sweep.grid)}.")
+    measure = measure or sweep.default_measure()
+    summary, (axis,) = sweep.summary(measure), panels(ax, 1)
+    low, median, high = (np.ma.masked_invalid(q[..., channel]) for q in summary.quantiles.values())
+    ticks, lost, logarithmic = [], summary.diverged > 0, bool(np.all(median.compressed() > 0))
+    for side, (name, values) in zip("xy", sweep.grid.items(), strict=False):
+        scalar = values.ndim == 1 and not np.iscomplexobj(values)
+        ticks.append(values if scalar else np.arange(len(values)))
+        wide = scalar and values.min() > 0 and values.max() > 20 * values.min()
+        label = name if scalar else f"{name} (place in the grid)"
+        axis.set(**{f"{side}label": label, f"{side}scale": "log" if wide else "linear"})
+    if len(ticks) == 1:
+        axis.fill_between(ticks[0], low, high, alpha=0.3, lw=0, label="90 % of runs")
+        axis.plot(ticks[0], median, ".-", label="median")
+        axis.set(ylabel=measure, yscale="log" if logarithmic else "linear")
+        marks, transform = (ticks[0][lost], np.full(lost.sum(), 0.95)), axis.get_xaxis_transform()
+    else:
+        mesh = axis.pcolormesh(*ticks, median.T, norm=LogNorm() if logarithmic else None)
+        axis.figure.colorbar(mesh, ax=axis, label=f"median {measure}")
+        marks = tuple(tick[k] for tick, k in zip(ticks, np.nonzero(lost), strict=True))
+        transform = axis.transData
+    if lost.any():
+        axis.plot(*marks, "rx", transform=transform, label="runs diverged")
+    if lost.any() or len(ticks) == 1:
+        axis.legend()
+    return axis

@@ -1,0 +1,1 @@
+"""Monte Carlo runs of an observer, on one core or many machines."""

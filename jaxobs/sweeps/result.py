@@ -1,0 +1,172 @@
+"""The result of a sweep: its measures, their summary, and any run again in full."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+import scipy.stats
+from jaxtyping import Bool, Float
+
+from ..arrays import Array, known, show
+from ..logs import Log
+from ..simulation.simulate import run
+from ..stepping.observer import AbstractObserver, begin
+from .measures import ERRORS, MEASURES, Plan
+
+if TYPE_CHECKING:
+    import pandas
+
+_NAMES = (*(f"{measure}_{error}" for measure in MEASURES for error in ERRORS), "metric")
+Index = int | tuple[int, ...]
+
+
+class Summary(NamedTuple):
+    """One measure over the runs. Each interval has a leading axis of (lower, upper).
+
+    Diverged runs count as infinite in the `quantiles`. The `mean` is of the other runs, so read
+    it beside `diverged`, their share.
+    """
+
+    mean: Float[Array, "*grid channels"]
+    mean_interval: Float[Array, "2 *grid channels"]
+    quantiles: dict[float, Float[Array, "*grid channels"]]
+    quantile_intervals: dict[float, Float[Array, "2 *grid channels"]]
+    diverged: Float[Array, "*grid"]
+    diverged_interval: Float[Array, " 2 *grid"]
+
+
+class Sweep:
+    """Each run's `rmse_x`, `peak_x` and `settling_x`, shaped `(*grid, runs, channels)`.
+
+    The same three exist for `d`, `output_disturbance` and a closed loop's `tracking`, and are
+    None where there is nothing to compare. `metric` is the user's own. Every measure of a run
+    that `diverged` is infinite.
+    """
+
+    def __init__(self, plan: Plan, grid: dict[str, Array], measures: dict[str, Array]) -> None:
+        self._plan, self._measures, self.grid = plan, measures, grid
+        self.diverged: Bool[Array, "*grid runs"] = measures["diverged"]
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in _NAMES:
+            raise AttributeError(f"A sweep has no {name!r}. Its measures are {', '.join(_NAMES)}.")
+        return self._measures.get(name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *_NAMES]
+
+    def summary(
+        self,
+        measure: str | None = None,
+        quantiles: tuple[float, ...] = (0.05, 0.5, 0.95),
+        confidence: float = 0.95,
+    ) -> Summary:
+        """Summarise `measure`, by default the RMS error of the disturbance or else the state."""
+        if not all(0 < level < 1 for level in (*quantiles, confidence)):
+            raise ValueError("quantiles and confidence must lie strictly between 0 and 1.")
+        values = np.moveaxis(self._by_channel(measure), -2, 0)
+        runs, tails = len(values), np.array([1 - confidence, 1 + confidence]) / 2
+        sound = np.broadcast_to(~np.moveaxis(self.diverged, -1, 0)[..., None], values.shape)
+        number = sound.sum(axis=0)
+        with np.errstate(all="ignore"):
+            mean = np.where(sound, values, 0).sum(axis=0) / number
+            variance = np.where(sound, (values - mean) ** 2, 0).sum(axis=0) / (number - 1)
+            reach = scipy.stats.t.ppf(tails[1], number - 1) * np.sqrt(variance / number)
+            mean, reach = (
+                np.where(number > 0, mean, np.inf),
+                np.nan_to_num(reach, nan=np.inf, posinf=np.inf),
+            )
+            interval = np.stack([np.where(np.isfinite(reach), mean - reach, -np.inf), mean + reach])
+        # Order statistics bound a quantile whatever the distribution.
+        edge = np.full((1, *values.shape[1:]), np.inf)
+        ranked = np.concatenate([-edge, np.sort(values, axis=0), edge])
+        ranks = {q: scipy.stats.binom.ppf(tails, runs, q).astype(int) + [0, 1] for q in quantiles}
+        lost = self.diverged.sum(axis=-1)
+        least = np.nan_to_num(scipy.stats.beta.ppf(tails[0], lost, runs - lost + 1), nan=0.0)
+        most = np.nan_to_num(scipy.stats.beta.ppf(tails[1], lost + 1, runs - lost), nan=1.0)
+        return Summary(
+            mean,
+            interval,
+            {q: ranked[int(np.ceil(q * runs - 1e-9))] for q in quantiles},
+            {q: ranked[rank] for q, rank in ranks.items()},
+            lost / runs,
+            np.stack([least, most]),
+        )
+
+    def worst(self, measure: str | None = None, channel: int = 0) -> tuple[int, ...]:
+        """The index `(*grid, run)` of the largest value of `measure`."""
+        values = self._by_channel(measure)[..., channel]
+        return tuple(int(k) for k in np.unravel_index(values.argmax(), values.shape))
+
+    def observer_at(self, index: Index = ()) -> AbstractObserver:
+        """The observer at the grid point with which `index` begins."""
+        index = index if isinstance(index, tuple) else (index,)
+        if len(index) < len(self.grid):
+            raise ValueError(f"index needs an entry for each of {tuple(self.grid)}.")
+        point = {
+            name: values[k] for (name, values), k in zip(self.grid.items(), index, strict=False)
+        }
+        return self._plan.observer.with_parameters(point)
+
+    def replay(self, index: Index) -> Log:
+        """The full log of the run at `(*grid, run)`."""
+        index, runs = index if isinstance(index, tuple) else (index,), self.diverged.shape[-1]
+        if len(index) != self.diverged.ndim or not -runs <= index[-1] < runs:
+            raise ValueError(f"index must be (*grid, run), within {self.diverged.shape}.")
+        log = known(_replay(self._plan, self.observer_at(index), np.uint32(index[-1] % runs)))
+        return eqx.tree_at(lambda log: log.timeline, log, self._plan.scenario.timeline)
+
+    @property
+    def x0(self) -> Float[Array, " n"]:
+        """The observer's initial estimate in every run."""
+        return self._plan.x0
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each grid point and run."""
+        from ..tables import columns_of, frame
+
+        indices = np.indices(self.diverged.shape).reshape(self.diverged.ndim, -1)
+        named = {
+            name: values[k] for (name, values), k in zip(self.grid.items(), indices, strict=False)
+        }
+        named["run"] = indices[-1]
+        for name, values in self._measures.items():
+            named[name] = values.reshape(self.diverged.size, -1)
+        return frame(columns_of(named))
+
+    def default_measure(self) -> str:
+        order = ("rmse_tracking", "rmse_d", "rmse_x", "rmse_output_disturbance", "metric")
+        return next(name for name in order if name in self._measures)
+
+    def __repr__(self) -> str:
+        measure, shape = self.default_measure(), self.diverged.shape
+        summary = self.summary(measure)
+        lines = [
+            f"Sweep of {type(self._plan.observer).__name__}: {shape[-1]:,} runs"
+            + (f" at {int(np.prod(shape[:-1]))} grid points" if self.grid else "")
+            + f", {self.diverged.sum():,} diverged",
+            f"  {measure}: median [5 %, 95 %]",
+        ]
+        for point in list(np.ndindex(shape[:-1]))[:12]:
+            place = [
+                f"{n} = {show(v[k], 4)}: "
+                for (n, v), k in zip(self.grid.items(), point, strict=True)
+            ]
+            low, median, high = (show(q[point].squeeze(), 3) for q in summary.quantiles.values())
+            lost = f", {summary.diverged[point]:.1%} diverged" * bool(summary.diverged[point])
+            lines.append(f"  {''.join(place)}{median} [{low}, {high}]{lost}")
+        return "\n".join(lines + ["  ..."] * bool(np.prod(shape[:-1]) > 12))
+
+    def _by_channel(self, measure: str | None) -> Float[Array, "*grid runs channels"]:
+        measure = measure or self.default_measure()
+        if measure not in self._measures or measure == "diverged":
+            have = ", ".join(name for name in _NAMES if name in self._measures)
+            raise ValueError(f"This sweep has no measure {measure!r}. It has {have}.")
+        return self._measures[measure].reshape(*self.diverged.shape, -1)
+
+
+@eqx.filter_jit
+def _replay(plan: Plan, observer: AbstractObserver, index: Any) -> Log:
+    state = begin(observer, plan.sampling, plan.x0)
+    result = run(plan.scenario, plan.key_of(index), observer, state, plan.truth)
+    return Log(plan.scenario.timeline, **result.signals(), smooth_input=plan.sampling.smooth_input)

@@ -1,0 +1,65 @@
+"""Spreading blocks of runs over every device, of this process and of any others."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..arrays import Array
+from .measures import Plan
+
+_WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("runs")
+# Runs side by side fill the widest vectors, where a processor has them.
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+
+
+def blocks(plan: Plan, start: int, stop: int, chunk: int) -> Iterator[dict[str, Array]]:
+    """The measures of runs `start` to `stop`, a `chunk` per device at a time, on every process."""
+    mesh = Mesh(np.array(jax.devices()), ("runs",))
+
+    def placed(value: Any, spec: PartitionSpec) -> jax.Array:
+        value = np.asarray(value, jax.dtypes.canonicalize_dtype(np.asarray(value).dtype))
+        return jax.make_array_from_callback(
+            value.shape, NamedSharding(mesh, spec), value.__getitem__
+        )
+
+    plan = jax.tree.map(lambda a: placed(a, _WHOLE) if eqx.is_array(a) else a, plan)
+    size, waiting = chunk * mesh.size, None
+    for first in range(start, stop, size):
+        # The last block is filled up with repeats, so that it needs no compilation of its own.
+        indices = np.minimum(np.arange(first, first + size), stop - 1).astype(np.uint32)
+        launched = _block(plan, placed(indices, _SPLIT), mesh), min(size, stop - first)
+        # Collecting one block late keeps the devices busy meanwhile.
+        if waiting is not None:
+            yield _collected(*waiting)
+        waiting = launched
+    if waiting is not None:
+        yield _collected(*waiting)
+
+
+def from_first_process(values: Array) -> Array:
+    if jax.process_count() == 1:
+        return values
+    return np.asarray(multihost_utils.broadcast_one_to_all(values))
+
+
+@functools.partial(eqx.filter_jit, compiler_options=_WIDE_VECTORS)
+def _block(plan: Plan, indices: Array, mesh: Mesh) -> dict[str, Array]:
+    arrays, rest = eqx.partition(plan, eqx.is_array)
+
+    def on_device(arrays: Plan, indices: Array) -> dict[str, Array]:
+        return jax.vmap(eqx.combine(arrays, rest).measure)(indices)
+
+    specs: Any = {"in_specs": (_WHOLE, _SPLIT), "out_specs": _SPLIT}
+    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(arrays, indices)
+
+
+def _collected(block: dict[str, Array], wanted: int) -> dict[str, Array]:
+    if jax.process_count() > 1:
+        block = multihost_utils.process_allgather(block, tiled=True)
+    return {name: np.asarray(values)[:wanted] for name, values in block.items()}
