@@ -6,7 +6,7 @@ STUDIES := $(filter-out tuning/common.py,$(wildcard tuning/*.py))
 .PHONY: demo test lint bench studies
 
 demo: $(VENV)/.core
-	$(BIN)/python -m jaxobs.demo
+	$(BIN)/jaxobs demo --force
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist worksteal

@@ -11,6 +11,12 @@ from .errors import AccuracyWarning as AccuracyWarning
 from .errors import DivergenceError as DivergenceError
 from .errors import UnstableError as UnstableError
 from .estimates import Estimate as Estimate
+from .io.read_log import read_log as read_log
+from .io.saving import load as load
+from .io.saving import save as save
+from .io.systems import to_control as to_control
+from .io.systems import to_fir as to_fir
+from .io.systems import to_scipy as to_scipy
 from .logs import Log as Log
 from .matrices import expm as expm
 from .observers.functional.existence import FunctionalExistence as FunctionalExistence
@@ -32,6 +38,7 @@ from .plants.nonlinear import OutputFeedbackPlant as OutputFeedbackPlant
 from .plants.nonlinear import TriangularPlant as TriangularPlant
 from .plots.estimates import plot_estimate as plot_estimate
 from .plots.estimates import plot_residuals as plot_residuals
+from .plots.response import plot_frequency_response as plot_frequency_response
 from .plots.results import plot_error_band as plot_error_band
 from .plots.results import plot_grid as plot_grid
 from .plots.results import plot_history as plot_history

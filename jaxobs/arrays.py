@@ -56,6 +56,8 @@ def real(value: ArrayLike, name: str) -> Array:
         return jnp.asarray(value, dtype=float)
     try:
         array = np.asanyarray(value)
+        if array.dtype == object and hasattr(value, "isna"):
+            array = np.where(value.isna(), np.nan, array)  # pandas's own missing value
         if array.dtype.kind in "cmMSU":
             raise TypeError(f"it holds {array.dtype.name}")
         return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))

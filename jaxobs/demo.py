@@ -67,11 +67,3 @@ def run() -> Figure:
     bottom.set(xlabel="θ (rad/s)", ylabel="RMS error of d")
     bottom.legend()
     return figure
-
-
-if __name__ == "__main__":
-    from .config import configure
-
-    configure()
-    run().savefig("demo.png", dpi=110)
-    print("Wrote demo.png")

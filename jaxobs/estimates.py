@@ -1,11 +1,16 @@
 """What an observer returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 from jaxtyping import Bool, Float
 
 from .arrays import Array
+from .printing import described
+from .tables import columns_of, frame
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class Estimate(eqx.Module):
@@ -26,3 +31,14 @@ class Estimate(eqx.Module):
     t: Float[Array, " samples"] | None = None
     diverged: Bool[Array, ""] | None = None
     diverged_at: Float[Array, ""] | None = None
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row per sample, and a column per channel; the prediction of y is `y_predicted`."""
+        if self.t is None or self.valid.ndim != 1:
+            raise ValueError("Only the estimate of one whole log converts to a data frame.")
+        signals = {"x": self.x, "d": self.d, "output_disturbance": self.output_disturbance}
+        named = {"t": self.t, **signals, "y_predicted": self.y, **self.extra, "valid": self.valid}
+        return frame(columns_of(named))
+
+    def __repr__(self) -> str:
+        return described(self)

@@ -73,6 +73,9 @@ class Log(eqx.Module):
     `output_disturbance` are the truth, where it is known. `u[k]` is held until the next
     sample, or joined to it by a straight line if `smooth_input` is true. `dt` is the nominal
     sample time, by default the median interval.
+
+    Each signal may be a pandas or Polars series or frame. Or `t` is a whole frame and the others
+    name its columns, `Log(frame, "angle")`, with the times in a column "time" or "t" or the index.
     """
 
     timeline: Timeline
@@ -86,7 +89,7 @@ class Log(eqx.Module):
     def __init__(
         self,
         t: ArrayLike,
-        y: ArrayLike,
+        y: ArrayLike = "y",
         u: ArrayLike | None = None,
         x: ArrayLike | None = None,
         d: ArrayLike | None = None,
@@ -95,6 +98,9 @@ class Log(eqx.Module):
         smooth_input: bool = False,
         dt: float | None = None,
     ) -> None:
+        if hasattr(t, "columns") and (len(t.columns) > 1 or isinstance(y, str)):
+            signals = (y, u, x, d, output_disturbance)
+            t, y, u, x, d, output_disturbance = _from_frame(t, signals)
         self.timeline = t if isinstance(t, Timeline) else Timeline(t, dt)
         samples = len(self.timeline.t)
         self.y = _columns(y, "y", samples)
@@ -127,15 +133,46 @@ class Log(eqx.Module):
         """The nominal sample time; None if the stamps were traced and none was given."""
         return self.timeline.dt
 
+    def __repr__(self) -> str:
+        if is_traced(self) or self.t.ndim > 1:
+            return f"Log({len(self)} samples, traced or batched)"
+        signals = [n for n in ("y", "u", *SIGNALS) if getattr(self, n) is not None]
+        widths = ", ".join(f"{name}: {getattr(self, name).shape[1]}" for name in signals)
+        return (
+            f"Log({len(self):,} samples over {self.t[-1] - self.t[0]:g} s, "
+            f"{'' if self.timeline.even else 'about '}{self.dt or 0:g} s apart, "
+            f"{np.isnan(self.y).sum():,} missing; channels {widths})"
+        )
+
     def __len__(self) -> int:
         return self.t.shape[-1]
+
+
+def _from_frame(frame: Any, signals: tuple[Any, ...]) -> list[Any]:
+    names = list(frame.columns)
+
+    def chosen(signal: Any) -> Any:
+        wanted = [signal] if isinstance(signal, str) else signal
+        if not isinstance(wanted, list | tuple) or not all(isinstance(n, str) for n in wanted):
+            return signal
+        if unknown := [name for name in wanted if name not in names]:
+            raise ValueError(f"The frame has no column {unknown[0]!r}. It has {names}.")
+        return frame[list(wanted)]
+
+    times = [frame[name] for name in names if str(name).lower() in ("time", "t")]
+    index = getattr(frame, "index", None)
+    if not times and (index is None or index.dtype.kind not in "fmM"):
+        raise ValueError("The frame has no column 'time' or 't'. Use read_log(frame, time=...).")
+    return [times[0] if times else index, *map(chosen, signals)]
 
 
 def _seconds(t: ArrayLike) -> tuple[Array, float]:
     """The stamps as floats, and the relative rounding of the type they came in."""
     if is_traced(t):
         return real(t, "t"), 0.0
-    given: Array = np.asarray(t)
+    # pandas hands out dates with a time zone as objects, unless it is asked for plain ones.
+    is_zoned = getattr(getattr(t, "dtype", None), "tz", None) is not None
+    given: Array = t.to_numpy("datetime64[ns]") if is_zoned else np.asarray(t)
     if given.dtype.kind == "M":
         given = given - np.datetime64(0, "s")
     if given.dtype.kind == "m":

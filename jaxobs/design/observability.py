@@ -102,7 +102,9 @@ def find_staircase(A: Array, C: Array, noise: Array | float = 0.0) -> Staircase:
     noisy = np.linalg.norm(C, axis=1) <= noise
     scale = balancing(np.block([[A, np.zeros((n, p))], [_unit_rows(C, noisy), np.zeros((p, p))]]))
     sizes = np.where(noisy, np.inf, np.linalg.norm(C * scale[:n], axis=1))
-    stairs = Staircase(tuple(scale[:n].tolist()), tuple((1 / sizes).tolist()), ())
+    # Powers of two scale without rounding.
+    weights = 2.0 ** -np.round(np.log2(sizes))
+    stairs = Staircase(tuple(scale[:n].tolist()), tuple(weights.tolist()), ())
     blur = float(np.max(noise / np.where(noisy, np.inf, np.linalg.norm(C, axis=1))))
     A, C = stairs.balanced(A, C)
     size = np.linalg.norm(A, 2) or 1.0

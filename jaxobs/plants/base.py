@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Float
 
 from ..arrays import Array
+from ..printing import described
 
 
 class AbstractPlant(eqx.Module):
@@ -18,6 +19,9 @@ class AbstractPlant(eqx.Module):
     disturbances: eqx.AbstractVar[int]
     # None in continuous time.
     dt: eqx.AbstractVar[float | None]
+
+    def __repr__(self) -> str:
+        return described(self)
 
     @abc.abstractmethod
     def dynamics(

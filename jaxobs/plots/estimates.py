@@ -7,6 +7,7 @@ import numpy as np
 import scipy.signal
 from matplotlib.axes import Axes
 
+from ..arrays import Array
 from ..estimates import Estimate
 from ..logs import SIGNALS, Log
 from .axes import panels, plain
@@ -32,7 +33,7 @@ def plot_estimate(
     channels = [(name, value, k) for name, value in shown for k in range(value.shape[1])]
     if not channels:
         raise ValueError(f"This observer estimates none of {signals}.")
-    t = np.asarray(estimate.t)
+    t, label = _time_axis(np.asarray(estimate.t))
     kept = t - t[0] >= skip
     axes = panels(ax, len(channels))
     for axis, (name, value, k) in zip(axes, channels, strict=True):
@@ -43,7 +44,7 @@ def plot_estimate(
             axis.plot(t[kept], truth[kept, k], "k--", lw=0.8, label=labels[0])
             axis.legend(loc="upper right", ncols=2, fontsize="small")
         axis.set_ylabel(name.replace("_", " ") + (f"[{k}]" if value.shape[1] > 1 else ""))
-    axes[-1].set_xlabel("time (s)")
+    axes[-1].set_xlabel(label)
     return axes
 
 
@@ -66,15 +67,21 @@ def plot_residuals(
     if kept.sum() < 2:
         raise ValueError("Fewer than two valid samples are left. Lower skip, or use a longer log.")
     residuals = np.where(kept[:, None], np.asarray(log.y - estimate.y), np.nan)
+    t, label = _time_axis(log.t)
     series, correlation = axes = panels(ax, 2, share_x=False)
     for k, residual in enumerate(residuals.T):
-        series.plot(log.t, residual, lw=0.6, label=plain(names[k]) if names else f"y[{k}]")
+        series.plot(t, residual, lw=0.6, label=plain(names[k]) if names else f"y[{k}]")
         centred = np.nan_to_num(residual - np.nanmean(residual))
         products = scipy.signal.correlate(centred, centred)[len(centred) - 1 :][: lags + 1]
         correlation.plot(products / (products[0] or 1.0), ".-", lw=0.8)
     band = 1.96 / np.sqrt(kept.sum())
     correlation.axhspan(-band, band, color="0.85", zorder=0)
-    series.set(xlabel="time (s)", ylabel="residual")
-    series.legend(loc="upper right", fontsize="small")
+    series.set(xlabel=label, ylabel="residual")
+    series.legend(handles=series.lines, loc="upper right", fontsize="small")
     correlation.set(xlabel="lag (samples)", ylabel="autocorrelation")
     return axes
+
+
+def _time_axis(t: Array) -> tuple[Array, str]:
+    """Epoch stamps make unreadable ticks."""
+    return (t - t[0], "time from the start (s)") if abs(t[0]) > 1e6 else (t, "time (s)")

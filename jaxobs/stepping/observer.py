@@ -31,6 +31,7 @@ from ..errors import DivergenceError
 from ..estimates import Estimate
 from ..logs import SIGNALS
 from ..plants.base import AbstractPlant
+from ..printing import described
 from .delay_line import DelayLine
 from .parameters import read_parameter, write_parameter
 from .samples import Sample, Sampling, buffer_slots
@@ -120,6 +121,9 @@ class AbstractObserver(eqx.Module):
     def max_delay(self) -> float | None:
         """The seconds of past samples that the observer's buffers hold, if it has any."""
         return None
+
+    def __repr__(self) -> str:
+        return described(self)
 
     def __check_init__(self) -> None:
         if (values := known(self)) is not None:

@@ -11,6 +11,7 @@ from ..arrays import Array, known, show
 from ..logs import Log
 from ..simulation.simulate import run
 from ..stepping.observer import AbstractObserver, begin
+from ..tables import columns_of, frame
 from .measures import ERRORS, MEASURES, Plan
 
 if TYPE_CHECKING:
@@ -123,8 +124,6 @@ class Sweep:
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each grid point and run."""
-        from ..tables import columns_of, frame
-
         indices = np.indices(self.diverged.shape).reshape(self.diverged.ndim, -1)
         named = {
             name: values[k] for (name, values), k in zip(self.grid.items(), indices, strict=False)

@@ -20,7 +20,7 @@ from ...plants.nonlinear import TriangularPlant
 from ...stepping.injection import Reading, inject
 from ...stepping.observer import AbstractObserver
 from ...stepping.samples import Sample, Sampling
-from . import limits
+from . import linear_part
 
 # The state x, then d and its derivatives. Separate arrays, not the rows of one, let a batch of
 # runs use the processor's vector units.
@@ -88,7 +88,7 @@ class HighGainObserver(AbstractObserver):
 
     def check(self, dt: float | None = None) -> None:
         theta = positive(self.theta, "theta", scalar=False).max()
-        roots = limits.poles(self.gains)
+        roots = linear_part.poles(self.gains)
         if (worst := roots[roots.real.argmax()]).real >= -1e-12 * abs(worst):
             raise UnstableError(
                 f"The gains {show(self.gains)} are not Hurwitz: their polynomial has a root at "
@@ -103,7 +103,7 @@ class HighGainObserver(AbstractObserver):
             )
 
     def domains(self, dt: float) -> dict[str, Domain]:
-        radii = np.abs(limits.poles(self.gains))
+        radii = np.abs(linear_part.poles(self.gains))
         centre = np.exp(np.log(radii).mean())
         region = Poles((min(centre / 4, radii.min()), max(4 * centre, radii.max())), damping=0.5)
         # The continuous-output form is always stable, but gains nothing past Nyquist.
@@ -117,11 +117,15 @@ class HighGainObserver(AbstractObserver):
     def tuned_by_default(self) -> tuple[str, ...]:
         return ("theta",)
 
+    @property
+    def limits(self) -> Float[Array, "2 estimates"] | None:
+        return self._limits
+
     def sampling_limit(self) -> float:
         """The sample time at which the linear part (φ = 0) turns unstable."""
         if not self.predictor:
             return math.inf
-        return limits.sampling_limit(tuple(map(float, self.gains))) / float(np.max(self.theta))
+        return linear_part.sampling_limit(tuple(map(float, self.gains))) / float(np.max(self.theta))
 
     def certified_sampling_period(
         self, lipschitz: float = 0.0, Q: ArrayLike | None = None
@@ -135,7 +139,7 @@ class HighGainObserver(AbstractObserver):
         if lipschitz < 0 or not np.allclose(weight, weight.T) or np.linalg.eigvalsh(weight)[0] <= 0:
             raise ValueError("lipschitz must not be negative, and Q must be positive definite.")
         return min(
-            limits.certified_period(np.asarray(self.gains), float(theta), lipschitz, weight)
+            linear_part.certified_period(np.asarray(self.gains), float(theta), lipschitz, weight)
             for theta in np.atleast_1d(self.theta)
         )
 
@@ -150,7 +154,7 @@ class HighGainObserver(AbstractObserver):
         self.check(dt)
         gains, rows = np.asarray(self.gains), self.plant.order + 1
         columns = [
-            limits.peak_gains(gains, theta * dt if dt and self.predictor else None)
+            linear_part.peak_gains(gains, theta * dt if dt and self.predictor else None)
             / theta ** np.arange(len(gains), 0, -1)
             for theta in np.broadcast_to(self.theta, self.plant.channels)
         ]
@@ -159,10 +163,10 @@ class HighGainObserver(AbstractObserver):
     def design(self, sampling: Sampling) -> _Design:
         theta = jnp.broadcast_to(self.theta, self.plant.channels)
         # Repeated poles magnify a solver's error, so their sum k₁ counts as well as the largest.
-        radius = spectral_radius_bound(limits.error_matrix(self.gains))
+        radius = spectral_radius_bound(linear_part.error_matrix(self.gains))
         return _Design(
             injection=[gain * theta ** (k + 1) for k, gain in enumerate(self.gains)],
-            transient=[c * theta**k for k, c in enumerate(limits.transient_shape(self.gains))],
+            transient=[c * theta**k for k, c in enumerate(linear_part.transient_shape(self.gains))],
             fastest=theta.max() * jnp.maximum(radius, self.gains[0] / 2),
         )
 

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from ...arrays import Array, ArrayLike, count, finite, namespace, positive
 from ...domains import Domain, Positive, Real
 from ...matrices import balancing, expm, input_responses
+from ...printing import described
 from ...stepping.delay_line import HALF_WIDTH, NEIGHBOURS, gaussian
 
 _HIGHEST_DERIVATIVE = 10
@@ -29,6 +30,9 @@ class AbstractOperator(eqx.Module):
     rows: eqx.AbstractVar[int]
     # The seconds of the past that it reads, not counting the kernel's few samples.
     memory: eqx.AbstractVar[Array]
+
+    def __repr__(self) -> str:
+        return described(self)
 
     @abc.abstractmethod
     def lags(self, dt: Array, slots: int) -> Int[Array, "#rows taps"]:

@@ -1,0 +1,1 @@
+"""The `jaxobs` command."""

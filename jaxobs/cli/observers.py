@@ -1,0 +1,82 @@
+"""The observer that the command line's options describe."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..io.plants import read_plant
+from ..logs import Log
+from ..observers.functional.observer import FunctionalObserver
+from ..observers.high_gain.observer import HighGainObserver
+from ..observers.least_squares.observer import LeastSquaresObserver
+from ..observers.least_squares.operators import Convolutions, Delays, Derivatives
+from ..observers.luenberger import LuenbergerObserver
+from ..observers.mixing.observer import MixingObserver
+from ..observers.sinusoid.observer import SinusoidObserver
+from ..plants.linear import LinearPlant
+from ..plants.nonlinear import OutputFeedbackPlant, TriangularPlant
+from ..stepping.driver import usual_interval
+from ..stepping.observer import AbstractObserver
+from .main import OBSERVERS
+
+# Where nothing is given, poles start at this many radians a sample.
+_SLOW = 0.05
+
+
+def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserver:
+    kind, dt = options.observer, float(usual_interval(log))
+    given = {
+        n: v
+        for names in OBSERVERS.values()
+        for n in names
+        if (v := getattr(options, n)) is not None
+    }
+    if strays := sorted(set(given) - set(OBSERVERS[kind])):
+        raise ValueError(f"--{strays[0].replace('_', '-')} does not apply to --observer {kind}.")
+
+    def needed(name: str) -> Any:
+        if name not in given:
+            raise ValueError(f"--observer {kind} needs --{name}.")
+        return given[name]
+
+    def poles(default: float) -> Array:
+        return np.real_if_close(given.get("poles", default)).squeeze()
+
+    if kind == "high-gain":
+        chain = TriangularPlant(given.get("order", 2), channels=log.y.shape[1])
+        return HighGainObserver(chain, given.get("theta", _SLOW / dt), given.get("gains"))
+    if kind == "sinusoid":
+        model = OutputFeedbackPlant(given["b"]) if "b" in given else None
+        return SinusoidObserver(model, given.get("tones", 1), "bias" in given, needed("band"))
+    plant = read_plant(needed("plant"))
+    if kind == "luenberger":
+        return LuenbergerObserver(plant, poles(np.exp(-_SLOW) if plant.dt else -_SLOW / dt))
+    if kind == "functional":
+        discrete = plant if plant.dt else plant.discretize(log.dt or dt)
+        return FunctionalObserver(discrete, poles(np.exp(-_SLOW)))
+    if kind == "mixing":
+        period = needed("period")
+        return MixingObserver(
+            plant, period, poles(-2 / (period or 1)), zero_mean="zero_mean" in given
+        )
+    operators: list[Any] = [Delays(given["delays"])] if "delays" in given else []
+    if "rates" in given or "window" in given:
+        operators.append(Convolutions(needed("rates"), needed("window")))
+    if "derivatives" in given:
+        operators.append(Derivatives(given["derivatives"]))
+    if not operators:
+        raise ValueError(
+            f"--observer {kind} needs --delays, --rates and --window, or --derivatives."
+        )
+    return LeastSquaresObserver(plant, operators[0] if len(operators) == 1 else operators)
+
+
+def first_estimate(observer: AbstractObserver, log: Log) -> Array | None:
+    """The least state that explains the first samples, so that an offset causes no transient."""
+    plant, first = observer.plant, log.y[np.isnan(log.y).argmin(axis=0), np.arange(log.y.shape[1])]
+    if plant is None or plant.outputs != len(first):
+        return None
+    C = plant.C if isinstance(plant, LinearPlant) else np.eye(plant.outputs, plant.states)
+    return np.linalg.pinv(C) @ first

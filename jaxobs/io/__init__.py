@@ -1,0 +1,1 @@
+"""Logs in; observers, estimates and linear systems out."""
