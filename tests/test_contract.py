@@ -1,5 +1,8 @@
 """What every observer promises."""
 
+import json
+import re
+
 import diffrax
 import jax
 import jax.flatten_util
@@ -7,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import CASES, DT
+from conftest import ROOT
 from helpers import jittered
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -145,6 +149,27 @@ def test_new_values_do_not_recompile(case, compilations):
     assert not compilations
     jax.jit(lambda x: x + 1)(1.0)
     assert compilations
+
+
+def test_saving_gives_identical_estimates(case, tmp_path):
+    observer = case.observer.replace(**{n: 1.03 * case.observer.parameter(n) for n in case.params})
+    jo.save(tmp_path / "observer.json", observer)
+    loaded = jo.load(tmp_path / "observer.json", getattr(observer.plant, "phi", None))
+    assert_close(
+        table(jo.estimate(loaded, make_log(case))),
+        table(jo.estimate(observer, make_log(case))),
+        1e-13,
+    )
+
+
+def test_a_version_1_file_gives_the_estimate_it_always_gave(case):
+    name = next(name for name in CASES if CASES[name] is case)
+    folder = ROOT / "tests/saved/v1"
+    loaded = jo.load(
+        folder / f"{re.sub(',? ', '-', name)}.json", getattr(case.observer.plant, "phi", None)
+    )
+    expected = json.loads((folder / "last-rows.json").read_text())[name]
+    assert_close(table(jo.estimate(loaded, make_log(case)))[-1], expected, 1e-7)
 
 
 def test_an_adaptive_solver_agrees(case):

@@ -101,3 +101,20 @@ def test_a_plant_that_blows_up_says_when():
 def test_a_bad_scenario_is_explained(arguments, message):
     with pytest.raises(ValueError, match=message):
         jo.simulate(jo.Scenario(INTEGRATOR, [0, 1, 2], **arguments))
+
+
+def test_a_closed_loop_feeds_the_observer_the_input_that_was_applied():
+    plant = jo.LinearPlant(-1, 1, 1, 0.5, G=1)
+    observer = jo.LuenbergerObserver(plant, -8)
+
+    def integral(t, est, total):
+        return -total - est.d, total + 0.01 * est.x
+
+    options = {"controller": integral, "controller_state": np.zeros(1), "u_limits": (-1, 1)}
+    log = jo.simulate(
+        jo.Scenario(plant, np.arange(400) * 0.01, d=3.0, **options), observer=observer
+    )
+    est = jo.estimate(observer, log)
+    total = 0.01 * (np.cumsum(est.x, axis=0) - est.x)
+    assert_allclose(log.u, np.clip(-total - est.d, -1, 1), atol=1e-12)
+    assert log.u[-1] == -1 and abs(est.d[-1] - 3) < 1e-4

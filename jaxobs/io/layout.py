@@ -45,6 +45,10 @@ def find_layout(rows: list[Row], wanted: list[Column]) -> Layout:
         fits = all(k in texts or is_value(c) or is_missing(c) for k, c in enumerate(row))
         return fits and len(row) >= least and values(row) > 0 and not is_comment(row)
 
+    def is_faulty_data(row: Row, widest: int) -> bool:
+        shaped = least <= len(row) and filled_width(row) <= max(widest, least)
+        return shaped and values(row) >= len(numeric) / 2 and not is_comment(row)
+
     def is_label(row: Row) -> bool:
         """Words, and no value, where the data has its numbers."""
         return not values(row) and any(k < len(row) and not is_missing(row[k]) for k in numeric)
@@ -62,14 +66,9 @@ def find_layout(rows: list[Row], wanted: list[Column]) -> Layout:
         )
     if header is None:
         above = [k for k in range(data) if not is_blank(rows[k])]
+        widest = max(map(filled_width, rows[data:]), default=len(rows[-1]))
         # A faulty first row is data all the same, and is reported when it is read.
-        while (
-            above and values(row := rows[above[-1]]) and len(row) >= least and not is_comment(row)
-        ):
-            if values(row) < len(numeric) / 2 or filled_width(row) != filled_width(
-                rows[min(data, len(rows) - 1)]
-            ):
-                break
+        while above and is_faulty_data(rows[above[-1]], widest):
             data = above.pop()
         labels = [k for k in above[-2:] if len(rows[k]) >= least and is_label(rows[k])]
         if not labels or labels[-1] != above[-1]:
@@ -102,7 +101,7 @@ def labelled_numbers(rows: list[Row], decimal: str | None) -> list[tuple[str, fl
     facts = []
     for row, below in zip(rows, [*rows[1:], []], strict=False):
         if filled_width(row) == 1:
-            row = row[0].replace("=", ":").split(":", 1)
+            row = re.split(r"[=:,;]\s*(?=[-\d])", row[0], maxsplit=1)
         for k, label in enumerate(row):
             beside = [cell for cell in (*row[k + 1 : k + 2], *below[k : k + 1]) if is_value(cell)]
             if beside and not is_value(label) and not is_date(beside[0]):

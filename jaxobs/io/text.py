@@ -140,7 +140,7 @@ def _delimiter(head: list[str], options: Options) -> str:
     if not fits[best][0]:
         return "\t"
     if best == "," and all(
-        re.fullmatch(r"[-+]?\d+,\d+(e[-+]?\d+)?\s*", line, re.I) for line in tail
+        re.fullmatch(r"[-+]?\d+(,\d+)?(e[-+]?\d+)?\s*", line, re.I) for line in tail
     ):
         return _one_column_or_two(lines, options)
     return best

@@ -1,0 +1,63 @@
+"""The docs' code blocks, the examples, and quick versions of the tuning studies."""
+
+import importlib
+import re
+import shlex
+
+import jax
+import pytest
+from conftest import ROOT
+from matplotlib.figure import Figure
+
+import jaxobs as jo
+from jaxobs.cli.main import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+STUDIES = sorted(path.stem for path in (ROOT / "tuning").glob("*.py") if path.stem != "common")
+# What each example prints, and the measured data that it reads. test_sweep.py runs `cluster`.
+EXAMPLES = {
+    "functional": ("noise gain 96", None),
+    "least_squares": ("1.42 % error", None),
+    "mains": (r"differ by [01]\.\d+ mHz", "mains/001_ref.wav"),
+    "mauna_loa": (r"Season: [67]\.\d ppm.*mean -?0\.0.*\n.* 1\.5\d ppm a year", None),
+    "mixing": ("Mixing, with noise: RMS state error 0.00", None),
+    "pendulum": (r"by \d\.\d % RMS", "pendulum/swing.csv"),
+    "sinusoid": ("least squares: 1.0000", None),
+}
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_study(study, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "tuning")
+    with jax.numpy_rank_promotion("allow"):
+        rows = importlib.import_module(study).study(True, Figure().subplots())
+    assert rows and [row for row in rows if not row.met] == []
+
+
+@pytest.mark.parametrize("name", sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"cluster"}))
+def test_example(name, run_example, request, tmp_path):
+    printed, measured = EXAMPLES[name]
+    arguments = [request.getfixturevalue("data") / measured] if measured else []
+    assert re.search(printed, run_example(name, *arguments))
+    assert (tmp_path / f"{name}.png").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {"__name__": __name__}
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        for line in code.splitlines() if language == "sh" else ():
+            if line.startswith("jaxobs "):
+                assert main(shlex.split(line, comments=True)[1:]) == 0
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    first_cells = " ".join(re.findall(r"^\| (`.*?) \|", text, re.M))
+    assert set(re.findall(r"`(\w+)", first_cells)) == set(jo.__all__)
+    assert all(getattr(jo, name).__doc__ for name in jo.__all__)
