@@ -98,7 +98,8 @@ def _figure(est: Estimate, log: Log, names: list[str]) -> Figure:
     shown = [name for name in ("y", *SIGNALS) if getattr(est, name) is not None]
     rows = sum(getattr(est, name).shape[1] for name in shown)
     figure = Figure(figsize=(10, min(1.7 * rows + 3, 200)), layout="constrained")
-    top, bottom = np.ravel(figure.subfigures(2, height_ratios=(rows, 1.4)))
+    grid = figure.add_gridspec(2, height_ratios=(rows, 1.4))
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     settled = log.t[np.asarray(est.valid).argmax()] - log.t[0] + (log.t[-1] - log.t[0]) / 200
     axes = plot_estimate(est, log, shown, skip=settled, ax=top.subplots(rows, sharex=True))
     for axis, name in zip(axes, names, strict=False):

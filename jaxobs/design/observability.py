@@ -107,7 +107,7 @@ def find_staircase(A: Array, C: Array, noise: Array | float = 0.0) -> Staircase:
     stairs = Staircase(tuple(scale[:n].tolist()), tuple(weights.tolist()), ())
     blur = float(np.max(noise / np.where(noisy, np.inf, np.linalg.norm(C, axis=1))))
     A, C = stairs.balanced(A, C)
-    size = np.linalg.norm(A, 2) or 1.0
+    size = float(np.linalg.norm(A, 2)) or 1.0
     for cut in _CUTS:
         stairs, rows, floor = stairs._replace(picks=()), C, max(cut, blur)
         while picked := _independent(_outside(rows, stairs.basis(A, C)), floor, n - stairs.order):

@@ -99,21 +99,21 @@ def design_placement(
         raise ValueError(f"No gain makes the error decay. {hidden} Add a sensor that does.")
     if poles is None:
         return Placement(stairs), None
-    poles = _sized(poles, stairs.order, n)
-    if len(poles) > stairs.order:
-        wanted = known(poles)
+    moved = _sized(poles, stairs.order, n)
+    if len(moved) > stairs.order:
+        wanted = known(moved)
         if wanted is None or (found := match(hidden.modes, wanted))[1].max() > TOLERANCE:
             raise ValueError(
                 f"{hidden} No gain moves such a mode. Add a sensor, or give only the "
                 f"{stairs.order} pole(s) that can move."
             )
-        poles = poles[np.delete(np.arange(n), found[0])]
-    placement, wanted = Placement(stairs), known(poles)
+        moved = moved[np.delete(np.arange(n), found[0])]
+    placement, wanted = Placement(stairs), known(moved)
     if wanted is not None:
         check_conjugate(wanted)
         if stairs.order and len(stairs.picks[0]) > 1:
             placement = _more_accurate(placement, *pair, wanted, discrete)
-    return placement, poles
+    return placement, moved
 
 
 def _by_chains(H: Array, picks: tuple[tuple[int, ...], ...], poles: Array) -> Array:

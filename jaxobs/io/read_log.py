@@ -79,7 +79,7 @@ def read_log(
         body = table.read(sorted({k for ks in indices.values() for k in ks}), times)
         t = seconds(table, body, times[0] if times else None, rate, time_unit)
         _check(t, table, body, indices)
-        arrays = {
+        arrays: dict[str, Any] = {
             name: np.column_stack([body.columns[k] for k in ks])
             for name, ks in indices.items()
             if ks

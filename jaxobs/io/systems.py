@@ -109,7 +109,8 @@ def _sampled(observer: AbstractObserver, dt: float) -> System:
     if m is None:
         raise ValueError("A plant with a phi is not linear, so its observer is no linear system.")
     body, carry = stepper(observer, begin(observer, sampling, initial_estimate(observer, None)))
-    silence = Feed(*(jnp.zeros((sampling.slots + 4, width)) for width in (p, m, m)), None)
+    y, u = (jnp.zeros((sampling.slots + 4, width)) for width in (p, m))
+    silence = Feed(y, u, u, None)
     leaves, layout = jax.tree.flatten(jax.lax.scan(body, carry, silence)[0])
     moving = [k for k, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)]
     edges = np.cumsum([leaves[k].size for k in moving] + [m, p])

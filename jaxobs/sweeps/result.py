@@ -80,7 +80,7 @@ class Sweep:
             interval = np.stack([np.where(np.isfinite(reach), mean - reach, -np.inf), mean + reach])
         # Order statistics bound a quantile whatever the distribution.
         edge = np.full((1, *values.shape[1:]), np.inf)
-        ranked = np.concatenate([-edge, np.sort(values, axis=0), edge])
+        ranked: Array = np.concatenate([-edge, np.sort(values, axis=0), edge])
         ranks = {q: scipy.stats.binom.ppf(tails, runs, q).astype(int) + [0, 1] for q in quantiles}
         lost = self.diverged.sum(axis=-1)
         least = np.nan_to_num(scipy.stats.beta.ppf(tails[0], lost, runs - lost + 1), nan=0.0)

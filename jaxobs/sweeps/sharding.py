@@ -1,6 +1,5 @@
 """Spreading blocks of runs over every device, of this process and of any others."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,7 +14,7 @@ from .measures import Plan
 
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("runs")
 # Runs side by side fill the widest vectors, where a processor has them.
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_OPTIONS: Any = {"compiler_options": {"xla_cpu_prefer_vector_width": 512}}
 
 
 def blocks(plan: Plan, start: int, stop: int, chunk: int) -> Iterator[dict[str, Array]]:
@@ -33,7 +32,7 @@ def blocks(plan: Plan, start: int, stop: int, chunk: int) -> Iterator[dict[str, 
     for first in range(start, stop, size):
         # The last block is filled up with repeats, so that it needs no compilation of its own.
         indices = np.minimum(np.arange(first, first + size), stop - 1).astype(np.uint32)
-        launched = _block(plan, placed(indices, _SPLIT), mesh), min(size, stop - first)
+        launched = _compiled_block(plan, placed(indices, _SPLIT), mesh), min(size, stop - first)
         # Collecting one block late keeps the devices busy meanwhile.
         if waiting is not None:
             yield _collected(*waiting)
@@ -48,7 +47,6 @@ def from_first_process(values: Array) -> Array:
     return np.asarray(multihost_utils.broadcast_one_to_all(values))
 
 
-@functools.partial(eqx.filter_jit, compiler_options=_WIDE_VECTORS)
 def _block(plan: Plan, indices: Array, mesh: Mesh) -> dict[str, Array]:
     arrays, rest = eqx.partition(plan, eqx.is_array)
 
@@ -57,6 +55,9 @@ def _block(plan: Plan, indices: Array, mesh: Mesh) -> dict[str, Array]:
 
     specs: Any = {"in_specs": (_WHOLE, _SPLIT), "out_specs": _SPLIT}
     return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(arrays, indices)
+
+
+_compiled_block = eqx.filter_jit(_block, **_OPTIONS)
 
 
 def _collected(block: dict[str, Array], wanted: int) -> dict[str, Array]:

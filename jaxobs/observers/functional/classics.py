@@ -1,7 +1,6 @@
 """Two earlier disturbance observers, translated into the functional observer's parameters."""
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 
 from ...arrays import Array, ArrayLike, matrix, namespace
@@ -36,16 +35,15 @@ def kim_rew(
     )
     if h and (Q is None or R is None):
         raise ValueError("Give Q and R, the gain and the dynamics of the observer of Vᵀx.")
-    Q = matrix(Q, "Q", h, len(C)) if h else np.zeros((0, len(C)))
-    R = matrix(R, "R", h, h) if h else np.zeros((0, 0))
-    T = L0 - Q @ C
+    gain = matrix(Q if h else np.zeros((0, len(C))), "Q", h, len(C))
+    R = matrix(R if h else np.zeros((0, 0)), "R", h, h)
+    T = L0 - gain @ C
     S = _factor(T @ A - R @ T, C, T, "No S solves (Vᵀ − QC)A − R(Vᵀ − QC) = SC. Change Q or R.")
 
-    B = scipy.linalg.block_diag(np.eye(h), -np.eye(q))
-    B[h:, :h] = H1
-    E = np.vstack([Q, K @ C_inverse + H1 @ Q])
+    B = np.block([[np.eye(h), np.zeros((h, q))], [H1, -np.eye(q)]])
+    E = np.vstack([gain, K @ C_inverse + H1 @ gain])
     N = np.block([[R + T @ G @ H1, -T @ G], [K @ G @ H1 + H2, np.eye(q) - K @ G]])
-    J = np.vstack([S + T @ G @ E[h:], K @ G @ E[h:] + K @ (A - np.eye(n)) @ C_inverse + H2 @ Q])
+    J = np.vstack([S + T @ G @ E[h:], K @ G @ E[h:] + K @ (A - np.eye(n)) @ C_inverse + H2 @ gain])
     on_y = np.linalg.solve(B, E)
     exact = np.linalg.solve(B, independent_rows(plant, L0, "filter")[0].exact)
     return L0, B, np.hstack([on_y, J - N @ on_y]) - exact

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Complex, Float
 
 from ...arrays import Array, ArrayLike, finite, known, matrix, namespace, show
@@ -110,7 +109,7 @@ def rank_cut(rows: Array, L: Array) -> float:
 
     It is judged against the rows themselves, since the part outside may be pure rounding.
     """
-    sizes = scipy.linalg.svdvals(rows @ outside(L)[1])
+    sizes = np.linalg.svdvals(rows @ outside(L)[1])
     kept = sizes[sizes > _RANK_TOLERANCE * np.linalg.norm(rows, 2)]
     if not len(kept):
         return 0.0

@@ -153,8 +153,8 @@ class FunctionalObserver(AbstractObserver):
 
     @property
     def matrices(self) -> Matrices:
-        solve, (N, K, H, E) = namespace(self).linalg.solve, self._update()
-        return Matrices(*(solve(self._B, M) for M in (N @ self._B, K + N @ E, H)), self._B, E)
+        solve, B, (N, K, H, E) = namespace(self).linalg.solve, self._B, self._update()
+        return Matrices(solve(B, N @ B), solve(B, K + N @ E), solve(B, H), B, E)
 
     def error_bound(self, slope: ArrayLike = 1.0) -> Float[Array, " order"]:
         """The largest lasting error in each of L₀x̂ and d̂, while d moves by `slope` a second."""

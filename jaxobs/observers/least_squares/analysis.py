@@ -100,10 +100,10 @@ class LeastSquaresAnalysis:
             raise ValueError("true_plant must have the plant's numbers of states and outputs.")
         modes, shapes = np.linalg.eig(true_plant.A)
         margin = 1e-9 * np.abs(modes).max()
-        if modes.real.max() > margin or modes.real.max() < -margin or np.linalg.cond(shapes) > 1e12:
+        if abs(np.real(modes).max()) > margin or np.linalg.cond(shapes) > 1e12:
             raise ValueError("true_plant must keep oscillating, neither growing nor dying away.")
         start = np.ones(n) if x0 is None else vector(x0, "x0", n)
-        motion = (shapes * np.linalg.solve(shapes, start))[:, modes.real >= -margin]
+        motion = (shapes * np.linalg.solve(shapes, start))[:, np.real(modes) >= -margin]
         error = self._inverse() @ self._stacked(true_plant, self._divided) @ motion - motion
         return float(np.linalg.norm(error) / np.linalg.norm(motion))
 

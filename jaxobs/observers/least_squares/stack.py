@@ -1,7 +1,7 @@
 """W, the stacked rows C p(A), from the continuous symbols or from the taps themselves."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -27,7 +27,9 @@ class Stack(NamedTuple):
 
 
 def as_operators(operator: AbstractOperator | Operators) -> tuple[AbstractOperator, ...]:
-    operators = tuple(operator) if isinstance(operator, tuple | list) else (operator,)
+    operators: tuple[Any, ...] = (
+        tuple(operator) if isinstance(operator, tuple | list) else (operator,)
+    )
     if not operators or not all(isinstance(item, AbstractOperator) for item in operators):
         raise ValueError(
             "operator must be a Delays, Convolutions or Derivatives, or a list of them."

@@ -285,7 +285,7 @@ class SinusoidObserver(AbstractObserver):
     ) -> tuple[Float[Array, " n"], Row]:
         """x̂ and the row of d̂, by running the plant's filter backwards on the model."""
         scales = self._unit ** np.arange(1.0, plant.states + 1)
-        k, b = self.k / scales, plant.b / scales
+        k, b = jnp.asarray(self.k) / scales, plant.b / scales
         size = jnp.sqrt((b**2).sum())
         driven = exosystem.through(jnp.append(1.0, -k), psi, model)
         psi_u = exosystem.guarded_quotient(driven, b / size, model, carry.guard) / size
