@@ -15,7 +15,7 @@ def constants(theta: float, dt: float) -> np.ndarray:
 @numba.njit(fastmath=True, inline="always")
 def _advance(
     x1: float, x2: float, d: float, lead: float, u0: float, u1: float, c: np.ndarray
-) -> tuple[float, float, float, float]:
+) -> tuple[float, float, float]:
     z1, z2, z3 = x1 - c[0] * lead, x2 - c[1] * lead, d - c[2] * lead
     spring, h, decay, rise, substeps = math.exp(x1), c[4], c[3], u1 - u0, 1
     if (2 + spring) * (3 * h) ** 2 > 1.0137**2:
@@ -35,18 +35,18 @@ def _advance(
         d2 = z3 - 2 * p - (d1 + c[1] * lead) - math.exp(p) + u0
         z1, z2 = z1 + h / 6 * (a1 + 2 * (b1 + c1) + d1), z2 + h / 6 * (a2 + 2 * (b2 + c2) + d2)
         x1, x2 = z1 + c[0] * lead, z2 + c[1] * lead
-    return x1, x2, z3 + c[2] * lead, x1 - lead
+    return x1, x2, z3 + c[2] * lead
 
 
 @numba.njit(fastmath=True)
 def estimate(y: np.ndarray, u: np.ndarray, x0: np.ndarray, c: np.ndarray) -> np.ndarray:
     """Rows of x̂₁, x̂₂, d̂ and the predicted y."""
     rows = np.empty((len(y), 4))
-    x1, x2, d, predicted = x0[0], x0[1], 0.0, x0[0]
+    x1, x2, d = x0[0], x0[1], 0.0
     for k in range(len(y)):
         if k:
-            x1, x2, d, predicted = _advance(x1, x2, d, x1 - y[k - 1], u[k - 1], u[k], c)
-        rows[k] = x1, x2, d, predicted
+            x1, x2, d = _advance(x1, x2, d, x1 - y[k - 1], u[k - 1], u[k], c)
+        rows[k] = x1, x2, d, x1
     return rows
 
 
@@ -67,7 +67,7 @@ def sweep(
         tally, x1, x2, d, y = np.zeros((4, 3)), x0[0], x0[1], 0.0, 0.0
         for k in range(len(truth)):
             if k:
-                x1, x2, d, _ = _advance(x1, x2, d, x1 - y, u[k - 1], u[k], c)
+                x1, x2, d = _advance(x1, x2, d, x1 - y, u[k - 1], u[k], c)
             y = truth[k, 0] + noise * np.random.standard_normal()
             estimates = x1, x2, d
             for j in range(3):

@@ -7,6 +7,10 @@ class UnstableError(ValueError):
     """The observer's error would grow, by design or at this sample time."""
 
 
+class NoObserverError(ValueError):
+    """These parameter values admit no observer, though their neighbours may."""
+
+
 class DivergenceError(ValueError):
     """A run blew up at `time`. `result` holds the whole run, good up to that time."""
 

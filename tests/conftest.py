@@ -1,3 +1,4 @@
+import gc
 import os
 import runpy
 import sys
@@ -11,6 +12,9 @@ import jaxobs as jo
 os.environ["MPLBACKEND"] = "agg"
 jo.configure(cpu_devices=2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Tracing makes millions of short-lived objects, which are costly to keep collecting.
+gc.set_threshold(200_000, 20, 100)
 
 ROOT = Path(__file__).parent.parent
 
@@ -39,9 +43,17 @@ def compilations():
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _release_compiled_code():
-    """Each compiled program holds memory maps, and a process may have only so many."""
+def _compilation(request):
+    # Most tests spend their time compiling, so only those with long runs get optimised code.
+    long_runs = request.module.__name__ in (
+        "test_manual",
+        "test_sinusoid",
+        "test_high_gain",
+        "test_sweep",
+    )
+    jax.config.update("jax_disable_most_optimizations", not long_runs)
     yield
+    # Each compiled program holds memory maps, and a process may have only so many.
     jax.clear_caches()
 
 

@@ -16,6 +16,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxobs as jo
 
+# The logs here are arbitrary signals, which no observer's model is meant to fit.
+pytestmark = pytest.mark.filterwarnings("ignore:The log ends with predictions")
+
 N = 400
 FIELDS = ("x", "d", "output_disturbance", "y")
 
@@ -105,9 +108,8 @@ def test_gradients_match_finite_differences(case, rough):
 
     def loss(scale):
         values, gain = unravel(start * scale)
-        scaled = jo.Log(
-            log.t, jnp.where(np.isnan(log.y), np.nan, gain * np.nan_to_num(log.y)), log.u, dt=DT
-        )
+        y = jnp.where(np.isnan(log.y), np.nan, gain * np.nan_to_num(log.y)) if rough else log.y
+        scaled = jo.Log(log.t, y, log.u, dt=DT)
         return jnp.log(jnp.mean(table(jo.estimate(case.observer.replace(**values), scaled)) ** 2))
 
     ones, reverse = np.ones(len(start)), jax.jit(jax.value_and_grad(loss))

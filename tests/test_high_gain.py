@@ -51,12 +51,12 @@ def test_equals_the_papers_equations_solved_by_scipy():
                 field, t[k - 1 : k + 1], state, args=(u[k - 1],), rtol=1e-11, atol=1e-12
             )
             state = solution.y[:, -1]
-        rows.append(state.copy())
+        rows.append(state[:3].copy())
         state[3] = state[3] if np.isnan(y[k]) else y[k]
     observer = jo.HighGainObserver(SPRING, theta, K)
     for solver, tolerance in [(None, 1e-3), (diffrax.Dopri5(), 1e-8), (diffrax.Kvaerno5(), 1e-7)]:
         est = jo.estimate(observer, jo.Log(t, y, u), solver=solver)
-        difference = np.hstack([est.x, est.d, est.y]) - rows
+        difference = np.hstack([est.x, est.d]) - rows
         assert (np.abs(difference).max(axis=0) < tolerance * np.abs(rows).max(axis=0)).all()
 
 

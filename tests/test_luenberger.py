@@ -91,3 +91,33 @@ def test_bad_designs_and_logs_are_refused():
         discrete.init(0.2)
     with pytest.raises(ValueError, match="Insert the lost rows"):
         jo.estimate(discrete, jo.Log([0, 0.1, 0.2, 0.4], np.zeros(4), np.zeros(4)))
+
+
+SPARSE = {
+    "every twentieth": lambda k: k % 20 == 0,
+    "bursts": lambda k: k % 20 < 3,
+    "a slower second half": lambda k: (k < 8000) | (k % 10 == 0),
+}
+
+
+@pytest.mark.parametrize("pattern", SPARSE)
+@pytest.mark.parametrize("as_rows", [True, False])
+def test_sparse_samples_do_not_thin_the_gain(pattern, as_rows):
+    t = np.arange(12_000) * 1e-3
+    kept = SPARSE[pattern](np.arange(12_000))
+    y = np.where(kept, np.cos(t), np.nan)
+    log = jo.Log(t, y) if as_rows else jo.Log(t[kept], y[kept], dt=1e-3)
+    linear = jo.LuenbergerObserver(jo.LinearPlant(np.eye(2, k=1), None, [1, 0], G=[0, 1]), -10)
+    for observer in (linear, jo.HighGainObserver(jo.TriangularPlant(2), 10.0, predictor=False)):
+        error = jo.estimate(observer, log).x[:, 1] + np.sin(log.t)
+        assert np.abs(error[log.t > 9]).max() < 0.04
+
+
+def test_slow_growth_and_a_run_with_no_valid_row_are_reported():
+    t = np.arange(12_000) * 1e-3
+    log = jo.Log(t, np.where(np.arange(12_000) % 20, np.nan, np.cos(t)))
+    mass = jo.LinearPlant(np.eye(2, k=1), None, [1, 0], G=[0, 1]).discretize(1e-3)
+    with pytest.warns(jo.AccuracyWarning, match="samples this sparse"):
+        jo.estimate(jo.LuenbergerObserver(mass, 0.99), log)
+    with pytest.warns(jo.AccuracyWarning, match="No row"):
+        jo.estimate(jo.FunctionalObserver(mass), log)

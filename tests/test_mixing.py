@@ -93,6 +93,16 @@ def test_fast_stable_modes(pole):
     assert worst(jo.MixingObserver(plant, 4.5, (-1, -2, -3)), log) < 1e-3
 
 
+def test_fast_modes_are_handled_when_the_plant_is_traced():
+    def last_state(pole):
+        plant = jo.LinearPlant(jnp.diag(jnp.array([0.1, -pole])), None, [1, 1])
+        return jo.estimate(
+            jo.MixingObserver(plant, 4.5, -2), jo.Log(T[:2000], np.exp(T[:2000] / 10))
+        ).x[-1]
+
+    assert_allclose(jax.jit(last_state)(20.0), [np.exp(T[1999] / 10), 0], atol=1e-4)
+
+
 def test_an_integrator_needs_zero_mean():
     motor = jo.LinearPlant([[0, 1, 0], [0, -1, 1], [0, 0, -50]], [0, 0, 50], [1, 0, 0])
     with pytest.raises(ValueError, match="eigenvalue 0.*zero_mean=True"):
@@ -101,6 +111,8 @@ def test_an_integrator_needs_zero_mean():
     for dropout in (0, 0.1):
         log = run(motor, u=np.sin(T), output_disturbance=sawtooth(T) - 1, dropout=dropout)
         assert worst(observer, log) < 1e-3
+    short_holes = np.where(np.arange(len(T))[:, None] % 400 > 395, np.nan, log.y)
+    assert worst(observer, jo.Log(T, short_holes, log.u, log.x)) < 1e-3
 
 
 def test_a_mode_at_a_harmonic_is_named():
@@ -136,6 +148,15 @@ def test_a_delay_beyond_the_buffer_is_an_error_never_a_clamp():
         state = observer.init(0.1)
         for _ in range(200):
             state, _ = observer.step(state, 0.0, 0.0, dt=0.01)
+
+
+def test_a_traced_log_gives_the_same_with_and_without_missing_samples():
+    observer, y = jo.MixingObserver(jo.LinearPlant(-1, None, 1), 0.5, -3), np.sin(T[:200])
+    traced = jax.jit(lambda y: jo.estimate(observer, jo.Log(T[:200], y)).x)
+    for values in (y, np.where(np.arange(200) == 99, np.nan, y)):
+        assert_allclose(
+            traced(values), jo.estimate(observer, jo.Log(T[:200], values)).x, atol=1e-12
+        )
 
 
 def test_growth_that_rounding_cannot_survive_is_refused():

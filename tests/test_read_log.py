@@ -91,6 +91,12 @@ def test_other_kinds_of_time(read):
         == 2
     )
     assert read("date,y\n19991231,1\n20000107,2", "date").dt == 7 * 86400
+    assert read("date,y\n19991231,1\n20000107,2", "date", time_unit="d").dt == 7 * 86400
+    assert read("timeMs,y\n0,1\n5,2").dt == 0.005
+    assert read("time,y\n23:59:59,1\n00:00:01,2").dt == 2
+    assert read("time,y\n03/21/24 11:59:59 PM,1\n03/22/24 12:00:01 AM,2").dt == 2
+    with pytest.warns(UserWarning, match="if it is a header"):
+        read("0,1,2\n5,6.5,7\n6,7.5,8", 0, 1)
     assert read("time,y\n12:59:59.5,1\n13:00:00,2").dt == 0.5
     assert read("Sample rate (kHz),2\ny\n1\n2\n3\n4\n5", y="y").dt == 5e-4
     assert read("sample,y\n10,1\n11,2", "sample", "y", rate=4).t.tolist() == [2.5, 2.75]

@@ -71,6 +71,16 @@ def test_an_unstable_grid_point_is_counted_not_dropped(runs):
     assert runs.worst()[0] == 3 and "100.0% diverged" in repr(runs)
 
 
+def test_a_runaway_is_flagged_as_estimate_flags_it():
+    lossy = jo.Scenario(
+        CHAIN, np.arange(400) * 0.01, (1, 0), noise=0.01, dropout=0.3, solver=jo.RK4()
+    )
+    observer = jo.HighGainObserver(CHAIN, 100.0, (6, 11, 6))
+    runs = jo.sweep(observer, lossy, 0, 32)
+    flags = [bool(jax.jit(jo.estimate)(observer, runs.replay(k)).diverged) for k in range(32)]
+    assert runs.diverged.tolist() == flags and 0 < sum(flags) < 32
+
+
 def test_the_summary_matches_scipy(runs):
     values, summary = runs.rmse_d[0, :, 0], runs.summary("rmse_d")
     assert_allclose(

@@ -227,3 +227,30 @@ def test_every_point_of_the_pole_coordinates_is_valid():
 def test_bad_arguments_are_explained(log, arguments, message):
     with pytest.raises(ValueError, match=message):
         jo.tune(SLOW, log, **arguments)
+
+
+@pytest.mark.parametrize("missing", [0, 2000])
+def test_without_truth_a_noisy_log_gets_nearly_the_best_theta(missing):
+    t = np.arange(12_000) * 0.002
+    y = 10 + np.sin(t) + 0.05 * np.random.default_rng(0).normal(size=len(t))
+    y[:missing] = np.nan
+    log, observer = jo.Log(t, y), jo.HighGainObserver(jo.TriangularPlant(2), 10.0)
+
+    def velocity_error(theta):
+        return np.std((jo.estimate(observer.replace(theta=theta), log).x[:, 1] - np.cos(t))[4000:])
+
+    best = min(map(velocity_error, np.geomspace(3, 30, 20)))
+    assert velocity_error(jo.tune(observer, log).observer.theta) < 1.15 * best
+
+
+def test_an_entry_that_starts_near_zero_still_moves():
+    plant = jo.LinearPlant([[0, 1], [-1, -0.1]], None, [1, 0]).discretize(0.1)
+    scenario = jo.Scenario(plant, np.arange(2000) * 0.1, noise=0.1, process_noise=(0, 0.1))
+    fit = jo.tune(jo.LuenbergerObserver(plant, gain=(0.1, 1e-8)), scenario)
+    assert_allclose(fit.observer.gain, jo.kalman_gain(plant, (0, 0.01), 0.01), rtol=0.05)
+
+
+def test_in_closed_loop_feedthrough_does_not_count_as_prediction_error():
+    plant = jo.LinearPlant(0.5, 1, 1, 1, dt=1)
+    loop = jo.Scenario(plant, np.arange(50), controller=lambda t, est: t % 2)
+    assert jo.tune(jo.LuenbergerObserver(plant, 0.2), loop, loss="prediction", steps=0).loss < 1e-20

@@ -29,7 +29,10 @@ def study(quick: bool, ax: Axes) -> list[Row]:
     rule, start = (jo.LuenbergerObserver(motor, poles=-k * BANDWIDTH) for k in (5, 1))
     tuned, errors = jo.tune(start, scenario, skip=0).observer, []
     for name, observer in [("start", start), ("tuned", tuned), ("bandwidth rule", rule)]:
-        logs = [jo.simulate(scenario, key=1000 + k, observer=observer) for k in range(32)]
+        logs = [
+            jo.simulate(scenario, key=1000 + k, observer=observer)
+            for k in range(4 if quick else 32)
+        ]
         errors.append(float(np.mean([log.x[:, 0] ** 2 for log in logs])))
         ax.plot(t, logs[0].x[:, 0], label=f"{name}: mean squared error {errors[-1]:.2g}")
     ax.set(xlabel="time (s)", ylabel="angle (rad)")

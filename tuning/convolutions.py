@@ -12,7 +12,7 @@ def study(quick: bool, ax: Axes) -> list[Row]:
     scenario = uncertain_oscillator()
     start = jo.LeastSquaresObserver(PLANT, jo.Convolutions((-30, -35), 0.01), max_delay=0.05)
     bounds = {"rates": (-200, 200), "window": (0.002, 0.05)}
-    tuned = jo.tune(start, scenario, skip=SKIP, bounds=bounds, runs=64).observer
+    tuned = jo.tune(start, scenario, skip=SKIP, bounds=bounds, runs=32 if quick else 64).observer
     judge = fresh_judge(scenario, "x", SKIP, runs=16 if quick else 128)
     score = scored(judge, lambda a, b, window: start.replace(rates=(a, b), window=window))
     best = evolved(score, [bounds["rates"], bounds["rates"], bounds["window"]], quick)

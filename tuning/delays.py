@@ -25,7 +25,9 @@ def study(quick: bool, ax: Axes) -> list[Row]:
         uncertain_oscillator(),
         jo.LeastSquaresObserver(PLANT, jo.Delays((0.043, 0.044))),
     )
-    tuned = jo.tune(start, scenario, skip=SKIP, bounds={"delays": (0, 0.05)}, runs=64).observer
+    tuned = jo.tune(
+        start, scenario, skip=SKIP, bounds={"delays": (0, 0.05)}, runs=32 if quick else 64
+    ).observer
     judge = fresh_judge(scenario, "x", SKIP, runs=16 if quick else 128)
     score = scored(judge, lambda *pair: start.replace(delays=pair))
     pairs = list(itertools.combinations(np.linspace(0, 0.05, 26 if quick else 101), 2))

@@ -41,7 +41,7 @@ def study(quick: bool, ax: Axes) -> list[Row]:
     rows = []
     for name, (start, bounds, build, box) in list(cases.items())[: 1 if quick else 2]:
         tuned = jo.tune(
-            start, scenario, skip=SKIP, bounds=bounds, weights={"d": 1}, runs=4
+            start, scenario, skip=SKIP, bounds=bounds, weights={"d": 1}, runs=2 if quick else 4
         ).observer
         best = evolved(scored(judge, build), box, quick)
         rows.append(near(name, judge(start), judge(tuned), best, "differential evolution", 0.02))

@@ -18,7 +18,8 @@ from ..logs import SIGNALS, Log
 from ..plots.axes import plain
 from ..plots.estimates import plot_estimate, plot_residuals
 from ..stepping.driver import estimate
-from ..stepping.observer import AbstractObserver
+from ..stepping.observer import AbstractObserver, sizes
+from ..tables import columns_of
 from ..tuning.tune import tune as tune_observer
 from .main import COLUMNS, READING
 from .observers import described_observer, first_estimate
@@ -37,6 +38,7 @@ def tune(options: argparse.Namespace) -> None:
     _start(options, _ESTIMATES, _FIGURE, _OBSERVER)
     log = _read(options)
     observer = described_observer(options, log)
+    _check_input_is_used(observer, log)
     x0 = options.x0 or first_estimate(observer, log)
     fit = tune_observer(observer, log, options.params, options.skip, x0=x0, horizon=options.horizon)
     print(fit)
@@ -46,7 +48,9 @@ def tune(options: argparse.Namespace) -> None:
 
 def run(options: argparse.Namespace) -> None:
     _start(options, _ESTIMATES, _FIGURE)
-    _write(options, _results(options, load(options.saved), _read(options)))
+    observer, log = load(options.saved), _read(options)
+    _check_input_is_used(observer, log)
+    _write(options, _results(options, observer, log))
 
 
 def _start(options: argparse.Namespace, *names: str) -> None:
@@ -74,13 +78,22 @@ def _read(options: argparse.Namespace) -> Log:
     return log
 
 
+def _check_input_is_used(observer: AbstractObserver, log: Log) -> None:
+    if log.u is not None and sizes(observer)[1] == 0:
+        raise ValueError(
+            "This observer's plant has no input, so --u would be ignored. Leave it out, and its "
+            "effect becomes part of d; or choose an observer with a --plant that has B."
+        )
+
+
 def _results(options: argparse.Namespace, observer: AbstractObserver, log: Log) -> Writers:
     est = estimate(observer, log, options.x0 or first_estimate(observer, log))
     if est.y is None or np.sum(est.valid) < 2:
         raise ValueError("The log ends before the observer has a valid estimate. Use a longer one.")
     names = [name.strip() for name in options.y or []]
-    if len(names) != log.y.shape[1] or any(map(str.isdecimal, names)):
-        names = [f"y_{k}" for k in range(log.y.shape[1])]
+    names = [f"column {name}" if name.isdecimal() else name for name in names]
+    if len(names) != log.y.shape[1]:
+        names = list(columns_of({"y": log.y}))
     residuals = np.asarray(log.y - est.y)[np.asarray(est.valid)]
     for name, column in zip(names, residuals[len(residuals) // 10 :].T, strict=True):
         print(f"RMS error in predicting {name}: {np.sqrt(np.nanmean(column**2)):.3g}")

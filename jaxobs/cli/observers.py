@@ -54,7 +54,7 @@ def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserve
     if kind == "luenberger":
         return LuenbergerObserver(plant, poles(np.exp(-_SLOW) if plant.dt else -_SLOW / dt))
     if kind == "functional":
-        discrete = plant if plant.dt else plant.discretize(log.dt or dt)
+        discrete = plant if plant.dt else plant.discretize(np.mean(log.timeline.intervals[1:]))
         return FunctionalObserver(discrete, poles(np.exp(-_SLOW)))
     if kind == "mixing":
         period = needed("period")

@@ -200,5 +200,5 @@ def _workbook_table(path: Path, options: Options) -> Table:
 def _cell_text(cell: Any) -> str:
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
-        return f"0:{minutes:.0f}:{seconds:09.6f}"
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)

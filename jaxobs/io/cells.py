@@ -40,6 +40,11 @@ _DATE = re.compile(
 )
 _DATE_END = re.compile(r"(?:, )?[\dT :.]*(?:,\d+)? ?(?:[AP]M|Z|[A-Z]{3,4})? ?(?:[-+][\d:]+)?", re.I)
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
+_NUMERIC_DATE = re.compile(
+    r"(?:\d\d?(?P<mark>[-/.])\d\d?(?P=mark)(?P<year>\d{4}|\d\d))?(?P<gap>[ T,]*)"
+    r"(?:(?P<hours>\d\d?):\d\d(?P<seconds>:\d\d)?(?P<fraction>\.\d+)?(?P<half> ?[AP]M)?)?",
+    re.I,
+)
 Place = Callable[[int], str]
 
 
@@ -133,17 +138,11 @@ class Dates:
         elif found := _CLOCK.fullmatch(first):
             # 12:30 may be hours and minutes, or minutes and seconds.
             formats = ["clock"] if found[1] or not found[3].isdigit() else ["%H:%M", "%M:%S"]
+        elif (found := _NUMERIC_DATE.fullmatch(first)) and (found["mark"] or found["hours"]):
+            formats = _numeric_formats(found)
         else:
-            # After a leading year comes the month; a dotted date starts with the day.
-            orders = (
-                [False]
-                if re.match(r"\d{4}", first)
-                else [True]
-                if re.match(r"\d+\.", first)
-                else [True, False]
-            )
             with warnings.catch_warnings(action="ignore"):
-                formats = [guess_datetime_format(first, dayfirst=order) for order in orders]
+                formats = [guess_datetime_format(first)]
         self._read: dict[str, list[Array]] = {form: [] for form in formats if form}
 
     def add(self, cells: Sequence[str], place: Place) -> None:
@@ -159,11 +158,16 @@ class Dates:
         if not self._read:
             raise ValueError(
                 f"{place(furthest)} holds {cells[furthest].strip()!r:.60}, which is not a time in "
-                "the format of the rest. Correct it, or set time_format, such as '%d/%m/%Y %H:%M'."
+                "a format that fits all rows. Correct it, or set time_format, "
+                "such as '%d/%m/%Y %H:%M'."
             )
 
     def seconds(self, place: Place) -> Array:
         readings = {form: np.concatenate(parts) for form, parts in self._read.items()}
+        readings = {
+            form: _past_midnight(t) if form[:2] in ("cl", "%H", "%I") else t
+            for form, t in readings.items()
+        }
         ordered = {form: t for form, t in readings.items() if not (np.diff(t) <= 0).any()}
         first, *others = (ordered or readings).values()
         # Within one day, both readings give the same intervals.
@@ -173,6 +177,30 @@ class Dates:
                 "Set time_format to the right one."
             )
         return first
+
+
+def _numeric_formats(found: re.Match[str]) -> list[str]:
+    """Every order of day, month and year that such a date may be in."""
+    clock = ""
+    if found["hours"]:
+        clock = ("%I:%M" if found["half"] else "%H:%M") + ":%S" * bool(found["seconds"])
+        clock += ".%f" * bool(found["fraction"]) + (
+            found["half"][:-2] + "%p" if found["half"] else ""
+        )
+    if not (mark := found["mark"]):
+        return [clock]
+    year = "%Y" if len(found["year"]) == 4 else "%y"
+    # A dotted date starts with the day.
+    orders = [("%d", "%m", year)] + [("%m", "%d", year)] * (mark != ".")
+    orders += [(year, "%m", "%d")] * (year == "%y" and mark == "-")
+    return [mark.join(order) + found["gap"] + clock for order in orders]
+
+
+def _past_midnight(seconds: Array) -> Array:
+    """A time of day that falls back by over half a day has started the next."""
+    if np.nanmax(seconds) - np.nanmin(seconds) >= 86400:
+        return seconds
+    return seconds + 86400 * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -43200)
 
 
 def _seconds(text: Any, form: str) -> Array:

@@ -18,6 +18,7 @@ _SECONDS = {
 TIME_UNITS = {word: seconds for seconds, words in _SECONDS.items() for word in words.split()}
 COUNTERS = ("sequence", "index", "sample", "samples", "count")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{<]([^()\[\]]*)[)\]}>]")
+_CAMEL = re.compile(r"(.*[a-z])([A-Z][A-Za-z]*)")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/_,\s-]\s*)(\w+)")
 
 
@@ -29,7 +30,9 @@ def folded(text: str) -> str:
 
 
 def split_unit(heading: str) -> tuple[str, str]:
-    """`Time (ms)`, `time_ms` and `time in ms` all give ("time", "ms")."""
+    """`Time (ms)`, `time_ms`, `timeMs` and `time in ms` all give ("time", "ms")."""
+    if (found := _CAMEL.fullmatch(heading.strip())) and folded(found[2]) in TIME_UNITS:
+        return folded(found[1]), folded(found[2])
     heading = folded(heading)
     if (found := _BRACKETED.fullmatch(heading)) and found[1]:
         return found[1], found[2].strip()

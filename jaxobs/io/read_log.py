@@ -62,6 +62,7 @@ def read_log(
     skip_rows = count(skip_rows, "skip_rows", least=0)
     options = Options(wanted, encoding, delimiter, decimal, time_format, skip_rows, sheet)
     rate = None if rate is None else float(positive(rate, "rate"))
+    path = path.to_frame() if hasattr(path, "to_frame") else path
     is_frame = hasattr(path, "columns")
     try:
         table = binary.frame_table(path, options) if is_frame else _open(Path(path), options)

@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -22,6 +23,12 @@ def row_table(source: Callable[[], Numbered], options: Options, delimiter: str, 
     skipped = options.skip_rows
     head = [row for row, _ in itertools.islice(source(), skipped, skipped + HEAD_ROWS)]
     layout = find_layout(head, options.wanted)
+    first = head[layout.first] if layout.first < len(head) else []
+    if not any(layout.headings) and len(first) > 2 and first == list(map(str, range(len(first)))):
+        message = (
+            "The first row, 0, 1, 2, …, is read as data; if it is a header, set skip_rows to 1."
+        )
+        warnings.warn(message, stacklevel=2)
     cells = (cell for row in head[layout.first :] if not is_comment(row) for cell in row)
     decimal = options.decimal or decimal_mark(cells, delimiter)
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from ..arrays import Array, epsilon
 from ..logs import SIGNALS, Log
-from ..observers.high_gain.linear_part import error_matrix
+from ..observers.high_gain.linear_part import driven_by_output
 from ..observers.high_gain.observer import HighGainObserver
 from ..observers.least_squares.observer import LeastSquaresObserver
 from ..observers.luenberger import LuenbergerObserver
@@ -90,11 +90,7 @@ def linear_system(observer: AbstractObserver, dt: float | None) -> System:
         and plant.phi is None
         and observer.limits is None
     ):
-        # In time scaled by θ, derivative k is in units of θᵏ.
-        theta, size = np.broadcast_to(observer.theta, plant.channels), len(observer.gains)
-        scale = np.concatenate([theta**k for k in range(size)])
-        A = np.kron(error_matrix(observer.gains), np.diag(theta)) * np.outer(scale, 1 / scale)
-        B = np.kron(observer.gains[:, None], np.diag(theta)) * scale[:, None]
+        A, B = driven_by_output(observer.gains, np.broadcast_to(observer.theta, plant.channels))
     else:
         raise ValueError("This observer has no continuous state-space form. Give a sample time dt.")
     C = np.eye(plant.states + plant.disturbances, len(A))

@@ -44,12 +44,13 @@ def seconds(
                 else f"The column {name!r} counts samples. Set rate in Hz."
             )
         return start + step * values
-    if unit in TIME_UNITS:
-        return values * TIME_UNITS[unit]
     if not np.isfinite(values).all():
         return values
-    if (dates := _compact_dates(values)) is not None:
+    # Nobody counts twenty million days, so YYYYMMDD is a date under that unit too.
+    if TIME_UNITS.get(unit, 86400) == 86400 and (dates := _compact_dates(values)) is not None:
         return dates
+    if unit in TIME_UNITS:
+        return values * TIME_UNITS[unit]
     if (
         time_unit
         or unit not in ("", "-", "utc", "unix", "epoch")

@@ -101,13 +101,14 @@ class LuenbergerObserver(AbstractObserver):
 
     def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
         x = jnp.pad(x0, (0, self.plant.disturbances))
-        return _Carry(x, x, Reading.absent(self.plant.outputs))
+        return _Carry(x, x, Reading.absent(len(x), self.plant.outputs))
 
     def flow(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
         if design.injection is not None:
             prior = design.injection.coast(sample, carry.x)
-            x = design.injection.correct(sample, carry.x, prior, carry.last, self._reading(sample))
-            return _Carry(x, prior, carry.last)
+            now = self._measured(sample), sample.present
+            x, last = design.injection.correct(sample, carry.x, prior, carry.last, now)
+            return _Carry(x, prior, last)
         x = product(design.model.A, carry.x) + product(design.model.B, sample.u)
         if self.form == "predictor":
             x = x + product(design.gain, carry.last.value)
@@ -118,15 +119,17 @@ class LuenbergerObserver(AbstractObserver):
 
     def jump(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
         if design.injection is not None:
-            return carry._replace(last=self._reading(sample))
+            return carry._replace(
+                last=carry.last._replace(value=self._measured(sample), present=sample.present)
+            )
         innovation = jnp.where(sample.present, sample.y - self.predict(design, carry, sample), 0.0)
         if self.form == "predictor":
-            return carry._replace(last=Reading(innovation, sample.present))
+            return carry._replace(last=carry.last._replace(value=innovation))
         return carry._replace(x=carry.x + product(design.gain, innovation))
 
     def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:
         n = self.plant.states
         return Estimate(x=carry.x[:n], d=carry.x[n:] if self.plant.disturbances else None)
 
-    def _reading(self, sample: Sample) -> Reading:
-        return Reading(sample.y - product(self.plant.D, sample.u_now), sample.present)
+    def _measured(self, sample: Sample) -> Float[Array, " p"]:
+        return sample.y - product(self.plant.D, sample.u_now)

@@ -26,6 +26,7 @@ def plot_estimate(
     The signal "y" shows the prediction against the measurement. The first `skip` seconds are
     left out, since a transient there can flatten everything else.
     """
+    _check_pair(estimate, log)
     signals = (signals,) if isinstance(signals, str) else signals
     if not set(signals) <= {*SIGNALS, "y"}:
         raise ValueError(f"signals must be among {(*SIGNALS, 'y')}, not {signals}.")
@@ -43,7 +44,7 @@ def plot_estimate(
         if truth is not None and truth.shape == value.shape:
             axis.plot(t[kept], truth[kept, k], "k--", lw=0.8, label=labels[0])
             axis.legend(loc="upper right", ncols=2, fontsize="small")
-        axis.set_ylabel(name.replace("_", " ") + (f"[{k}]" if value.shape[1] > 1 else ""))
+        axis.set_ylabel(name + (f"_{k}" if value.shape[1] > 1 else ""))
     axes[-1].set_xlabel(label)
     return axes
 
@@ -61,6 +62,7 @@ def plot_residuals(
 
     White residuals, inside the shaded 95 % band, mean that nothing predictable is left.
     """
+    _check_pair(estimate, log)
     if estimate.y is None:
         raise ValueError("This observer does not predict y, so it has no residuals.")
     kept = np.asarray(estimate.valid) & (log.t - log.t[0] >= skip)
@@ -70,7 +72,7 @@ def plot_residuals(
     t, label = _time_axis(log.t)
     series, correlation = axes = panels(ax, 2, share_x=False)
     for k, residual in enumerate(residuals.T):
-        series.plot(t, residual, lw=0.6, label=plain(names[k]) if names else f"y[{k}]")
+        series.plot(t, residual, lw=0.6, label=plain(names[k]) if names else f"y_{k}")
         centred = np.nan_to_num(residual - np.nanmean(residual))
         products = scipy.signal.correlate(centred, centred)[len(centred) - 1 :][: lags + 1]
         correlation.plot(products / (products[0] or 1.0), ".-", lw=0.8)
@@ -80,6 +82,13 @@ def plot_residuals(
     series.legend(handles=series.lines, loc="upper right", fontsize="small")
     correlation.set(xlabel="lag (samples)", ylabel="autocorrelation")
     return axes
+
+
+def _check_pair(estimate: Estimate, log: Log | None) -> None:
+    if not isinstance(estimate, Estimate) or estimate.t is None:
+        raise ValueError("The first argument must be what estimate() returned, and then the log.")
+    if log is not None and not np.array_equal(estimate.t, log.t):
+        raise ValueError("The estimate has other times than this log. Pass the log it came from.")
 
 
 def _time_axis(t: Array) -> tuple[Array, str]:

@@ -40,6 +40,8 @@ def plot_error_band(
     """The error over time at one grid `point`: the median and 90 % band of the first `runs`."""
     if signal not in SIGNALS or getattr(sweep, f"rmse_{signal}") is None:
         raise ValueError(f"This sweep has no error of {signal!r}.")
+    if len(point) != len(sweep.grid):
+        raise ValueError(f"Give point, an index into the grid for each of {list(sweep.grid)}.")
     observer, errors, t = sweep.observer_at(point), [], np.zeros(0)
     diverged = sweep.diverged[point][:runs]
     for index in np.flatnonzero(~diverged):
@@ -57,7 +59,7 @@ def plot_error_band(
     lost = f" ({diverged.sum()} more diverged)" if diverged.any() else ""
     axis.fill_between(t, low, high, alpha=0.3, lw=0, label=f"90 % of {len(errors)} runs{lost}")
     axis.plot(t, median, lw=1, label="median")
-    axis.set(xlabel="time (s)", ylabel=f"error of {signal}[{channel}]")
+    axis.set(xlabel="time (s)", ylabel=f"error of {signal}_{channel}")
     axis.legend()
     return axis
 

@@ -1,5 +1,6 @@
 """One simulated run, in open or closed loop."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -246,6 +247,10 @@ def _close_loop(
         y = plant.output(x, held, interval.d) + error
         observed, row = observe(observed, Feed(y, held, held, dt))
         u, memory = control(interval.t, row, memory)
+        if row.y is not None:
+            # The log pairs each sample with the new input, which feedthrough adds to both alike.
+            fed = plant.output(x, u, interval.d) - plant.output(x, held, interval.d)
+            row = dataclasses.replace(row, y=row.y + fed)
         return (move(x, u, interval), u, observed, memory), (x, u, row)
 
     start = (scenario.x0, scenario.u.samples[0], observer_carry, scenario.controller_state)

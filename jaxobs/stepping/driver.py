@@ -82,6 +82,8 @@ def estimate(
             float(diverged_at),
             result,
         )
+    if throw and not is_traced(diverged_at, result.y, result.valid, log.y):
+        _warn_if_useless(result, np.asarray(log.y))
     return result
 
 
@@ -229,14 +231,41 @@ def _estimate_regular_if_complete(
     )
 
 
+def is_far(
+    predicted: Float[Array, "*samples p"], y: Array, start: Array
+) -> Bool[Array, "*samples"]:
+    """Whether a prediction dwarfs both every measurement and where the observer started."""
+    measured = jnp.where(jnp.isnan(y), 0.0, jnp.abs(y)).max()
+    scale = jnp.maximum(measured, jnp.abs(start).max(initial=0.0))
+    return (measured > 0) & (jnp.abs(predicted) > RUNAWAY * scale).any(axis=-1)
+
+
 def _runaway(rows: Estimate, y: Float[Array, "samples p"]) -> Bool[Array, " samples"]:
     if rows.y is None:
         return jnp.zeros(len(y), bool)
-    measured = jnp.where(jnp.isnan(y), 0.0, jnp.abs(y)).max()
-    scale = jnp.maximum(measured, jnp.abs(rows.y[:2]).max())
-    far = (measured > 0) & (jnp.abs(rows.y) > RUNAWAY * scale).any(axis=-1)
+    far = is_far(rows.y, y, rows.y[0])
     # A transient that the observer recovers from is no divergence.
     return far & far[-1]
+
+
+def _warn_if_useless(result: Estimate, y: Float[Array, "samples p"]) -> None:
+    if not np.asarray(result.valid).any():
+        message = (
+            "No row of the estimate is valid: the log ends before the observer's memory fills, or "
+            "too many samples are missing. Use a longer log, or drop the rows that are missing."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    elif result.y is not None and len(y) > 100:
+        # Slow growth stays finite, but ends with predictions far outside all that was measured.
+        predicted = np.asarray(result.y)
+        end = np.abs(predicted[-min(len(y) // 10, 1000) :]).max()
+        if end > 10 * max(np.fmax.reduce(np.abs(y), axis=None), np.abs(predicted[:2]).max()) > 0:
+            message = (
+                "The log ends with predictions over ten times any measurement. Check the model. "
+                "The observer may also be unstable with samples this sparse: slow it, or drop the "
+                "rows that are missing."
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 
 def _check_float32(y: Float[Array, "samples p"]) -> None:

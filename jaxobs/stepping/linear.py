@@ -68,8 +68,13 @@ class LinearFlow(eqx.Module):
         """The transition over `dt`, where None is the nominal interval."""
         return self.nominal if dt is None else Transition.of(self.A, self.B, dt, self.scale)
 
-    def across(self, sample: Sample, x: Array, v_start: Array, v_end: Array) -> Float[Array, " n"]:
-        """x at `sample`, from x at the sample before."""
+    def transition_for(self, sample: Sample) -> Transition:
+        return self.transition(None if sample.nominal else sample.dt)
+
+    def across(
+        self, sample: Sample, x: Array, v_start: Array, v_end: Array, step: Transition | None = None
+    ) -> Float[Array, " n"]:
+        """x at `sample`, from x at the sample before. `step` is its transition, if known."""
 
         def field(t: Array, x: Array, ends: tuple[Array, Array]) -> Array:
             v = ends[0] + (ends[1] - ends[0]) * (t / sample.dt)
@@ -78,5 +83,5 @@ class LinearFlow(eqx.Module):
         term, ends = diffrax.ODETerm(field), (v_start, v_end)
         if sample.sampling.solver is not None:
             return sample.solve(term, x, ends, rate=self.rate)
-        solver = ExactLinear(self.transition(None if sample.nominal else sample.dt))
+        solver = ExactLinear(step or self.transition_for(sample))
         return integrate(term, solver, x, ends, sample.dt)

@@ -184,8 +184,8 @@ class AbstractObserver(eqx.Module):
 
 
 REMEDY = (
-    "Lower the gain, start nearer the true state, or check the plant model; "
-    "a very stiff phi needs an implicit solver, such as solver=diffrax.Kvaerno5()."
+    "Lower the gain, start nearer the true state, or check the plant model. A very stiff phi "
+    "needs solver=diffrax.Kvaerno5(), and a gap of thousands of its time constants a split log."
 )
 
 

@@ -14,7 +14,7 @@ from ..estimates import Estimate
 from ..logs import SIGNALS, Log
 from ..simulation.scenario import Scenario
 from ..simulation.simulate import Run, run
-from ..stepping.driver import RUNAWAY, conclude, make_feed, stepper
+from ..stepping.driver import RUNAWAY, conclude, is_far, make_feed, stepper
 from ..stepping.observer import AbstractObserver, begin
 from ..stepping.samples import Sampling
 
@@ -31,7 +31,6 @@ class _Tally(NamedTuple):
     # These two include the skipped samples.
     whole_peak: Array
     unsettled_until: Array
-    last: Array
 
 
 class Plan(eqx.Module):
@@ -79,18 +78,19 @@ class Plan(eqx.Module):
         if result.reference is not None and result.rows is not None:
             truth["tracking"] = result.output - result.reference
 
-        def errors_at(carry: Any, item: Any) -> tuple[Any, dict[str, Array]]:
+        def errors_at(carry: Any, item: Any) -> tuple[Any, dict[str, Array], Array | None]:
             sample, row, truth = item
             carry, row = body(carry, sample) if row is None else (carry, row)
-            return carry, {n: e for n in truth if (e := _error(row, n, truth[n])) is not None}
+            errors = {n: e for n in truth if (e := _error(row, n, truth[n])) is not None}
+            return carry, errors, row.y
 
         items = (feed, rows, truth)
-        layout = jax.eval_shape(errors_at, carry, jax.tree.map(lambda a: a[0], items))[1]
+        _, layout, predicted = errors_at(carry, jax.tree.map(lambda a: a[0], items))
         # A tally per channel keeps the runs of a batch side by side in memory.
-        tallies = {name: [_Tally(*jnp.zeros(5))] * len(e) for name, e in layout.items()}
+        tallies = {name: [_Tally(*jnp.zeros(4))] * len(e) for name, e in layout.items()}
 
         def step(both: Any, item: Any) -> tuple[Any, None]:
-            carry, errors = errors_at(both[0], item[0])
+            carry, errors, predicted = errors_at(both[0], item[0])
             tallies = {
                 name: [
                     self._tallied(t, e, *item[1:])
@@ -98,23 +98,22 @@ class Plan(eqx.Module):
                 ]
                 for name in errors
             }
-            return (carry, tallies), None
+            return (carry, tallies, predicted), None
 
         counted = jnp.arange(len(result.y)) >= self.skipped
         until = jnp.append(timeline.elapsed[1:], jnp.inf)
-        tallies = jax.lax.scan(step, (carry, tallies), (items, counted, until))[0][1]
+        _, tallies, last = jax.lax.scan(step, (carry, tallies, predicted), (items, counted, until))[
+            0
+        ]
         measures, diverged = {}, self._plant_ran_away(result)
+        if last is not None:
+            diverged |= is_far(last, result.y, predicted)
         for name, channels in tallies.items():
             tally = jax.tree.map(lambda *values: jnp.stack(values), *channels)
             measures[f"rmse_{name}"] = jnp.sqrt(tally.squares / counted.sum())
             measures[f"peak_{name}"] = tally.peak
             measures[f"settling_{name}"] = tally.unsettled_until
             diverged |= ~(tally.whole_peak < huge()).all() | jnp.isnan(tally.squares).any()
-        if "x" in tallies:
-            scale = jnp.maximum(jnp.abs(result.x).max(), jnp.abs(self.x0).max())
-            diverged |= (scale > 0) & (
-                jnp.stack([t.last for t in tallies["x"]]).max() > RUNAWAY**2 * scale
-            )
         if self.metric is not None and rows is not None:
             est = dataclasses.replace(
                 conclude(observer, state.design, rows, feed.y)[0], t=timeline.t
@@ -133,9 +132,7 @@ class Plan(eqx.Module):
         whole_peak, kept = jnp.maximum(tally.whole_peak, size), jnp.where(counted, size, 0.0)
         # The peak so far serves for the final one: the final peak is itself unsettled.
         unsettled = jnp.where(size > self.settle * whole_peak, until, tally.unsettled_until)
-        return _Tally(
-            tally.squares + kept**2, jnp.maximum(tally.peak, kept), whole_peak, unsettled, size
-        )
+        return _Tally(tally.squares + kept**2, jnp.maximum(tally.peak, kept), whole_peak, unsettled)
 
     def _plant_ran_away(self, result: Run) -> Array:
         """An unstable loop can carry the plant off while the estimate keeps up with it."""
@@ -143,7 +140,8 @@ class Plan(eqx.Module):
             return jnp.asarray(False)
         causes = (result.x[:2], result.y[:2], result.d, result.reference)
         scale = sum(jnp.nanmax(jnp.abs(c), initial=0.0) for c in causes if c is not None)
-        return (scale > 0) & ~(jnp.abs(result.x[-1]).max() < RUNAWAY**2 * scale)
+        early, end = jnp.abs(result.x[: len(result.x) // 2]).max(), jnp.abs(result.x[-1]).max()
+        return (scale > 0) & ~(end < jnp.maximum(RUNAWAY * scale, 10 * early))
 
 
 def _error(row: Estimate, name: str, truth: Array) -> Array | None:

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from ..arrays import Array, ArrayLike, as_pytree, count, positive
-from ..errors import UnstableError
+from ..errors import NoObserverError, UnstableError
 from ..estimates import Estimate
 from ..files import PathLike
 from ..logs import Log
@@ -51,7 +51,7 @@ def sweep(
 
     Args:
         grid: Values of observer parameters, by name. Every combination sees the same runs. A
-            combination that is unstable has all its runs marked as diverged.
+            combination with no stable observer has all its runs marked as diverged.
         skip: Seconds left out of the RMS and peak errors.
         x0: The observer's initial estimate.
         metric: `metric(estimate, log)` returns an array for one whole run.
@@ -99,7 +99,7 @@ def _axis(name: str, values: ArrayLike) -> Array:
 def _is_unstable(observer: AbstractObserver, point: dict[str, Array], dt: float) -> bool:
     try:
         observer.with_parameters(point).check(dt)
-    except UnstableError:
+    except (UnstableError, NoObserverError):
         if not point:
             raise
         return True

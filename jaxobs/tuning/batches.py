@@ -89,10 +89,16 @@ def _early_part(scored: Array, fraction: float) -> Array:
     return scored & (scored.cumsum(axis=1) <= np.ceil(fraction * scored.sum(axis=1, keepdims=True)))
 
 
-def _skipped(observer: AbstractObserver, timeline: Timeline, skip: float | None) -> int:
-    duration = timeline.elapsed[-1]
+def _skipped(
+    observer: AbstractObserver, timeline: Timeline, skip: float | None, first: int = 0
+) -> int:
+    """The default counts from the `first` sample that is present."""
+    start = timeline.elapsed[first]
+    duration = timeline.elapsed[-1] - start
     if skip is None:
-        return timeline.samples_in(min(max(duration / 10, observer.max_delay or 0.0), duration / 2))
+        return timeline.samples_in(
+            start + min(max(duration / 10, observer.max_delay or 0.0), duration / 2)
+        )
     return timeline.samples_in(skip)
 
 
@@ -112,7 +118,10 @@ def _from_logs(
     for group in groups.values():
         longest, names, sampling = max(group, key=lambda member: len(member[0]))
         rows = np.arange(len(longest))
-        skipped = [_skipped(observer, log.timeline, skip) for log, _, _ in group]
+        skipped = [
+            _skipped(observer, log.timeline, skip, np.isnan(log.y).argmin(axis=0).max())
+            for log, _, _ in group
+        ]
         padded = {
             name: np.stack([s[name][np.minimum(rows, len(log) - 1)] for log, s, _ in group])
             for name in names

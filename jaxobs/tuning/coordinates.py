@@ -1,5 +1,6 @@
 """Coordinates of order one, in a box, for each kind of parameter."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ from ..stepping.observer import AbstractObserver
 from ..stepping.parameters import is_number, parameter_path
 from .pole_coordinates import PoleChart
 
+_MOST_PROBES = 32
+
 
 class Chart(NamedTuple):
     """One parameter's coordinates. `start` is its present value, and may lie outside the box."""
@@ -26,6 +29,9 @@ class Chart(NamedTuple):
     basins: bool = False
     # Whether `decode` itself is holding a point back, inside the box.
     clips: Callable[[Array], bool] = lambda z: False
+    # By how much each coordinate's unit may be too small: an entry that starts near zero says
+    # little about its scale.
+    doubt: Array = 1.0
 
 
 class Coordinates:
@@ -34,6 +40,8 @@ class Coordinates:
     def __init__(
         self, observer: AbstractObserver, names: tuple[str, ...], bounds: dict[str, Any], dt: float
     ) -> None:
+        if not isinstance(bounds, dict):
+            raise ValueError(f"bounds must be a dict, such as {{{names[0]!r}: (lower, upper)}}.")
         if unused := set(bounds) - set(names):
             raise ValueError(f"bounds names {sorted(unused)}, but only {names} are being tuned.")
         paths = {name: parameter_path(observer, name) for name in names}
@@ -46,6 +54,7 @@ class Coordinates:
                 elif isinstance(partner := domains[domain.scaled_by], Positive):
                     # Its limit moves with the polynomial, and is checked at each step instead.
                     domains[domain.scaled_by] = dataclasses.replace(partner, upper=np.inf)
+        self._units: Array = 1.0
         self.given = {name: _as_arrays(observer.parameter(name)) for name in names}
         self.charts = {
             name: _chart(self.given[name], _bounded(domains[name], bounds.get(name), name), name)
@@ -68,8 +77,29 @@ class Coordinates:
                 self.given[name] = self.given[name].astype(complex)
 
     def decode(self, z: Array) -> dict[str, Any]:
-        parts = zip(self.charts.items(), jnp.split(z, self._edges), strict=True)
+        parts = zip(self.charts.items(), jnp.split(z * self._units, self._edges), strict=True)
         return {name: chart.decode(part) for (name, chart), part in parts}
+
+    def widened(self, loss_at: Callable[[Array], float]) -> "Coordinates":
+        """With a doubtful unit grown tenfold for as long as a step of it barely moves the loss."""
+        doubt = np.concatenate([c.doubt * np.ones(len(c.start)) for c in self.charts.values()])
+        doubtful, units = np.flatnonzero(doubt > 100), np.ones(len(doubt))
+        if not 0 < len(doubtful) <= _MOST_PROBES:
+            return self
+        base = loss_at(self.start)
+        for k in doubtful:
+            step = np.eye(len(doubt))[k]
+            while 10 * units[k] < doubt[k] and all(
+                abs(loss_at(self.start + sign * 10 * units[k] * step) - base) < 0.1 * abs(base)
+                for sign in (1, -1)
+            ):
+                units[k] *= 10
+        wider = copy.copy(self)
+        wider._units = units
+        wider.start, wider.lower, wider.upper = (
+            a / units for a in (self.start, self.lower, self.upper)
+        )
+        return wider
 
     def resting(self, z: Array) -> tuple[str, ...]:
         """The parameters that sit on a bound."""
@@ -115,7 +145,10 @@ def _bounded(domain: Domain, bounds: Any, name: str) -> Domain:
         )
         narrowed = dataclasses.replace(domain, lower=lower, upper=upper)
     if not np.all(lower < upper) or isinstance(domain, Positive) and np.any(upper <= 0):
-        raise ValueError(f"bounds[{name!r}] = {bounds} leaves no valid value of {name}: {domain}.")
+        raise ValueError(
+            f"bounds[{name!r}] = {bounds} leaves no valid value of {name}. Give (lower, upper) "
+            "in that order, within what is stable at this sample time and fits the buffer."
+        )
     return narrowed
 
 
@@ -146,19 +179,20 @@ def _chart(value: Any, domain: Domain, name: str) -> Chart:
             raise ValueError(f"{name} is tuned on a log scale, so it must start positive.")
         with np.errstate(divide="ignore"):
             box = np.log(np.maximum(lower, 0) / flat), np.log(upper / flat)
-        sizes = None
+        sizes, doubt = None, 1.0
     else:
         sizes = np.concatenate([_typical_size(leaf).ravel() for leaf in leaves])
         sizes = sizes if domain.scale is None else spread(domain.scale)
         sizes = np.where(np.isfinite(upper - lower), (upper - lower) / 10, sizes)
         box = (lower - flat) / sizes, (upper - flat) / sizes
+        doubt = np.where(np.isfinite(upper - lower), 1.0, sizes.max() / sizes)
 
     def decode(z: Array) -> Any:
         # Rounding must not carry a value past its bound, nor a clip cut the gradient there.
         values = flat * jnp.exp(z) if sizes is None else flat + sizes * z
         return rebuild(values + jax.lax.stop_gradient(jnp.clip(values, lower, upper) - values))
 
-    return Chart(np.zeros(len(flat)), *box, decode, domain.basins)
+    return Chart(np.zeros(len(flat)), *box, decode, domain.basins, doubt=doubt)
 
 
 def _typical_size(value: Array) -> Array:

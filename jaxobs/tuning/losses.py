@@ -86,10 +86,13 @@ class Loss(eqx.Module):
         usable = [name for name, pair in pairs.items() if all(side is not None for side in pair)]
         weights = self.weights or dict.fromkeys(usable, 1.0)
         if not usable or not set(weights) <= set(usable):
+            remedy = {
+                "estimation": "Without truth, use loss='prediction'.",
+                "prediction": "It weighs y alone, and your own observer needs a predict method.",
+            }.get(self.kind or "", "It weighs y alone.")
             raise ValueError(
                 f"The {self.kind} loss needs {' and '.join(weights) or ' or '.join(pairs)} in both "
-                f"the estimate and the data, and they share {usable or 'nothing'}. Without truth, "
-                "use loss='prediction'; an observer of your own then needs a predict method."
+                f"the estimate and the data, and they share {usable or 'nothing'}. {remedy}"
             )
         total, counted = jnp.zeros(()), jnp.asarray(False)
         for name, weight in weights.items():
@@ -98,7 +101,7 @@ class Loss(eqx.Module):
             if estimate.shape != truth.shape:
                 raise ValueError(
                     f"The observer estimates {estimate.shape[1]} channel(s) of {name}, but the "
-                    f"truth has {truth.shape[1]}. Leave {name} out of weights, or fix the log."
+                    f"truth has {truth.shape[1]}. Give a column for each, NaN where unknown."
                 )
             weight = vector(weight, f"weights[{name!r}]", truth.shape[1], broadcast=True)
             present = ~jnp.isnan(truth)

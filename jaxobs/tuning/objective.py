@@ -46,6 +46,10 @@ class Objective:
             return False
         return True
 
+    def loss_at(self, z: Array) -> float:
+        values = self.values_at(z)
+        return self.score(values).loss if self.allows(values) else np.inf
+
     def score(self, values: Values, batches: list[Batch] | None = None) -> "Score":
         total, parts = _score(values, self._observer, self._loss, batches or self._batches)
         return Score(float(total), parts)

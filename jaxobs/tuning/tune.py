@@ -102,6 +102,8 @@ def tune(
         split = split if per_sample > 1 else split._replace(held_out=[])
     coordinates = Coordinates(observer, names, bounds or {}, split.interval)
     objective = Objective(observer, coordinates, measure, split)
+    if (widened := coordinates.widened(objective.loss_at)) is not coordinates:
+        coordinates, objective = widened, Objective(observer, widened, measure, split)
     given = objective.score(coordinates.given)
     if not given.samples:
         raise ValueError("No sample is left to tune on. Lower skip or holdout.")
@@ -112,6 +114,9 @@ def tune(
     reached, history, interrupted = None, [initial_loss], False
     try:
         points, typical = _starting_points(objective, coordinates, starts, key)
+        if not len(points):
+            observer.check(split.interval)
+            raise DivergenceError(f"No start was found that has a finite loss. {REMEDY}")
         trail = itertools.islice(descend(objective.problem(typical), points, optimizer), steps)
         hidden = None if progress is None else not progress
         with tqdm(trail, "tuning", steps, leave=False, disable=hidden) as bar:
@@ -175,14 +180,9 @@ def _starting_points(
     objective: Objective, coordinates: Coordinates, starts: int | None, key: PRNGKeyArray
 ) -> tuple[Array, float]:
     """The given observer and the best of a scattered search, with a typical loss among them."""
-
-    def loss_at(z: Array) -> float:
-        values = objective.values_at(z)
-        return objective.score(values).loss if objective.allows(values) else np.inf
-
     has_basins = coordinates.basins.any()
     starts = (_DEFAULT_STARTS if has_basins else 1) if starts is None else count(starts, "starts")
-    typical = loss_at(coordinates.start)
+    typical = objective.loss_at(coordinates.start)
     points = coordinates.start[None][: int(np.isfinite(typical))]
     if len(points) < starts:
         moving = coordinates.basins | (not has_basins)
@@ -190,11 +190,9 @@ def _starting_points(
         candidates = scattered(
             coordinates.start, coordinates.lower, coordinates.upper, moving, seed
         )
-        losses = np.array([loss_at(z) for z in candidates])
+        losses = np.array([objective.loss_at(z) for z in candidates])
         points = np.concatenate([points, best_apart(candidates, losses, starts - len(points))])
         typical = min(typical, losses.min())
-    if not len(points):
-        raise DivergenceError(f"No start was found that is valid and has a finite loss. {REMEDY}")
     return points, typical
 
 

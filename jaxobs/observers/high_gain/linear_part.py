@@ -1,4 +1,4 @@
-"""Stability limits and error bounds of the high-gain observer's linear part, at θ = 1."""
+"""The high-gain observer's linear part and its limits, at θ = 1 unless θ is given."""
 
 import functools
 import math
@@ -17,6 +17,13 @@ def poles(gains: Float[Array, " k"]) -> Array:
 
 def error_matrix(gains: Float[Array, " k"]) -> Float[Array, "k k"]:
     return np.eye(len(gains), k=1) - gains[:, None] * np.eye(1, len(gains))
+
+
+def driven_by_output(gains: Float[Array, " k"], theta: Float[Array, " p"]) -> tuple[Array, Array]:
+    """A and B of the continuous-output form, x̂' = Ax̂ + By, with a θ for each channel."""
+    xp, size = namespace(gains, theta), len(gains) * len(theta)
+    B = xp.concatenate([xp.diag(gain * theta ** (k + 1)) for k, gain in enumerate(gains)])
+    return np.eye(size, k=len(theta)) - B @ np.eye(len(theta), size), B
 
 
 def transient_shape(gains: Float[Array, " k"]) -> Float[Array, " k"]:

@@ -18,6 +18,7 @@ from ...estimates import Estimate
 from ...matrices import spectral_radius_bound
 from ...plants.nonlinear import TriangularPlant
 from ...stepping.injection import Reading, inject
+from ...stepping.linear import LinearFlow
 from ...stepping.observer import AbstractObserver
 from ...stepping.samples import Sample, Sampling
 from . import linear_part
@@ -31,11 +32,13 @@ class _Design(NamedTuple):
     injection: Chain
     transient: Chain
     fastest: Float[Array, ""]
+    # The continuous-output form's linear part, driven by y.
+    linear: LinearFlow | None
 
 
 class _Carry(NamedTuple):
     chain: Chain
-    # x̂₁ less the predicted output; in the continuous-output form, the prediction itself.
+    # x̂₁ less the predictor w; in the continuous-output form, where the model alone took x̂₁.
     lead: Float[Array, " channels"]
     last: Reading | None
 
@@ -168,12 +171,19 @@ class HighGainObserver(AbstractObserver):
             injection=[gain * theta ** (k + 1) for k, gain in enumerate(self.gains)],
             transient=[c * theta**k for k, c in enumerate(linear_part.transient_shape(self.gains))],
             fastest=theta.max() * jnp.maximum(radius, self.gains[0] / 2),
+            linear=None
+            if self.predictor
+            else LinearFlow(*linear_part.driven_by_output(self.gains, theta), sampling.dt),
         )
 
     def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
         zero = jnp.zeros(self.plant.channels)
         chain = self._blocks(x0) + [zero] * (self.disturbance_degree + 1)
-        return _Carry(chain, zero, None if self.predictor else Reading.absent(len(zero)))
+        return _Carry(
+            chain,
+            zero,
+            None if self.predictor else Reading.absent(len(chain) * len(zero), len(zero)),
+        )
 
     def flow(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
         if carry.last is not None:
@@ -211,18 +221,23 @@ class HighGainObserver(AbstractObserver):
             return span.solve(diffrax.ODETerm(field), carry.chain, rate=fastest)
 
         coasted = sample.solve(diffrax.ODETerm(model), carry.chain, rate=rate)
-        readings = (last, Reading(sample.y, sample.present))
-        chain = inject(correct, lambda c: c[0], carry.chain, coasted, readings, sample.after_gap)
+        assert design.linear is not None
+        now, response = (sample.y, sample.present), design.linear.transition_for(sample)
+        chain, made_up, last = inject(
+            correct, lambda c: c[0], (carry.chain, coasted), last, now, sample, response
+        )
+        chain = [block + more for block, more in zip(chain, self._blocks(made_up), strict=True)]
         return _Carry(chain, coasted[0], last)
 
     def predict(self, design: _Design, carry: _Carry, sample: Sample) -> Float[Array, " p"]:
+        # Not w, which carries the last sample's noise whatever θ is, and so cannot guide tuning.
         if self.predictor:
-            return carry.chain[0] - carry.lead
+            return carry.chain[0]
         return jnp.where(sample.first, carry.chain[0], carry.lead)
 
     def jump(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        if not self.predictor:
-            return carry._replace(last=Reading(sample.y, sample.present))
+        if carry.last is not None:
+            return carry._replace(last=carry.last._replace(value=sample.y, present=sample.present))
         return carry._replace(lead=jnp.where(sample.present, carry.chain[0] - sample.y, carry.lead))
 
     def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:

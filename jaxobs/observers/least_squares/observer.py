@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from ...arrays import Array, epsilon, namespace, show
 from ...design.observability import observability
 from ...domains import Domain
-from ...errors import AccuracyWarning
+from ...errors import AccuracyWarning, NoObserverError
 from ...estimates import Estimate
 from ...matrices import expm_with, product
 from ...plants.linear import LinearPlant, require_linear
@@ -101,7 +101,7 @@ class LeastSquaresObserver(AbstractObserver):
         sizes = singular_values(plant, operators, stack)
         if sizes[-1] <= RANK_TOLERANCE:
             where = "" if dt is None else f" on samples {dt:g} s apart"
-            raise ValueError(
+            raise NoObserverError(
                 f"The observer does not exist{where}: W has rank {(sizes > RANK_TOLERANCE).sum()}, "
                 f"and the plant has {plant.states} states. {self._why_singular()}"
             )

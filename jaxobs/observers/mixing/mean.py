@@ -19,13 +19,14 @@ class Trapezoid(NamedTuple):
     hole_age: Float[Array, " p"]
 
     def taken_off(
-        self, forced: ForcedResponse, measured: Float[Array, " p"], sample: Sample
+        self, forced: ForcedResponse, measured: Float[Array, " p"], sample: Sample, period: Array
     ) -> tuple[ForcedResponse, "Trapezoid"]:
         """Subtract the new area under y − Du from the integral of Cz, which ends each copy."""
         present, age = sample.present, self.age + sample.samples
         area = jnp.where(present, (self.value + measured) / 2 * age * sample.sampling.dt, 0.0)
         area = jnp.pad(area, (len(forced.copies[0]) - len(area), 0))
-        hole = present & (age > GAP * jnp.maximum(self.spacing, 1.0))
+        # A line across a small part of the period barely moves the mean.
+        hole = present & (age > jnp.maximum(GAP * jnp.maximum(self.spacing, 1.0), period / 19.7))
         updated = Trapezoid(
             self.value,
             jnp.where(present, 0.0, age),

@@ -7,6 +7,7 @@ import scipy.linalg
 from jaxtyping import Float
 
 from ...arrays import Array, epsilon, namespace, show
+from ...errors import NoObserverError
 from ...matrices import balancing, input_responses, matrix_sign, rescaled
 from ...plants.linear import LinearPlant, require_linear
 
@@ -45,8 +46,10 @@ def mixed_model(
     return MixedModel(namespace(rows).concatenate(rows), slow, forward, backward)
 
 
-def choose_fast_rate(A: Array, period: float) -> float | None:
+def choose_fast_rate(A: Array | None, period: float) -> float | None:
     """A decay rate that parts the fast modes from the rest, clear of every mode; None if none."""
+    if A is None:  # Traced, so any mode may be fast.
+        return 8 / period
     decays = -np.linalg.eigvals(A).real * period
     if decays.max() < 8:
         return None
@@ -72,7 +75,7 @@ def check_harmonics(A: Array, period: float, zero_mean: bool) -> None:
             if k == 0
             else "Use the disturbance's fundamental period if this is a multiple of it."
         )
-        raise ValueError(
+        raise NoObserverError(
             f"A has the eigenvalue {show(harmonic)}, which is harmonic {k} of the period "
             f"{period:g}: that mode cannot be told from the disturbance. {remedy}"
         )

@@ -43,7 +43,7 @@ class _Design(NamedTuple):
 class _Carry(NamedTuple):
     state: Float[Array, " n"]
     last: Reading
-    # The prediction of y − Du, and whether a period-old sample went into it.
+    # The prediction of y − Du, and whether the last period had the samples to correct by.
     expected: Float[Array, " p"]
     informed: Array
     forced: ForcedResponse
@@ -96,8 +96,8 @@ class MixingObserver(AbstractObserver):
         values, nominal = known(plant), known(self.period)
         # Under jit the structure is that of a period which the buffer suits.
         typical = self.max_period / 1.5 if nominal is None else float(nominal)
-        if fast_rate is None and values is not None:
-            fast_rate = choose_fast_rate(values.A, max(typical, self.max_period / 1.5))
+        if fast_rate is None:
+            fast_rate = choose_fast_rate(known(plant.A), max(typical, self.max_period / 1.5))
         self.fast_rate = None if fast_rate is None else float(positive(fast_rate, "fast_rate"))
         if values is not None and nominal is not None:
             check_harmonics(values.A, typical, self.zero_mean)
@@ -167,7 +167,7 @@ class MixingObserver(AbstractObserver):
         slow = design.model.slow @ x0
         return _Carry(
             state=slow + 0 * design.delay,
-            last=Reading.absent(kinds * p),
+            last=Reading.absent(len(x0), kinds * p),
             expected=self.plant.C @ x0,
             informed=jnp.asarray(False),
             forced=ForcedResponse.of(jnp.pad(x0 - slow, (0, p * self.zero_mean)), copies),
@@ -180,7 +180,9 @@ class MixingObserver(AbstractObserver):
         model, n, p = design.model, self.plant.states, self.plant.outputs
         forced, trapezoid = carry.forced.across(design.forced, sample), carry.trapezoid
         if trapezoid is not None:
-            forced, trapezoid = trapezoid.taken_off(forced, self._measured(sample), sample)
+            forced, trapezoid = trapezoid.taken_off(
+                forced, self._measured(sample), sample, design.delay
+            )
         z = forced.oldest(forced.copies)
         # The last sample is written here, just ahead of the read: the other way round, XLA would
         # copy the whole ring at every step.
@@ -200,32 +202,30 @@ class MixingObserver(AbstractObserver):
         past = jnp.stack([product(t.weights, w) for t, w in zip(taps, windows, strict=True)], -1)
         errors = jnp.stack([tap.errors for tap in taps], axis=2)
         informed = jnp.stack([tap.usable for tap in taps])
-        informed &= forced.age > design.delay + HALF_WIDTH + 0.137
+        filled = forced.age > design.delay + HALF_WIDTH + 0.137
+        informed &= filled
 
         slow_z = self._slow(model, z[:n])
         change = self._residuals(z, sample) - past[0]
         change -= product(errors[0].reshape(-1, n), slow_z).reshape(-1, p)
-        present = sample.present & informed
+        present, valid = sample.present & informed, informed
         if trapezoid is not None:
             change = jnp.stack([change[0], change[1] / self.period])
-            present = jnp.concatenate(
-                [present, present & (trapezoid.hole_age > design.delay + 2.137)]
-            )
-        reading = Reading(change.ravel() + product(model.C, slow_z), present)
+            whole = trapezoid.hole_age > design.delay + 2.137
+            present, valid = jnp.concatenate([present, present & whole]), informed & whole
+        now = change.ravel() + product(model.C, slow_z), present
         coasted = design.injection.coast(sample, carry.state)
-        state = design.injection.correct(sample, carry.state, coasted, carry.last, reading)
+        state, reading = design.injection.correct(sample, carry.state, coasted, carry.last, now)
 
         repeated = past[1, 0] + product(model.C[:p] - errors[1, 0], coasted - slow_z)
-        expected = jnp.where(
-            informed,
-            repeated + product(self.plant.C, z[:n]),
-            product(self.plant.C, self._x(model, coasted, z[:n])),
-        )
+        blind = product(self.plant.C, self._x(model, coasted, z[:n]))
+        trust = filled * jnp.stack([tap.trust for tap in taps])
+        expected = trust * (repeated + product(self.plant.C, z[:n])) + (1 - trust) * blind
         return _Carry(
             state,
             reading,
             expected,
-            informed.any(),
+            valid.any(),
             forced,
             tuple(lines),
             carry.unwritten,

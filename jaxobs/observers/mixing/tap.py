@@ -24,6 +24,8 @@ class Tap(NamedTuple):
     weights: Float[Array, "2 taps"]
     errors: Float[Array, "2 kinds n"]
     usable: Bool[Array, ""]
+    # How far to believe the prediction. It fades into a hole, to keep the period's loss smooth.
+    trust: Float[Array, ""]
 
 
 def taylor_rows(
@@ -65,4 +67,6 @@ def _tap(lags: Array, offsets: Array, exists: Array, rows: Array) -> Tap:
     near = jnp.where(exists & (jnp.abs(offsets) < 1e3), offsets, 0.0)
     moments = jnp.stack([(weights * near[None] ** k).sum(axis=1) for k in range(1, _TERMS + 1)], 1)
     errors = (moments[:, :, None, None] * rows[None]).sum(axis=1)
-    return Tap(lags, weights, errors, usable & exists[HALF_WIDTH - 1] & exists[HALF_WIDTH])
+    usable &= exists[HALF_WIDTH - 1] & exists[HALF_WIDTH]
+    cover = jnp.minimum(smooth.sum() + usable, 1.0)
+    return Tap(lags, weights, errors, usable, cover**2 * (3 - 2 * cover))
