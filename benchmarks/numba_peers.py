@@ -81,3 +81,10 @@ def sweep(
         tally[0] = np.sqrt(tally[0] / (len(truth) - skipped))
         results[run] = tally[:3]
     return results
+
+
+@numba.njit(fastmath=True)
+def chained_exp(x: float, times: int) -> float:
+    for _ in range(times):
+        x = math.exp(-x)
+    return x

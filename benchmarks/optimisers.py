@@ -16,7 +16,7 @@ import jaxobs as jo
 
 PROCESS, SENSOR, SKIP = 0.1, 0.3, 200
 # A peer is stopped once it has taken this many times as long as tune.
-PATIENCE = 20
+PATIENCE = 12
 
 
 class _Finished(Exception):

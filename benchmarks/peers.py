@@ -39,7 +39,9 @@ def high_gain() -> Iterator[Row]:
     )
     y, u = log.y[:, 0], log.u[:, 0]
     ours, theirs = race(
-        lambda: jo.estimate(observer, log, x0), lambda: numba_peers.estimate(y, u, x0, constants)
+        lambda: jo.estimate(observer, log, x0),
+        lambda: numba_peers.estimate(y, u, x0, constants),
+        rounds=60,
     )
     est = jo.estimate(observer, log, x0)
     assert_allclose(
@@ -47,6 +49,12 @@ def high_gain() -> Iterator[Row]:
     )
     yield at_most(
         "High gain, against numba", ours.best, theirs.best, 2, per_sample(ours.best, theirs.best)
+    )
+
+    chained = jax.jit(lambda x: jax.lax.fori_loop(0, N, lambda _, x: jax.numpy.exp(-x), x))
+    ours, theirs = race(lambda: chained(1.0), lambda: numba_peers.chained_exp(1.0, N))
+    yield Row(
+        "One `exp` after another, XLA against numba", per_sample(ours.best, theirs.best), "", None
     )
 
     def field(t: float, s: np.ndarray, inputs: np.ndarray, _: dict) -> list[float]:

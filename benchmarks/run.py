@@ -10,9 +10,9 @@ import jaxobs as jo
 jo.configure()
 
 import gradients  # noqa: E402
+import large  # noqa: E402
 import optimisers  # noqa: E402
 import peers  # noqa: E402
-import sweeps  # noqa: E402
 
 GROUPS = [
     peers.high_gain,
@@ -20,8 +20,9 @@ GROUPS = [
     peers.live_step,
     gradients.gradients,
     gradients.scaling,
-    sweeps.against_numba,
-    sweeps.cores_and_memory,
+    large.against_numba,
+    large.cores_and_memory,
+    large.reading,
     optimisers.against_search,
 ]
 

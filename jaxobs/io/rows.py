@@ -1,5 +1,7 @@
 """Tables that come as rows of text: delimited files and spreadsheets."""
 
+import contextlib
+import gc
 import itertools
 import operator
 import warnings
@@ -34,10 +36,23 @@ def row_table(source: Callable[[], Numbered], options: Options, delimiter: str, 
 
     def read(signals: list[int], times: list[int]) -> Body:
         rows = itertools.islice(source(), skipped + layout.first, None)
-        return _read(rows, layout, signals, times, options._replace(decimal=decimal), noun)
+        with _without_collection():
+            return _read(rows, layout, signals, times, options._replace(decimal=decimal), noun)
 
     timing = stated_timing(labelled_numbers(head[: layout.first], decimal))
     return Table(layout.headings, layout.units, *timing, read)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Rows hold no cycles, yet the collector would search the whole heap every few blocks."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _read(

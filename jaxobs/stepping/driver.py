@@ -259,7 +259,11 @@ def _warn_if_useless(result: Estimate, y: Float[Array, "samples p"]) -> None:
         # Slow growth stays finite, but ends with predictions far outside all that was measured.
         predicted = np.asarray(result.y)
         end = np.abs(predicted[-min(len(y) // 10, 1000) :]).max()
-        if end > 10 * max(np.fmax.reduce(np.abs(y), axis=None), np.abs(predicted[:2]).max()) > 0:
+        # The short stretches come first, and clear nearly every run.
+        stretches = (y[-1000:], predicted[:2], y)
+        if all(
+            not end <= 10 * np.fmax.reduce(np.abs(s), axis=None) for s in stretches
+        ) and np.nanmax(np.abs(y)):
             message = (
                 "The log ends with predictions over ten times any measurement. Check the model. "
                 "The observer may also be unstable with samples this sparse: slow it, or drop the "

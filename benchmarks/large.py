@@ -1,8 +1,9 @@
-"""Sweeps and memory. Jobs that need a process of their own run this file with their name."""
+"""Sweeps, long logs and long files. A job that needs its own process runs this file again."""
 
 import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 
 import numpy as np
@@ -69,6 +70,20 @@ def cores_and_memory() -> Iterator[Row]:
         yield Row(f"Tuning on a million samples, {name}", f"{peak:.2f} GB", "under 1 GB", peak < 1)
 
 
+def reading() -> Iterator[Row]:
+    import pyarrow.csv
+
+    measured = []
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (1_000_000, 10_000_000):
+            t, path = np.arange(rows) / 1000, f"{folder}/log.csv"
+            pyarrow.csv.write_csv(pyarrow.table({"time": t, "y": np.sin(t).round(6)}), path)
+            measured.append(apart(path, 2))
+    (short, _), (long, peak) = measured
+    detail = f"{long:.0f} s and {peak:.2f} GB for ten million"
+    yield at_most("`read_log`, 10× the rows", long, short, 11, detail)
+
+
 def tune_a_long_log(name: str) -> None:
     from jaxobs import demo
 
@@ -87,6 +102,9 @@ if __name__ == "__main__":
     jo.configure()
     if job == "sweep":
         took = race(lambda: demo_sweep(RUNS), rounds=5)[0].best
+    elif job.endswith(".csv"):
+        read_log = jo.read_log
+        took = seconds(lambda: read_log(job))
     else:
         took = seconds(
             lambda: demo_sweep(1_000_000, 1000) if job == "million runs" else tune_a_long_log(job)
