@@ -21,8 +21,8 @@ from ..stepping.driver import estimate
 from ..stepping.observer import AbstractObserver, sizes
 from ..tables import columns_of
 from ..tuning.tune import tune as tune_observer
-from .main import COLUMNS, READING
 from .observers import described_observer, first_estimate
+from .options import COLUMNS, READING
 
 _ESTIMATES, _FIGURE, _OBSERVER = "estimates.csv", "estimates.png", "observer.json"
 Writers = dict[str, Callable[[Path], object]]

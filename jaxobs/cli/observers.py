@@ -19,7 +19,7 @@ from ..plants.linear import LinearPlant
 from ..plants.nonlinear import OutputFeedbackPlant, TriangularPlant
 from ..stepping.driver import usual_interval
 from ..stepping.observer import AbstractObserver
-from .main import OBSERVERS
+from .options import OBSERVERS
 
 # Where nothing is given, poles start at this many radians a sample.
 _SLOW = 0.05

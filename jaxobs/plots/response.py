@@ -30,7 +30,7 @@ def plot_frequency_response(
     """
     system, plant = linear_system(observer, dt), observer.plant
     if frequencies is None:
-        top = np.pi / system.dt if system.dt else 100 * np.abs(np.linalg.eigvals(system.A)).max()
+        top = 3.1 / system.dt if system.dt else 100 * np.abs(np.linalg.eigvals(system.A)).max()
         frequencies = np.geomspace(top / 3000, top, 600)
     omega = positive(frequencies, "frequencies", scalar=False).ravel()
     widths = {name: system.outputs.get(name, 0) for name in "xd"}
