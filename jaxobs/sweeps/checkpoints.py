@@ -99,9 +99,11 @@ def store(into: Measures, block: Measures, first: int) -> int:
 def _agree(saved: Measures, fresh: Measures) -> bool:
     if set(saved) != set(fresh):
         return False
+    # Noise is drawn in float32, and its last bit differs between JAX releases.
+    tolerance = max(1e-5, epsilon() ** 0.5)
     shared = min(len(saved["diverged"]), len(fresh["diverged"]))
     pairs = [(saved[name][:shared], fresh[name][:shared]) for name in saved]
     return all(
-        a.shape == b.shape and np.allclose(a, b, epsilon() ** 0.5, 1e3 * epsilon(), equal_nan=True)
+        a.shape == b.shape and np.allclose(a, b, tolerance, 1e3 * epsilon(), equal_nan=True)
         for a, b in pairs
     )
