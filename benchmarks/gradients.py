@@ -11,7 +11,7 @@ from peers import MASS, N, T, spring_log
 from timing import Row, at_most, race
 
 import jaxobs as jo
-from jaxobs import demo
+from jaxobs.cli import demo
 
 OSCILLATOR = jo.LinearPlant([[0, 1], [-1, 0]], [0, 1], [1, 0])
 

@@ -16,7 +16,7 @@ RUNS = 10_000
 
 
 def demo_sweep(runs: int, samples: int = 4000) -> jo.Sweep:
-    from jaxobs import demo
+    from jaxobs.cli import demo
 
     plant, t = demo.scenario().plant, np.arange(samples) * 0.01
     scenario = jo.Scenario(plant, t, (5, 20), demo.drive, demo.load, noise=0.01)
@@ -85,7 +85,7 @@ def reading() -> Iterator[Row]:
 
 
 def tune_a_long_log(name: str) -> None:
-    from jaxobs import demo
+    from jaxobs.cli import demo
 
     t = np.arange(1_000_000) * 0.01
     observer = {

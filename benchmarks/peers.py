@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from timing import Row, at_most, faster, race
 
 import jaxobs as jo
-from jaxobs import demo
+from jaxobs.cli import demo
 
 N, DT = 100_000, 0.01
 T = np.arange(N) * DT

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 import jaxobs as jo
@@ -15,6 +17,26 @@ class Case(NamedTuple):
     inputs: int = 1
     outputs: int = 1
     uneven: bool = True
+
+
+class Smoother(jo.AbstractObserver):
+    """An observer of a user's own, which says nothing of its domain. Unstable past 2 `unit`."""
+
+    gain: jax.Array
+    unit: float = eqx.field(static=True, default=1.0)
+    plant = jo.LinearPlant(1, None, 1, dt=1)
+
+    def start(self, design, x0):
+        return x0
+
+    def predict(self, design, x, sample):
+        return x
+
+    def jump(self, design, x, sample):
+        return x + self.gain / self.unit * jnp.where(sample.present, sample.y - x, 0.0)
+
+    def readout(self, design, x, sample):
+        return jo.Estimate(x=x)
 
 
 def spring(x, u):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from helpers import ROOT
 
 import jaxobs as jo
 
@@ -15,8 +16,6 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # Tracing makes millions of short-lived objects, which are costly to keep collecting.
 gc.set_threshold(200_000, 20, 100)
-
-ROOT = Path(__file__).parent.parent
 
 
 @pytest.fixture(scope="session")
@@ -45,7 +44,7 @@ def compilations():
 @pytest.fixture(scope="module", autouse=True)
 def _compilation(request):
     # Most tests spend their time compiling, so only those with long runs get optimised code.
-    long_runs = request.module.__name__ in (
+    long_runs = request.path.stem in (
         "test_manual",
         "test_sinusoid",
         "test_high_gain",

@@ -1,7 +1,10 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import scipy.optimize
+
+ROOT = Path(__file__).parent.parent
 
 
 def rms(error, axis=None):

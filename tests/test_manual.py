@@ -6,7 +6,7 @@ import shlex
 
 import jax
 import pytest
-from conftest import ROOT
+from helpers import ROOT
 from matplotlib.figure import Figure
 
 import jaxobs as jo

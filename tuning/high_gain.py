@@ -5,7 +5,7 @@ from common import Row, better, fresh_judge, near, report
 from matplotlib.axes import Axes
 
 import jaxobs as jo
-from jaxobs import demo
+from jaxobs.cli import demo
 
 
 def study(quick: bool, ax: Axes) -> list[Row]:

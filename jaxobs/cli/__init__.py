@@ -1,1 +1,1 @@
-"""The `jaxobs` command."""
+"""The `jaxobs` program, with a file for each command."""

@@ -8,19 +8,20 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from .. import demo as demonstration
 from ..config import configure
-from ..estimates import Estimate
-from ..files import replacing
-from ..io.read_log import read_log
-from ..io.saving import load, save
-from ..logs import SIGNALS, Log
+from ..data.estimates import Estimate
+from ..data.frames import columns_of
+from ..data.logs import SIGNALS, Log
+from ..interface.observer import AbstractObserver, sizes
 from ..plots.axes import plain
 from ..plots.estimates import plot_estimate, plot_residuals
-from ..stepping.driver import estimate
-from ..stepping.observer import AbstractObserver, sizes
-from ..tables import columns_of
+from ..readers.read_log import read_log
+from ..running.estimate import estimate
+from ..storage.atomic import replacing
+from ..storage.saving import save
 from ..tuning.tune import tune as tune_observer
+from . import demo as demonstration
+from .demo import load
 from .observers import described_observer, first_estimate
 from .options import COLUMNS, READING
 

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..io.plants import read_plant
-from ..logs import Log
+from ..data.logs import Log
+from ..interface.observer import AbstractObserver
+from ..numerics.arrays import Array
 from ..observers.functional.observer import FunctionalObserver
 from ..observers.high_gain.observer import HighGainObserver
 from ..observers.least_squares.observer import LeastSquaresObserver
 from ..observers.least_squares.operators import Convolutions, Delays, Derivatives
-from ..observers.luenberger import LuenbergerObserver
+from ..observers.luenberger.observer import LuenbergerObserver
 from ..observers.mixing.observer import MixingObserver
 from ..observers.sinusoid.observer import SinusoidObserver
 from ..plants.linear import LinearPlant
 from ..plants.nonlinear import OutputFeedbackPlant, TriangularPlant
-from ..stepping.driver import usual_interval
-from ..stepping.observer import AbstractObserver
+from ..readers.plants import read_plant
+from ..running.estimate import usual_interval
 from .options import OBSERVERS
 
 # Where nothing is given, poles start at this many radians a sample.

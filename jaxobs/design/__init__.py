@@ -1,1 +1,1 @@
-"""Linear analysis and gain design."""
+"""Gains for linear plants: observability, pole placement and Riccati equations."""

@@ -5,8 +5,10 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from ..arrays import Array, ArrayLike, finite, is_traced, known, matrix, namespace, vector
-from ..matrices import least_squares, matrix_sign
+from ..numerics.arrays import Array, ArrayLike
+from ..numerics.checks import finite, matrix, vector
+from ..numerics.matrices import least_squares, matrix_sign
+from ..numerics.tracing import is_traced, known, namespace
 from ..plants.linear import LinearPlant, require_linear
 from .observability import find_staircase, growth, hidden_modes
 from .placement import check_form

@@ -10,8 +10,10 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
 
-from ..arrays import Array, namespace, show
-from ..matrices import balancing, rescaled
+from ..numerics.arrays import Array
+from ..numerics.matrices import balancing, rescaled
+from ..numerics.printing import show
+from ..numerics.tracing import namespace
 from ..plants.linear import LinearPlant, require_linear
 
 # A coupling below one of these is cut only if the PBH test confirms the modes behind it hidden.

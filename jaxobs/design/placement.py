@@ -14,8 +14,9 @@ import scipy.optimize
 import scipy.signal
 from jaxtyping import Complex, Float
 
-from ..arrays import Array, ArrayLike, known, namespace
-from ..matrices import least_squares
+from ..numerics.arrays import Array, ArrayLike
+from ..numerics.matrices import least_squares
+from ..numerics.tracing import known, namespace
 from ..plants.linear import LinearPlant, require_linear
 from .observability import Staircase, find_staircase, hidden_modes
 from .poles import TOLERANCE, as_poles, check_conjugate, in_pairs, match, misses, report_missed

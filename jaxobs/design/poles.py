@@ -6,8 +6,10 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Complex
 
-from ..arrays import Array, ArrayLike, is_traced, namespace, show
 from ..errors import AccuracyWarning, UnstableError
+from ..numerics.arrays import Array, ArrayLike
+from ..numerics.printing import show
+from ..numerics.tracing import is_traced, namespace
 from .observability import growth
 
 # A pole that is missed by more than this, relatively, is reported.

@@ -1,1 +1,1 @@
-"""The observer families."""
+"""The observer families, a folder each, and the parts that they share."""

@@ -1,1 +1,1 @@
-"""Plant models."""
+"""Models of the system that is observed."""

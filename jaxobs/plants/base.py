@@ -5,8 +5,8 @@ import abc
 import equinox as eqx
 from jaxtyping import Float
 
-from ..arrays import Array
-from ..printing import described
+from ..numerics.arrays import Array
+from ..numerics.printing import described
 
 
 class AbstractPlant(eqx.Module):

@@ -6,8 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import Array, ArrayLike, finite, matrix, namespace, positive
-from ..matrices import balancing, input_responses, product
+from ..numerics.arrays import Array, ArrayLike
+from ..numerics.checks import finite, matrix, positive
+from ..numerics.matrices import balancing, input_responses, product
+from ..numerics.tracing import namespace
 from .base import AbstractPlant
 
 

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import Array, ArrayLike, as_pytree, count, finite, is_traced, vector
+from ..numerics.arrays import Array, ArrayLike
+from ..numerics.checks import as_pytree, count, finite, vector
+from ..numerics.tracing import is_traced
 from .base import AbstractPlant
 
 

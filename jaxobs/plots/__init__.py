@@ -1,1 +1,1 @@
-"""Matplotlib figures. Each function draws on the axes it is given, or makes its own."""
+"""Matplotlib figures, each drawn on the axes given or on its own."""

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.signal
 from matplotlib.axes import Axes
 
-from ..arrays import Array
-from ..estimates import Estimate
-from ..logs import SIGNALS, Log
+from ..data.estimates import Estimate
+from ..data.logs import SIGNALS, Log
+from ..numerics.arrays import Array
 from .axes import panels, plain
 
 

@@ -8,11 +8,12 @@ import scipy.sparse.linalg
 from jaxtyping import Complex, Float
 from matplotlib.axes import Axes
 
-from ..arrays import Array, ArrayLike, positive
-from ..io.systems import linear_system
+from ..data.frames import columns_of
+from ..export.systems import linear_system
+from ..interface.observer import AbstractObserver
+from ..numerics.arrays import Array, ArrayLike
+from ..numerics.checks import positive
 from ..plants.linear import LinearPlant
-from ..stepping.observer import AbstractObserver
-from ..tables import columns_of
 from .axes import panels
 
 

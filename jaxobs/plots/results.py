@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from ..logs import SIGNALS
-from ..stepping.driver import estimate
+from ..data.logs import SIGNALS
+from ..running.estimate import estimate
 from ..sweeps.result import Sweep
 from ..tuning.fit import Fit
 from .axes import panels

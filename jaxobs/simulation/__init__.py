@@ -1,1 +1,1 @@
-"""Scenarios, and single simulated runs."""
+"""Scenarios, and single simulated runs of them."""

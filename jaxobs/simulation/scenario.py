@@ -9,8 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from ..arrays import Array, ArrayLike, as_pytree, epsilon, is_traced, real, vector
-from ..logs import Timeline
+from ..data.timelines import Timeline
+from ..numerics.arrays import Array, ArrayLike
+from ..numerics.checks import as_pytree, real, vector
+from ..numerics.precision import epsilon
+from ..numerics.tracing import is_traced
 from ..plants.base import AbstractPlant
 from .signals import Signal
 

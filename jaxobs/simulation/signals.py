@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import Array, as_pytree, finite, is_traced, namespace
+from ..numerics.arrays import Array
+from ..numerics.checks import as_pytree, finite
+from ..numerics.tracing import is_traced, namespace
 
 
 class Signal(eqx.Module):

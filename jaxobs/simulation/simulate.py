@@ -11,14 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ..arrays import Array, ArrayLike, epsilon, is_traced
+from ..data.estimates import Estimate
+from ..data.logs import SIGNALS, Log
 from ..errors import DivergenceError
-from ..estimates import Estimate
-from ..logs import SIGNALS, Log
-from ..plants.linear import LinearPlant, check_sample_time
-from ..stepping.driver import Feed, sampling_on, scan, stepper
-from ..stepping.linear import LinearFlow
-from ..stepping.observer import (
+from ..interface.observer import (
     AbstractObserver,
     ObserverState,
     begin,
@@ -26,8 +22,15 @@ from ..stepping.observer import (
     check_if_known,
     initial_estimate,
 )
-from ..stepping.samples import Sampling
-from ..stepping.solvers import integrate
+from ..interface.samples import Sampling
+from ..numerics.arrays import Array, ArrayLike
+from ..numerics.loops import scan
+from ..numerics.precision import epsilon
+from ..numerics.tracing import is_traced
+from ..observers.parts.linear_flow import LinearFlow
+from ..plants.linear import LinearPlant, check_sample_time
+from ..running.estimate import Feed, sampling_on, stepper
+from ..solvers.crossing import integrate
 from .scenario import Scenario
 
 

@@ -14,8 +14,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..arrays import Array, epsilon
-from ..files import PathLike, replacing
+from ..numerics.arrays import Array
+from ..numerics.precision import epsilon
+from ..storage.atomic import PathLike, replacing
 from .measures import Plan
 
 _FORMAT = 1

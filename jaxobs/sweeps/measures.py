@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, PRNGKeyArray
 
-from ..arrays import Array, huge
-from ..estimates import Estimate
-from ..logs import SIGNALS, Log
+from ..data.estimates import Estimate
+from ..data.logs import SIGNALS, Log
+from ..interface.observer import AbstractObserver, begin
+from ..interface.samples import Sampling
+from ..numerics.arrays import Array
+from ..numerics.precision import huge
+from ..running.estimate import RUNAWAY, conclude, is_far, make_feed, stepper
 from ..simulation.scenario import Scenario
 from ..simulation.simulate import Run, run
-from ..stepping.driver import RUNAWAY, conclude, is_far, make_feed, stepper
-from ..stepping.observer import AbstractObserver, begin
-from ..stepping.samples import Sampling
 
 MEASURES = ("rmse", "peak", "settling")
 # A closed loop's output less its reference is measured like an error of estimation.

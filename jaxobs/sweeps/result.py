@@ -7,11 +7,13 @@ import numpy as np
 import scipy.stats
 from jaxtyping import Bool, Float
 
-from ..arrays import Array, known, show
-from ..logs import Log
+from ..data.frames import columns_of, frame
+from ..data.logs import Log
+from ..interface.observer import AbstractObserver, begin
+from ..numerics.arrays import Array
+from ..numerics.printing import show
+from ..numerics.tracing import known
 from ..simulation.simulate import run
-from ..stepping.observer import AbstractObserver, begin
-from ..tables import columns_of, frame
 from .measures import ERRORS, MEASURES, Plan
 
 if TYPE_CHECKING:

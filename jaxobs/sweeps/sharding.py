@@ -9,7 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..arrays import Array
+from ..numerics.arrays import Array
 from .measures import Plan
 
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("runs")

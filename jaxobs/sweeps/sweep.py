@@ -10,15 +10,16 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
-from ..arrays import Array, ArrayLike, as_pytree, count, positive
+from ..data.estimates import Estimate
+from ..data.logs import Log
 from ..errors import NoObserverError, UnstableError
-from ..estimates import Estimate
-from ..files import PathLike
-from ..logs import Log
+from ..interface.observer import AbstractObserver, initial_estimate
+from ..numerics.arrays import Array, ArrayLike
+from ..numerics.checks import as_pytree, count, positive
+from ..running.estimate import require_observer
 from ..simulation.scenario import Scenario
 from ..simulation.simulate import as_key, run, scenario_sampling
-from ..stepping.driver import require_observer
-from ..stepping.observer import AbstractObserver, initial_estimate
+from ..storage.atomic import PathLike
 from .checkpoints import Checkpoint, Measures, store
 from .measures import Plan
 from .result import Sweep

@@ -1,1 +1,1 @@
-"""Gradient-based tuning of any observer."""
+"""Adjusting an observer's parameters by gradient descent."""

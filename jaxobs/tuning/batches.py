@@ -9,14 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
-from ..arrays import Array, is_traced
+from ..data.logs import SIGNALS, Log
+from ..data.timelines import Timeline
 from ..errors import DivergenceError
-from ..logs import SIGNALS, Log, Timeline
+from ..interface.observer import AbstractObserver
+from ..interface.samples import Sampling
+from ..numerics.arrays import Array
+from ..numerics.tracing import is_traced
+from ..running.estimate import prepare, usual_interval
 from ..simulation.scenario import Scenario
 from ..simulation.simulate import run, scenario_sampling
-from ..stepping.driver import prepare, usual_interval
-from ..stepping.observer import AbstractObserver
-from ..stepping.samples import Sampling
 
 
 class Batch(eqx.Module):

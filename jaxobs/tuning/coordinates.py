@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, real
-from ..domains import Domain, Poles, Polynomial, Positive, Real
-from ..stepping.observer import AbstractObserver
-from ..stepping.parameters import is_number, parameter_path
+from ..interface.domains import Domain, Poles, Polynomial, Positive, Real
+from ..interface.observer import AbstractObserver
+from ..interface.parameters import is_number, parameter_path
+from ..numerics.arrays import Array
+from ..numerics.checks import real
 from .pole_coordinates import PoleChart
 
 _MOST_PROBES = 32

@@ -10,7 +10,8 @@ import optax
 import scipy.stats
 from jaxtyping import Bool, Float
 
-from ..arrays import Array, epsilon
+from ..numerics.arrays import Array
+from ..numerics.precision import epsilon
 
 _MEMORY = 30
 _FIRST_RADIUS = 0.5

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import Array, show
-from ..stepping.observer import AbstractObserver
+from ..interface.observer import AbstractObserver
+from ..numerics.arrays import Array
+from ..numerics.printing import show
 
 
 @dataclass(frozen=True, repr=False)

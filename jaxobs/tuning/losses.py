@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from ..arrays import Array, vector
-from ..estimates import Estimate
-from ..logs import SIGNALS, Log
+from ..data.estimates import Estimate
+from ..data.logs import SIGNALS, Log
+from ..interface.observer import AbstractObserver, begin
+from ..numerics.arrays import Array
+from ..numerics.checks import vector
+from ..numerics.loops import scan
+from ..running.estimate import Feed, conclude, make_feed, stepper
 from ..simulation.simulate import run
-from ..stepping.driver import Feed, conclude, make_feed, scan, stepper
-from ..stepping.observer import AbstractObserver, begin
 from .batches import Batch
 
 KINDS = ("estimation", "prediction", "tracking")

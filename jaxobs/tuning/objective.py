@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, known, on_device
-from ..stepping.observer import AbstractObserver
+from ..interface.observer import AbstractObserver
+from ..numerics.arrays import Array
+from ..numerics.tracing import known, on_device
 from .batches import Batch, Data
 from .coordinates import Coordinates
 from .descent import Problem

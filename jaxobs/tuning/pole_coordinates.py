@@ -7,9 +7,9 @@ is smooth in q, so descent can turn two real poles into a complex pair and back.
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array
-from ..domains import Poles, Polynomial
-from ..matrices import from_roots
+from ..interface.domains import Poles, Polynomial
+from ..numerics.arrays import Array
+from ..numerics.matrices import from_roots
 
 # Equal poles start this far apart (in q), and a deadbeat pole this far out: both are flat spots.
 _LEAST_SPLIT = 0.01

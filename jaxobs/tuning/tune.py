@@ -11,15 +11,16 @@ import optax
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
-from ..arrays import Array, ArrayLike, as_pytree, count, finite
+from ..data.estimates import Estimate
+from ..data.logs import SIGNALS, Log
 from ..errors import DivergenceError
-from ..estimates import Estimate
-from ..logs import SIGNALS, Log
+from ..interface.observer import REMEDY, AbstractObserver, initial_estimate
+from ..interface.samples import Sampling
+from ..numerics.arrays import Array, ArrayLike
+from ..numerics.checks import as_pytree, count, finite
+from ..running.estimate import require_observer, row_layout
 from ..simulation.scenario import Scenario
 from ..simulation.simulate import as_key
-from ..stepping.driver import require_observer, row_layout
-from ..stepping.observer import REMEDY, AbstractObserver, initial_estimate
-from ..stepping.samples import Sampling
 from .batches import Data, gather
 from .coordinates import Coordinates
 from .descent import Progress, best_apart, descend, scattered

@@ -3,7 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from ...arrays import Array, ArrayLike, matrix, namespace
+from ...numerics.arrays import Array, ArrayLike
+from ...numerics.checks import matrix
+from ...numerics.tracing import namespace
 from ...plants.linear import LinearPlant, require_linear
 from .existence import independent_rows
 

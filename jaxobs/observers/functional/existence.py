@@ -7,9 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ...arrays import Array, ArrayLike, finite, known, matrix, namespace, show
 from ...design.observability import find_staircase, hidden_modes
 from ...design.placement import check_form
+from ...numerics.arrays import Array, ArrayLike
+from ...numerics.checks import finite, matrix
+from ...numerics.printing import show
+from ...numerics.tracing import known, namespace
 from ...plants.linear import LinearPlant, require_linear
 
 _RANK_TOLERANCE = 1e-11

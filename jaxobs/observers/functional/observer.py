@@ -8,16 +8,18 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Complex, Float
 
-from ...arrays import Array, ArrayLike, known, matrix, namespace, vector
+from ...data.estimates import Estimate
 from ...design.observability import Staircase, find_staircase
 from ...design.placement import Placement, design_placement
 from ...design.poles import check_design
-from ...domains import Domain, Poles
-from ...estimates import Estimate
-from ...matrices import product
+from ...interface.domains import Domain, Poles
+from ...interface.observer import AbstractObserver
+from ...interface.samples import Sample, Sampling
+from ...numerics.arrays import Array, ArrayLike
+from ...numerics.checks import matrix, vector
+from ...numerics.matrices import product
+from ...numerics.tracing import known, namespace
 from ...plants.linear import LinearPlant, check_sample_time
-from ...stepping.observer import AbstractObserver
-from ...stepping.samples import Sample, Sampling
 from . import classics
 from .existence import (
     FunctionalExistence,

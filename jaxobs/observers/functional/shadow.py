@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...arrays import Array
 from ...design.kalman import optimal_gain
 from ...design.observability import Staircase
-from ...matrices import product
+from ...numerics.arrays import Array
+from ...numerics.matrices import product
 from ...plants.linear import LinearPlant
 from .existence import outside, pseudo_inverse
 

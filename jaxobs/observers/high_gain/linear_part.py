@@ -8,7 +8,8 @@ import scipy.linalg
 import scipy.optimize
 from jaxtyping import Float
 
-from ...arrays import Array, namespace
+from ...numerics.arrays import Array
+from ...numerics.tracing import namespace
 
 
 def poles(gains: Float[Array, " k"]) -> Array:

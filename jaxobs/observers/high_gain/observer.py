@@ -11,16 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...arrays import Array, ArrayLike, count, frozen, matrix, positive, real, show, vector
-from ...domains import Domain, Poles, Polynomial, Positive
+from ...data.estimates import Estimate
 from ...errors import UnstableError
-from ...estimates import Estimate
-from ...matrices import spectral_radius_bound
+from ...interface.domains import Domain, Poles, Polynomial, Positive
+from ...interface.observer import AbstractObserver
+from ...interface.samples import Sample, Sampling
+from ...numerics.arrays import Array, ArrayLike
+from ...numerics.checks import count, matrix, positive, real, vector
+from ...numerics.matrices import spectral_radius_bound
+from ...numerics.printing import show
+from ...numerics.tracing import frozen
 from ...plants.nonlinear import TriangularPlant
-from ...stepping.injection import Reading, inject
-from ...stepping.linear import LinearFlow
-from ...stepping.observer import AbstractObserver
-from ...stepping.samples import Sample, Sampling
+from ..parts.injection import Reading, inject
+from ..parts.linear_flow import LinearFlow
 from . import linear_part
 
 # The state x, then d and its derivatives. Separate arrays, not the rows of one, let a batch of

@@ -4,9 +4,10 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from ...arrays import Array, ArrayLike, matrix, positive, vector
+from ...interface.samples import buffer_slots
+from ...numerics.arrays import Array, ArrayLike
+from ...numerics.checks import matrix, positive, vector
 from ...plants.linear import LinearPlant, require_linear
-from ...stepping.samples import buffer_slots
 from .operators import AbstractOperator
 from .stack import (
     RANK_TOLERANCE,

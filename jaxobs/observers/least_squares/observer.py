@@ -9,18 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...arrays import Array, epsilon, namespace, show
+from ...data.estimates import Estimate
 from ...design.observability import observability
-from ...domains import Domain
 from ...errors import AccuracyWarning, NoObserverError
-from ...estimates import Estimate
-from ...matrices import expm_with, product
+from ...interface.domains import Domain
+from ...interface.observer import AbstractObserver
+from ...interface.samples import KERNEL_MARGIN, Sample, Sampling, buffer_slots
+from ...numerics.arrays import Array
+from ...numerics.matrices import expm_with, product
+from ...numerics.precision import epsilon
+from ...numerics.printing import show
+from ...numerics.tracing import namespace
 from ...plants.linear import LinearPlant, require_linear
-from ...stepping.delay_line import DelayLine, capacity
-from ...stepping.forced import ForcedResponse
-from ...stepping.linear import LinearFlow
-from ...stepping.observer import AbstractObserver
-from ...stepping.samples import KERNEL_MARGIN, Sample, Sampling, buffer_slots
+from ..parts.delay_line import DelayLine, capacity
+from ..parts.forced import ForcedResponse
+from ..parts.linear_flow import LinearFlow
 from .analysis import LeastSquaresAnalysis
 from .operators import AbstractOperator
 from .stack import (

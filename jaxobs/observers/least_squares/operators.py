@@ -10,11 +10,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...arrays import Array, ArrayLike, count, finite, namespace, positive
-from ...domains import Domain, Positive, Real
-from ...matrices import balancing, expm, input_responses
-from ...printing import described
-from ...stepping.delay_line import HALF_WIDTH, NEIGHBOURS, gaussian
+from ...interface.domains import Domain, Positive, Real
+from ...numerics.arrays import Array, ArrayLike
+from ...numerics.checks import count, finite, positive
+from ...numerics.matrices import balancing, expm, input_responses
+from ...numerics.printing import described
+from ...numerics.tracing import namespace
+from ..parts.delay_line import HALF_WIDTH, NEIGHBOURS, gaussian
 
 _HIGHEST_DERIVATIVE = 10
 # Rates that differ by less than this, times the window, count as close.

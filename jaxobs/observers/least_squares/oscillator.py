@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ...arrays import Array, ArrayLike, count, finite, positive
+from ...numerics.arrays import Array, ArrayLike
+from ...numerics.checks import count, finite, positive
 from ...plants.linear import LinearPlant
 from .operators import AbstractOperator
 from .stack import Operators, as_operators

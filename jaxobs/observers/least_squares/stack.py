@@ -8,8 +8,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Int
 
-from ...arrays import Array, is_traced, namespace
-from ...matrices import balancing, expm_with, least_squares
+from ...numerics.arrays import Array
+from ...numerics.matrices import balancing, expm_with, least_squares
+from ...numerics.tracing import is_traced, namespace
 from ...plants.linear import LinearPlant
 from .operators import AbstractOperator
 

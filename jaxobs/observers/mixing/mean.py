@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from ...arrays import Array
-from ...stepping.forced import ForcedResponse
-from ...stepping.samples import GAP, Sample
+from ...interface.samples import GAP, Sample
+from ...numerics.arrays import Array
+from ..parts.forced import ForcedResponse
 
 
 class Trapezoid(NamedTuple):

@@ -6,9 +6,12 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from ...arrays import Array, epsilon, namespace, show
 from ...errors import NoObserverError
-from ...matrices import balancing, input_responses, matrix_sign, rescaled
+from ...numerics.arrays import Array
+from ...numerics.matrices import balancing, input_responses, matrix_sign, rescaled
+from ...numerics.precision import epsilon
+from ...numerics.printing import show
+from ...numerics.tracing import namespace
 from ...plants.linear import LinearPlant, require_linear
 
 

@@ -7,20 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from ...arrays import Array, ArrayLike, known, matrix, namespace, positive
+from ...data.estimates import Estimate
 from ...design.kalman import covariances, optimal_gain
 from ...design.placement import Placement, design_placement
 from ...design.poles import check_design
-from ...domains import Domain, Poles, Positive
-from ...estimates import Estimate
-from ...matrices import product
+from ...interface.domains import Domain, Poles, Positive
+from ...interface.observer import AbstractObserver
+from ...interface.samples import Sample, Sampling
+from ...numerics.arrays import Array, ArrayLike
+from ...numerics.checks import matrix, positive
+from ...numerics.matrices import product
+from ...numerics.tracing import known, namespace
 from ...plants.linear import LinearPlant, require_linear
-from ...stepping.delay_line import HALF_WIDTH, DelayLine, capacity
-from ...stepping.forced import ForcedResponse
-from ...stepping.injection import LinearInjection, Reading
-from ...stepping.linear import LinearFlow
-from ...stepping.observer import AbstractObserver
-from ...stepping.samples import Sample, Sampling
+from ..parts.delay_line import HALF_WIDTH, DelayLine, capacity
+from ..parts.forced import ForcedResponse
+from ..parts.injection import LinearInjection, Reading
+from ..parts.linear_flow import LinearFlow
 from .mean import Trapezoid
 from .model import MixedModel, check_growth, check_harmonics, choose_fast_rate, mixed_model
 from .tap import Tap, regular_tap, sought_tap, taylor_rows

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...arrays import Array
-from ...stepping.delay_line import HALF_WIDTH, NEIGHBOURS, DelayLine, cubic, gaussian
+from ...numerics.arrays import Array
+from ..parts.delay_line import HALF_WIDTH, NEIGHBOURS, DelayLine, cubic, gaussian
 
 _TERMS = 8
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...arrays import Array, tiny
-from ...matrices import product, solve_small
+from ...numerics.arrays import Array
+from ...numerics.matrices import product, solve_small
+from ...numerics.precision import tiny
 
 Row = Float[Array, " s"]
 

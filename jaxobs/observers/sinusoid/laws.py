@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...arrays import Array, epsilon, tiny
-from ...matrices import from_roots, product, solve_small, spectral_radius_bound
-from ...stepping.samples import Sample
+from ...interface.samples import Sample
+from ...numerics.arrays import Array
+from ...numerics.matrices import from_roots, product, solve_small, spectral_radius_bound
+from ...numerics.precision import epsilon, tiny
 from .exosystem import Row, trapezoid
 
 

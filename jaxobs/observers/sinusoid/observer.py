@@ -8,15 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ...arrays import Array, ArrayLike, count, known, matrix, positive, tiny, vector
+from ...data.estimates import Estimate
 from ...design.poles import as_poles, check_conjugate
-from ...domains import Domain, Poles, Polynomial, Positive
-from ...estimates import Estimate
-from ...matrices import from_roots, product
+from ...interface.domains import Domain, Poles, Polynomial, Positive
+from ...interface.observer import AbstractObserver
+from ...interface.samples import GAP, Sample, Sampling
+from ...numerics.arrays import Array, ArrayLike
+from ...numerics.checks import count, matrix, positive, vector
+from ...numerics.matrices import from_roots, product
+from ...numerics.precision import tiny
+from ...numerics.tracing import known
 from ...plants.nonlinear import OutputFeedbackPlant
-from ...stepping.linear import LinearFlow
-from ...stepping.observer import AbstractObserver
-from ...stepping.samples import GAP, Sample, Sampling
+from ..parts.linear_flow import LinearFlow
 from . import exosystem, settings
 from .exosystem import Row
 from .laws import GradientLaw, LeastSquaresLaw

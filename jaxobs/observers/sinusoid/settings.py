@@ -3,9 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
-from ...arrays import Array, ArrayLike, finite, is_traced, positive, show, vector
 from ...design.observability import find_staircase
 from ...errors import UnstableError
+from ...numerics.arrays import Array, ArrayLike
+from ...numerics.checks import finite, positive, vector
+from ...numerics.printing import show
+from ...numerics.tracing import is_traced
 
 # The default memory, in cycles of the band's low edge.
 MEMORY_CYCLES = 5.0

@@ -1,0 +1,1 @@
+"""What goes into an observer and what comes out: logs, timelines, estimates and frames."""

@@ -1,0 +1,44 @@
+"""What an observer returns."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+from jaxtyping import Bool, Float
+
+from ..numerics.arrays import Array
+from ..numerics.printing import described
+from .frames import columns_of, frame
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Estimate(eqx.Module):
+    """An observer's output: a row per sample from `estimate`, a single row from `step`.
+
+    `x` is the state, `d` the disturbance on the dynamics and `output_disturbance` the one on
+    the sensor; each is None if the observer cannot estimate it. `y` is the prediction of each
+    sample, made before seeing it. `valid` is false while the observer lacks the data for a
+    sound estimate, and from `diverged_at` on if the run `diverged`.
+    """
+
+    x: Float[Array, "*samples states"] | None = None
+    d: Float[Array, "*samples disturbances"] | None = None
+    output_disturbance: Float[Array, "*samples outputs"] | None = None
+    y: Float[Array, "*samples outputs"] | None = None
+    valid: Bool[Array, "*samples"] = True
+    extra: dict[str, Any] = eqx.field(default_factory=dict)
+    t: Float[Array, " samples"] | None = None
+    diverged: Bool[Array, ""] | None = None
+    diverged_at: Float[Array, ""] | None = None
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row per sample, and a column per channel; the prediction of y is `y_predicted`."""
+        if self.t is None or self.valid.ndim != 1:
+            raise ValueError("Only the estimate of one whole log converts to a data frame.")
+        signals = {"x": self.x, "d": self.d, "output_disturbance": self.output_disturbance}
+        named = {"t": self.t, **signals, "y_predicted": self.y, **self.extra, "valid": self.valid}
+        return frame(columns_of(named))
+
+    def __repr__(self) -> str:
+        return described(self)

@@ -1,0 +1,132 @@
+"""Measured or simulated records."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ..numerics.arrays import Array, ArrayLike
+from ..numerics.checks import real
+from ..numerics.tracing import is_traced
+from .timelines import Timeline
+
+# The signals that an observer can estimate, and a log can hold the truth of.
+SIGNALS = ("x", "d", "output_disturbance")
+
+
+class Log(eqx.Module):
+    """Samples of a plant's output `y` and input `u` at the times `t`, in seconds.
+
+    Signals are shaped `(N,)` or `(N, channels)`. NaN in `y` is a missing sample. `x`, `d` and
+    `output_disturbance` are the truth, where it is known. `u[k]` is held until the next
+    sample, or joined to it by a straight line if `smooth_input` is true. `dt` is the nominal
+    sample time, by default the median interval.
+
+    Each signal may be a pandas or Polars series or frame. Or `t` is a whole frame and the others
+    name its columns, `Log(frame, "angle")`, with the times in a column "time" or "t" or the index.
+    """
+
+    timeline: Timeline
+    y: Float[Array, "samples outputs"]
+    u: Float[Array, "samples inputs"] | None
+    x: Float[Array, "samples states"] | None
+    d: Float[Array, "samples disturbances"] | None
+    output_disturbance: Float[Array, "samples outputs"] | None
+    smooth_input: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        t: ArrayLike,
+        y: ArrayLike = "y",
+        u: ArrayLike | None = None,
+        x: ArrayLike | None = None,
+        d: ArrayLike | None = None,
+        output_disturbance: ArrayLike | None = None,
+        *,
+        smooth_input: bool = False,
+        dt: float | None = None,
+    ) -> None:
+        if hasattr(t, "columns") and (len(t.columns) > 1 or isinstance(y, str)):
+            signals = (y, u, x, d, output_disturbance)
+            t, y, u, x, d, output_disturbance = _from_frame(t, signals)
+        self.timeline = t if isinstance(t, Timeline) else Timeline(t, dt)
+        samples = len(self.timeline.t)
+        self.y = _columns(y, "y", samples)
+        self.u = None if u is None else _columns(u, "u", samples)
+        self.x = None if x is None else _columns(x, "x", samples)
+        self.d = None if d is None else _columns(d, "d", samples)
+        self.output_disturbance = (
+            None
+            if output_disturbance is None
+            else _columns(output_disturbance, "output_disturbance", samples)
+        )
+        self.smooth_input = bool(smooth_input)
+        if not is_traced(self.y) and (empty := np.isnan(self.y).all(axis=0)).any():
+            raise ValueError(
+                f"Every sample of y is missing in channel {empty.argmax()}, so there is nothing "
+                "to observe. Check that the right column was chosen."
+            )
+        if self.u is not None and not is_traced(self.u) and np.isnan(self.u).any():
+            raise ValueError(
+                f"u is NaN at sample {np.isnan(self.u).any(axis=1).argmax()}. Only y may have "
+                "missing samples: fill in the input that was applied, often the previous value."
+            )
+
+    @property
+    def t(self) -> Float[Array, " samples"]:
+        return self.timeline.t
+
+    @property
+    def dt(self) -> float | None:
+        """The nominal sample time; None if the stamps were traced and none was given."""
+        return self.timeline.dt
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.t.ndim > 1:
+            return f"Log({len(self)} samples, traced or batched)"
+        signals = [n for n in ("y", "u", *SIGNALS) if getattr(self, n) is not None]
+        widths = ", ".join(f"{name}: {getattr(self, name).shape[1]}" for name in signals)
+        return (
+            f"Log({len(self):,} samples over {self.t[-1] - self.t[0]:g} s, "
+            f"{'' if self.timeline.even else 'about '}{self.dt or 0:g} s apart, "
+            f"{np.isnan(self.y).sum():,} missing; channels {widths})"
+        )
+
+    def __len__(self) -> int:
+        return self.t.shape[-1]
+
+
+def _from_frame(frame: Any, signals: tuple[Any, ...]) -> list[Any]:
+    names = list(frame.columns)
+
+    def chosen(signal: Any) -> Any:
+        wanted = [signal] if isinstance(signal, str) else signal
+        if not isinstance(wanted, list | tuple) or not all(isinstance(n, str) for n in wanted):
+            return signal
+        if unknown := [name for name in wanted if name not in names]:
+            raise ValueError(f"The frame has no column {unknown[0]!r}. It has {names}.")
+        return frame[list(wanted)]
+
+    times = [frame[name] for name in names if str(name).lower() in ("time", "t")]
+    index = getattr(frame, "index", None)
+    if not times and (index is None or index.dtype.kind not in "fmM"):
+        raise ValueError("The frame has no column 'time' or 't'. Use read_log(frame, time=...).")
+    return [times[0] if times else index, *map(chosen, signals)]
+
+
+def _columns(value: ArrayLike, name: str, samples: int) -> Float[Array, "samples channels"]:
+    array = real(value, name)
+    if array.ndim not in (1, 2) or len(array) != samples or array.size == 0:
+        hint = " Transpose it." if array.ndim == 2 and array.shape[1] == samples else ""
+        raise ValueError(
+            f"{name} must have shape ({samples},) or ({samples}, channels), a row per time stamp, "
+            f"but its shape is {array.shape}.{hint}"
+        )
+    array = array.reshape(samples, -1)
+    if not is_traced(array) and np.isinf(array).any():
+        raise ValueError(
+            f"{name} is infinite at sample {np.isinf(array).any(axis=1).argmax()}. Correct the "
+            "value; a bad sample of y can be marked as missing with NaN."
+        )
+    return array

@@ -1,0 +1,109 @@
+"""Time stamps, and the intervals between them."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ..numerics.arrays import Array, ArrayLike
+from ..numerics.checks import positive, real
+from ..numerics.tracing import is_traced, namespace
+
+
+class Timeline(eqx.Module):
+    """Time stamps, checked and differenced in float64 so that epoch times survive float32."""
+
+    t: Float[Array, " samples"]
+    # intervals[k] leads up to sample k; the first is the nominal one.
+    intervals: Float[Array, " samples"]
+    dt: float | None = eqx.field(static=True)
+    even: bool = eqx.field(static=True)
+
+    def __init__(self, t: ArrayLike, dt: float | None = None) -> None:
+        stamps, rounding = _seconds(t)
+        if stamps.ndim == 2 and stamps.shape[1] == 1:
+            stamps = stamps[:, 0]
+        if stamps.ndim != 1:
+            raise ValueError(f"t must have shape (N,), but its shape is {stamps.shape}.")
+        if len(stamps) < 2:
+            raise ValueError(f"A log needs at least two samples, but t has {len(stamps)}.")
+        xp = namespace(stamps)
+        steps = xp.diff(stamps)
+        self.t, self.even = stamps, False
+        self.dt = None if dt is None else float(positive(dt, "dt"))
+        if not is_traced(stamps):
+            _check_increasing(stamps, steps)
+            found, even = _nominal_interval(stamps, steps, rounding)
+            self.dt = self.dt or found
+            self.even = even and abs(self.dt - found) <= 1e-12 * found
+        if self.even:
+            self.intervals = np.full(len(stamps), self.dt)
+        else:
+            self.intervals = xp.concatenate([xp.asarray([self.dt or xp.median(steps)]), steps])
+
+    @property
+    def elapsed(self) -> Float[Array, " samples"]:
+        """Seconds since the first sample."""
+        xp = namespace(self.intervals)
+        if self.even:
+            return xp.arange(len(self.t)) * self.intervals[0]
+        return xp.cumsum(self.intervals) - self.intervals[0]
+
+    @property
+    def uneven_intervals(self) -> Float[Array, " samples"] | None:
+        """The intervals, or None if each is the nominal one."""
+        return None if self.even else self.intervals
+
+    def samples_in(self, skip: float) -> int:
+        """How many samples the first `skip` seconds hold."""
+        elapsed = self.elapsed
+        if not 0 <= skip <= elapsed[-1]:
+            raise ValueError(
+                f"skip must be between 0 and the {elapsed[-1]:g} s logged, not {skip}."
+            )
+        return int(np.searchsorted(elapsed, skip - 1e-6 * self.intervals[0]))
+
+
+def _seconds(t: ArrayLike) -> tuple[Array, float]:
+    """The stamps as floats, and the relative rounding of the type they came in."""
+    if is_traced(t):
+        return real(t, "t"), 0.0
+    # pandas hands out dates with a time zone as objects, unless it is asked for plain ones.
+    is_zoned = getattr(getattr(t, "dtype", None), "tz", None) is not None
+    given: Array = t.to_numpy("datetime64[ns]") if is_zoned else np.asarray(t)
+    if given.dtype.kind == "M":
+        given = given - np.datetime64(0, "s")
+    if given.dtype.kind == "m":
+        given = given / np.timedelta64(1, "s")
+    precision: Any = given.dtype if given.dtype.kind == "f" else float
+    return real(given, "t"), float(np.finfo(precision).eps)
+
+
+def _check_increasing(t: Array, steps: Array) -> None:
+    if not np.isfinite(t).all():
+        raise ValueError(
+            f"t is NaN or infinite at sample {np.isfinite(t).argmin()}. Drop that row."
+        )
+    if (steps <= 0).any():
+        k = int((steps <= 0).argmax()) + 1
+        fault, remedy = (
+            (
+                "repeats",
+                "Drop the repeated row, or keep the stamps in float64 if they were rounded.",
+            )
+            if steps[k - 1] == 0
+            else ("runs backwards", "Sort the rows by time, or split the log there.")
+        )
+        raise ValueError(f"Time {fault} at sample {k}: {t[k - 1]:.15g}, then {t[k]:.15g}. {remedy}")
+
+
+def _nominal_interval(t: Array, steps: Array, rounding: float) -> tuple[float, bool]:
+    """The sample time, and whether the stamps are even to within their own rounding."""
+    mean = (t[-1] - t[0]) / len(steps)
+    blur = 2 * rounding * max(abs(t[0]), abs(t[-1]))
+    even = np.abs(steps - mean).max() <= min(max(blur, 1e-9 * mean), 0.25 * mean)
+    dt, doubt = (mean, blur / len(steps)) if even else (np.median(steps), blur)
+    # The shortest decimal that the stamps allow recovers 0.001 from epoch times.
+    decimals = (float(f"{dt:.{digits}g}") for digits in range(1, 18))
+    return next(c for c in decimals if abs(c - dt) <= min(doubt, 1e-3 * dt)), bool(even)

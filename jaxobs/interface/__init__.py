@@ -1,0 +1,1 @@
+"""What an observer is, and its one pure step."""

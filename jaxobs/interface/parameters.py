@@ -1,0 +1,101 @@
+"""Finding an observer's parameters by name, wherever in it they are kept."""
+
+import dataclasses
+import functools
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..numerics.arrays import Array
+from ..numerics.checks import finite
+from ..numerics.tracing import namespace
+
+Module = TypeVar("Module", bound=eqx.Module)
+Path = tuple[str | int, ...]
+
+
+def parameter_paths(module: eqx.Module) -> dict[str, Path]:
+    """Each parameter under its dotted path, and under every ending of it that is unambiguous.
+
+    A class lists as `alternatives` the parameters of which one is given, in a field such as
+    `_gain`, and the others are derived, by a property such as `gain`.
+    """
+    paths = sorted(_walk(module, ()), key=len)
+    named = {".".join(map(str, path)): path for path in paths}
+    for path in paths:
+        for start in range(1, len(path)):
+            ending = path[start:]
+            rivals = [p for p in paths if p[-len(ending) :] == ending and len(p) <= len(path)]
+            if isinstance(ending[0], str) and len(rivals) == 1:
+                named.setdefault(".".join(map(str, ending)), path)
+    return named
+
+
+def read_parameter(module: eqx.Module, name: str) -> Any:
+    return _follow(module, parameter_path(module, name))
+
+
+def write_parameter(module: Module, name: str, value: Any) -> Module:
+    *parents, last = parameter_path(module, name)
+    owner = _follow(module, tuple(parents))
+    old = _follow(owner, (last,))
+    if not isinstance(old, eqx.Module):
+        value = _like(old, value, name)
+    fields: dict[str | int, Any] = {last: value}
+    if last in getattr(owner, "alternatives", ()):
+        # Giving one way to specify a gain retires the others.
+        fields = {f"_{other}": None for other in owner.alternatives}
+        fields[f"_{last}"] = value
+    return eqx.tree_at(
+        lambda m: [_follow(m, (*parents, field)) for field in fields],
+        module,
+        list(fields.values()),
+        is_leaf=lambda node: node is None,
+    )
+
+
+def parameter_path(module: eqx.Module, name: str) -> Path:
+    named = parameter_paths(module)
+    if name not in named:
+        shortest = {path: key for key, path in sorted(named.items(), key=lambda i: -len(i[0]))}
+        raise ValueError(
+            f"{type(module).__name__} has no parameter {name!r}. "
+            f"Its parameters are: {', '.join(sorted(shortest.values()))}."
+        )
+    return named[name]
+
+
+def _follow(node: Any, path: Path) -> Any:
+    return functools.reduce(lambda n, k: n[k] if isinstance(k, int) else getattr(n, k), path, node)
+
+
+def _walk(node: Any, path: Path) -> list[Path]:
+    if isinstance(node, tuple | list):
+        return [found for k, item in enumerate(node) for found in _walk(item, (*path, k))]
+    if not isinstance(node, eqx.Module):
+        return [path] if is_number(node) and np.size(node) else []
+    found = []
+    for field in dataclasses.fields(node):
+        name = field.name.lstrip("_")
+        if name in getattr(node, "alternatives", ()) and hasattr(type(node), name):
+            found.append((*path, name))
+        elif name == field.name and not field.metadata.get("static"):
+            found += _walk(getattr(node, name), (*path, name))
+    return [path, *found] if path and any(map(is_number, jax.tree.leaves(node))) else found
+
+
+def is_number(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
+def _like(old: Array, value: Any, name: str) -> Array:
+    xp = namespace(value)
+    value = xp.asarray(value)
+    if not (np.iscomplexobj(value) and name.endswith(("poles", "filters"))):
+        value = finite(value, name)
+    shape = np.shape(old)
+    if value.ndim and value.size != np.size(old):
+        raise ValueError(f"{name} has shape {shape}, but the new value has shape {value.shape}.")
+    return value.reshape(shape) if value.ndim else xp.full(shape, value)

@@ -1,0 +1,100 @@
+"""What the driver tells an observer: once about the sampling, then about each sample."""
+
+import dataclasses
+import math
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, PyTree
+
+from ..numerics.arrays import Array
+from ..solvers.crossing import integrate
+from ..solvers.rk4 import RK4
+
+MAX_BUFFER_SAMPLES = 10_000_000
+# Samples kept past the longest delay, for the interpolation kernels.
+KERNEL_MARGIN = 12
+# An interval of more nominal samples than this is a gap: nothing is interpolated across it.
+GAP = 3.5
+
+
+class Sampling(eqx.Module):
+    """How samples will arrive.
+
+    `dt` is the nominal interval and `slots` the number of samples that cover the observer's
+    `max_delay`. `regular` promises even stamps and no missing sample.
+    """
+
+    dt: Float[Array, ""]
+    slots: int = eqx.field(static=True, default=0)
+    regular: bool = eqx.field(static=True, default=False)
+    smooth_input: bool = eqx.field(static=True, default=False)
+    solver: diffrax.AbstractSolver | None = None
+
+
+def buffer_slots(max_delay: float, dt: float) -> int:
+    """The ring length for delays up to `max_delay`."""
+    samples = math.ceil(max_delay / dt - 1e-9)
+    if samples > MAX_BUFFER_SAMPLES:
+        raise ValueError(
+            f"A delay of {max_delay:g} s at a sample time of {dt:g} s needs a buffer of "
+            f"{samples:,} samples, and the limit is {MAX_BUFFER_SAMPLES:,}. Check the units, "
+            "or decimate the log."
+        )
+    return samples + KERNEL_MARGIN
+
+
+class Sample(eqx.Module):
+    """One measurement, and the interval of `dt` seconds that led up to it.
+
+    `y` is zero where `present` is false. `u` was applied from the start of the interval, and
+    `u_now` acts at its end. The `first` sample has no interval: its flow is discarded.
+    """
+
+    y: Float[Array, " p"]
+    present: Bool[Array, " p"]
+    u: Float[Array, " m"]
+    u_now: Float[Array, " m"]
+    dt: Float[Array, ""]
+    first: Bool[Array, ""]
+    sampling: Sampling
+    # Whether dt is known, at compile time, to be the nominal interval.
+    nominal: bool = eqx.field(static=True)
+
+    @property
+    def u_end(self) -> Float[Array, " m"]:
+        """The input just before this sample."""
+        return self.u_now if self.sampling.smooth_input else self.u
+
+    @property
+    def samples(self) -> Float[Array, ""]:
+        """The interval's length in nominal intervals."""
+        return jnp.ones(()) if self.nominal else self.dt / self.sampling.dt
+
+    @property
+    def after_gap(self) -> Bool[Array, ""]:
+        return self.samples > GAP
+
+    def shortened_after_gap(self) -> "Sample":
+        """This sample with a gap cut to one nominal interval."""
+        dt = jnp.where(self.after_gap, self.sampling.dt, self.dt)
+        return self if self.nominal else dataclasses.replace(self, dt=dt)
+
+    def input(self, t: Float[Array, ""]) -> Float[Array, " m"]:
+        """The input `t` seconds into the interval."""
+        if not self.sampling.smooth_input:
+            return self.u
+        return self.u + (self.u_now - self.u) * (t / self.dt)
+
+    def solve(
+        self, term: diffrax.AbstractTerm, y0: PyTree, args: Any = None, *, rate: Array | None = None
+    ) -> PyTree:
+        """Integrate `term` from time 0, the previous sample, to this one.
+
+        `rate` bounds the flow's fastest mode in 1/s, so that enough substeps are taken.
+        """
+        samples = None if self.nominal else self.samples
+        solver = self.sampling.solver or RK4()
+        return integrate(term, solver, y0, args, self.dt, samples=samples, rate=rate)

@@ -1,1 +1,0 @@
-"""Logs in; observers, estimates and linear systems out."""

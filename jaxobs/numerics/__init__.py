@@ -1,0 +1,1 @@
+"""Arrays and what is done to them, with no knowledge of plants or observers."""

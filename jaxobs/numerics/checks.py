@@ -1,0 +1,79 @@
+"""Turning what users pass into arrays, or into an error that says what is wrong."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import Array, ArrayLike
+from .tracing import is_traced, known
+
+
+def real(value: ArrayLike, name: str) -> Array:
+    """A floating-point copy of `value`. Masked entries become NaN."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.asanyarray(value)
+        if array.dtype == object and hasattr(value, "isna"):
+            array = np.where(value.isna(), np.nan, array)  # pandas's own missing value
+        if array.dtype.kind in "cmMSU":
+            raise TypeError(f"it holds {array.dtype.name}")
+        return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def finite(value: ArrayLike, name: str) -> Array:
+    array = real(value, name)
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
+    return array
+
+
+def positive(value: ArrayLike, name: str, *, scalar: bool = True) -> Array:
+    array = finite(value, name)
+    if scalar and array.ndim:
+        raise ValueError(f"{name} must be one number, not an array of shape {array.shape}.")
+    if (values := known(array)) is not None and (values <= 0).any():
+        raise ValueError(f"{name} must be positive, not {values}.")
+    return array
+
+
+def vector(value: ArrayLike, name: str, size: int, *, broadcast: bool = False) -> Array:
+    array = finite(value, name)
+    if broadcast and array.ndim == 0:
+        return array * np.ones(size)
+    if array.size != size or array.squeeze().ndim > 1:
+        raise ValueError(f"{name} must hold {size} number(s), but its shape is {array.shape}.")
+    return array.reshape(size)
+
+
+def matrix(value: ArrayLike, name: str, rows: int | None, columns: int | None) -> Array:
+    """A matrix of the given size (None is any). A flat list serves as one row or column."""
+    array = finite(value, name)
+    given = array.shape
+    if array.ndim < 2:
+        is_row = rows == 1 or (rows is None and columns == array.size)
+        array = array.reshape((1, array.size) if is_row else (array.size, 1))
+    wanted = (rows, columns)
+    if array.ndim != 2 or any(w not in (None, s) for w, s in zip(wanted, array.shape, strict=True)):
+        shape = ", ".join("any" if size is None else str(size) for size in wanted)
+        raise ValueError(f"{name} must have shape ({shape}), but its shape is {given}.")
+    return array
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def as_pytree(function: Callable[..., Any], name: str) -> Callable[..., Any]:
+    """Wrap a plain function so that whatever holds it can pass through `jax.jit`."""
+    if not callable(function):
+        raise ValueError(f"{name} must be a function, not {type(function).__name__}.")
+    is_leaf = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_leaf else function

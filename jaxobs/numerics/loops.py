@@ -1,0 +1,88 @@
+"""Loops and branches that stay fast under `vmap`, and small under `grad`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.custom_batching
+import jax.numpy as jnp
+from jaxtyping import Int, PyTree
+
+from .arrays import Array
+from .tracing import T
+
+_LOOP_WIDTH, _LOOP_LEVELS = 32, 3
+MOST_REPEATS = _LOOP_WIDTH**_LOOP_LEVELS
+# Longer runs are checkpointed in blocks, so that the reverse pass stores one block at a time.
+_BLOCK = 8192
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    """`jnp.where` over pytrees. Leaves that both share, such as buffers, are not copied."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def batch_maximum(value: Int[Array, ""]) -> Int[Array, ""]:
+    """The largest value in a `vmap` batch. Branching on it stays a branch, not a `where`."""
+    return value
+
+
+@batch_maximum.def_vmap
+def _(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return batch_maximum(values.max()), False
+
+
+def in_any_run(condition: Array) -> Array:
+    """Whether `condition` holds anywhere in a `vmap` batch. Equinox's like of it is not public."""
+    return batch_maximum(jnp.asarray(condition, jnp.int32)) > 0
+
+
+def scan(
+    body: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], carry: PyTree, inputs: PyTree
+) -> PyTree:
+    """The stacked outputs of `lax.scan`, with the memory of its gradient bounded."""
+    length = len(jax.tree.leaves(inputs)[0])
+    if length <= 2 * _BLOCK:
+        return jax.lax.scan(body, carry, inputs)[1]
+    fewest = -(-length // _BLOCK)
+    # A count that divides the length spares copying the signals to pad them.
+    blocks = next((n for n in range(fewest, 4 * fewest) if length % n == 0), fewest)
+    width = -(-length // blocks)
+
+    def split(array: Array) -> Array:
+        padding = jnp.repeat(array[-1:], blocks * width - length, axis=0)
+        return jnp.concatenate([array, padding]).reshape(blocks, width, *array.shape[1:])
+
+    block = jax.checkpoint(lambda carry, part: jax.lax.scan(body, carry, part), prevent_cse=False)
+    outputs = jax.lax.scan(block, carry, jax.tree.map(split, inputs))[1]
+    return jax.tree.map(lambda a: a.reshape(blocks * width, *a.shape[2:])[:length], outputs)
+
+
+def replaced_if(condition: Array, rare: Callable[[PyTree], PyTree], y: PyTree) -> PyTree:
+    """`rare(y)` if `condition`, else `y`. The reverse pass stores nothing of `rare`'s work."""
+    rare = jax.checkpoint(rare, prevent_cse=False)
+    branch = jax.checkpoint(
+        lambda y: jax.lax.cond(condition, rare, lambda y: y, y), prevent_cse=False
+    )
+    return branch(y)
+
+
+def repeat(body: Callable[[Array, PyTree], PyTree], y: PyTree, times: Int[Array, ""]) -> PyTree:
+    """`fori_loop` with a traced bound, of at most `MOST_REPEATS`, that has derivatives.
+
+    JAX's own has no reverse derivative, and Equinox's bounded loop is not public. Here nested
+    fixed loops skip whole blocks of unused iterations.
+    """
+
+    def block(y: PyTree, start: Any, level: int) -> PyTree:
+        def run(y: PyTree) -> PyTree:
+            if level == 0:
+                return body(start, y)
+            stride = _LOOP_WIDTH ** (level - 1)
+            return jax.lax.fori_loop(
+                0, _LOOP_WIDTH, lambda i, y: block(y, start + i * stride, level - 1), y
+            )
+
+        return replaced_if(start < times, run, y)
+
+    return block(y, 0, _LOOP_LEVELS)

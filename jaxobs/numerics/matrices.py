@@ -1,0 +1,158 @@
+"""Matrix functions that stay accurate on badly scaled matrices, and differentiable."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from .arrays import Array, ArrayLike
+from .checks import finite
+from .loops import batch_maximum
+from .precision import tiny
+from .tracing import is_traced, namespace
+
+_TAYLOR_TERMS = 18
+_MAX_SQUARINGS = 60
+_NEWTON_STEPS = 40
+
+
+def balancing(A: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """Powers of two s that even out the rows and columns of diag(1/s) A diag(s)."""
+    if not is_traced(A):
+        return scipy.linalg.matrix_balance(A, permute=False, separate=True)[1][0]
+    off_diagonal = jnp.abs(jax.lax.stop_gradient(A)) * (1 - jnp.eye(len(A)))
+
+    def sweep(_: int, scale: Array) -> Array:
+        rows, columns = off_diagonal @ scale / scale, (1 / scale) @ off_diagonal * scale
+        linked = (rows > 0) & (columns > 0)
+        # Half of Osborne's step, because every index moves at once.
+        return scale * jnp.sqrt(jnp.sqrt(jnp.where(linked, rows / columns, 1.0)))
+
+    scale = jax.lax.fori_loop(0, 30, sweep, jnp.ones(len(A)))
+    return jnp.ldexp(1.0, jnp.round(jnp.log2(scale)).astype(jnp.int32))
+
+
+def rescaled(A: Float[Array, "n n"], scale: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """diag(1/scale) A diag(scale)."""
+    return A * scale[None, :] / scale[:, None]
+
+
+def expm(A: ArrayLike) -> Float[Array, "n n"]:
+    """The matrix exponential, balanced first so that high-gain matrices keep their accuracy."""
+    A = finite(A, "A")
+    if A.ndim != 2 or A.shape[0] != A.shape[1]:
+        raise ValueError(f"A must be square, but its shape is {A.shape}.")
+    return expm_with(A, balancing(A))
+
+
+def expm_with(A: Float[Array, "n n"], scale: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """`expm` with the balancing given, as when one matrix serves many intervals."""
+    exponential = _scaled_taylor if is_traced(A, scale) else scipy.linalg.expm
+    return rescaled(exponential(rescaled(A, scale)), 1 / scale)
+
+
+def input_responses(
+    A: Float[Array, "n n"], B: Float[Array, "n m"], dt: ArrayLike, scale: Array
+) -> tuple[Float[Array, "n n"], Float[Array, "n m"], Float[Array, "n m"]]:
+    """Where x' = Ax + Bv is after `dt`: per unit of x, of a held v, and of a v rising from 0."""
+    xp, (n, m) = namespace(A, B, dt), B.shape
+    # Scaling B to unit size keeps the input's units out of the number of squarings.
+    size = xp.abs(B * dt / scale[:, None]).sum(axis=0)
+    size = xp.where(size > 0, size, 1.0)
+    size = jax.lax.stop_gradient(size) if is_traced(size) else size
+    top = xp.concatenate([A * dt, B * dt, np.zeros((n, m))], axis=1)
+    augmented = xp.concatenate([top, np.eye(2 * m, n + 2 * m, k=n + m)])
+    result = expm_with(augmented, xp.concatenate([scale, 1 / size, 1 / size]))[:n]
+    return result[:, :n], result[:, n : n + m], result[:, n + m :]
+
+
+@jax.checkpoint
+def _scaled_taylor(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Unlike a Padé form it needs no solve, which would keep a loop from compiling as one."""
+    norm = jnp.abs(jax.lax.stop_gradient(A)).sum(axis=0).max()
+    squarings = jnp.maximum(jnp.frexp(norm)[1], 0)
+    most = batch_maximum(squarings)
+    small, identity = A * jnp.ldexp(1.0, -squarings), jnp.eye(len(A))
+
+    def horner(k: Array, total: Array) -> Array:
+        return identity + product(small, total) / (_TAYLOR_TERMS - k)
+
+    def square(k: Array, total: Array) -> Array:
+        return jax.lax.cond(
+            k < most, lambda: jnp.where(k < squarings, product(total, total), total), lambda: total
+        )
+
+    total = jax.lax.fori_loop(0, _TAYLOR_TERMS, horner, identity)
+    total = jax.lax.fori_loop(0, _MAX_SQUARINGS, square, total)
+    return jnp.where(squarings > _MAX_SQUARINGS, jnp.nan, total)
+
+
+def product(A: Float[Array, "a b"], B: Float[Array, " b *c"]) -> Float[Array, " a *c"]:
+    """A @ B for use in loops. Small sizes become sums of scaled columns, which XLA fuses."""
+    if not 0 < A.shape[1] <= 8 or len(A) > 16:
+        return jnp.matmul(A, B, precision="highest")
+    columns = A.T if B.ndim == 1 else A.T[:, :, None]
+    terms = [columns[k] * (B[k] if B.ndim == 1 else B[k : k + 1]) for k in range(len(B))]
+    return sum(terms[1:], terms[0])
+
+
+def spectral_radius_bound(A: Float[Array, "n n"]) -> Float[Array, ""]:
+    """‖A⁶⁴‖^(1/64): a little above the largest |eigenvalue|. It has no gradient."""
+    power, radius = jax.lax.stop_gradient(jnp.asarray(A)), jnp.ones(())
+    for k in range(7):
+        norm = jnp.abs(power).sum(axis=0).max()
+        power = power / jnp.where(norm > 0, norm, 1.0)
+        power, radius = product(power, power), radius * norm ** (0.5**k)
+    return radius
+
+
+def least_squares(A: Float[Array, "a b"], B: Float[Array, "a c"]) -> Float[Array, "b c"]:
+    """A⁺B for A of full column rank. By QR: an SVD has no gradient at equal singular values."""
+    xp = namespace(A, B)
+    Q, R = xp.linalg.qr(A)
+    return xp.linalg.solve(R, Q.T @ B)
+
+
+def solve_small(A: Float[Array, "n n"], b: Float[Array, " n"]) -> tuple[Float[Array, " n"], Array]:
+    """A⁻¹b and |det A|, unrolled for use in loops. Finite, though meaningless, if A is singular."""
+    n = len(A)
+    rows, size = jnp.concatenate([A, b[:, None]], axis=1), jnp.ones(())
+    free, pivots = jnp.ones(n, bool), []
+    for k in range(n):
+        # Gauss-Jordan elimination, pivoting by mask in place of a swap.
+        chosen = jnp.arange(n) == jnp.argmax(jnp.where(free, jnp.abs(rows[:, k]), -1.0))
+        pivot = jnp.where(chosen[:, None], rows, 0.0).sum(axis=0)
+        size = size * jnp.abs(pivot[k])
+        pivot = pivot / jnp.where(jnp.abs(pivot[k]) > tiny(), pivot[k], 1.0)
+        rows = jnp.where(chosen[:, None], pivot[None], rows - rows[:, k : k + 1] * pivot[None])
+        free, pivots = free & ~chosen, [*pivots, chosen]
+    return jnp.where(jnp.stack(pivots), rows[None, :, n], 0.0).sum(axis=1), size
+
+
+def matrix_sign(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A with each eigenvalue replaced by the sign of its real part, by Newton's iteration."""
+    scale, xp = balancing(A), namespace(A)
+
+    def newton(_: int, Z: Array) -> Array:
+        inverse = xp.linalg.inv(Z)
+        # Evening out the two norms converges fast from any spread of eigenvalues.
+        gain = xp.sqrt(xp.linalg.norm(inverse) / xp.linalg.norm(Z))
+        return (gain * Z + inverse / gain) / 2
+
+    Z = rescaled(A, scale)
+    if is_traced(A):
+        return rescaled(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, Z), 1 / scale)
+    for step in range(_NEWTON_STEPS):
+        Z = newton(step, Z)
+    return rescaled(Z, 1 / scale)
+
+
+def from_roots(roots: ArrayLike) -> Float[Array, " n"]:
+    """The coefficients after the leading 1 of the polynomial with these roots."""
+    xp = namespace(roots)
+    coefficients = np.ones(1)
+    for root in roots:
+        coefficients = xp.concatenate([coefficients, np.zeros(1)])
+        coefficients = coefficients - root * xp.roll(coefficients, 1)
+    return coefficients[1:].real

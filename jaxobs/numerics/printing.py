@@ -1,0 +1,49 @@
+"""Printing modules by their values, where Equinox would print only shapes."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .arrays import ArrayLike
+from .tracing import is_traced
+
+
+def described(module: Any) -> str:
+    """Like the constructor's call, with large arrays reduced to their shape."""
+    parts = []
+    for field in dataclasses.fields(module):
+        name, value = field.name.lstrip("_"), getattr(module, field.name)
+        hidden = name != field.name and not hasattr(type(module), name)
+        if value is not None and not hidden and getattr(value, "size", 1):
+            parts.append(f"{name}={_value(value)}")
+    line = f"{type(module).__name__}({', '.join(parts)})"
+    if len(line) <= 100 and "\n" not in line:
+        return line
+    indented = (part.replace("\n", "\n  ") for part in parts)
+    return f"{type(module).__name__}(\n" + "".join(f"  {part},\n" for part in indented) + ")"
+
+
+def _value(value: Any) -> str:
+    if eqx.is_array(value):
+        if is_traced(value) or value.size > 16:
+            return f"<array of shape {value.shape}>"
+        return str(np.asarray(value).tolist()) if value.dtype == bool else show(value)
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {_value(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, tuple):
+        return "(" + ", ".join(map(_value, value)) + ")"
+    if hasattr(value, "func"):
+        return getattr(value.func, "__name__", "<function>")
+    return show(value) if isinstance(value, float) else repr(value)
+
+
+def show(values: ArrayLike, digits: int = 6) -> str:
+    """Numbers as a message prints them: `-2`, `0+1j` or `(1, -1)`."""
+    array = np.asarray(values)
+    if array.ndim:
+        return "(" + ", ".join(show(item, digits) for item in array) + ")"
+    number = complex(array)
+    parts = [0.0 if abs(p) < 1e-9 * abs(number) else p + 0.0 for p in (number.real, number.imag)]
+    return f"{parts[0]:.{digits}g}" + (f"{parts[1]:+.{digits}g}j" if parts[1] else "")

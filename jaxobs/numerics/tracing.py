@@ -1,0 +1,41 @@
+"""Telling known values from traced ones.
+
+Known values stay float64 NumPy arrays. They can then be checked on the host even inside
+someone's `jit`, and keep their precision when JAX runs in float32.
+"""
+
+from typing import Any, TypeVar
+
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for known values, which spares a compilation, and `jax.numpy` for traced ones."""
+    return jnp if is_traced(trees) else np
+
+
+def frozen(tree: T) -> T:
+    """`stop_gradient` for a pytree that may hold functions too."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
+def known(tree: T) -> T | None:
+    """`tree` with its values on the host, or None under `jit` and `vmap`."""
+    # Under plain `grad` the values exist, and dropping the tangent uncovers them.
+    bare = frozen(tree)
+    if is_traced(bare):
+        return None
+    return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, bare)
+
+
+def on_device(tree: T) -> T:
+    """`tree` with its arrays moved once, ahead of many calls."""
+    return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, tree)

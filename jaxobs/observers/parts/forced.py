@@ -1,0 +1,47 @@
+"""The response z to the known input, kept bounded so that it can be taken out of past samples."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from ...interface.samples import Sample
+from ...numerics.arrays import Array
+from .linear_flow import LinearFlow
+
+
+class ForcedResponse(NamedTuple):
+    """Copies of z' = Az + Bu. Between two resets of a copy, x − z moves as if there were no input.
+
+    Two copies are reset in turn, so one has always run for a whole buffer. The schedule does not
+    depend on any delay, which keeps the buffers out of the gradient.
+    """
+
+    copies: tuple[Float[Array, " n"], ...]
+    # Nominal samples since each copy's reset.
+    ages: Float[Array, " copies"]
+
+    @staticmethod
+    def of(z0: Float[Array, " n"], copies: int) -> "ForcedResponse":
+        return ForcedResponse((z0,) * copies, jnp.zeros(copies))
+
+    def across(self, flow: LinearFlow, sample: Sample) -> "ForcedResponse":
+        moved = tuple(flow.across(sample, z, sample.u, sample.u_end) for z in self.copies)
+        return ForcedResponse(moved, self.ages + sample.samples)
+
+    def oldest(self, values: tuple[Array, ...] | list[Array]) -> Array:
+        """Of one value per copy, that of the copy which has run longest."""
+        return jnp.where(self.ages[0] >= self.ages[-1], values[0], values[-1])
+
+    @property
+    def age(self) -> Float[Array, ""]:
+        return jnp.maximum(self.ages[0], self.ages[-1])
+
+    def renewed(self, span: Array, restarts: list[Array]) -> "ForcedResponse":
+        """Reset the older copy to its entry in `restarts`, once the younger has run for `span`."""
+        if len(self.copies) == 1:
+            return self._replace(ages=jnp.minimum(self.ages, 2 * span))
+        first_is_older = self.ages[0] >= self.ages[1]
+        due = jnp.stack([first_is_older, ~first_is_older]) & (self.ages.min() >= span)
+        copies = tuple(jnp.where(due[k], restarts[k], self.copies[k]) for k in (0, 1))
+        return ForcedResponse(copies, jnp.where(due, 0.0, self.ages))

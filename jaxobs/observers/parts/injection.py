@@ -1,0 +1,90 @@
+"""Feeding samples to an observer that was designed for a continuous measurement.
+
+Between two samples the measurement is drawn as a line. A missing end is replaced by the model's
+output, and with nothing measured, or across a gap, the observer coasts. Left at that, sparse
+samples would thin the gain until the error grew. So the correction that a hole withheld is made
+up when its channel returns, as if the error then found had stood throughout.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Bool, Float
+
+from ...interface.samples import Sample
+from ...numerics.arrays import Array
+from ...numerics.loops import select
+from ...numerics.matrices import product
+from ...solvers.exact_linear import Transition
+from .linear_flow import LinearFlow
+
+
+class Reading(NamedTuple):
+    value: Float[Array, " p"]
+    present: Bool[Array, " p"]
+    # The correction that is owed, per unit of error in each channel.
+    owed: Float[Array, "n p"]
+
+    @staticmethod
+    def absent(states: int, channels: int) -> "Reading":
+        return Reading(
+            jnp.zeros(channels), jnp.zeros(channels, bool), jnp.zeros((states, channels))
+        )
+
+
+def inject(
+    correct: Callable[[Array, Array], Array],
+    output: Callable[[Array], Array],
+    states: tuple[Array, Array],
+    last: Reading,
+    now: tuple[Array, Array],
+    sample: Sample,
+    response: Transition,
+) -> tuple[Array, Float[Array, " n"], Reading]:
+    """The state after the interval, the correction to add to it, and the new reading.
+
+    `states` are the state before, and where the model alone takes it. `correct(y_start, y_end)`
+    integrates the observer, and `response` is how its linear part answers y. `now` is the new
+    value and where it is present.
+    """
+    (state, coasted), (value, present), gap = states, now, sample.after_gap
+    end = jnp.where(present, value, output(coasted))
+    corrected = correct(jnp.where(last.present, last.value, output(state)), end)
+    state = select(gap | ~jnp.any(jnp.logical_or(last.present, present)), coasted, corrected)
+    owed = product(response.state, last.owed)
+    for weights, seen in ((response.start, last.present), (response.end, present)):
+        owed += jnp.where(jnp.logical_or(gap, ~seen)[None], weights, 0.0)
+    reading = Reading(value, present, jnp.where(present[None], 0.0, owed))
+    return state, product(owed, end - output(coasted)), reading
+
+
+class LinearInjection(eqx.Module):
+    """x' = Ax + Bu + L (m − Cx), stepped exactly from samples of m."""
+
+    C: Float[Array, "p n"]
+    model: LinearFlow
+    corrected: LinearFlow
+
+    def __init__(self, A: Array, B: Array, C: Array, L: Array, dt: Array) -> None:
+        self.C, self.model = C, LinearFlow(A, B, dt)
+        self.corrected = LinearFlow(A - L @ C, jnp.hstack([B, L]), dt)
+
+    def coast(self, sample: Sample, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.model.across(sample, x, sample.u, sample.u_end)
+
+    def correct(
+        self, sample: Sample, x: Array, coasted: Array, last: Reading, now: tuple[Array, Array]
+    ) -> tuple[Float[Array, " n"], Reading]:
+        step, inputs = self.corrected.transition_for(sample), len(sample.u)
+
+        def correct(m_start: Array, m_end: Array) -> Array:
+            ends = jnp.concatenate([sample.u, m_start]), jnp.concatenate([sample.u_end, m_end])
+            return self.corrected.across(sample.shortened_after_gap(), x, *ends, step)
+
+        response = Transition(step.state, step.start[:, inputs:], step.end[:, inputs:])
+        output = functools.partial(product, self.C)
+        state, made_up, reading = inject(correct, output, (x, coasted), last, now, sample, response)
+        return state + made_up, reading

@@ -1,0 +1,1 @@
+"""Logs and plants from other people's files."""

@@ -1,0 +1,1 @@
+"""Stepping an observer through samples, and judging how that went."""

@@ -1,0 +1,1 @@
+"""Carrying a flow across one interval between samples."""

@@ -1,0 +1,107 @@
+"""Carrying a diffrax term across one sample interval."""
+
+import functools
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float, Int, PyTree
+
+from ..numerics.arrays import Array
+from ..numerics.loops import MOST_REPEATS, batch_maximum, in_any_run, repeat, replaced_if, select
+from ..numerics.precision import epsilon
+
+# RK4 is stable up to rate·step ≈ 2.6. At a third it is also accurate to 4e-5 a step.
+_RATE_TIMES_STEP = 1 / 3
+# A flow stiffer than this per nominal sample has blown up, or needs an implicit solver.
+_MAX_SUBSTEPS_PER_SAMPLE = 1024
+_MAX_SUBSTEPS = MOST_REPEATS
+
+
+def integrate(
+    term: diffrax.AbstractTerm,
+    solver: diffrax.AbstractSolver,
+    y0: PyTree,
+    args: PyTree,
+    duration: Float[Array, ""],
+    *,
+    samples: Float[Array, ""] | None = None,
+    rate: Float[Array, ""] | None = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
+) -> PyTree:
+    """The solution at `duration` from `y0` at time 0, or NaN if the solver fails.
+
+    Adaptive solvers choose their own steps. The others take one for each of the nominal
+    `samples` in the interval, and enough for `rate`, the flow's fastest mode in 1/s.
+    """
+    if isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        tolerance = max(1e-10, 30 * epsilon())
+        # A first- or second-order solver would need millions of steps to reach that.
+        tolerance = max(tolerance, 1e-3 ** (solver.order(term) or 1))
+        size = jax.lax.stop_gradient(sum(jnp.abs(y).sum() for y in jax.tree.leaves(y0)))
+        solution = diffrax.diffeqsolve(
+            term,
+            solver,
+            0.0,
+            duration,
+            duration,
+            y0,
+            args,
+            stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance * 1e-2),
+            adjoint=adjoint or diffrax.DirectAdjoint(),
+            # Once a run is lost, each later interval would spend the whole budget again.
+            event=diffrax.Event(lambda t, y, args, **_: ~jnp.isfinite(size)),
+            max_steps=4095,
+            throw=False,
+        )
+        solved = solution.result == diffrax.RESULTS.successful
+        return jax.tree.map(lambda y: jnp.where(solved, y[0], jnp.nan), solution.ys)
+
+    def step(y: PyTree, t0: Any, t1: Any) -> PyTree:
+        return solver.step(term, t0, t1, y, args, solver.init(term, t0, t1, y, args), False)[0]
+
+    if samples is None and rate is None:
+        return step(y0, 0.0, duration)
+    needed = jnp.zeros(()) if rate is None else rate * duration / _RATE_TIMES_STEP
+    spanned: Array = 1.0 if samples is None else samples
+    # The offsets keep round values of rate and interval away from a change of count.
+    needed, spanned = jax.lax.stop_gradient((needed - 0.0137, spanned - 0.513))
+
+    def in_substeps(y: PyTree) -> PyTree:
+        substeps, too_stiff = _substeps(needed, spanned)
+        width = jnp.where(too_stiff, jnp.nan, duration / substeps)
+
+        def substep(index: Array, y: PyTree) -> PyTree:
+            # In a batch, runs that have finished repeat their last step and discard it.
+            start = jnp.minimum(index, substeps - 1) * width
+            return select(index < substeps, step(y, start, start + width), y)
+
+        return repeat(substep, y, batch_maximum(substeps))
+
+    # The usual single step stays outside the branch, where XLA can hoist its constants out of
+    # the loop, and does not wait for the count.
+    several = in_any_run((needed > 1) | (spanned > 1))
+    single = step(y0, 0.0, _unless_discarded(duration, several, y0))
+    return replaced_if(several, lambda _: in_substeps(y0), single)
+
+
+@jax.custom_jvp
+def _unless_discarded(duration: Array, discarded: Array, y: PyTree) -> Array:
+    """`duration`; but zero under differentiation if the step is discarded.
+
+    Too long a step may overflow, and its unused derivative would then turn the gradient to NaN.
+    """
+    return duration
+
+
+@functools.partial(_unless_discarded.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Any]:
+    return jnp.where(primals[1], 0.0, primals[0]), tangents[0]
+
+
+def _substeps(needed: Array, samples: Array) -> tuple[Int[Array, ""], Array]:
+    samples = jnp.clip(samples, 1, _MAX_SUBSTEPS)
+    too_stiff = needed > jnp.minimum(_MAX_SUBSTEPS_PER_SAMPLE * samples, _MAX_SUBSTEPS)
+    substeps = jnp.where(too_stiff, 1.0, jnp.fmax(needed, samples))
+    return jnp.ceil(substeps).astype(jnp.int32), too_stiff

@@ -1,1 +1,0 @@
-"""The observer interface and the driver that runs it."""

@@ -1,0 +1,1 @@
+"""Our own files: saving, loading, migrating and writing atomically."""

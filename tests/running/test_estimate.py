@@ -1,0 +1,57 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import Smoother
+from numpy.testing import assert_allclose
+
+import jaxobs as jo
+
+OBSERVER = jo.HighGainObserver(jo.TriangularPlant(2))
+NAN, INF = np.nan, np.inf
+
+
+def test_channels_must_match_the_plant():
+    with pytest.raises(ValueError, match="1 output.*2 channel"):
+        jo.estimate(OBSERVER, jo.Log([0, 0.01], np.zeros((2, 2))))
+    with pytest.raises(ValueError, match="x0 must hold 2"):
+        jo.estimate(OBSERVER, jo.Log([0, 0.01], [0, 0]), x0=[1, 2, 3])
+
+
+def test_float32_says_when_it_cannot_hold_the_signal():
+    log = jo.Log(np.arange(100) * 0.01, 1e6 + np.sin(np.arange(100)))
+    with jax.enable_x64(False), pytest.warns(jo.AccuracyWarning, match="configure"):
+        jo.estimate(OBSERVER, log)
+
+
+def test_traced_time_stamps_work():
+    t = np.cumsum(np.random.default_rng(0).uniform(0.009, 0.011, 50))
+    traced = jax.jit(lambda t: jo.estimate(OBSERVER, jo.Log(t, jnp.sin(t))).x)(t)
+    assert_allclose(traced, jo.estimate(OBSERVER, jo.Log(t, np.sin(t))).x, atol=1e-12)
+
+
+def test_a_long_log_equals_a_plain_scan_of_step():
+    t = np.arange(20_001) * 0.01
+    y = np.sin(t)
+
+    def by_scan(theta):
+        observer = OBSERVER.replace(theta=theta)
+        return jnp.sum(jax.lax.scan(observer.step, observer.init(0.01), y)[1].d ** 2)
+
+    def by_estimate(theta):
+        return jnp.sum(jo.estimate(OBSERVER.replace(theta=theta), jo.Log(t, y)).d ** 2)
+
+    assert_allclose(jax.value_and_grad(by_estimate)(9.0), jax.value_and_grad(by_scan)(9.0))
+
+
+def test_a_missing_sample_does_not_poison_the_gradient():
+    log = jo.Log([0, 1, 2], [1, NAN, 1])
+    last = jax.value_and_grad(lambda gain: jo.estimate(Smoother(gain), log).x[-1, 0])
+    assert_allclose(last(0.5), (0.75, 1.0))
+
+
+def test_one_bad_run_does_not_stop_a_batch():
+    log = jo.Log(np.arange(2000.0), np.ones(2000))
+    est = jax.vmap(lambda gain: jo.estimate(Smoother(gain), log))(jnp.array([0.5, 3.0]))
+    assert est.diverged.tolist() == [False, True]
+    assert est.diverged_at[0] == INF and 0 < est.diverged_at[1] < 2000

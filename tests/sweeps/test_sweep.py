@@ -1,0 +1,213 @@
+import shutil
+import socket
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+from helpers import ROOT, rms
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxobs as jo
+
+T = np.arange(300) * 0.01
+CHAIN = jo.TriangularPlant(2)
+OBSERVER = jo.HighGainObserver(CHAIN, 10.0)
+THETAS = np.array([5.0, 10.0, 20.0, 400.0])
+
+
+def randomize(key):
+    load, start = jax.random.normal(key, (2,))
+    return {"d": load, "x0": jnp.array([0.1 * start, 0])}
+
+
+def scenario(noise=1e-3):
+    return jo.Scenario(CHAIN, T, noise=noise, dropout=0.05, randomize=randomize, solver=jo.RK4())
+
+
+def swept(runs=30, **options):
+    options = {"grid": {"theta": THETAS}, "skip": 1.0, "chunk": 4} | options
+    return jo.sweep(
+        OBSERVER,
+        options.pop("scenario", None) or scenario(),
+        options.pop("key", 0),
+        runs,
+        **options,
+    )
+
+
+@pytest.fixture(scope="module")
+def runs():
+    return swept()
+
+
+def test_measures_equal_those_of_the_replayed_run(runs):
+    assert runs.rmse_x.shape == (4, 30, 2) and runs.rmse_output_disturbance is None
+    log = runs.replay((1, 17))
+    error = np.abs(jo.estimate(runs.observer_at(1), log).d - log.d)[:, 0]
+    assert_allclose(runs.rmse_d[1, 17], rms(error[100:]))
+    assert_allclose(runs.peak_d[1, 17], error[100:].max())
+    settled = np.append(T, np.inf)[np.flatnonzero(error > 0.05 * error.max())[-1] + 1]
+    assert_allclose(runs.settling_d[1, 17], settled)
+    assert_array_equal(runs.replay((2, 17)).y, log.y)
+    assert not np.array_equal(runs.replay((1, 16)).d, log.d)
+
+
+def test_a_run_depends_only_on_the_key_and_its_index(runs):
+    assert_allclose(swept(7, chunk=1).rmse_x, runs.rmse_x[:, :7], rtol=1e-10)
+    assert not np.allclose(swept(key=1).rmse_x, runs.rmse_x)
+
+
+def test_an_unstable_grid_point_is_counted_not_dropped(runs):
+    assert runs.diverged.all(axis=1).tolist() == [False, False, False, True]
+    summary = runs.summary("rmse_d")
+    assert summary.diverged.tolist() == [0, 0, 0, 1] and np.isinf(summary.quantiles[0.5][3])
+    assert runs.worst()[0] == 3 and "100.0% diverged" in repr(runs)
+
+
+def test_a_runaway_is_flagged_as_estimate_flags_it():
+    lossy = jo.Scenario(
+        CHAIN, np.arange(400) * 0.01, (1, 0), noise=0.01, dropout=0.3, solver=jo.RK4()
+    )
+    observer = jo.HighGainObserver(CHAIN, 100.0, (6, 11, 6))
+    runs = jo.sweep(observer, lossy, 0, 32)
+    flags = [bool(jax.jit(jo.estimate)(observer, runs.replay(k)).diverged) for k in range(32)]
+    assert runs.diverged.tolist() == flags and 0 < sum(flags) < 32
+
+
+def test_the_summary_matches_scipy(runs):
+    values, summary = runs.rmse_d[0, :, 0], runs.summary("rmse_d")
+    assert_allclose(
+        summary.mean_interval[:, 0, 0], scipy.stats.ttest_1samp(values, 0).confidence_interval()
+    )
+    assert_allclose(
+        summary.quantile_intervals[0.5][:, 0, 0],
+        scipy.stats.quantile_test(values).confidence_interval(),
+    )
+    assert_allclose(summary.diverged_interval[:, 0], scipy.stats.binomtest(0, 30).proportion_ci())
+    assert summary.quantiles[0.95][0, 0] == np.quantile(values, 0.95, method="inverted_cdf")
+
+
+def test_frames_and_plots(runs):
+    frame = runs.to_frame()
+    assert_array_equal(frame.query("theta == 10 and run == 3").rmse_x_1, runs.rmse_x[1, 3, 1])
+    curve = jo.plot_grid(runs, ax=Figure().subplots()).lines[0]
+    assert_array_equal(curve.get_ydata()[:3], runs.summary().quantiles[0.5][:3, 0])
+    median = jo.plot_error_band(runs, "d", point=(1,), runs=9, ax=Figure().subplots()).lines[0]
+    assert len(median.get_ydata()) == 300 and np.abs(median.get_ydata()[200:]).max() < 0.1
+
+
+def test_a_two_parameter_grid_with_a_users_metric():
+    grid = {"theta": [5.0, 10.0], "gains": [(3, 3, 1), (6, 11, 6), (4, 5, 2)]}
+    runs = swept(4, grid=grid, metric=lambda est, log: est.d[-1, 0] - log.d[-1, 0])
+    log = runs.replay((1, 2, 3))
+    est = jo.estimate(OBSERVER.replace(gains=(4, 5, 2)), log)
+    assert_allclose(runs.metric[1, 2, 3], est.d[-1, 0] - log.d[-1, 0])
+    assert jo.plot_grid(runs, ax=Figure().subplots()).collections[0].get_array().shape == (3, 2)
+
+
+def test_in_closed_loop_only_the_unstable_plants_diverge():
+    def random_plant(key):
+        return {
+            "plant": jo.LinearPlant(jnp.where(jax.random.uniform(key) < 0.3, 3.0, 0.9), 1, 1, dt=1)
+        }
+
+    model = jo.LinearPlant(0.9, 1, 1, dt=1)
+    loop = jo.Scenario(
+        model,
+        np.arange(100),
+        1.0,
+        noise=0.01,
+        randomize=random_plant,
+        controller=lambda t, est: -0.5 * est.x,
+        u_limits=(-0.2, 0.2),
+        reference=0.0,
+    )
+    runs = jo.sweep(jo.LuenbergerObserver(model, 0.1), loop, 0, 20, skip=50)
+    logs = [runs.replay(k) for k in range(20)]
+    assert runs.diverged.tolist() == [abs(log.x[-1, 0]) > 1 for log in logs]
+    assert 0 < runs.diverged.sum() < 20 and np.isfinite(runs.summary().mean)
+    good = int(runs.diverged.argmin())
+    assert_allclose(runs.rmse_tracking[good], rms(logs[good].x[50:]))
+
+
+def test_a_checkpoint_from_another_sweep_is_refused(runs, tmp_path):
+    assert_array_equal(swept(checkpoint=tmp_path).rmse_d, runs.rmse_d)
+    other_function = jo.Scenario(
+        CHAIN, T, noise=1e-3, dropout=0.05, randomize=lambda key: {"d": 2.0}, solver=jo.RK4()
+    )
+    for change in [
+        {"key": 1},
+        {"runs": 31},
+        {"scenario": scenario(2e-3)},
+        {"scenario": other_function},
+    ]:
+        with pytest.raises(ValueError, match="different sweep"):
+            swept(checkpoint=tmp_path, **change)
+    (tmp_path / "runs-0000000000.npz").write_bytes(b"PK\x03\x04")
+    with pytest.raises(ValueError, match="damaged"):
+        swept(checkpoint=tmp_path)
+
+
+def test_a_version_1_checkpoint_still_resumes(runs, tmp_path):
+    shutil.copytree(ROOT / "tests/saved/checkpoint-v1", tmp_path / "folder")
+    assert_allclose(swept(checkpoint=tmp_path / "folder").rmse_d, runs.rmse_d, rtol=1e-6)
+
+
+KILLED = """
+import sys, numpy as np, jaxobs as jo
+jo.configure(cpu_devices=1)
+plant = jo.LinearPlant(0.5, None, 1, dt=1)
+scenario = jo.Scenario(plant, np.arange(200), noise=1.0)
+jo.sweep(jo.LuenbergerObserver(plant, 0.1), scenario, 0, 20_000, chunk=1, checkpoint=sys.argv[1])
+"""
+
+
+def test_a_killed_sweep_resumes_on_other_devices(tmp_path):
+    with subprocess.Popen([sys.executable, "-c", KILLED, tmp_path]) as process:
+        while not any(tmp_path.glob("runs-*")) and process.poll() is None:
+            time.sleep(0.01)
+        process.kill()
+    saved = {part: part.read_bytes() for part in tmp_path.glob("runs-*")}
+    assert 0 < sum(len(np.load(part)["diverged"]) for part in saved) < 20_000
+    plant = jo.LinearPlant(0.5, None, 1, dt=1)
+    arguments = (
+        jo.LuenbergerObserver(plant, 0.1),
+        jo.Scenario(plant, np.arange(200), noise=1.0),
+        0,
+        20_000,
+    )
+    assert_allclose(jo.sweep(*arguments, checkpoint=tmp_path).rmse_x, jo.sweep(*arguments).rmse_x)
+    assert all(part.read_bytes() == content for part, content in saved.items())
+
+
+def test_two_processes_equal_one(tmp_path, run_example):
+    run_example("cluster")
+    expected, command = np.load("rmse_d_0.npy"), [sys.executable, ROOT / "examples/cluster.py"]
+    (tmp_path / "two").mkdir()
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    processes = [subprocess.Popen([*command, address, "2", rank], cwd="two") for rank in "01"]
+    try:
+        assert [process.wait(timeout=200) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    for rank in "01":
+        assert_allclose(np.load(f"two/rmse_d_{rank}.npy"), expected, rtol=1e-10)
+
+
+def test_bad_arguments_are_explained():
+    with pytest.raises(ValueError, match="no parameter 'speed'.*theta"):
+        swept(grid={"speed": [1]})
+    with pytest.raises(ValueError, match="one or more values"):
+        swept(grid={"theta": 5})
+    with pytest.raises(ValueError, match="skip must be between"):
+        swept(skip=100)
+    with pytest.raises(jo.UnstableError, match="sampling limit"):
+        jo.sweep(OBSERVER.replace(theta=400), scenario(), 0)
