@@ -16,9 +16,9 @@ from .interface.domains import Polynomial as Polynomial
 from .interface.domains import Positive as Positive
 from .interface.domains import Real as Real
 from .interface.observer import AbstractObserver as AbstractObserver
-from .interface.observer import ObserverState as ObserverState
 from .interface.samples import Sample as Sample
 from .interface.samples import Sampling as Sampling
+from .interface.step import ObserverState as ObserverState
 from .numerics.matrices import expm as expm
 from .observers.functional.existence import FunctionalExistence as FunctionalExistence
 from .observers.functional.existence import functional_existence as functional_existence
@@ -31,7 +31,7 @@ from .observers.least_squares.operators import Delays as Delays
 from .observers.least_squares.operators import Derivatives as Derivatives
 from .observers.least_squares.oscillator import HarmonicOscillator as HarmonicOscillator
 from .observers.luenberger.observer import LuenbergerObserver as LuenbergerObserver
-from .observers.mixing.model import bias_period as bias_period
+from .observers.mixing.existence import bias_period as bias_period
 from .observers.mixing.observer import MixingObserver as MixingObserver
 from .observers.sinusoid.observer import SinusoidObserver as SinusoidObserver
 from .plants.linear import LinearPlant as LinearPlant

@@ -1,43 +1,120 @@
 """Opt-in process settings."""
 
+import contextlib
+import math
 import os
-import warnings
+import re
+from collections.abc import Iterator
+from pathlib import Path
 
-import jax
+import jax.extend.backend
 import jaxlib.version
+
+from .errors import warn
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # XLA compiles a loop as one kernel only below this size, and its default is tiny.
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _LOOP_BYTES = 100_000_000
 _EMITTERS = "--xla_cpu_use_fusion_emitters"
+_HOST_DEVICES = "--xla_force_host_platform_device_count"
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+_has_set_flags = False
 
 
 def configure(*, float64: bool = True, cpu_devices: int | None = None) -> None:
-    """Switch on float64, one JAX device per CPU core, and fast compiled loops.
+    """Switch on float64, one JAX device for each CPU core, and fast compiled loops.
 
     Call it before any JAX computation; later, only the precision can still change.
+
+    Args:
+        float64: Whether JAX computes in double precision.
+        cpu_devices: How many devices the CPU counts as, which is what sweeps spread over. By
+            default a number that you have set in JAX or XLA is kept. Otherwise it is that of the
+            cores which this process may use, within its container's quota.
     """
-    if cpu_devices is None:
-        usable = getattr(os, "sched_getaffinity", None)
-        cpu_devices = len(usable(0)) if usable else os.cpu_count() or 1
-    if cpu_devices < 1:
+    global _has_set_flags
+    if cpu_devices is not None and cpu_devices < 1:
         raise ValueError(f"cpu_devices must be at least 1, not {cpu_devices}.")
     jax.config.update("jax_enable_x64", float64)
-    try:
-        jax.config.update("jax_num_cpu_devices", cpu_devices)
-    except RuntimeError:
-        warnings.warn(
-            "JAX has already started, so only the precision was set. Call jaxobs.configure() "
-            "before any JAX computation to get every core and the fast loops.",
-            stacklevel=2,
-        )
+    devices = jax.config.values["jax_num_cpu_devices"]
+    if _has_started(devices):
+        if not _has_set_flags or cpu_devices not in (None, devices):
+            warn(
+                "JAX has already started, so only the precision was set. Call jaxobs.configure() "
+                "before any JAX computation to get every core and the fast loops.",
+                UserWarning,
+            )
         return
-    flags = os.environ.get("XLA_FLAGS", "")
+    given = os.environ.get("XLA_FLAGS", "")
+    # XLA takes anything but a flag for the name of a file of flags.
+    is_file = bool(given.strip()) and not given.lstrip().startswith("--")
+    flags = _read_flags(given) if is_file else given
+    if cpu_devices is not None or (devices < 1 and _HOST_DEVICES not in flags):
+        jax.config.update("jax_num_cpu_devices", cpu_devices or _usable_cores())
+    flags = _with_fast_loops(flags)
+    try:
+        os.environ["XLA_FLAGS"] = _with_fast_compilation(flags)
+        jax.extend.backend.get_compile_options(1, 1)  # XLA reads its flags once, and now.
+    finally:
+        # A child process may run a newer XLA, which aborts on a flag that it has dropped.
+        os.environ["XLA_FLAGS"] = given if is_file else flags
+    _has_set_flags = True
+
+
+def _has_started(devices: int) -> bool:
+    """JAX tells only by refusing another number of devices."""
+    try:
+        jax.config.update("jax_num_cpu_devices", abs(devices) + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", devices)
+    return False
+
+
+def _read_flags(path: str) -> str:
+    try:
+        return " ".join(Path(path).read_text().splitlines())
+    except OSError as error:
+        raise ValueError(
+            f"XLA_FLAGS must be flags that start with --, or name a file of them: {error}"
+        ) from None
+
+
+def _with_fast_loops(flags: str) -> str:
+    if _LOOP_OPTION in flags:
+        return flags
+    ours = f"{_LOOP_OPTION}={_LOOP_BYTES}"
+    merged = re.sub(f"{_EXTRA_OPTIONS}[\"']?", lambda start: f"{start[0]}{ours},", flags)
+    return merged if merged != flags else f"{flags} {_EXTRA_OPTIONS}{ours}".strip()
+
+
+def _with_fast_compilation(flags: str) -> str:
     # These releases compile small loops twice as fast without it; later ones refuse the flag.
     if jaxlib.version.__version_info__ <= (0, 10, 2) and _EMITTERS not in flags:
-        os.environ["XLA_FLAGS"] = flags = f"{flags} {_EMITTERS}=false".strip()
-    if _LOOP_OPTION not in flags:
-        ours = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}={_LOOP_BYTES}"
-        merged = flags.replace(_EXTRA_OPTIONS, ours + ",")
-        os.environ["XLA_FLAGS"] = merged if merged != flags else f"{flags} {ours}".strip()
+        return f"{flags} {_EMITTERS}=false"
+    return flags
+
+
+def _usable_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    return min([cores, *(math.ceil(quota) for quota in _cpu_quotas())])
+
+
+def _cpu_quotas() -> Iterator[float]:
+    """In cores, of this process's control group and of those around it. Python ignores them."""
+    groups = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
+    for _, controllers, name in (line.split(":", 2) for line in groups):
+        is_version_1 = "cpu" in controllers.split(",")
+        if controllers and not is_version_1:
+            continue
+        root = _CGROUPS / "cpu" if is_version_1 else _CGROUPS
+        files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if is_version_1 else ("cpu.max",)
+        for group in (own := Path(name.lstrip("/")), *own.parents):
+            # A group without a limit has no such file, or "max" or -1 in it.
+            with contextlib.suppress(OSError, ValueError):
+                quota, period = " ".join((root / group / f).read_text() for f in files).split()
+                if int(quota) > 0:
+                    yield int(quota) / int(period)

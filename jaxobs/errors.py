@@ -1,10 +1,15 @@
 """The exceptions and warnings that callers may want to catch by name."""
 
+import inspect
+import warnings
 from typing import Any
 
 
 class UnstableError(ValueError):
-    """The observer's error would grow, by design or at this sample time."""
+    """The observer's error would grow, by design or at this sample time.
+
+    It is a `ValueError`, raised when an observer is built, changed by `replace`, or started.
+    """
 
 
 class NoObserverError(ValueError):
@@ -12,7 +17,13 @@ class NoObserverError(ValueError):
 
 
 class DivergenceError(ValueError):
-    """A run blew up at `time`. `result` holds the whole run, good up to that time."""
+    """A run blew up. It is a `ValueError`.
+
+    Args:
+        message: What happened, and what to try.
+        time: When the run began to diverge, in seconds.
+        result: The whole run, which is good up to that time.
+    """
 
     def __init__(self, message: str, time: float = 0.0, result: Any = None) -> None:
         super().__init__(message)
@@ -21,4 +32,16 @@ class DivergenceError(ValueError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result is usable, but less accurate than was asked for."""
+    """A result came back, but is less accurate than it looks. The message gives the cause.
+
+    `warnings.simplefilter("error", jaxobs.AccuracyWarning)` turns it into an exception.
+    """
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn at the user's line, however deep in the library this is."""
+    ours = ("jaxobs", "equinox", "contextlib")
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ours:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,4 +1,6 @@
-"""The demonstration: tune a high-gain observer on a noisy nonlinear plant."""
+"""`jaxobs demo`: tune a high-gain observer on a noisy nonlinear plant."""
+
+import argparse
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,8 @@ from ..plants.nonlinear import TriangularPlant
 from ..running.estimate import estimate
 from ..simulation.scenario import Scenario
 from ..simulation.simulate import simulate
-from .commands import tune
+from ..tuning.tune import tune
+from .outputs import prepare, write_all
 
 START, SKIP = (1.0, 9.0), 10.0
 
@@ -33,7 +36,13 @@ def scenario(noise: float = 0.01) -> Scenario:
     return Scenario(plant, np.arange(4000) * 0.01, x0=(5, 20), u=drive, d=load, noise=noise)
 
 
-def run() -> Figure:
+def command(options: argparse.Namespace) -> None:
+    prepare(options, "demo.png")
+    figure = _demonstrate()
+    write_all(options, {"demo.png": lambda path: figure.savefig(path, dpi=110)})
+
+
+def _demonstrate() -> Figure:
     """Tune θ from 3, print the error before and after on fresh noise, and draw both."""
     before = HighGainObserver(TriangularPlant(2, stiffening_spring), theta=3.0, gains=(6, 11, 6))
     experiment = scenario()

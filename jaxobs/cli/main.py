@@ -1,5 +1,6 @@
 """The entry point. Nothing heavy is imported until the options have been parsed."""
 
+import importlib
 import re
 import sys
 import warnings
@@ -19,9 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(
                 f"jaxobs: note: {message}", file=sys.stderr
             )
-            from . import commands
-
-            getattr(commands, options.command)(options)
+            importlib.import_module(f".{options.command}", __package__).command(options)
     except KeyboardInterrupt:
         print("jaxobs: interrupted", file=sys.stderr)
         return 130

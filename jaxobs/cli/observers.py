@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..data.logs import Log
+from ..data.timelines import usual_spacing
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..observers.functional.observer import FunctionalObserver
@@ -18,7 +19,6 @@ from ..observers.sinusoid.observer import SinusoidObserver
 from ..plants.linear import LinearPlant
 from ..plants.nonlinear import OutputFeedbackPlant, TriangularPlant
 from ..readers.plants import read_plant
-from ..running.estimate import usual_interval
 from .options import OBSERVERS
 
 # Where nothing is given, poles start at this many radians a sample.
@@ -26,7 +26,7 @@ _SLOW = 0.05
 
 
 def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserver:
-    kind, dt = options.observer, float(usual_interval(log))
+    kind, dt = options.observer, float(usual_spacing(log.timeline, np.isnan(log.y)))
     given = {
         n: v
         for names in OBSERVERS.values()
@@ -54,7 +54,7 @@ def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserve
     if kind == "luenberger":
         return LuenbergerObserver(plant, poles(np.exp(-_SLOW) if plant.dt else -_SLOW / dt))
     if kind == "functional":
-        discrete = plant if plant.dt else plant.discretize(np.mean(log.timeline.intervals[1:]))
+        discrete = plant if plant.dt else plant.discretize(float(log.timeline.intervals[1:].mean()))
         return FunctionalObserver(discrete, poles(np.exp(-_SLOW)))
     if kind == "mixing":
         period = needed("period")

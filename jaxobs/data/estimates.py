@@ -1,6 +1,6 @@
 """What an observer returns."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import equinox as eqx
 from jaxtyping import Bool, Float
@@ -14,19 +14,28 @@ if TYPE_CHECKING:
 
 
 class Estimate(eqx.Module):
-    """An observer's output: a row per sample from `estimate`, a single row from `step`.
+    """An observer's output: a row for each sample from `estimate`, a single row from `step`.
 
-    `x` is the state, `d` the disturbance on the dynamics and `output_disturbance` the one on
-    the sensor; each is None if the observer cannot estimate it. `y` is the prediction of each
-    sample, made before seeing it. `valid` is false while the observer lacks the data for a
-    sound estimate, and from `diverged_at` on if the run `diverged`.
+    A signal that the observer cannot estimate is None.
+
+    Attributes:
+        x: The state.
+        d: The disturbance on the dynamics.
+        output_disturbance: The disturbance on the sensor.
+        y: The prediction of each sample, made before seeing it.
+        valid: False while the observer lacks the data for a sound estimate, as when its memory
+            fills or it has coasted too long, and from `diverged_at` on.
+        extra: What else the observer reports, by name.
+        t: The log's times.
+        diverged: Whether the run blew up or, under `jit`, should have been refused.
+        diverged_at: The time at which it did, or infinity.
     """
 
     x: Float[Array, "*samples states"] | None = None
     d: Float[Array, "*samples disturbances"] | None = None
     output_disturbance: Float[Array, "*samples outputs"] | None = None
     y: Float[Array, "*samples outputs"] | None = None
-    valid: Bool[Array, "*samples"] = True
+    valid: Bool[Array, "*samples"] = cast(Array, True)
     extra: dict[str, Any] = eqx.field(default_factory=dict)
     t: Float[Array, " samples"] | None = None
     diverged: Bool[Array, ""] | None = None

@@ -1,5 +1,6 @@
 """Results as named columns and data frames."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,7 @@ if TYPE_CHECKING:
     import pandas
 
 
-def columns_of(named: dict[str, Array | None]) -> dict[str, Array]:
+def columns_of(named: Mapping[str, Array | None]) -> dict[str, Array]:
     """A column per channel: `d` where there is one, `x_0`, `x_1`, … where there are several."""
     columns = {}
     for name, values in named.items():

@@ -16,15 +16,27 @@ SIGNALS = ("x", "d", "output_disturbance")
 
 
 class Log(eqx.Module):
-    """Samples of a plant's output `y` and input `u` at the times `t`, in seconds.
+    """Samples of a plant's output and input, with the truth where it is known.
 
-    Signals are shaped `(N,)` or `(N, channels)`. NaN in `y` is a missing sample. `x`, `d` and
-    `output_disturbance` are the truth, where it is known. `u[k]` is held until the next
-    sample, or joined to it by a straight line if `smooth_input` is true. `dt` is the nominal
-    sample time, by default the median interval.
+    Signals are shaped `(N,)` or `(N, channels)`, as lists or as NumPy, JAX, pandas or Polars
+    arrays. They are kept, under the same names, as `(N, channels)`.
 
-    Each signal may be a pandas or Polars series or frame. Or `t` is a whole frame and the others
-    name its columns, `Log(frame, "angle")`, with the times in a column "time" or "t" or the index.
+    Args:
+        t: The times in seconds, or dates. It may instead be a whole data frame, whose columns the
+            other arguments then name; the times are its column "time" or "t", or its index.
+        y: The measurement. NaN or a masked value is a missing sample.
+        u: The known input.
+        x: The true state.
+        d: The true disturbance on the dynamics.
+        output_disturbance: The true disturbance on the sensor.
+        smooth_input: Whether `u[k]` is joined to `u[k + 1]` by a straight line, and not held.
+        dt: The nominal sample time, by default the median interval. Logs stack for `vmap` only if
+            it is the same in all, so give it where the stamps jitter.
+
+    Examples:
+        >>> import jaxobs as jo
+        >>> jo.Log([0.0, 0.1, 0.2], y=[1.0, float("nan"), 1.2])
+        Log(3 samples over 0.2 s, 0.1 s apart, 1 missing; channels y: 1)
     """
 
     timeline: Timeline
@@ -37,7 +49,7 @@ class Log(eqx.Module):
 
     def __init__(
         self,
-        t: ArrayLike,
+        t: ArrayLike | Timeline,
         y: ArrayLike = "y",
         u: ArrayLike | None = None,
         x: ArrayLike | None = None,
@@ -47,7 +59,7 @@ class Log(eqx.Module):
         smooth_input: bool = False,
         dt: float | None = None,
     ) -> None:
-        if hasattr(t, "columns") and (len(t.columns) > 1 or isinstance(y, str)):
+        if (columns := len(getattr(t, "columns", ()))) > 1 or (columns and isinstance(y, str)):
             signals = (y, u, x, d, output_disturbance)
             t, y, u, x, d, output_disturbance = _from_frame(t, signals)
         self.timeline = t if isinstance(t, Timeline) else Timeline(t, dt)

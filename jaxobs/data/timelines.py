@@ -4,11 +4,11 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..numerics.arrays import Array, ArrayLike
-from ..numerics.checks import positive, real
-from ..numerics.tracing import is_traced, namespace
+from ..numerics.checks import positive, real, unconverted
+from ..numerics.tracing import is_traced, known, namespace
 
 
 class Timeline(eqx.Module):
@@ -65,13 +65,26 @@ class Timeline(eqx.Module):
         return int(np.searchsorted(elapsed, skip - 1e-6 * self.intervals[0]))
 
 
-def _seconds(t: ArrayLike) -> tuple[Array, float]:
+def usual_spacing(timeline: Timeline, missing: Bool[Array, "samples channels"]) -> Any:
+    """The median time between samples that are present, in the slowest channel.
+
+    `missing` may cover only the first samples.
+    """
+    dt, values = timeline.dt or timeline.intervals[0], known(timeline)
+    if values is None or not missing.any():
+        return dt
+    elapsed = values.elapsed[: len(missing)]
+    spacings = [np.diff(elapsed[~channel]) for channel in missing.T]
+    return max([dt, *(np.median(spacing) for spacing in spacings if len(spacing))])
+
+
+def _seconds(t: Any) -> tuple[Array, float]:
     """The stamps as floats, and the relative rounding of the type they came in."""
     if is_traced(t):
         return real(t, "t"), 0.0
     # pandas hands out dates with a time zone as objects, unless it is asked for plain ones.
     is_zoned = getattr(getattr(t, "dtype", None), "tz", None) is not None
-    given: Array = t.to_numpy("datetime64[ns]") if is_zoned else np.asarray(t)
+    given: Any = t.to_numpy("datetime64[ns]") if is_zoned else unconverted(t)
     if given.dtype.kind == "M":
         given = given - np.datetime64(0, "s")
     if given.dtype.kind == "m":
@@ -103,7 +116,7 @@ def _nominal_interval(t: Array, steps: Array, rounding: float) -> tuple[float, b
     mean = (t[-1] - t[0]) / len(steps)
     blur = 2 * rounding * max(abs(t[0]), abs(t[-1]))
     even = np.abs(steps - mean).max() <= min(max(blur, 1e-9 * mean), 0.25 * mean)
-    dt, doubt = (mean, blur / len(steps)) if even else (np.median(steps), blur)
+    dt, uncertainty = (mean, blur / len(steps)) if even else (np.median(steps), blur)
     # The shortest decimal that the stamps allow recovers 0.001 from epoch times.
     decimals = (float(f"{dt:.{digits}g}") for digits in range(1, 18))
-    return next(c for c in decimals if abs(c - dt) <= min(doubt, 1e-3 * dt)), bool(even)
+    return next(c for c in decimals if abs(c - dt) <= min(uncertainty, 1e-3 * dt)), bool(even)

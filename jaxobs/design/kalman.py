@@ -7,22 +7,37 @@ from jaxtyping import Float
 
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import finite, matrix, vector
-from ..numerics.matrices import least_squares, matrix_sign
-from ..numerics.tracing import is_traced, known, namespace
+from ..numerics.matrices import balancing, least_squares, matrix_sign, rescaled
+from ..numerics.tracing import frozen, is_traced, known, namespace
 from ..plants.linear import LinearPlant, require_linear
 from .observability import find_staircase, growth, hidden_modes
 from .placement import check_form
+from .units import natural_units, power_of_two
 
 
 def kalman_gain(
     plant: LinearPlant, Q: ArrayLike, R: ArrayLike, *, form: str = "filter"
 ) -> Float[Array, "n p"]:
-    """The gain of the steady-state Kalman filter, for `LuenbergerObserver`.
+    """Find the gain of the steady-state Kalman filter, for `LuenbergerObserver`.
 
-    `Q` is the process noise's covariance and `R` the sensor's (in continuous time, their
-    intensities): each a matrix, its diagonal, or one number. For a plant with disturbances, Q
-    covers the states and then the disturbances, as random walks. In discrete time the "filter"
-    gain corrects the present state, and the "predictor" gain, A times that, the next.
+    `Q` and `R` are each a matrix, its diagonal or one number. In continuous time they are
+    intensities.
+
+    Args:
+        plant: The plant. Its disturbances are taken for random walks.
+        Q: The covariance of the process noise, on the states and then on the disturbances.
+        R: The covariance of the sensor's noise.
+        form: In discrete time, the "filter" gain corrects the present state. The "predictor" gain,
+            A times that, corrects the next.
+
+    Returns:
+        The gain L, which is differentiable in the covariances and the plant.
+
+    Examples:
+        >>> import jaxobs as jo
+        >>> walk = jo.LinearPlant(A=0, B=None, C=1)
+        >>> jo.kalman_gain(walk, Q=9, R=1).round(9).tolist()
+        [[3.0]]
     """
     check_form(form)
     plant = require_linear(plant, "kalman_gain").augmented()
@@ -36,11 +51,14 @@ def covariances(Q: ArrayLike, R: ArrayLike, states: int, outputs: int) -> tuple[
 
 
 def optimal_gain(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Float[Array, "n p"]:
+    # In units of each sensor's own noise.
+    weights = frozen(namespace(R).diagonal(R) ** -0.5)
+    C, R = C * weights[:, None], R * weights[:, None] * weights[None]
     values = known((A, C, Q, R))
     P = None if values is None else _solve_on_host(*values, discrete)
     if P is None or is_traced(A, C, Q, R):
         P = _solve_by_sign(A, C, Q, R, discrete)
-    return _gain(P, C, R, discrete)
+    return _gain(P, C, R, discrete) * weights[None]
 
 
 def _gain(P: Array, C: Array, R: Array, discrete: bool) -> Array:
@@ -52,8 +70,10 @@ def _solve_on_host(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Ar
     if not hidden.detectable:
         raise ValueError(f"There is no Kalman filter. {hidden} Add a sensor that does.")
     solve = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
+    scale = _riccati_units(A, C, Q)
+    squares = np.outer(scale, scale)
     try:
-        P = solve(A.T, C.T, Q, R)
+        P = squares * solve(rescaled(A, scale).T, (C * scale).T, Q / squares, R)
         modes = np.linalg.eigvals(A - _gain(P, C, R, discrete) @ (C @ A if discrete else C))
         if growth(modes, discrete).max() < 0:
             return P
@@ -63,6 +83,14 @@ def _solve_on_host(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Ar
         "There is no stable Kalman filter, as happens when Q does not reach an undamped mode. "
         "Give every integrator, oscillator and disturbance some process noise."
     )
+
+
+def _riccati_units(A: Array, C: Array, Q: Array) -> Float[Array, " n"]:
+    """State scales in which the noise that enters and the information that leaves are alike."""
+    scale = natural_units(A, C)[0]
+    noise = np.abs(Q / np.outer(scale, scale)).max()
+    information = np.abs(C * scale).max() ** 2
+    return scale * power_of_two((noise / (information or 1.0)) ** 0.25)
 
 
 def _solve_by_sign(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Array:
@@ -75,8 +103,10 @@ def _solve_by_sign(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Ar
         hamiltonian = jnp.linalg.solve(M + N, M - N)
     else:
         hamiltonian = jnp.block([[A.T, -S], [-Q, -A]])
-    annihilator = matrix_sign(hamiltonian) + jnp.eye(2 * n)
-    P = -least_squares(annihilator[:, n:], annihilator[:, :n])
+    # A least-squares fit weighs its rows, so it too must be done on the balanced matrix.
+    scale = balancing(hamiltonian)
+    annihilator = matrix_sign(rescaled(hamiltonian, scale)) + jnp.eye(2 * n)
+    P = -least_squares(annihilator[:, n:], annihilator[:, :n]) * scale[n:, None] / scale[None, :n]
     return (P + P.T) / 2
 
 

@@ -4,7 +4,7 @@ The rank of [C; CA; …] is no test: rounding destroys it on quite ordinary plan
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -12,9 +12,11 @@ from jaxtyping import Complex, Float
 
 from ..numerics.arrays import Array
 from ..numerics.matrices import balancing, rescaled
+from ..numerics.precision import OFF_ROUND
 from ..numerics.printing import show
 from ..numerics.tracing import namespace
 from ..plants.linear import LinearPlant, require_linear
+from .units import natural_units, power_of_two
 
 # A coupling below one of these is cut only if the PBH test confirms the modes behind it hidden.
 _CUTS = (1e-7, 1e-10, 1e-13)
@@ -38,6 +40,11 @@ class Staircase(NamedTuple):
     def order(self) -> int:
         """The number of observable modes."""
         return sum(map(len, self.picks))
+
+    @staticmethod
+    def from_lists(saved: Any) -> "Staircase":
+        scale, weight, picks = saved
+        return Staircase(tuple(scale), tuple(weight), tuple(map(tuple, picks)))
 
     def balanced(self, A: Array, C: Array) -> tuple[Array, Array]:
         scale = np.array(self.state_scale)
@@ -64,7 +71,13 @@ class Staircase(NamedTuple):
 
 @dataclass(frozen=True)
 class Observability:
-    """The hidden `modes` of a plant, each with the state direction that the outputs miss."""
+    """What `observability` found. Printing it says so in words.
+
+    Attributes:
+        modes: The eigenvalues that the outputs do not see.
+        directions: For each, the direction of the state that they miss.
+        stable: For each, whether it decays by itself.
+    """
 
     modes: Complex[Array, " hidden"]
     directions: Complex[Array, "hidden n"]
@@ -92,7 +105,19 @@ class Observability:
 
 
 def observability(plant: LinearPlant) -> Observability:
-    """Report whether `plant` is observable and detectable, and name the modes that are not."""
+    """Find the modes of a linear plant that its outputs do not see.
+
+    Args:
+        plant: The plant, whose values must be known.
+
+    Returns:
+        A report, which is `observable` if there is no such mode and `detectable` if they all decay.
+
+    Examples:
+        >>> import jaxobs as jo
+        >>> print(jo.observability(jo.LinearPlant([[-1, 0], [0, -2]], None, [1, 0])))
+        The outputs do not see the stable mode -2 in direction (0, 1).
+    """
     require_linear(plant, "observability")
     A, C = np.asarray(plant.A), np.asarray(plant.C)
     return hidden_modes(A, C, find_staircase(A, C), plant.dt is not None)
@@ -101,13 +126,23 @@ def observability(plant: LinearPlant) -> Observability:
 def find_staircase(A: Array, C: Array, noise: Array | float = 0.0) -> Staircase:
     """`noise` is the rounding in each row of a computed C, which a tiny row does not show."""
     n, p = len(A), len(C)
-    noisy = np.linalg.norm(C, axis=1) <= noise
-    scale = balancing(np.block([[A, np.zeros((n, p))], [_unit_rows(C, noisy), np.zeros((p, p))]]))
-    sizes = np.where(noisy, np.inf, np.linalg.norm(C * scale[:n], axis=1))
-    # Powers of two scale without rounding.
-    weights = 2.0 ** -np.round(np.log2(sizes))
-    stairs = Staircase(tuple(scale[:n].tolist()), tuple(weights.tolist()), ())
-    blur = float(np.max(noise / np.where(noisy, np.inf, np.linalg.norm(C, axis=1))))
+    norms = np.linalg.norm(C, axis=1)
+    noisy = norms <= noise
+    norms = np.where(noisy, np.inf, norms)
+    blur, C = float(np.max(noise / norms)), C * ~noisy[:, None]
+    system = np.block([[A, np.zeros((n, p))], [C / norms[:, None], np.zeros((p, p))]])
+    stairs = _climbed(A, C, balancing(system)[:n], blur)
+    if stairs.order == n:
+        return stairs
+    # The modes may only look hidden, for the units that the states are in.
+    scale = natural_units(A, C * (np.abs(C) > np.reshape(noise, (-1, 1))))[0]
+    return max(stairs, _climbed(A, C, scale, blur), key=lambda found: found.order)
+
+
+def _climbed(A: Array, C: Array, scale: Array, blur: float) -> Staircase:
+    sizes, n = np.linalg.norm(C * scale, axis=1), len(A)
+    weights = (sizes > 0) / power_of_two(sizes)
+    stairs = Staircase(tuple(scale.tolist()), tuple(weights.tolist()), ())
     A, C = stairs.balanced(A, C)
     size = float(np.linalg.norm(A, 2)) or 1.0
     for cut in _CUTS:
@@ -145,10 +180,6 @@ def _hidden(A: Array, C: Array, stairs: Staircase) -> tuple[Array, Array]:
     return modes, unseen @ vectors
 
 
-def _unit_rows(C: Array, dropped: Array) -> Array:
-    return C / np.where(dropped, np.inf, np.linalg.norm(C, axis=1))[:, None]
-
-
 def _outside(rows: Array, basis: Array) -> Array:
     """The part of `rows` outside `basis`. One pass would leave rounding from the part inside."""
     for _ in range(2):
@@ -160,6 +191,6 @@ def _independent(rows: Array, floor: float, most: int) -> tuple[int, ...]:
     picked: list[int] = []
     while len(picked) < most and (sizes := np.linalg.norm(rows, axis=1)).max() > floor:
         # The first row that is large enough, so that a tie is not settled by rounding.
-        picked.append(int(np.argmax(sizes > 0.137 * sizes.max())))
+        picked.append(int(np.argmax(sizes > OFF_ROUND * sizes.max())))
         rows = _outside(rows, rows[picked[-1]][None] / sizes[picked[-1]])
     return tuple(sorted(picked))

@@ -14,7 +14,7 @@ import scipy.optimize
 import scipy.signal
 from jaxtyping import Complex, Float
 
-from ..numerics.arrays import Array, ArrayLike
+from ..numerics.arrays import Array, ComplexLike
 from ..numerics.matrices import least_squares
 from ..numerics.tracing import known, namespace
 from ..plants.linear import LinearPlant, require_linear
@@ -25,19 +25,32 @@ from .poles import TOLERANCE, as_poles, check_conjugate, in_pairs, match, misses
 _RETRY = 1e-10
 
 
-def place(plant: LinearPlant, poles: ArrayLike, *, form: str = "filter") -> Float[Array, "n p"]:
-    """The observer gain that gives the error these `poles`; one number serves for all.
+def place(plant: LinearPlant, poles: ComplexLike, *, form: str = "filter") -> Float[Array, "n p"]:
+    """Find the observer gain that gives the error chosen poles.
 
-    A plant with disturbances has a pole for each, after those of its states. In discrete time,
-    `form` is "filter" or "predictor", as for `LuenbergerObserver`. Poles that rounding keeps
-    from being reached raise an `AccuracyWarning`.
+    With several outputs many gains do, and which one comes back can depend on the plant's units.
+    Poles that rounding keeps from being reached raise an `AccuracyWarning`.
+
+    Args:
+        plant: The plant. Each of its disturbances adds a pole, after those of its states.
+        poles: Real or in conjugate pairs, repeated or not. One number serves for all.
+        form: In discrete time, "filter" or "predictor", as for `LuenbergerObserver`.
+
+    Returns:
+        The gain L, which is differentiable in the poles and the plant.
+
+    Examples:
+        >>> import jaxobs as jo
+        >>> mass = jo.LinearPlant([[0, 1], [0, 0]], None, [1, 0])
+        >>> jo.place(mass, poles=(-1, -2)).round(9).ravel().tolist()
+        [3.0, 2.0]
     """
     A, C = error_pair(require_linear(plant, "place"), form)
-    placement, poles = design_placement(A, C, poles, plant.dt is not None)
-    if placement is None or poles is None:
+    placement, movable = design_placement(A, C, poles, plant.dt is not None)
+    if placement is None or movable is None:
         raise ValueError("Give the poles to place.")
-    gain = placement(A, C, poles)
-    if (values := known((A - gain @ C, poles))) is not None:
+    gain = placement(A, C, movable)
+    if (values := known((A - gain @ C, movable))) is not None:
         report_missed(*values, plant.dt is not None)
     return gain
 
@@ -61,6 +74,15 @@ class Placement(eqx.Module):
     # Left eigenvectors to stay close to; a conjugate pair as its real and imaginary parts.
     eigenvectors: Float[Array, "order order"] | None = None
 
+    def as_choices(self) -> dict[str, Any]:
+        return {"stairs": self.stairs, "eigenvectors": self.eigenvectors}
+
+    @staticmethod
+    def from_choices(saved: dict[str, Any]) -> "Placement":
+        vectors = saved["eigenvectors"]
+        stairs = Staircase.from_lists(saved["stairs"])
+        return Placement(stairs, None if vectors is None else np.array(vectors))
+
     def __call__(self, A: Array, C: Array, poles: Array) -> Float[Array, "n p"]:
         stairs, xp = self.stairs, namespace(A, C, poles, self)
         if not stairs.order:
@@ -81,10 +103,20 @@ class Placement(eqx.Module):
 
 
 def design_placement(
-    A: Array, C: Array, poles: ArrayLike | None, discrete: bool, noise: Array | float = 0.0
-) -> tuple[Placement | None, Array]:
-    """Decide the structure on the host. Also returns the poles, one for each movable mode."""
+    A: Array,
+    C: Array,
+    poles: ComplexLike | None,
+    discrete: bool,
+    noise: Array | float = 0.0,
+    saved: dict[str, Any] | None = None,
+) -> tuple[Placement | None, Array | None]:
+    """Decide the structure on the host, or take the `saved` one.
+
+    Also returns the poles, one for each movable mode.
+    """
     pair, n = known((A, C)), len(A)
+    if saved is not None:
+        return Placement.from_choices(saved), None if poles is None else as_poles(poles)
     if pair is None:
         if poles is None:
             return None, None
@@ -159,9 +191,9 @@ def _by_chains(H: Array, picks: tuple[tuple[int, ...], ...], poles: Array) -> Ar
 def _by_eigenvectors(H: Array, outputs: int, poles: Array, reference: Array) -> Array:
     xp, size = namespace(H, poles, reference), len(H)
     first = np.arange(size) // 2 * 2
-    imaginary = reference[np.minimum(first + 1, size - 1)] * xp.sign(poles.imag)[:, None]
+    imaginary = reference[np.minimum(first + 1, size - 1)] * xp.sign(xp.imag(poles))[:, None]
     mixed = reference[first] + 1j * imaginary
-    wanted = xp.where((poles.imag == 0)[:, None], reference, mixed)[:, None, :]
+    wanted = xp.where((xp.imag(poles) == 0)[:, None], reference, mixed)[:, None, :]
     shifted = H[None] - poles[:, None, None] * np.eye(size)[None]
     # A left eigenvector must annul every column that the gain cannot change.
     fixed = xp.linalg.qr(shifted[:, :, outputs:])[0]
@@ -174,7 +206,7 @@ def _more_accurate(
 ) -> Placement:
     def excess(placement: Placement) -> float:
         try:
-            return misses(A - placement(A, C, poles) @ C, poles, discrete, _RETRY).max()
+            return float(misses(A - placement(A, C, poles) @ C, poles, discrete, _RETRY).max())
         except np.linalg.LinAlgError:
             return np.inf
 
@@ -196,7 +228,7 @@ def _more_accurate(
     return min(chains, Placement(chains.stairs, reference), key=excess)
 
 
-def _sized(poles: ArrayLike, movable: int, total: int) -> Array:
+def _sized(poles: ComplexLike, movable: int, total: int) -> Array:
     poles = as_poles(poles)
     if poles.ndim == 0:
         return poles * np.ones(movable)

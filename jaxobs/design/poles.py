@@ -1,13 +1,11 @@
 """Lists of poles: reading them, pairing them, and checking that a design reached them."""
 
-import warnings
-
 import numpy as np
 import scipy.optimize
 from jaxtyping import Complex
 
-from ..errors import AccuracyWarning, UnstableError
-from ..numerics.arrays import Array, ArrayLike
+from ..errors import UnstableError, warn
+from ..numerics.arrays import Array, ComplexLike
 from ..numerics.printing import show
 from ..numerics.tracing import is_traced, namespace
 from .observability import growth
@@ -16,7 +14,7 @@ from .observability import growth
 TOLERANCE = 1e-6
 
 
-def as_poles(poles: ArrayLike, name: str = "poles") -> Array:
+def as_poles(poles: ComplexLike, name: str = "poles") -> Array:
     try:
         array = namespace(poles).asarray(poles)
         array = array.astype(complex if np.iscomplexobj(array) else float)
@@ -61,12 +59,10 @@ def report_missed(error_matrix: Array, poles: Array, discrete: bool) -> None:
     if len(poles) and (excess := misses(error_matrix, poles, discrete, TOLERANCE)).max() > 1:
         worst, modes = poles[excess.argmax()], np.linalg.eigvals(np.nan_to_num(error_matrix))
         reached = modes[match(poles, modes)[0][excess.argmax()]]
-        warnings.warn(
+        warn(
             f"{(excess > 1).sum()} pole(s) were not achieved: {show(worst)} came out as "
             f"{show(reached, 9)}. They are too sensitive to rounding. Move the plant's poles "
-            "less, measure more outputs, or use kalman_gain.",
-            AccuracyWarning,
-            stacklevel=3,
+            "less, measure more outputs, or use kalman_gain."
         )
 
 
@@ -76,9 +72,9 @@ def in_pairs(poles: Array) -> Complex[Array, " order"]:
     poles = poles + 0j
     a, b, odd = poles[0:even:2], poles[1:even:2], poles[even:]
     conjugate = xp.abs(a - xp.conj(b)) <= 1e-6 * xp.abs(a)
-    paired = xp.all(conjugate | (a.imag == 0) & (b.imag == 0)) & xp.all(odd.imag == 0)
+    paired = xp.all(conjugate | xp.isreal(a) & xp.isreal(b)) & xp.all(xp.isreal(odd))
     # Sorting by imaginary part puts each pole opposite its conjugate, and real ones between.
-    by_height = xp.lexsort((poles.real * xp.sign(poles.imag), poles.imag))
+    by_height = xp.lexsort((xp.real(poles) * xp.sign(xp.imag(poles)), xp.imag(poles)))
     folded = np.ravel(np.stack([np.arange(len(poles))[::-1], np.arange(len(poles))], 1))
     return xp.where(paired, poles, poles[by_height[folded[: len(poles)]]])
 
@@ -100,3 +96,10 @@ def misses(error_matrix: Array, poles: Array, discrete: bool, tolerance: float) 
     repeats = (np.abs(poles[:, None] - poles[None]) <= 0.01 * sizes[:, None]).sum(axis=1)
     allowed = np.where(repeats > 1, (1e-4 * tolerance) ** (1 / repeats), tolerance)
     return np.abs(modes[match(poles, modes)[0]] - poles) / sizes / allowed
+
+
+def reaches(modes: Array, poles: Array, discrete: bool) -> bool:
+    """Whether each of the `poles` is among the `modes`."""
+    if not 0 < len(poles) <= len(modes):
+        return False
+    return bool(misses(np.diag(modes), poles, discrete, TOLERANCE).max() <= 1)

@@ -8,11 +8,16 @@ from ..numerics.arrays import ArrayLike
 
 @dataclass(frozen=True)
 class Real:
-    """Any value between the bounds, searched on a linear scale.
+    """The domain of a parameter that is searched on a linear scale.
 
-    `scale` is a typical size for each entry. `basins` says that the loss has several minima
-    along this parameter, so that tuning should try several starts. A user's bounds replace
-    these, but cannot pass an `upper` that is `hard`.
+    Observers declare domains in `domains`, and `tune` takes them in `bounds`.
+
+    Args:
+        lower: The least value: one number, or one for each entry.
+        upper: The greatest.
+        scale: A typical size for each entry. By default it is found from the value and the loss.
+        basins: Whether the loss has several minima along it, so that tuning tries several starts.
+        hard: Whether `upper` is a limit that a user's bounds cannot pass.
     """
 
     lower: ArrayLike = -math.inf
@@ -24,7 +29,14 @@ class Real:
 
 @dataclass(frozen=True)
 class Positive:
-    """Positive values between the bounds, searched on a logarithmic scale."""
+    """The domain of a positive parameter, which is searched on a logarithmic scale.
+
+    Args:
+        lower: The least value: one number, or one for each entry.
+        upper: The greatest.
+        basins: Whether the loss has several minima along it, so that tuning tries several starts.
+        hard: Whether `upper` is a limit that a user's bounds cannot pass.
+    """
 
     lower: ArrayLike = 0.0
     upper: ArrayLike = math.inf
@@ -34,10 +46,13 @@ class Positive:
 
 @dataclass(frozen=True)
 class Poles:
-    """Stable poles, real or in conjugate pairs, bounded in radius and damping ratio.
+    """The domain of stable poles, which are real or come in conjugate pairs.
 
-    The lower radius also bounds the decay rate of a complex pair.
-    Discrete poles z are bounded through s = ln z, in radians per sample.
+    Args:
+        radius: The least and greatest |s| in rad/s. The least also bounds a pair's decay rate.
+        damping: The least damping ratio.
+        discrete: Whether the poles are z, and bounded through s = ln z, in radians a sample.
+        basins: Whether the loss has several minima, so that tuning tries several starts.
     """
 
     radius: tuple[float, float] = (0.0, math.inf)
@@ -55,9 +70,13 @@ class Poles:
 
 @dataclass(frozen=True)
 class Polynomial:
-    """Coefficients c for which sⁿ + sign·(c₁sⁿ⁻¹ + … + cₙ) has its roots among `poles`.
+    """The domain of coefficients c, by the roots of sⁿ + sign·(c₁sⁿ⁻¹ + … + cₙ).
 
-    If the parameter named `scaled_by` is tuned too, cₙ stays fixed: the two are redundant.
+    Args:
+        poles: Where those roots may lie.
+        sign: 1 or −1.
+        scaled_by: The name of a parameter that scales all the roots. If it is tuned too, cₙ stays
+            fixed, since the two are redundant.
     """
 
     poles: Poles

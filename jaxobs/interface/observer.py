@@ -1,43 +1,33 @@
-"""The interface that every observer implements, and its one step."""
+"""The interface that every observer implements."""
 
 import abc
 import dataclasses
 import functools
-import weakref
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, cast
 
 import diffrax
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from ..data.estimates import Estimate
-from ..data.logs import SIGNALS
-from ..errors import DivergenceError
-from ..numerics.arrays import Array, ArrayLike
-from ..numerics.checks import finite, positive, real, vector
-from ..numerics.loops import select
-from ..numerics.precision import huge
+from ..numerics.arrays import Array, ArrayLike, Flag
 from ..numerics.printing import described
 from ..numerics.tracing import is_traced, known
-from ..observers.parts.delay_line import DelayLine
-from ..plants.base import AbstractPlant
+from .admission import (
+    admit_intervals,
+    admit_sample,
+    check_if_known,
+    initial_estimate,
+    is_sound,
+    report_step,
+    sampling_for,
+)
+from .coasting import Limits
 from .domains import Domain
 from .parameters import read_parameter, write_parameter
-from .samples import Sample, Sampling, buffer_slots
-
-
-class ObserverState(eqx.Module):
-    """All that an observer carries from one `step` to the next. Treat it as opaque."""
-
-    design: PyTree
-    sampling: Sampling
-    carry: PyTree
-    first: Bool[Array, ""]
-
+from .samples import Sample, Sampling
+from .step import ObserverState, begin, finished_step, ready_to_step
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -57,8 +47,29 @@ class AbstractObserver(eqx.Module):
     """A hybrid system: a `flow` between samples, a `jump` at each, and a `readout`.
 
     Subclass it with a `plant` field and `start` and `readout`, plus `flow`, `jump` or both.
-    The result can be run, tuned and swept like any built-in observer. `design` and `carry`
+    The result can be run, tuned, swept and saved like any built-in observer. `design` and `carry`
     are pytrees of the subclass's choosing.
+
+    Attributes:
+        plant: An `AbstractPlant`, which gives the numbers of states, inputs and outputs. None
+            means one bare signal.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jaxobs as jo
+        >>> class Average(jo.AbstractObserver):
+        ...     plant: jo.AbstractPlant
+        ...     gain: jax.Array
+        ...     def start(self, design, x0):
+        ...         return x0
+        ...     def jump(self, design, x, sample):
+        ...         return x + self.gain * jnp.where(sample.present, sample.y - x, 0.0)
+        ...     def readout(self, design, x, sample):
+        ...         return jo.Estimate(x=x)
+        >>> observer = Average(jo.TriangularPlant(order=1), jnp.array(0.5))
+        >>> jo.estimate(observer, jo.Log([0, 1, 2], [1, 1, 1])).x.ravel().tolist()
+        [0.5, 0.75, 0.875]
     """
 
     plant: eqx.AbstractVar[Any]
@@ -115,6 +126,25 @@ class AbstractObserver(eqx.Module):
         """The seconds of past samples that the observer's buffers hold, if it has any."""
         return None
 
+    def _operating_limits(self, design: PyTree, sampling: Sampling) -> Limits | None:
+        """How long a built-in family may coast, and what `check` would say, computed in JAX."""
+        return None
+
+    def _accepts(self, intervals: Float[Array, " samples"]) -> Flag:
+        """What `check_intervals` would say, computed in JAX."""
+        return True
+
+    def _continuous_system(self) -> tuple[Array, Array] | None:
+        """A and B of (x̂, d̂, …)' = A (x̂, d̂, …) + B (y, u), if the observer has that form."""
+        return None
+
+    def _structural_choices(self) -> dict[str, Any] | None:
+        """What the constructor decided, which `replace` keeps and so a file must keep too.
+
+        A family lists its constructor's arguments in `_saved`, and gets these back as `_choices`.
+        """
+        return None
+
     def __repr__(self) -> str:
         return described(self)
 
@@ -127,7 +157,14 @@ class AbstractObserver(eqx.Module):
         return read_parameter(self, name)
 
     def replace(self, **parameters: Any) -> Self:
-        """A copy with other parameter values. What derives from them follows; shapes stay."""
+        """A copy with other parameter values. What derives from them follows; shapes stay.
+
+        Args:
+            **parameters: New values, under the names that `parameter` takes. They may be traced.
+
+        Returns:
+            The new observer, checked if its values are known.
+        """
         changed = self.with_parameters(parameters)
         changed.__check_init__()
         return changed
@@ -147,12 +184,22 @@ class AbstractObserver(eqx.Module):
         smooth_input: bool = False,
         solver: diffrax.AbstractSolver | None = None,
     ) -> ObserverState:
-        """The state before the first `step`. The nominal sample time `dt` sizes the buffers."""
+        """Prepare for stepping.
+
+        Args:
+            dt: The nominal sample time in seconds, which sizes the buffers.
+            x0: The initial estimate, by default zero.
+            smooth_input: Whether the input is a straight line between samples, and not held.
+            solver: A diffrax solver for the flows, in place of the observer's default.
+
+        Returns:
+            The state before the first `step`.
+        """
         sampling = sampling_for(self, dt, smooth_input=smooth_input, solver=solver)
-        if not is_traced(sampling.dt):
-            self.check_intervals(sampling.dt.reshape(1))
-        check_if_known(self, sampling.dt)
-        return begin(self, sampling, initial_estimate(self, x0))
+        admitted = admit_intervals(self, sampling.dt.reshape(1))
+        checked = check_if_known(self, sampling.dt)
+        state = begin(self, sampling, initial_estimate(self, x0))
+        return ready_to_step(self, state, admitted & is_sound(state, checked))
 
     @_hashable
     def step(
@@ -164,166 +211,23 @@ class AbstractObserver(eqx.Module):
         *,
         u_now: ArrayLike | None = None,
     ) -> tuple[ObserverState, Estimate]:
-        """Take in one sample `y`, and return the new state and the estimate.
+        """Take in one sample. It is pure, so it works under `jit` and `lax.scan`.
 
-        `u` was applied since the last sample, `dt` seconds ago if that is not the nominal
-        interval. `u_now` is the input acting on this sample, by default `u`.
+        Args:
+            state: From `init`, or from the step before.
+            y: The measurement, NaN where it is missing.
+            u: The input that was applied since the last sample.
+            dt: The seconds since the last sample, if that is not the nominal interval.
+            u_now: The input that acts on this sample, by default `u`. It matters where D ≠ 0.
+
+        Returns:
+            The new state, and the estimate at this sample.
         """
-        y, u, u_now, dt = checked_sample(self, y, u, u_now, dt, state.first)
-        state, now = _step(self, state, y, u, u_now, dt)
-        if not is_traced(now) and now.diverged:
-            raise DivergenceError(f"The estimate diverged at this step. {REMEDY}", result=now)
+        feed, admitted = admit_sample(self, y, u, u_now, dt, state.first)
+        state, now, coarse = _compiled_step(self, state, feed, admitted)
+        if not is_traced(now, coarse):
+            report_step(now, coarse)
         return state, now
 
 
-REMEDY = (
-    "Lower the gain, start nearer the true state, or check the plant model. A very stiff phi "
-    "needs solver=diffrax.Kvaerno5(), and a gap of thousands of its time constants a split log."
-)
-
-
-def sampling_for(observer: AbstractObserver, dt: ArrayLike, **options: Any) -> Sampling:
-    dt = positive(dt, "dt")
-    solver = options.get("solver")
-    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
-        raise ValueError(
-            f"solver must be a diffrax solver such as diffrax.Tsit5(), not {solver!r}."
-        )
-    if observer.max_delay is not None and is_traced(dt):
-        raise ValueError(
-            "This observer sizes its buffers from the sample time, which is traced here. Give it "
-            "as a plain number: Log(..., dt=0.01) or init(0.01)."
-        )
-    slots = 0 if observer.max_delay is None else buffer_slots(observer.max_delay, float(dt))
-    return Sampling(dt, slots, **options)
-
-
-# Observers are immutable, and a check can cost more than a short run.
-_CHECKED: weakref.WeakValueDictionary[tuple[int, float], Any] = weakref.WeakValueDictionary()
-
-
-def check_if_known(observer: AbstractObserver, dt: ArrayLike) -> None:
-    if (interval := known(dt)) is None or (key := (id(observer), float(interval))) in _CHECKED:
-        return
-    if (values := known(observer)) is not None:
-        values.check(float(interval))
-        _CHECKED[key] = observer
-
-
-def sizes(observer: AbstractObserver) -> tuple[int, int | None, int]:
-    """The numbers of states, inputs and outputs. Without a plant there is one bare signal."""
-    plant = observer.plant
-    if isinstance(plant, AbstractPlant):
-        return plant.states, plant.inputs, plant.outputs
-    return 0, 0, 1
-
-
-def initial_estimate(observer: AbstractObserver, x0: ArrayLike | None) -> Float[Array, " n"]:
-    states = sizes(observer)[0]
-    return np.zeros(states) if x0 is None else vector(x0, "x0", states)
-
-
-def check_channels(observer: AbstractObserver, outputs: int, inputs: int) -> None:
-    _, needed, measured = sizes(observer)
-    if outputs != measured:
-        raise ValueError(
-            f"The plant has {measured} output(s), but y has {outputs} channel(s). Choose the "
-            "matching columns of y, or give the plant as many outputs."
-        )
-    if needed and inputs != needed:
-        raise ValueError(
-            f"The plant has {needed} input(s), but u has {inputs or 'no'} channel(s). Give the "
-            "input that was applied as u, or zeros if there was none."
-        )
-
-
-def checked_sample(
-    observer: AbstractObserver,
-    y: ArrayLike,
-    u: ArrayLike | None,
-    u_now: ArrayLike | None,
-    dt: ArrayLike | None,
-    first: Array,
-) -> tuple[Array, Array, Array, Array | None]:
-    y = real(y, "y").reshape(-1)
-    if not is_traced(y) and np.isinf(y).any():
-        raise ValueError("y is infinite. Pass NaN for a missing sample.")
-    held = finite(() if u is None else u, "u").reshape(-1)
-    u_now = held if u_now is None else vector(u_now, "u_now", len(held))
-    check_channels(observer, len(y), len(held))
-    if dt is not None:
-        dt = finite(dt, "dt")
-        if not is_traced(dt, first) and not first:
-            observer.check_intervals(positive(dt, "dt").reshape(1))
-    return y, held, u_now, dt
-
-
-@eqx.filter_jit
-def begin(observer: AbstractObserver, sampling: Sampling, x0: Float[Array, " n"]) -> ObserverState:
-    # Accelerators would otherwise round the design's products to ten bits.
-    with jax.default_matmul_precision("highest"):
-        design = observer.design(sampling)
-    carry = jax.tree.map(jnp.asarray, observer.start(design, jnp.asarray(x0)))
-    return ObserverState(design, sampling, carry, jnp.asarray(True))
-
-
-def advance(
-    observer: AbstractObserver,
-    state: ObserverState,
-    y: Float[Array, " p"],
-    u: Float[Array, " m"],
-    u_now: Float[Array, " m"],
-    dt: Float[Array, ""] | None,
-) -> tuple[ObserverState, Estimate]:
-    """Flow, jump and readout: the step behind `step`, `estimate`, `tune` and `sweep`."""
-    design, sampling, first = state.design, state.sampling, state.first
-    if sizes(observer)[1] == 0:
-        u = u_now = jnp.zeros(0)
-    present = jnp.ones(y.shape, bool) if sampling.regular else ~jnp.isnan(y)
-    sample = Sample(
-        # Masked before any gain touches it, or the NaN would reach the gradient.
-        y=jnp.where(present, y, 0.0),
-        present=present,
-        u=u,
-        u_now=u_now,
-        dt=sampling.dt if dt is None else jnp.where(first, sampling.dt, dt),
-        first=first,
-        sampling=sampling,
-        nominal=dt is None,
-    )
-    # The first flow is undone, except in delay lines: choosing between two would copy them.
-    carry = jax.tree.map(
-        lambda old, new: new if isinstance(new, DelayLine) else select(first, old, new),
-        state.carry,
-        observer.flow(design, state.carry, sample),
-        is_leaf=lambda node: isinstance(node, DelayLine),
-    )
-    predicted = observer.predict(design, carry, sample)
-    carry = observer.jump(design, carry, sample)
-    row = observer.readout(design, carry, sample)
-    row = dataclasses.replace(
-        row, y=row.y if predicted is None else predicted, valid=jnp.asarray(row.valid)
-    )
-    return ObserverState(design, sampling, carry, jnp.asarray(False)), row
-
-
-def blown_up(rows: Estimate) -> Bool[Array, "*samples"]:
-    """Where an estimate is NaN, or so large that its square would overflow."""
-    lost = [~(jnp.abs(field) < huge()).all(axis=-1) for field in estimated(rows)]
-    return functools.reduce(jnp.logical_or, lost)
-
-
-def estimated(rows: Estimate) -> list[Array]:
-    return [value for name in (*SIGNALS, "y") if (value := getattr(rows, name)) is not None]
-
-
-def finished_step(
-    observer: AbstractObserver, state: ObserverState, *sample: Any
-) -> tuple[ObserverState, Estimate]:
-    state, row = advance(observer, state, *sample)
-    diverged = blown_up(row)
-    row = dataclasses.replace(row, valid=row.valid & ~diverged, diverged=diverged)
-    return state, observer.finish(state.design, row)
-
-
-_step = eqx.filter_jit(finished_step)
+_compiled_step = eqx.filter_jit(finished_step)

@@ -1,4 +1,4 @@
-"""What the driver tells an observer: once about the sampling, then about each sample."""
+"""What an observer is told: once about the sampling, then about each sample."""
 
 import dataclasses
 import math
@@ -21,10 +21,14 @@ GAP = 3.5
 
 
 class Sampling(eqx.Module):
-    """How samples will arrive.
+    """How samples will arrive. An observer's `design` gets it once for a run.
 
-    `dt` is the nominal interval and `slots` the number of samples that cover the observer's
-    `max_delay`. `regular` promises even stamps and no missing sample.
+    Attributes:
+        dt: The nominal interval in seconds.
+        slots: The length of a buffer that covers the observer's `max_delay`.
+        regular: A promise of even stamps and no missing sample, made to observers with a buffer.
+        smooth_input: Whether the input is a straight line between samples, and not held.
+        solver: The user's diffrax solver, or None for the default.
     """
 
     dt: Float[Array, ""]
@@ -47,10 +51,17 @@ def buffer_slots(max_delay: float, dt: float) -> int:
 
 
 class Sample(eqx.Module):
-    """One measurement, and the interval of `dt` seconds that led up to it.
+    """One measurement and the interval that led up to it, as an observer's methods get them.
 
-    `y` is zero where `present` is false. `u` was applied from the start of the interval, and
-    `u_now` acts at its end. The `first` sample has no interval: its flow is discarded.
+    Attributes:
+        y: The measurement, zero where it is missing.
+        present: Where it is not missing.
+        u: The input at the start of the interval.
+        u_now: The input that acts on this sample.
+        dt: The interval in seconds.
+        first: Whether this is the first sample. It has no interval, and its flow is discarded.
+        sampling: How samples arrive.
+        nominal: Whether `dt` is known, at compile time, to be the nominal interval.
     """
 
     y: Float[Array, " p"]
@@ -60,7 +71,6 @@ class Sample(eqx.Module):
     dt: Float[Array, ""]
     first: Bool[Array, ""]
     sampling: Sampling
-    # Whether dt is known, at compile time, to be the nominal interval.
     nominal: bool = eqx.field(static=True)
 
     @property
@@ -91,9 +101,16 @@ class Sample(eqx.Module):
     def solve(
         self, term: diffrax.AbstractTerm, y0: PyTree, args: Any = None, *, rate: Array | None = None
     ) -> PyTree:
-        """Integrate `term` from time 0, the previous sample, to this one.
+        """Integrate a flow across the interval, with the user's solver or else `RK4`.
 
-        `rate` bounds the flow's fastest mode in 1/s, so that enough substeps are taken.
+        Args:
+            term: A diffrax term, whose time is 0 at the previous sample.
+            y0: The solution there.
+            args: Passed on to the term.
+            rate: The flow's fastest mode in 1/s, so that enough substeps are taken.
+
+        Returns:
+            The solution at this sample, or NaN if the solver fails.
         """
         samples = None if self.nominal else self.samples
         solver = self.sampling.solver or RK4()

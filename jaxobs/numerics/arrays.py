@@ -1,8 +1,25 @@
 """The types of arrays."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias
 
-# A NumPy array where the values are known, a JAX array where they are traced.
-Array = Any
-# Anything a user may pass for an array: a number, nested lists, NumPy or JAX.
-ArrayLike = Any
+import jax
+import numpy as np
+
+
+class Tabular(Protocol):
+    """Whatever NumPy can convert, such as a pandas or Polars series or frame."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+# NumPy where the values are known, and JAX where they are traced or were computed by it.
+Array: TypeAlias = jax.Array | np.ndarray
+# What a user may pass for an array.
+ArrayLike: TypeAlias = float | Sequence[Any] | Array | Tabular
+# The same, for poles.
+ComplexLike: TypeAlias = complex | ArrayLike
+
+
+# The result of a test, which NumPy gives as a scalar and a constant as a plain bool.
+Flag: TypeAlias = Array | np.bool | bool

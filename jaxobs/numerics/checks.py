@@ -1,29 +1,38 @@
 """Turning what users pass into arrays, or into an error that says what is wrong."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .arrays import Array, ArrayLike
 from .tracing import is_traced, known
 
 
 def real(value: ArrayLike, name: str) -> Array:
-    """A floating-point copy of `value`. Masked entries become NaN."""
+    """A floating-point copy of `value`. Masked entries, None and pandas's NA become NaN."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     try:
-        array = np.asanyarray(value)
-        if array.dtype == object and hasattr(value, "isna"):
-            array = np.where(value.isna(), np.nan, array)  # pandas's own missing value
+        array = unconverted(value)
+        if array.dtype == object and (pandas := sys.modules.get("pandas")):
+            array = np.where(pandas.isna(array) | np.ma.getmaskarray(array), np.nan, array)
         if array.dtype.kind in "cmMSU":
             raise TypeError(f"it holds {array.dtype.name}")
         return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def unconverted(value: ArrayLike) -> np.ndarray:
+    """`value` as an array of its own type, with any mask kept, that of a list's rows too."""
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        return np.ma.stack([np.ma.asanyarray(row) for row in value])
+    return np.asanyarray(value)
 
 
 def finite(value: ArrayLike, name: str) -> Array:
@@ -77,3 +86,16 @@ def as_pytree(function: Callable[..., Any], name: str) -> Callable[..., Any]:
         raise ValueError(f"{name} must be a function, not {type(function).__name__}.")
     is_leaf = jax.tree_util.all_leaves([function])
     return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def limit_pair(pair: Any, name: str) -> Float[Array, " 2 *shape"]:
+    """(lower, upper), stacked and broadcast to one shape."""
+    sides = [real(side, name) for side in pair] if np.iterable(pair) else []
+    if len(sides) != 2 or len({side.shape for side in sides if side.size != 1}) > 1:
+        raise ValueError(
+            f"{name} must be (lower, upper), each one number or equally many, not {pair}. "
+            "Use ±inf where there is no limit."
+        )
+    if not np.all(sides[0] < sides[1]):
+        raise ValueError(f"In {name}, each lower limit must be below its upper limit.")
+    return np.stack(np.broadcast_arrays(*sides))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax.custom_batching
 import jax.numpy as jnp
 from jaxtyping import Int, PyTree
@@ -14,6 +15,20 @@ _LOOP_WIDTH, _LOOP_LEVELS = 32, 3
 MOST_REPEATS = _LOOP_WIDTH**_LOOP_LEVELS
 # Longer runs are checkpointed in blocks, so that the reverse pass stores one block at a time.
 _BLOCK = 8192
+
+
+def select_carry(condition: Array, chosen: T, otherwise: T) -> T:
+    """`select`, except that a ring buffer is always `chosen`'s: choosing would copy it."""
+
+    def is_ring(node: Any) -> bool:
+        return getattr(node, "_is_ring", False)
+
+    return jax.tree.map(
+        lambda a, b: a if is_ring(a) else select(condition, a, b),
+        chosen,
+        otherwise,
+        is_leaf=is_ring,
+    )
 
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:
@@ -37,7 +52,7 @@ def in_any_run(condition: Array) -> Array:
     return batch_maximum(jnp.asarray(condition, jnp.int32)) > 0
 
 
-def scan(
+def scan_in_blocks(
     body: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], carry: PyTree, inputs: PyTree
 ) -> PyTree:
     """The stacked outputs of `lax.scan`, with the memory of its gradient bounded."""
@@ -86,3 +101,12 @@ def repeat(body: Callable[[Array, PyTree], PyTree], y: PyTree, times: Int[Array,
         return replaced_if(start < times, run, y)
 
     return block(y, 0, _LOOP_LEVELS)
+
+
+def over_first_axis(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`vmap`, except that a batch of one runs unbatched, which is faster."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    if len(jax.tree.leaves(arrays)[0]) > 1:
+        return jax.vmap(lambda item: function(*eqx.combine(item, rest)))(arrays)
+    result = function(*eqx.combine(jax.tree.map(lambda a: a[0], arrays), rest))
+    return jax.tree.map(lambda a: a[None], result)

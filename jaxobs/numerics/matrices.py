@@ -39,7 +39,19 @@ def rescaled(A: Float[Array, "n n"], scale: Float[Array, " n"]) -> Float[Array, 
 
 
 def expm(A: ArrayLike) -> Float[Array, "n n"]:
-    """The matrix exponential, balanced first so that high-gain matrices keep their accuracy."""
+    """The matrix exponential, balanced first so that high-gain matrices keep their accuracy.
+
+    Args:
+        A: A square matrix, known or traced.
+
+    Returns:
+        exp(A), which is differentiable in `A`.
+
+    Examples:
+        >>> import jaxobs as jo
+        >>> jo.expm([[0, 2], [0, 0]]).round(9).tolist()
+        [[1.0, 2.0], [0.0, 1.0]]
+    """
     A = finite(A, "A")
     if A.ndim != 2 or A.shape[0] != A.shape[1]:
         raise ValueError(f"A must be square, but its shape is {A.shape}.")
@@ -53,7 +65,7 @@ def expm_with(A: Float[Array, "n n"], scale: Float[Array, " n"]) -> Float[Array,
 
 
 def input_responses(
-    A: Float[Array, "n n"], B: Float[Array, "n m"], dt: ArrayLike, scale: Array
+    A: Float[Array, "n n"], B: Float[Array, "n m"], dt: Array | float, scale: Array
 ) -> tuple[Float[Array, "n n"], Float[Array, "n m"], Float[Array, "n m"]]:
     """Where x' = Ax + Bv is after `dt`: per unit of x, of a held v, and of a v rising from 0."""
     xp, (n, m) = namespace(A, B, dt), B.shape
@@ -148,7 +160,7 @@ def matrix_sign(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return rescaled(Z, 1 / scale)
 
 
-def from_roots(roots: ArrayLike) -> Float[Array, " n"]:
+def from_roots(roots: Array) -> Float[Array, " n"]:
     """The coefficients after the leading 1 of the polynomial with these roots."""
     xp = namespace(roots)
     coefficients = np.ones(1)

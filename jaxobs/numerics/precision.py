@@ -1,6 +1,9 @@
 """The limits of the floating-point type that JAX is running in."""
 
 import jax.numpy as jnp
+from jaxtyping import Bool
+
+from .arrays import Array
 
 
 def epsilon() -> float:
@@ -8,11 +11,21 @@ def epsilon() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
-def huge() -> float:
-    """A size past which a value has blown up: its square would soon overflow."""
-    return float(jnp.finfo(jnp.result_type(float)).max) ** 0.5 / 1e3
+def is_single_precision() -> bool:
+    return epsilon() > 1e-10
+
+
+def overflows(values: Array) -> Bool[Array, "..."]:
+    """Where a value is NaN, or so large that its square would soon overflow."""
+    huge = float(jnp.finfo(jnp.result_type(float)).max) ** 0.5 / 1e3
+    return ~(abs(values) < huge)
 
 
 def tiny() -> float:
     """A size that counts as zero, yet whose reciprocal can still be squared."""
     return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.45
+
+
+# Users choose round numbers. A threshold is moved off them by this much, so that rounding never
+# decides which side a case falls on.
+OFF_ROUND = 0.137

@@ -1,6 +1,7 @@
 """What every plant model offers."""
 
 import abc
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Float
@@ -10,14 +11,39 @@ from ..numerics.printing import described
 
 
 class AbstractPlant(eqx.Module):
-    """A model with state x, known input u, unknown disturbance d and output y."""
+    """A model with state x, known input u, unknown disturbance d and output y.
 
-    # None where any number will do.
+        x' = dynamics(x, u, d),   y = output(x, u, d)
+
+    Subclass it to simulate a plant of your own in a `Scenario`, or to give your own observer its
+    sizes. Write the two methods with `jax.numpy`, and set the attributes as fields, properties
+    or class variables.
+
+    Attributes:
+        states: The length of x.
+        inputs: The length of u, or None if any will do.
+        outputs: The length of y.
+        disturbances: The length of d.
+        dt: The sample time in seconds, or None in continuous time.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxobs as jo
+        >>> class Tank(jo.AbstractPlant):
+        ...     states, inputs, outputs, disturbances, dt = 1, 1, 1, 0, None
+        ...     def dynamics(self, x, u, d):
+        ...         return u - jnp.sqrt(x)
+        ...     def output(self, x, u, d):
+        ...         return x
+        >>> log = jo.simulate(jo.Scenario(Tank(), t=[0, 1, 2], x0=4.0))
+        >>> log.y.round(3).ravel().tolist()
+        [4.0, 2.25, 1.0]
+    """
+
     inputs: eqx.AbstractVar[int | None]
     states: eqx.AbstractVar[int]
     outputs: eqx.AbstractVar[int]
     disturbances: eqx.AbstractVar[int]
-    # None in continuous time.
     dt: eqx.AbstractVar[float | None]
 
     def __repr__(self) -> str:
@@ -34,3 +60,20 @@ class AbstractPlant(eqx.Module):
         self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
     ) -> Float[Array, " p"]:
         """What a perfect sensor reads."""
+
+    def _check_functions(self, inputs: int) -> None:
+        """Raise ValueError for a fault in the user's functions that tracing would not show."""
+
+
+class Sizes(NamedTuple):
+    states: int
+    inputs: int | None
+    outputs: int
+    disturbances: int
+
+
+def sizes(plant: Any) -> Sizes:
+    """The lengths of the plant's signals. Without a plant there is one bare signal."""
+    if isinstance(plant, AbstractPlant):
+        return Sizes(plant.states, plant.inputs, plant.outputs, plant.disturbances)
+    return Sizes(states=0, inputs=0, outputs=1, disturbances=0)

@@ -1,6 +1,6 @@
 """Linear time-invariant plants."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -14,9 +14,27 @@ from .base import AbstractPlant
 
 
 class LinearPlant(AbstractPlant):
-    """x' = Ax + Bu + Gd, y = Cx + Du + G2 d. With a sample time `dt`, x' is the next x.
+    """A linear time-invariant plant. In discrete time, x' is the next x.
 
-    Matrices that are None or left out are zero, with no columns if nothing else gives a width.
+        x' = Ax + Bu + Gd,   y = Cx + Du + G2 d
+
+    A matrix that is None is zero, and has no columns if nothing else gives it a width. A flat
+    list serves as one row or one column.
+
+    Args:
+        A: From the state to its derivative.
+        B: From the known input to it.
+        C: From the state to the output.
+        D: From the known input to the output.
+        G: From the unknown disturbance to the state's derivative.
+        G2: From that disturbance to the output.
+        dt: The sample time in seconds, or None in continuous time.
+
+    Examples:
+        >>> import jaxobs as jo
+        >>> mass = jo.LinearPlant([[0, 1], [0, 0]], B=[0, 1], C=[1, 0], G=[0, 1])
+        >>> mass.discretize(0.1).B.round(9).ravel().tolist()
+        [0.005, 0.1]
     """
 
     A: Float[Array, "n n"]
@@ -26,6 +44,7 @@ class LinearPlant(AbstractPlant):
     G: Float[Array, "n q"]
     G2: Float[Array, "p q"]
     dt: float | None = eqx.field(static=True)
+    _saved: ClassVar[tuple[str, ...]] = ("A", "B", "C", "D", "G", "G2", "dt")
 
     def __init__(
         self,
@@ -114,6 +133,9 @@ class LinearPlant(AbstractPlant):
     ) -> Float[Array, " p"]:
         return product(self.C, x) + product(self.D, u) + product(self.G2, d)
 
+    def _saved_otherwise(self) -> dict[str, Any]:
+        return {name: None for name in ("B", "D", "G", "G2") if not getattr(self, name).size}
+
 
 def require_linear(plant: Any, user: str, *, discrete: bool | None = None) -> LinearPlant:
     if not isinstance(plant, LinearPlant):
@@ -126,27 +148,6 @@ def require_linear(plant: Any, user: str, *, discrete: bool | None = None) -> Li
     if discrete is False and plant.dt is not None:
         raise ValueError(f"{user} needs a continuous plant. Pass the model before discretisation.")
     return plant
-
-
-def check_sample_time(plant: LinearPlant, intervals: Float[Array, " samples"]) -> None:
-    """A discrete plant takes exactly one step per sample, give or take jitter in the stamps."""
-    if plant.dt is None:
-        return
-    ratios = np.atleast_1d(intervals) / plant.dt
-    if len(ratios) > 1 and abs(np.median(ratios) - 1) < 0.25 and ratios.max() > 1.5:
-        raise ValueError(
-            f"The plant steps every {plant.dt:g} s, but the log skips {ratios.max() * plant.dt:g} "
-            f"s before sample {ratios.argmax() + 1}. Insert the lost rows with y = NaN."
-        )
-    if (
-        abs(ratios.mean() - 1) > max(1e-3, np.ptp(ratios) / len(ratios) ** 0.5)
-        or ratios.min() < 0.5
-    ):
-        raise ValueError(
-            f"The plant's sample time is {plant.dt:g} s, but the samples are "
-            f"{ratios.mean() * plant.dt:g} s apart, the closest {ratios.min() * plant.dt:g} s. "
-            "Discretise the plant at the log's sample time, or resample the log."
-        )
 
 
 def _input_pair(

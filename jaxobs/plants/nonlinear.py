@@ -1,6 +1,7 @@
 """Plants in the two nonlinear normal forms."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -16,15 +17,30 @@ from .base import AbstractPlant
 
 
 class TriangularPlant(AbstractPlant):
-    """x' = shift(x) + phi(x, u) + eₙ d, y = x₁, where phiᵢ depends on x₁ … xᵢ only.
+    """A chain of integrators with a known nonlinearity, measured at its first state.
 
-    `phi(x, u)` returns one number per state; None is a chain of integrators. With several
-    `channels` each xᵢ is a block: x lists every position, then every velocity, and so on.
+        x' = shift(x) + phi(x, u) + eₙ d,   y = x₁
+
+    Args:
+        order: The number of integrators: 2 for a position and its velocity.
+        phi: `phi(x, u)`, written with `jax.numpy`, returns one number for each state, of which the
+            i-th depends on x₁ to xᵢ only. The arrays of an Equinox module can be tuned. None
+            leaves the bare chain, which suits a signal that has no model.
+        channels: The number of outputs. Each xᵢ is then a block: x lists every position, then
+            every velocity, and so on.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxobs as jo
+        >>> pendulum = jo.TriangularPlant(2, lambda x, u: jnp.array([0, u[0] - jnp.sin(x[0])]))
+        >>> pendulum.states, pendulum.outputs
+        (2, 1)
     """
 
     order: int = eqx.field(static=True)
     phi: Callable[..., Any] | None
     channels: int = eqx.field(static=True)
+    _saved: ClassVar[tuple[str, ...]] = ("order", "phi", "channels")
     dt: ClassVar[None] = None
 
     def __init__(
@@ -54,17 +70,13 @@ class TriangularPlant(AbstractPlant):
         """phi(x, u), with its faults explained."""
         if self.phi is None:
             return jnp.zeros_like(x)
-        try:
+        with _explained(x, u):
             return _call_phi(self.phi, self.states, x, u)
-        except (IndexError, TypeError, ValueError) as error:
-            cause = (
-                f"u has shape {u.shape}, so a single input is u[0]"
-                if len(u)
-                else "there is no input: if phi needs one, give u in the log or scenario"
-            )
-            raise ValueError(
-                f"phi(x, u) failed; x has shape {x.shape} and {cause}. {error}"
-            ) from error
+
+    def _check_functions(self, inputs: int) -> None:
+        if self.phi is not None:
+            with _explained(x := np.ones(self.states), u := np.ones(inputs)):
+                _check_indexing(self.phi, x, u)
 
     def dynamics(
         self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
@@ -78,14 +90,19 @@ class TriangularPlant(AbstractPlant):
 
 
 class OutputFeedbackPlant(AbstractPlant):
-    """x' = shift(x) + phi(y) + b (u − d), y = x₁, with one input and one output.
+    """A plant with one input and one output, whose nonlinearity depends on the output alone.
 
-    `phi(y)` takes a scalar and returns one number per state; None is zero. The plant's zeros
-    are the roots of b₁sⁿ⁻¹ + … + bₙ.
+        x' = shift(x) + phi(y) + b (u − d),   y = x₁
+
+    Args:
+        b: How the input enters each state. The plant's zeros are the roots of b₁sⁿ⁻¹ + … + bₙ.
+        phi: `phi(y)`, written with `jax.numpy`, takes a scalar and returns one number for each
+            state. None is zero.
     """
 
     b: Float[Array, " n"]
     phi: Callable[..., Any] | None
+    _saved: ClassVar[tuple[str, ...]] = ("b", "phi")
     inputs: ClassVar[int] = 1
     outputs: ClassVar[int] = 1
     disturbances: ClassVar[int] = 1
@@ -115,6 +132,19 @@ class OutputFeedbackPlant(AbstractPlant):
         return x[:1]
 
 
+@contextlib.contextmanager
+def _explained(x: Array, u: Array) -> Iterator[None]:
+    try:
+        yield
+    except (IndexError, TypeError, ValueError) as error:
+        cause = (
+            f"u has shape {u.shape}, so a single input is u[0]"
+            if len(u)
+            else "there is no input: if phi needs one, give u in the log or scenario"
+        )
+        raise ValueError(f"phi(x, u) failed; x has shape {x.shape} and {cause}. {error}") from error
+
+
 def _call_phi(phi: Callable[..., Any], states: int, *arguments: Array) -> Float[Array, " n"]:
     try:
         value = jnp.asarray(phi(*arguments), dtype=float)
@@ -124,17 +154,16 @@ def _call_phi(phi: Callable[..., Any], states: int, *arguments: Array) -> Float[
         ) from error
     if value.size != states or value.squeeze().ndim > 1:
         raise ValueError(f"phi must return shape ({states},), but it returned {value.shape}.")
-    _check_indexing(phi, arguments)
     return value.reshape(states)
 
 
-def _check_indexing(phi: Callable[..., Any], arguments: tuple[Array, ...]) -> None:
+def _check_indexing(phi: Callable[..., Any], *arguments: Array) -> None:
     """JAX clamps an index past the end, so u[1] of one input would silently be u[0]."""
 
     def probe() -> None:
         try:
             with np.errstate(all="ignore"):
-                phi(*(np.ones(argument.shape) for argument in arguments))
+                phi(*arguments)
         except IndexError:
             raise
         except Exception:  # phi may need JAX arrays, and then cannot be probed.

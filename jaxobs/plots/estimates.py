@@ -21,10 +21,17 @@ def plot_estimate(
     skip: float = 0.0,
     ax: Any = None,
 ) -> list[Axes]:
-    """A panel for each channel of `signals`, against the truth where `log` has it.
+    """Plot an estimate against time, with a panel for each channel.
 
-    The signal "y" shows the prediction against the measurement. The first `skip` seconds are
-    left out, since a transient there can flatten everything else.
+    Args:
+        estimate: What `estimate` returned.
+        log: The log that it came from, whose truth is drawn where it has any.
+        signals: Which to show. "y" is the prediction against the measurement.
+        skip: Seconds to leave out at the start, where a transient can flatten all else.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
     """
     _check_pair(estimate, log)
     signals = (signals,) if isinstance(signals, str) else signals
@@ -58,9 +65,20 @@ def plot_residuals(
     names: Sequence[str] | None = None,
     ax: Any = None,
 ) -> list[Axes]:
-    """Two panels: each sample less its prediction, and the autocorrelation of that.
+    """Plot each valid sample less its prediction, and the autocorrelation of that, in two panels.
 
     White residuals, inside the shaded 95 % band, mean that nothing predictable is left.
+
+    Args:
+        estimate: What `estimate` returned.
+        log: The log that it came from.
+        lags: How many samples the autocorrelation spans.
+        skip: Seconds to leave out at the start.
+        names: A label for each channel of y.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
     """
     _check_pair(estimate, log)
     if estimate.y is None:

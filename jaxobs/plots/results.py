@@ -14,7 +14,15 @@ from .axes import panels
 
 
 def plot_history(fit: Fit, *, ax: Any = None) -> Axes:
-    """The best loss after each step of tuning."""
+    """Plot the best loss after each step of tuning, and that on held-out data.
+
+    Args:
+        fit: What `tune` returned.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     (axis,) = panels(ax, 1)
     axis.plot(fit.history, ".-", label="tuning data")
     if fit.validation_loss is not None:
@@ -37,7 +45,19 @@ def plot_error_band(
     runs: int = 200,
     ax: Any = None,
 ) -> Axes:
-    """The error over time at one grid `point`: the median and 90 % band of the first `runs`."""
+    """Plot a sweep's error against time: the median and the 90 % band of its runs.
+
+    Args:
+        sweep: What `sweep` returned.
+        signal: "x", "d" or "output_disturbance".
+        channel: Which of its channels.
+        point: An index into the grid for each swept parameter.
+        runs: How many of the first runs to replay.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     if signal not in SIGNALS or getattr(sweep, f"rmse_{signal}") is None:
         raise ValueError(f"This sweep has no error of {signal!r}.")
     if len(point) != len(sweep.grid):
@@ -46,9 +66,8 @@ def plot_error_band(
     diverged = sweep.diverged[point][:runs]
     for index in np.flatnonzero(~diverged):
         log = sweep.replay((*point, int(index)))
-        error = getattr(estimate(observer, log, sweep.x0, throw=False), signal) - getattr(
-            log, signal
-        )
+        est = estimate(observer, log, sweep.x0, solver=sweep._solver, throw=False)
+        error = getattr(est, signal) - getattr(log, signal)
         stride = -(-len(log) // 2000)
         errors.append(np.asarray(error)[::stride, channel])
         t = log.t[::stride]
@@ -67,7 +86,19 @@ def plot_error_band(
 def plot_grid(
     sweep: Sweep, measure: str | None = None, channel: int = 0, *, ax: Any = None
 ) -> Axes:
-    """The median of `measure` over a grid of one or two parameters. Crosses mark divergence."""
+    """Plot a measure's median over a sweep's grid of one or two parameters.
+
+    Crosses mark the points at which runs diverged.
+
+    Args:
+        sweep: What `sweep` returned.
+        measure: Such as "rmse_d"; by default as for `Sweep.summary`.
+        channel: Which of its channels.
+        ax: The axes to draw on, by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     if len(sweep.grid) not in (1, 2):
         raise ValueError(f"This plot needs a grid of one or two parameters, not {len(sweep.grid)}.")
     measure = measure or sweep.default_measure()

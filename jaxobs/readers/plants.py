@@ -1,12 +1,13 @@
 """Linear plants from JSON and MAT files."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..plants.linear import LinearPlant
 from ..storage.atomic import PathLike
-from ..storage.saving import read_json
+from ..storage.documents import read_json
 from .binary import mat_variables
 
 _NAMES = ("A", "B", "C", "D", "G", "G2", "dt")
@@ -38,6 +39,7 @@ def read_plant(path: PathLike) -> LinearPlant:
                 f"It must hold A and C, and may hold B, D, G, G2 and dt; it has {sorted(found)}. "
                 "From MATLAB, save the plain matrices that ssdata returns."
             )
-        return LinearPlant(**{"B": None} | given | {"dt": given.get("dt") or None})
+        arguments: Any = {"B": None} | given | {"dt": given.get("dt") or None}
+        return LinearPlant(**arguments)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

@@ -49,11 +49,38 @@ def read_log(
 ) -> Log:
     """Read a log from a CSV, TSV, MAT, NPZ, WAV, Parquet or xlsx file, or from a data frame.
 
-    Columns are given by name, or by number from 0; several as a list. Names match in any case,
-    and without their unit. `time` defaults to a column called time or t, and else to the step in
-    the file's header; `rate`, in Hz, serves where there is neither. `y` may be left out if there
-    is just one other column. The remaining options settle what a file leaves ambiguous, and the
-    error message says when one is needed.
+    A column is given by its name, in any case and with or without its unit, or by its number
+    from 0; several as a list. The options after `smooth_input` settle what a file leaves
+    ambiguous, and the error message says when one is needed.
+
+    Args:
+        path: The file, or a pandas or Polars frame.
+        time: The column of times. By default the one called time or t, and else the step that
+            the file's header states.
+        y: The measurement. It may be left out if there is just one other column.
+        u: The known input.
+        rate: The sample rate in Hz, where the file has no times.
+        x: The true state.
+        d: The true disturbance on the dynamics.
+        output_disturbance: The true disturbance on the sensor.
+        smooth_input: As for `Log`.
+        time_unit: "ns", "us", "ms", "s", "min", "h" or "d".
+        time_format: For dates, such as "%d/%m/%Y %H:%M".
+        encoding: Of a text file, such as "cp1251".
+        delimiter: Between its cells.
+        decimal: "." or ",".
+        skip_rows: How many rows to ignore at the top.
+        sheet: Of a workbook, by name or number.
+
+    Returns:
+        The `Log`, with its times in seconds.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import jaxobs as jo
+        >>> _ = Path("rig.csv").write_text("time (ms),angle\\n0,1.0\\n10,1.1\\n20,1.3\\n")
+        >>> jo.read_log("rig.csv", y="angle")
+        Log(3 samples over 0.02 s, 0.01 s apart, 0 missing; channels y: 1)
     """
     signals = {"y": y, "u": u, "x": x, "d": d, "output_disturbance": output_disturbance}
     chosen = {name: _listed(columns) for name, columns in signals.items() if columns is not None}
@@ -128,7 +155,7 @@ def _check(t: Array, table: Table, body: Body, indices: dict[str, list[int]]) ->
     """The checks of `Log`, but naming the place in the file."""
     if (absent := ~np.isfinite(t)).any():
         raise ValueError(
-            f"The time is missing or invalid at {body.place(absent.argmax())}. "
+            f"The time is missing or invalid at {body.place(int(absent.argmax()))}. "
             "Fill it in, or delete the row."
         )
     if (stuck := np.diff(t) <= 0).any():
@@ -145,7 +172,7 @@ def _check(t: Array, table: Table, body: Body, indices: dict[str, list[int]]) ->
             if bad.any():
                 raise ValueError(
                     f"Column {heading!r} is {values[bad][0]:g} at "
-                    f"{body.place(bad.any(axis=1).argmax())}. "
+                    f"{body.place(int(bad.any(axis=1).argmax()))}. "
                     + (
                         "Fill in the input that was applied."
                         if name == "u"

@@ -1,7 +1,8 @@
 """Stepping from a plain Python loop, with as little overhead as JAX allows."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
@@ -9,28 +10,50 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..data.estimates import Estimate
-from ..errors import DivergenceError
-from ..interface.observer import (
-    REMEDY,
-    AbstractObserver,
-    ObserverState,
-    checked_sample,
-    finished_step,
-)
+from ..interface.admission import admit_sample, report_step
+from ..interface.observer import AbstractObserver
+from ..interface.step import Feed, changing_part, finished_step, with_changing_part
 from ..numerics.arrays import Array, ArrayLike
+from ..numerics.checks import real
 from ..numerics.tracing import known
-from .estimate import require_observer
+from .admission import require_observer
 
 # Larger parts of the carry stay on the device, and are updated in place.
 _SMALL = 64
 
 
+class _Compiled(NamedTuple):
+    """A step from (state, sample) to (state, results), each packed into one flat vector."""
+
+    function: Callable[..., Any]
+    vector: np.ndarray
+    # Where each result lies in the vector that comes back, and whether it is a flag.
+    places: list[tuple[Any, bool]]
+    layout: Any
+
+
 class LiveObserver:
-    """An observer that keeps its own state: `now = live.step(y, u)`.
+    """An observer that keeps its own state, for a plain Python loop.
 
     It gives the numbers of `observer.step` as NumPy arrays, many times faster, because one
     flat vector crosses to the compiled step and one comes back. The first step compiles, as
     does the first with a `dt`, so take those before timing matters and then `reset`.
+
+    Args:
+        observer: Any observer.
+        dt: The nominal sample time in seconds.
+        x0: The initial estimate, by default zero.
+        smooth_input: Whether the input is a straight line between samples, and not held.
+        solver: A diffrax solver for the flows, in place of the observer's default.
+
+    Examples:
+        >>> import jaxobs as jo
+        >>> observer = jo.HighGainObserver(jo.TriangularPlant(order=2), theta=20.0)
+        >>> live = jo.LiveObserver(observer, dt=0.01)
+        >>> for k in range(300):
+        ...     now = live.step(y=0.03 * k)
+        >>> print(f"speed {now.x[1]:.2f}")
+        speed 3.00
     """
 
     def __init__(
@@ -45,12 +68,12 @@ class LiveObserver:
         require_observer(observer)
         self._observer = observer
         self._start = observer.init(dt, x0, smooth_input=smooth_input, solver=solver)
-        self._compiled: dict[tuple[int, int, bool], Any] = {}
+        self._compiled: dict[tuple[int, int, bool], _Compiled] = {}
         self.reset()
 
     def reset(self) -> None:
         """Return to the state before the first sample."""
-        small, large = _split((self._start.carry, self._start.first))
+        small, large = _split(changing_part(self._start))
         self._small, self._large = np.asarray(_packed(small)), [jnp.array(a) for a in large]
         self._first = True
 
@@ -63,72 +86,69 @@ class LiveObserver:
         u_now: ArrayLike | None = None,
     ) -> Estimate:
         """Take in one sample; the arguments are those of the observer's `step`."""
-        outputs, held = _numbers(y), _numbers(u)
-        now = held if u_now is None else _numbers(u_now)
+        outputs, held = _numbers(y, "y"), [] if u is None else _numbers(u, "u")
+        now = held if u_now is None else _numbers(u_now, "u_now")
         shape = len(outputs), len(held), dt is None
         # A cheap test lets the usual sample past the full checks.
         usual = dt is None and len(now) == len(held) and math.isfinite(sum(outputs + held + now))
         if not usual or shape not in self._compiled:
-            checked_sample(self._observer, outputs, held, now, dt, self._first)
+            admit_sample(self._observer, outputs, held, now, dt, self._first)
             if shape not in self._compiled:
                 self._compiled[shape] = self._compile(*shape)
-        function, vector, size, fields, layout = self._compiled[shape]
+        (function, vector, places, layout), size = self._compiled[shape], len(self._small)
         vector[:size] = self._small
         vector[size:] = [*outputs, *held, *now, dt or 0.0]
         result, self._large = function(vector, self._large)
         result = np.asarray(result)
         self._small, self._first = result[:size], False
-        row = layout.unflatten(
-            [result[at] != 0 if is_flag else result[at] for at, is_flag in fields]
+        row, coarse = layout.unflatten(
+            [result[at] != 0 if is_flag else result[at] for at, is_flag in places]
         )
-        if row.diverged:
-            raise DivergenceError(f"The estimate diverged at this step. {REMEDY}", result=row)
+        report_step(row, coarse)
         return row
 
-    def _compile(self, outputs: int, inputs: int, nominal: bool) -> tuple[Any, ...]:
-        start, size = self._start, len(self._small)
-        leaves, carry_layout = jax.tree.flatten((start.carry, start.first))
-        design, sampling = known((start.design, start.sampling)) or (None, start.sampling)
+    def _compile(self, outputs: int, inputs: int, nominal: bool) -> _Compiled:
+        start, size = known(self._start) or self._start, len(self._small)
+        leaves, state_layout = jax.tree.flatten(changing_part(start))
 
-        def unpacked_step(vector: Array, large: list[Array]) -> tuple[Any, Estimate]:
+        def unpacked_step(vector: Array, large: list[Array]) -> tuple[Any, Any]:
             edges = np.cumsum([size, outputs, inputs, inputs])
             flat, y, u, u_now, dt = jnp.split(vector, edges)
             parts = iter(jnp.split(flat, np.cumsum([a.size for a in leaves if _is_small(a)])))
             kept = iter(large)
-            carry = [
+            values = [
                 next(parts).reshape(a.shape).astype(a.dtype) if _is_small(a) else next(kept)
                 for a in leaves
             ]
-            state = ObserverState(design, sampling, *carry_layout.unflatten(carry))
-            state, row = finished_step(
-                self._observer, state, y, u, u_now, None if nominal else dt[0]
-            )
-            return (state.carry, state.first), row
+            state = with_changing_part(start, state_layout.unflatten(values))
+            feed = Feed(y, u, u_now, None if nominal else dt[0])
+            state, row, coarse = finished_step(self._observer, state, feed)
+            return changing_part(state), (row, coarse)
 
         def packed_step(vector: Array, large: list[Array]) -> tuple[Array, list[Array]]:
-            carry, row = unpacked_step(vector, large)
-            small, large = _split(carry)
-            return _packed(small + jax.tree.leaves(row)), large
+            state, results = unpacked_step(vector, large)
+            small, large = _split(state)
+            return _packed(small + jax.tree.leaves(results)), large
 
         vector = np.zeros(size + outputs + 2 * inputs + 1, self._small.dtype)
         shapes, layout = jax.tree.flatten(jax.eval_shape(unpacked_step, vector, self._large)[1])
-        fields, end = [], size
+        places, end = [], size
         for shape in shapes:
             where = np.arange(end, end + shape.size).reshape(shape.shape)
-            fields.append(
-                (
-                    slice(end, end + shape.size) if shape.ndim == 1 else where[()],
-                    shape.dtype == bool,
-                )
-            )
+            at = slice(end, end + shape.size) if shape.ndim == 1 else where[()]
+            places.append((at, shape.dtype == bool))
             end += shape.size
-        return jax.jit(packed_step, donate_argnums=1), vector, size, fields, layout
+        return _Compiled(jax.jit(packed_step, donate_argnums=1), vector, places, layout)
 
 
-def _numbers(value: ArrayLike) -> list[float]:
-    if isinstance(value, float):
+def _numbers(value: Any, name: str) -> list[float]:
+    """What `real` would read. The commonest forms take a short cut."""
+    if isinstance(value, float) or type(value) is int:
         return [value]
-    return [] if value is None else np.asarray(value, float).ravel().tolist()
+    if type(value) in (list, tuple) and all(type(item) is float for item in value):
+        return list(value)
+    is_plain = type(value) is np.ndarray and value.dtype.kind in "fiu"
+    return (value if is_plain else real(value, name)).ravel().tolist()
 
 
 def _is_small(leaf: Array) -> bool:

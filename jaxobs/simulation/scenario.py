@@ -11,10 +11,11 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from ..data.timelines import Timeline
 from ..numerics.arrays import Array, ArrayLike
-from ..numerics.checks import as_pytree, real, vector
+from ..numerics.checks import as_pytree, limit_pair, real, vector
 from ..numerics.precision import epsilon
 from ..numerics.tracing import is_traced
-from ..plants.base import AbstractPlant
+from ..plants.base import AbstractPlant, sizes
+from ..solvers.suitability import check_solver
 from .signals import Signal
 
 _SIGNALS = ("u", "d", "output_disturbance", "reference")
@@ -22,25 +23,39 @@ _LEVELS = ("noise", "dropout", "process_noise")
 
 
 class Scenario(eqx.Module):
-    """A true plant, what drives it, and how it is measured at the times `t`.
+    """A simulated experiment: a true plant, what drives it, and how it is measured.
 
-    `u`, `d`, `output_disturbance` and `reference` are functions of time, constants, or arrays
-    of samples, which are held. `hold=True` holds a function `u` too, as a digital system does.
-    `plant=None` leaves a bare signal: the output disturbance and the noise.
+    A signal is a function of time, a constant, or an array of samples, which are held. A noise
+    level is one number, or one for each channel.
 
-    `noise` is the sensor's standard deviation and `dropout` the chance of losing a sample, each
-    one number or one per output. `process_noise` is a standard deviation for each state: per
-    step in discrete time, and per √second in continuous time.
+    Args:
+        plant: The true plant. None leaves a bare signal: the output disturbance and the noise.
+        t: The sample times in seconds.
+        x0: The true initial state, by default zero.
+        u: The known input, a signal.
+        d: The disturbance on the dynamics, a signal.
+        output_disturbance: The disturbance on the sensor, a signal.
+        noise: The sensor's standard deviation.
+        dropout: The chance of losing a sample.
+        process_noise: A standard deviation for each state: per step in discrete time, and per
+            √second in continuous time.
+        hold: Whether a function `u` is held between samples too, as a digital system does.
+        randomize: `randomize(key)` returns a dict that replaces, for one run, any of `plant`,
+            `x0`, the signals and the noise levels.
+        controller: `controller(t, estimate)` closes the loop, and returns the next input.
+        controller_state: If given, the controller is `controller(t, estimate, state)` and returns
+            `(u, state)`.
+        u_limits: `(lower, upper)`, which clip the controller's input to the plant.
+        reference: The signal that the plant's output should follow.
+        solver: For the plant. The default is exact where it is linear and its inputs are held,
+            and otherwise Tsit5 at a tolerance of 1e-10. `RK4()`, one step a sample, is faster.
 
-    `randomize(key)` returns a dict that replaces, for one run, any of `plant`, `x0`, the
-    signals and the noise levels.
-
-    `controller(t, estimate)` closes the loop and returns the next input, which `u_limits =
-    (lower, upper)` then clips. Given a `controller_state`, it is `controller(t, estimate,
-    state)` and returns `(u, state)`. `reference` is what the plant's output should follow.
-
-    `solver` replaces the plant's default: exact steps where the plant is linear and its inputs
-    are held, and otherwise Tsit5 at a tolerance of 1e-10. `RK4()`, one step a sample, is faster.
+    Examples:
+        >>> import jaxobs as jo
+        >>> mass = jo.LinearPlant([[0, 1], [0, 0]], [0, 1], [1, 0])
+        >>> pushed = jo.Scenario(mass, t=[0, 1, 2], u=2.0)
+        >>> print(f"{jo.simulate(pushed).y[-1, 0]:.3f}")
+        4.000
     """
 
     plant: AbstractPlant | None
@@ -88,13 +103,14 @@ class Scenario(eqx.Module):
             )
         if controller is None and u_limits is not None:
             raise ValueError("u_limits act on a controller's output, and there is no controller.")
+        check_solver(solver)
         self.plant, self.timeline, self.hold, self.solver = plant, Timeline(t), bool(hold), solver
         self.randomize = None if randomize is None else as_pytree(randomize, "randomize")
         self.controller = None if controller is None else as_pytree(controller, "controller")
         self.controller_state = jax.tree.map(
             lambda a: real(a, "controller_state"), controller_state
         )
-        self.u_limits = None if u_limits is None else _checked_limits(u_limits)
+        self.u_limits = None if u_limits is None else limit_pair(u_limits, "u_limits")
         self.x0 = self._converted("x0", x0)
         if controller is not None and plant is not None and plant.inputs is None:
             # phi does not say how many inputs it takes: one per channel, unless the limits do.
@@ -137,7 +153,7 @@ class Scenario(eqx.Module):
 
     def _converted(self, name: str, value: Any) -> Any:
         plant = self.plant
-        states, outputs = (0, 1) if plant is None else (plant.states, plant.outputs)
+        states, inputs, outputs, disturbances = sizes(plant)
         if name == "plant":
             if _layout(value) != _layout(plant):
                 raise ValueError("A random plant must have the kind and sizes of the scenario's.")
@@ -148,16 +164,15 @@ class Scenario(eqx.Module):
             return _level(value, name, states if name == "process_noise" else outputs)
         if name == "u":
             hold = self.hold or plant is None or plant.dt is not None
-            return Signal(value, name, self.t, 0 if plant is None else plant.inputs, hold)
+            return Signal(value, name, self.t, inputs, hold)
         if name == "d":
             hold = plant is None or plant.dt is not None
-            return Signal(value, name, self.t, 0 if plant is None else plant.disturbances, hold)
+            return Signal(value, name, self.t, disturbances, hold)
         return None if value is None else Signal(value, name, self.t, outputs, hold=True)
 
 
 def _layout(plant: Any) -> tuple[Any, ...]:
-    sizes = ("states", "inputs", "outputs", "disturbances", "dt")
-    return type(plant), *(getattr(plant, name, None) for name in sizes)
+    return type(plant), sizes(plant), getattr(plant, "dt", None)
 
 
 def _level(value: ArrayLike, name: str, size: int) -> Array | None:
@@ -169,13 +184,6 @@ def _level(value: ArrayLike, name: str, size: int) -> Array | None:
         limit = "a probability below 1" if name == "dropout" else "a standard deviation"
         raise ValueError(f"{name} is {limit} and cannot be negative, but it is {value}.")
     return level if level.any() else None
-
-
-def _checked_limits(pair: tuple[ArrayLike, ArrayLike]) -> Array:
-    sides = [real(side, "u_limits") for side in pair] if np.iterable(pair) else []
-    if len(sides) != 2 or not np.all(sides[0] < sides[1]):
-        raise ValueError(f"u_limits must be (lower, upper) with lower < upper, not {pair}.")
-    return np.stack(np.broadcast_arrays(*sides))
 
 
 def _check_resolution(timeline: Timeline) -> None:

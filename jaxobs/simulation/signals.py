@@ -13,6 +13,9 @@ from ..numerics.arrays import Array
 from ..numerics.checks import as_pytree, finite
 from ..numerics.tracing import is_traced, namespace
 
+# Shares of an interval: one that no round period lands on, and one just before its end.
+_PROBES = (0.318, 0.999)
+
 
 class Signal(eqx.Module):
     """Values at the sample times, held between them unless there is a `function`."""
@@ -90,5 +93,5 @@ def _steps_at_samples(
     """Whether the function is constant over every interval, and so is really a held signal."""
     if is_traced(t, samples):
         return False
-    inside = (t[:-1] + part * np.diff(t) for part in (0.318, 0.999))
+    inside = (t[:-1] + part * np.diff(t) for part in _PROBES)
     return all(np.array_equal(_tabulate(function, traceable, s, ""), samples[:-1]) for s in inside)

@@ -1,7 +1,7 @@
 """Carrying a diffrax term across one sample interval."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import diffrax
 import jax
@@ -10,13 +10,19 @@ from jaxtyping import Float, Int, PyTree
 
 from ..numerics.arrays import Array
 from ..numerics.loops import MOST_REPEATS, batch_maximum, in_any_run, repeat, replaced_if, select
-from ..numerics.precision import epsilon
+from ..numerics.precision import OFF_ROUND, epsilon
+from .exact_linear import ExactLinear
+from .one_step import OneStepSolver
+from .rk4 import RK4
+from .suitability import check_terms
 
 # RK4 is stable up to rate·step ≈ 2.6. At a third it is also accurate to 4e-5 a step.
 _RATE_TIMES_STEP = 1 / 3
 # A flow stiffer than this per nominal sample has blown up, or needs an implicit solver.
 _MAX_SUBSTEPS_PER_SAMPLE = 1024
 _MAX_SUBSTEPS = MOST_REPEATS
+# Taken off before rounding up. It is not quite a half, which a round interval would sit on.
+_ROUND_TO_NEAREST = 0.513
 
 
 def integrate(
@@ -35,38 +41,20 @@ def integrate(
     Adaptive solvers choose their own steps. The others take one for each of the nominal
     `samples` in the interval, and enough for `rate`, the flow's fastest mode in 1/s.
     """
+    check_terms(solver, term)
     if isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        tolerance = max(1e-10, 30 * epsilon())
-        # A first- or second-order solver would need millions of steps to reach that.
-        tolerance = max(tolerance, 1e-3 ** (solver.order(term) or 1))
-        size = jax.lax.stop_gradient(sum(jnp.abs(y).sum() for y in jax.tree.leaves(y0)))
-        solution = diffrax.diffeqsolve(
-            term,
-            solver,
-            0.0,
-            duration,
-            duration,
-            y0,
-            args,
-            stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance * 1e-2),
-            adjoint=adjoint or diffrax.DirectAdjoint(),
-            # Once a run is lost, each later interval would spend the whole budget again.
-            event=diffrax.Event(lambda t, y, args, **_: ~jnp.isfinite(size)),
-            max_steps=4095,
-            throw=False,
-        )
-        solved = solution.result == diffrax.RESULTS.successful
-        return jax.tree.map(lambda y: jnp.where(solved, y[0], jnp.nan), solution.ys)
+        return _adaptively(term, solver, y0, args, duration, adjoint)
 
     def step(y: PyTree, t0: Any, t1: Any) -> PyTree:
+        if type(solver) in (RK4, ExactLinear):  # Spared tracing the dense output.
+            return cast(OneStepSolver, solver).advance(term, t0, t1, y, args)
         return solver.step(term, t0, t1, y, args, solver.init(term, t0, t1, y, args), False)[0]
 
     if samples is None and rate is None:
         return step(y0, 0.0, duration)
     needed = jnp.zeros(()) if rate is None else rate * duration / _RATE_TIMES_STEP
-    spanned: Array = 1.0 if samples is None else samples
-    # The offsets keep round values of rate and interval away from a change of count.
-    needed, spanned = jax.lax.stop_gradient((needed - 0.0137, spanned - 0.513))
+    spanned: Any = 1.0 if samples is None else samples
+    needed, spanned = jax.lax.stop_gradient((needed - OFF_ROUND / 10, spanned - _ROUND_TO_NEAREST))
 
     def in_substeps(y: PyTree) -> PyTree:
         substeps, too_stiff = _substeps(needed, spanned)
@@ -84,6 +72,37 @@ def integrate(
     several = in_any_run((needed > 1) | (spanned > 1))
     single = step(y0, 0.0, _unless_discarded(duration, several, y0))
     return replaced_if(several, lambda _: in_substeps(y0), single)
+
+
+def _adaptively(
+    term: diffrax.AbstractTerm,
+    solver: diffrax.AbstractSolver,
+    y0: PyTree,
+    args: PyTree,
+    duration: Float[Array, ""],
+    adjoint: diffrax.AbstractAdjoint | None,
+) -> PyTree:
+    tolerance = max(1e-10, 30 * epsilon())
+    # A first- or second-order solver would need millions of steps to reach that.
+    tolerance = max(tolerance, 1e-3 ** (solver.order(term) or 1))
+    size = jax.lax.stop_gradient(sum(jnp.abs(y).sum() for y in jax.tree.leaves(y0)))
+    solution = diffrax.diffeqsolve(
+        term,
+        solver,
+        0.0,
+        duration,
+        duration,
+        y0,
+        args,
+        stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance * 1e-2),
+        adjoint=adjoint or diffrax.DirectAdjoint(),
+        # Once a run is lost, each later interval would spend the whole budget again.
+        event=diffrax.Event(lambda t, y, args, **_: ~jnp.isfinite(size)),
+        max_steps=4095,
+        throw=False,
+    )
+    solved = solution.result == diffrax.RESULTS.successful
+    return jax.tree.map(lambda y: jnp.where(solved, y[0], jnp.nan), solution.ys)
 
 
 @jax.custom_jvp

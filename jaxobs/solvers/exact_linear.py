@@ -1,10 +1,12 @@
 """Exact steps of linear flows."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float, PyTree
 
 from ..numerics.arrays import Array
 from ..numerics.matrices import balancing, input_responses, product
@@ -27,21 +29,75 @@ class Transition(NamedTuple):
         return product(self.state, x) + (product(self.start, v_start) + product(self.end, v_end))
 
 
-class ExactLinear(OneStepSolver):
-    """A diffrax solver that is exact for x' = Ax + a + bt, at any step size.
+class _Linearised(NamedTuple):
+    """A flow over one step, counted as unit time: x' = Ax + v, with v from `start` to `end`."""
 
-    It is the default for linear flows. On any other flow of a vector it has order two.
+    A: Float[Array, "n n"]
+    start: Float[Array, " n"]
+    end: Float[Array, " n"]
+
+    @staticmethod
+    def of(terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> "_Linearised":
+        (x0, unravel), control = ravel_pytree(y0), terms.contr(t0, t1)
+
+        def field(t: Any, x: jax.Array) -> jax.Array:
+            return ravel_pytree(terms.vf_prod(t, unravel(x), args, control))[0]
+
+        A = jax.jacfwd(field, argnums=1)(t0, x0)
+        return _Linearised(A, field(t0, x0) - A @ x0, field(t1, x0) - A @ x0)
+
+    def solved(self, y0: PyTree, share: Any) -> PyTree:
+        """The solution after this share of the step."""
+        x0, unravel = ravel_pytree(y0)
+        transition = Transition.of(self.A, jnp.eye(len(x0)), share, balancing(self.A))
+        x = transition(x0, self.start, self.start + share * (self.end - self.start))
+        return unravel(jnp.asarray(x, x0.dtype))
+
+
+class _ExactInterpolation(diffrax.AbstractLocalInterpolation):
+    t0: Any
+    t1: Any
+    y0: PyTree
+    flow: _Linearised
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
+        if t1 is not None:
+            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        width = jnp.where(self.t1 == self.t0, 1.0, self.t1 - self.t0)
+        return self.flow.solved(self.y0, (t0 - self.t0) / width)
+
+
+class ExactLinear(OneStepSolver):
+    """A diffrax solver that is exact for x' = Ax + a + bt, at any step size and between steps.
+
+    It is the default for linear flows. Any other flow is linearised at the start of each step,
+    which has order two.
+
+    Args:
+        transition: Leave it out. Observers pass a step that they have computed beforehand.
+
+    Examples:
+        >>> import diffrax
+        >>> import jaxobs as jo
+        >>> stiff = diffrax.ODETerm(lambda t, x, args: 1000 * (2 - x))
+        >>> solution = diffrax.diffeqsolve(stiff, jo.ExactLinear(), t0=0, t1=1, dt0=1, y0=0.0)
+        >>> print(f"{solution.ys[0]:.4f}")
+        2.0000
     """
 
-    # Where it is known beforehand; `args` are then the inputs at the step's two ends.
+    # Where it is known, `args` are the inputs at the step's two ends.
     transition: Transition | None = None
+    interpolation_cls: ClassVar[Any] = _ExactInterpolation
 
     def order(self, terms: Any) -> int:
         return 2
 
-    def advance(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Array:
+    def advance(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> PyTree:
         if self.transition is not None:
             return self.transition(y0, *args)
-        A = jax.jacfwd(lambda y: terms.vf(t0, y, args))(y0)
-        start, end = (terms.vf(t, y0, args) - A @ y0 for t in (t0, t1))
-        return Transition.of(A, jnp.eye(len(y0)), terms.contr(t0, t1), balancing(A))(y0, start, end)
+        return _Linearised.of(terms, t0, t1, y0, args).solved(y0, jnp.ones(()))
+
+    def _dense_info(
+        self, terms: Any, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: PyTree
+    ) -> dict[str, PyTree]:
+        return {"y0": y0, "flow": _Linearised.of(terms, t0, t1, y0, args)}

@@ -11,11 +11,16 @@ class OneStepSolver(diffrax.AbstractSolver):
     """The diffrax boilerplate of a solver that keeps no state and estimates no error."""
 
     term_structure: ClassVar[Any] = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
 
     @abc.abstractmethod
     def advance(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> PyTree:
         """The solution at `t1`."""
+
+    @abc.abstractmethod
+    def _dense_info(
+        self, terms: Any, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: PyTree
+    ) -> dict[str, PyTree]:
+        """The arguments of `interpolation_cls` for this step."""
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> None:
         return None
@@ -34,4 +39,5 @@ class OneStepSolver(diffrax.AbstractSolver):
         made_jump: Any,
     ) -> tuple[PyTree, None, dict[str, PyTree], None, Any]:
         y1 = self.advance(terms, t0, t1, y0, args)
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+        dense_info = self._dense_info(terms, t0, t1, y0, y1, args)
+        return y1, None, dense_info, None, diffrax.RESULTS.successful

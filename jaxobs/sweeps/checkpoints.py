@@ -1,93 +1,105 @@
 """The folder from which a killed sweep resumes.
 
-It holds `sweep.json`, which describes the sweep, and files `runs-<first>.npz` of finished runs.
+It holds `sweep.json`, which says whose it is, and chunks `runs-<first>.npz` of finished runs.
 """
 
+import contextlib
 import hashlib
-import importlib.metadata
 import json
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
+from jaxtyping import Bool
 
-from ..numerics.arrays import Array
-from ..numerics.precision import epsilon
-from ..storage.atomic import PathLike, replacing
-from .measures import Plan
+from ..errors import warn
+from ..storage.atomic import PathLike, claim, replacing
+from ..storage.documents import read_json
+from . import identity
+from .measures import INVALID, Measures, Plan
 
-_FORMAT = 1
-Measures = dict[str, Array]
+_FORMAT = 2
+_MANIFEST = "sweep.json"
+# In a chunk, the digest of the manifest that it belongs to. Format 1 has none.
+_OWNER = "sweep"
 
 
 class Checkpoint:
-    def __init__(self, folder: PathLike, plan: Plan, runs: int) -> None:
-        self._folder = Path(folder)
-        digest = hashlib.sha256()
-        for leaf in jax.tree.leaves(eqx.filter(plan, eqx.is_array)):
-            # Nine digits forgive rounding between machines; the rerun catches the rest.
-            mantissa, exponent = np.frexp(np.abs(np.asarray(leaf)).sum(dtype=float))
-            digest.update(f"{leaf.shape} {mantissa:.9f} {exponent}".encode())
-        self._sweep = {
-            "observer": type(plan.observer).__name__,
-            "runs": runs,
-            "key": np.asarray(plan.key).tolist(),
-            "grid": {name: np.real(values).tolist() for name, values in plan.points.items()},
-            "samples": [len(plan.scenario.t), plan.skipped],
+    """Making one claims the folder for this sweep, or checks that it is this sweep's."""
+
+    def __init__(self, folder: PathLike, plan: Plan, runs: int, first_block: Measures) -> None:
+        self._folder, self._saved = Path(folder), np.zeros(runs, bool)
+        self._damaged: list[Path] = []
+        ours = {
+            "format": _FORMAT,
+            "sweep": identity.description(plan, runs),
+            "settings": identity.settings(plan),
+            "first runs": identity.first_runs(first_block),
         }
-        # How the numbers are laid out may change between releases, and is compared within one.
-        self._numbers = {importlib.metadata.version("jaxobs"): digest.hexdigest()}
-
-    def resume(self, first_block: Measures, into: Measures) -> int:
-        """Fill `into` with the saved runs, and return how many there are.
-
-        `first_block`, just computed, must match what was saved: that covers the functions in a
-        sweep, which no description can.
-        """
-        manifest, done = self._folder / "sweep.json", 0
+        manifest = self._folder / _MANIFEST
+        has_chunks = any(self._folder.glob("runs-*.npz"))
         if not manifest.exists():
-            if any(self._folder.glob("runs-*.npz")):
-                raise self._refusal("has lost its sweep.json")
+            if has_chunks:
+                raise refusal(folder, f"has lost its {_MANIFEST}")
             self._folder.mkdir(parents=True, exist_ok=True)
-            with replacing(manifest) as scratch:
-                described = {"format": _FORMAT, "sweep": self._sweep, "numbers": self._numbers}
-                scratch.write_text(json.dumps(described))
-            return 0
+            claim(manifest, json.dumps(ours))
         try:
-            self._check(json.loads(manifest.read_text()))
-            while (part := self._part(done)).exists():
-                with np.load(part) as saved:
-                    measures = dict(saved)
-                if done == 0 and not _agree(measures, first_block):
-                    raise self._refusal("is from a different sweep: its first runs do not repeat")
-                done = store(into, measures, done)
-        except (json.JSONDecodeError, zipfile.BadZipFile, EOFError, KeyError) as error:
-            raise self._refusal(f"is damaged ({error})") from None
-        return done
+            theirs = read_json(manifest)
+            fault = _difference(theirs, ours)
+        except (ValueError, LookupError, TypeError) as error:
+            raise refusal(folder, f"has a damaged {_MANIFEST} ({error})") from None
+        if fault is not None:
+            raise refusal(folder, fault)
+        digest = hashlib.sha256(json.dumps(theirs, sort_keys=True).encode()).hexdigest()
+        self._owner = None if theirs["format"] == 1 else digest
 
-    def save(self, measures: Measures, start: int, stop: int) -> None:
-        if stop > start:
-            part: Any = {name: values[start:stop] for name, values in measures.items()}
-            with replacing(self._part(start)) as scratch:
-                np.savez(scratch, **part)
+    def resume(self, into: Measures) -> Bool[np.ndarray, " runs"]:
+        """Fill `into` with the saved runs, and say which those are."""
+        for path in sorted(self._folder.glob("runs-*.npz")):
+            try:
+                first = int(path.stem.removeprefix("runs-"))
+            except ValueError:  # Somebody's copy, under another name.
+                continue
+            try:
+                with path.open("rb") as file, np.load(file) as contents:
+                    chunk = dict(contents)
+            except (ValueError, EOFError, OSError, TypeError, zipfile.BadZipFile, zlib.error):
+                self._damaged.append(path)
+                continue
+            owner = str(chunk.pop(_OWNER)) if _OWNER in chunk else None
+            if owner != self._owner or not _fits(chunk, first, into):
+                raise refusal(self._folder, f"holds {path.name}, which is from a different sweep")
+            self._saved[first : store(into, chunk, first)] = True
+        return self._saved.copy()
 
-    def _check(self, saved: dict[str, Any]) -> None:
-        if saved["format"] > _FORMAT:
-            raise self._refusal("was written by a newer jaxobs")
-        differences = [name for name, value in self._sweep.items() if saved["sweep"][name] != value]
-        if any(saved["numbers"].get(v, digest) != digest for v, digest in self._numbers.items()):
-            differences.append("numbers")
-        if differences:
-            raise self._refusal(f"is from a different sweep: it differs in its {differences[0]}")
+    def drop_damaged(self) -> None:
+        for path in self._damaged:
+            warn(f"{path} is damaged, so its runs are made again.", UserWarning)
+            path.unlink(missing_ok=True)
 
-    def _part(self, first: int) -> Path:
-        return self._folder / f"runs-{first:010d}.npz"
+    def save(self, measures: Measures, done: Bool[np.ndarray, " runs"]) -> None:
+        """Write the runs that are `done` and not yet saved."""
+        for start, stop in stretches(done & ~self._saved):
+            chunk: Any = {name: values[start:stop] for name, values in measures.items()}
+            if self._owner is None:
+                del chunk[INVALID]
+            else:
+                chunk[_OWNER] = self._owner
+            with replacing(self._folder / f"runs-{start:010d}.npz") as scratch:
+                np.savez(scratch, **chunk)
+            self._saved[start:stop] = True
 
-    def _refusal(self, reason: str) -> ValueError:
-        return ValueError(f"The checkpoint {self._folder} {reason}. Choose another folder.")
+
+def format_1_key(folder: PathLike) -> list[int] | None:
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        manifest = read_json(Path(folder) / _MANIFEST)
+        return manifest["sweep"]["key"] if manifest["format"] == 1 else None
+
+
+def refusal(folder: PathLike, reason: str) -> ValueError:
+    return ValueError(f"The checkpoint {folder} {reason}. Choose another folder.")
 
 
 def store(into: Measures, block: Measures, first: int) -> int:
@@ -97,14 +109,24 @@ def store(into: Measures, block: Measures, first: int) -> int:
     return first + len(block["diverged"])
 
 
-def _agree(saved: Measures, fresh: Measures) -> bool:
-    if set(saved) != set(fresh):
-        return False
-    # Noise is drawn in float32, and its last bit differs between JAX releases.
-    tolerance = max(1e-5, epsilon() ** 0.5)
-    shared = min(len(saved["diverged"]), len(fresh["diverged"]))
-    pairs = [(saved[name][:shared], fresh[name][:shared]) for name in saved]
-    return all(
-        a.shape == b.shape and np.allclose(a, b, tolerance, 1e3 * epsilon(), equal_nan=True)
-        for a, b in pairs
+def stretches(mask: Bool[np.ndarray, " runs"]) -> list[list[int]]:
+    """The start and stop of each stretch that is true."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
+
+
+def _difference(theirs: dict[str, Any], ours: dict[str, Any]) -> str | None:
+    if theirs["format"] > _FORMAT:
+        return "was written by a newer jaxobs"
+    name = next((n for n, value in ours["sweep"].items() if theirs["sweep"][n] != value), None)
+    if theirs["format"] > 1:
+        name = name or identity.differing_setting(theirs["settings"], ours["settings"])
+        if not identity.runs_agree(theirs["first runs"], ours["first runs"]):
+            name = name or "first runs"
+    return name and f"is from a different sweep: it differs in its {name}"
+
+
+def _fits(chunk: Measures, first: int, into: Measures) -> bool:
+    return set(chunk) | {INVALID} == set(into) and all(
+        values.shape == into[name][first : first + len(chunk["diverged"])].shape
+        for name, values in chunk.items()
     )

@@ -7,31 +7,72 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray, UInt32
 
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS, Log
-from ..interface.observer import AbstractObserver, begin
+from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
+from ..interface.step import Feed, ObserverState, advance, begin
 from ..numerics.arrays import Array
-from ..numerics.precision import huge
-from ..running.estimate import RUNAWAY, conclude, is_far, make_feed, stepper
+from ..running.divergence import conclude, has_diverged, loop_has_diverged
+from ..running.rollout import Surroundings, rollout
+from ..simulation.keys import from_words
+from ..simulation.run import Run, run
 from ..simulation.scenario import Scenario
-from ..simulation.simulate import Run, run
 
 MEASURES = ("rmse", "peak", "settling")
 # A closed loop's output less its reference is measured like an error of estimation.
 ERRORS = (*SIGNALS, "tracking")
+# The share of a run's scored rows that were not valid. It is reported, but is no measure.
+INVALID = "invalid"
+Measures = dict[str, np.ndarray]
 
 
-class _Tally(NamedTuple):
-    """Of one channel of one error."""
+class _Channel(NamedTuple):
+    """The tally of one channel of one error."""
 
     squares: Array
     peak: Array
     # These two include the skipped samples.
     whole_peak: Array
     unsettled_until: Array
+
+    def after(self, error: Array, item: "_Item", settle: Array) -> "_Channel":
+        size = jnp.abs(error)
+        whole_peak, kept = jnp.maximum(self.whole_peak, size), jnp.where(item.scored, size, 0.0)
+        # The peak so far serves for the final one: the final peak is itself unsettled.
+        unsettled = jnp.where(size > settle * whole_peak, item.until, self.unsettled_until)
+        return _Channel(self.squares + kept**2, jnp.maximum(self.peak, kept), whole_peak, unsettled)
+
+
+class _Item(NamedTuple):
+    feed: Feed
+    truth: dict[str, Array]
+    scored: Bool[Array, "*samples"]
+    # The time of the next sample.
+    until: Float[Array, "*samples"]
+
+
+class _Tally(NamedTuple):
+    # A tally for each channel keeps the runs of a batch side by side in memory.
+    errors: dict[str, list[_Channel]]
+    invalid: Array
+    last: Estimate
+
+    @staticmethod
+    def none(row: Estimate, item: _Item) -> "_Tally":
+        zero = _Channel(*jnp.zeros(4))
+        errors = {name: [zero] * len(error) for name, error in _errors(row, item.truth).items()}
+        return _Tally(errors, jnp.zeros(()), _unjudged(row, errors))
+
+    def after(self, item: _Item, row: Estimate, settle: Array) -> "_Tally":
+        errors = {
+            name: [c.after(e, item, settle) for c, e in zip(self.errors[name], error, strict=True)]
+            for name, error in _errors(row, item.truth).items()
+        }
+        return _Tally(errors, self.invalid + (item.scored & ~row.valid), _unjudged(row, errors))
 
 
 class Plan(eqx.Module):
@@ -40,7 +81,7 @@ class Plan(eqx.Module):
     observer: AbstractObserver
     scenario: Scenario
     sampling: Sampling
-    key: Array
+    key: UInt32[Array, " 2"]
     x0: Float[Array, " n"]
     # Each swept parameter's value at every grid point.
     points: dict[str, Array]
@@ -51,7 +92,7 @@ class Plan(eqx.Module):
     skipped: int = eqx.field(static=True)
 
     def key_of(self, index: Array | int) -> PRNGKeyArray:
-        return jax.random.fold_in(jax.random.wrap_key_data(self.key), index)
+        return jax.random.fold_in(from_words(self.key), index)
 
     def measure(self, index: Array) -> dict[str, Array]:
         """The measures of run `index`, each with a leading axis of grid points."""
@@ -61,93 +102,93 @@ class Plan(eqx.Module):
         def at(point: dict[str, Array]) -> dict[str, Array]:
             observer = self.observer.with_parameters(point)
             state = begin(observer, self.sampling, self.x0)
-            return self._measure(
-                observer, state, shared or run(self.scenario, key, observer, state)
-            )
+            result = shared or run(self.scenario, key, observer, state)
+            return self._measure(observer, state, result)
 
         if not self.points:
             return jax.tree.map(lambda value: value[None], at({}))
         return jax.lax.map(at, self.points)
 
-    def _measure(self, observer: AbstractObserver, state: Any, result: Run) -> dict[str, Array]:
-        timeline, truth = self.scenario.timeline, result.signals()
-        feed = make_feed(result.y, result.u, timeline.uneven_intervals)
-        (body, carry), rows = stepper(observer, state), result.rows
+    def _measure(
+        self, observer: AbstractObserver, state: ObserverState, result: Run
+    ) -> dict[str, Array]:
+        items, rows = self._items(result), result.rows
         if rows is None and self.metric is not None:
-            rows = jax.lax.scan(body, carry, feed)[1]
-        truth = {name: truth[name] for name in SIGNALS if name in truth}
-        if result.reference is not None and result.rows is not None:
-            truth["tracking"] = result.output - result.reference
+            rows = rollout(observer, state, items.feed, in_blocks=False).kept
+        first, tally = self._tallied(observer, state, items, rows)
 
-        def errors_at(carry: Any, item: Any) -> tuple[Any, dict[str, Array], Array | None]:
-            sample, row, truth = item
-            carry, row = body(carry, sample) if row is None else (carry, row)
-            errors = {n: e for n in truth if (e := _error(row, n, truth[n])) is not None}
-            return carry, errors, row.y
-
-        items = (feed, rows, truth)
-        _, layout, predicted = errors_at(carry, jax.tree.map(lambda a: a[0], items))
-        # A tally per channel keeps the runs of a batch side by side in memory.
-        tallies = {name: [_Tally(*jnp.zeros(4))] * len(e) for name, e in layout.items()}
-
-        def step(both: Any, item: Any) -> tuple[Any, None]:
-            carry, errors, predicted = errors_at(both[0], item[0])
-            tallies = {
-                name: [
-                    self._tallied(t, e, *item[1:])
-                    for t, e in zip(both[1][name], errors[name], strict=True)
-                ]
-                for name in errors
-            }
-            return (carry, tallies, predicted), None
-
-        counted = jnp.arange(len(result.y)) >= self.skipped
-        until = jnp.append(timeline.elapsed[1:], jnp.inf)
-        _, tallies, last = jax.lax.scan(step, (carry, tallies, predicted), (items, counted, until))[
-            0
-        ]
-        measures, diverged = {}, self._plant_ran_away(result)
-        if last is not None:
-            diverged |= is_far(last, result.y, predicted)
-        for name, channels in tallies.items():
-            tally = jax.tree.map(lambda *values: jnp.stack(values), *channels)
-            measures[f"rmse_{name}"] = jnp.sqrt(tally.squares / counted.sum())
-            measures[f"peak_{name}"] = tally.peak
-            measures[f"settling_{name}"] = tally.unsettled_until
-            diverged |= ~(tally.whole_peak < huge()).all() | jnp.isnan(tally.squares).any()
+        measures, peaks, scored = {}, [jnp.zeros(1)], items.scored.sum()
+        for name, channels in tally.errors.items():
+            total = jax.tree.map(lambda *values: jnp.stack(values), *channels)
+            measures[f"rmse_{name}"] = jnp.sqrt(total.squares / scored)
+            measures[f"peak_{name}"] = total.peak
+            measures[f"settling_{name}"] = total.unsettled_until
+            peaks += [total.whole_peak, measures[f"rmse_{name}"]]
         if self.metric is not None and rows is not None:
-            est = dataclasses.replace(
-                conclude(observer, state.design, rows, feed.y)[0], t=timeline.t
-            )
+            timeline = self.scenario.timeline
+            est = conclude(observer, state.design, rows, result.y)[0]
             log = Log(timeline, **result.signals(), smooth_input=self.sampling.smooth_input)
-            measures["metric"] = jnp.asarray(self.metric(est, log), dtype=float)
-        elif not tallies:
+            value = self.metric(dataclasses.replace(est, t=timeline.t), log)
+            measures["metric"] = jnp.asarray(value, dtype=float)
+        elif not measures:
             raise ValueError(
                 "The observer estimates nothing that the scenario has the truth of. Pass a metric."
             )
+
+        diverged = has_diverged(first, tally.last, jnp.concatenate(peaks).sum(), result.y)
+        if result.rows is not None:
+            causes = [
+                result.y[:2],
+                result.d,
+                *([] if result.reference is None else [result.reference]),
+            ]
+            diverged |= loop_has_diverged(result.x, causes)
         measures = {name: jnp.where(diverged, jnp.inf, value) for name, value in measures.items()}
-        return {**measures, "diverged": diverged}
+        return {**measures, "diverged": diverged, INVALID: tally.invalid / scored}
 
-    def _tallied(self, tally: _Tally, error: Array, counted: Array, until: Array) -> _Tally:
-        size = jnp.abs(error)
-        whole_peak, kept = jnp.maximum(tally.whole_peak, size), jnp.where(counted, size, 0.0)
-        # The peak so far serves for the final one: the final peak is itself unsettled.
-        unsettled = jnp.where(size > self.settle * whole_peak, until, tally.unsettled_until)
-        return _Tally(tally.squares + kept**2, jnp.maximum(tally.peak, kept), whole_peak, unsettled)
+    def _items(self, result: Run) -> _Item:
+        timeline = self.scenario.timeline
+        truth = {name: value for name, value in result.signals().items() if name in SIGNALS}
+        if result.reference is not None and result.rows is not None:
+            truth["tracking"] = result.output - result.reference
+        return _Item(
+            Feed.of_log(result.y, result.u, timeline.uneven_intervals),
+            truth,
+            scored=jnp.arange(len(result.y)) >= self.skipped,
+            until=jnp.append(timeline.elapsed[1:], jnp.inf),
+        )
 
-    def _plant_ran_away(self, result: Run) -> Array:
-        """An unstable loop can carry the plant off while the estimate keeps up with it."""
-        if result.rows is None:
-            return jnp.asarray(False)
-        causes = (result.x[:2], result.y[:2], result.d, result.reference)
-        scale = sum(jnp.nanmax(jnp.abs(c), initial=0.0) for c in causes if c is not None)
-        early, end = jnp.abs(result.x[: len(result.x) // 2]).max(), jnp.abs(result.x[-1]).max()
-        return (scale > 0) & ~(end < jnp.maximum(RUNAWAY * scale, 10 * early))
+    def _tallied(
+        self, observer: AbstractObserver, state: ObserverState, items: _Item, rows: Estimate | None
+    ) -> tuple[Estimate, _Tally]:
+        """The first row, and the tally: of the `rows` if they exist, and else as they are made."""
+        item, first = jax.tree.map(lambda a: a[0], (items, rows))
+        first = advance(observer, state, item.feed)[1] if first is None else first
+
+        def count(tally: _Tally, item: _Item, row: Estimate) -> tuple[_Tally, None]:
+            return tally.after(item, row, self.settle), None
+
+        empty = _Tally.none(first, item)
+        if rows is not None:
+            return first, jax.lax.scan(lambda t, both: count(t, *both), empty, (items, rows))[0]
+        tallying = Surroundings(empty, lambda _, item: item.feed, count)
+        return first, rollout(observer, state, items, tallying, in_blocks=False).memory
 
 
-def _error(row: Estimate, name: str, truth: Array) -> Array | None:
-    if name == "tracking":
-        return truth
-    estimate = getattr(row, name)
-    # An observer whose model has other states than the plant cannot be compared with it there.
-    return estimate - truth if estimate is not None and estimate.shape == truth.shape else None
+def _errors(row: Estimate, truth: dict[str, Array]) -> dict[str, Array]:
+    errors = {name: value for name, value in truth.items() if name == "tracking"}
+    for name in set(truth) & set(SIGNALS):
+        estimate = getattr(row, name)
+        # An observer whose model has other states than the plant cannot be compared with it there.
+        if estimate is not None and estimate.shape == truth[name].shape:
+            errors[name] = estimate - truth[name]
+    return dict(sorted(errors.items()))
+
+
+def _unjudged(row: Estimate, errors: dict[str, Any]) -> Estimate:
+    """The part of a row that no error's peak speaks for."""
+    return Estimate(
+        y=row.y,
+        valid=row.valid,
+        **{name: getattr(row, name) for name in SIGNALS if name not in errors},
+    )

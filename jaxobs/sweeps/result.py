@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import diffrax
 import equinox as eqx
 import numpy as np
 import scipy.stats
@@ -9,12 +10,13 @@ from jaxtyping import Bool, Float
 
 from ..data.frames import columns_of, frame
 from ..data.logs import Log
-from ..interface.observer import AbstractObserver, begin
+from ..interface.observer import AbstractObserver
+from ..interface.step import begin
 from ..numerics.arrays import Array
 from ..numerics.printing import show
 from ..numerics.tracing import known
-from ..simulation.simulate import run
-from .measures import ERRORS, MEASURES, Plan
+from ..simulation.run import run
+from .measures import ERRORS, MEASURES, Measures, Plan
 
 if TYPE_CHECKING:
     import pandas
@@ -24,10 +26,15 @@ Index = int | tuple[int, ...]
 
 
 class Summary(NamedTuple):
-    """One measure over the runs. Each interval has a leading axis of (lower, upper).
+    """One measure over a sweep's runs. Each interval has a leading axis of (lower, upper).
 
-    Diverged runs count as infinite in the `quantiles`. The `mean` is of the other runs, so read
-    it beside `diverged`, their share.
+    Attributes:
+        mean: Of the runs that did not diverge, so read it beside `diverged`.
+        mean_interval: Its confidence interval, by Student's t.
+        quantiles: By level. Diverged runs count as infinite.
+        quantile_intervals: Their confidence intervals, from order statistics.
+        diverged: The share of runs that diverged.
+        diverged_interval: Its confidence interval, by Clopper and Pearson.
     """
 
     mean: Float[Array, "*grid channels"]
@@ -39,18 +46,25 @@ class Summary(NamedTuple):
 
 
 class Sweep:
-    """Each run's `rmse_x`, `peak_x` and `settling_x`, shaped `(*grid, runs, channels)`.
+    """What `sweep` returns: each run's measures, shaped `(*grid, runs, channels)`.
 
-    The same three exist for `d`, `output_disturbance` and a closed loop's `tracking`, and are
-    None where there is nothing to compare. `metric` is the user's own. Every measure of a run
-    that `diverged` is infinite.
+    The first three exist for `d`, `output_disturbance` and a closed loop's `tracking` too, and
+    are None where there is nothing to compare. Every measure of a diverged run is infinite.
+
+    Attributes:
+        rmse_x: The RMS error of the state.
+        peak_x: Its largest error.
+        settling_x: The time at which that error settles.
+        metric: What the user's own `metric` returned.
+        diverged: Whether each run diverged, shaped `(*grid, runs)`.
+        grid: The swept values, by name.
     """
 
-    def __init__(self, plan: Plan, grid: dict[str, Array], measures: dict[str, Array]) -> None:
+    def __init__(self, plan: Plan, grid: dict[str, Array], measures: Measures) -> None:
         self._plan, self._measures, self.grid = plan, measures, grid
-        self.diverged: Bool[Array, "*grid runs"] = measures["diverged"]
+        self.diverged: Bool[np.ndarray, "*grid runs"] = measures["diverged"]
 
-    def __getattr__(self, name: str) -> Array:
+    def __getattr__(self, name: str) -> np.ndarray | None:
         if name not in _NAMES:
             raise AttributeError(f"A sweep has no {name!r}. Its measures are {', '.join(_NAMES)}.")
         return self._measures.get(name)
@@ -64,7 +78,16 @@ class Sweep:
         quantiles: tuple[float, ...] = (0.05, 0.5, 0.95),
         confidence: float = 0.95,
     ) -> Summary:
-        """Summarise `measure`, by default the RMS error of the disturbance or else the state."""
+        """Summarise one measure over the runs.
+
+        Args:
+            measure: Its name. By default the RMS error of tracking, or else of d, or else of x.
+            quantiles: The levels to report.
+            confidence: That of the intervals.
+
+        Returns:
+            A `Summary`.
+        """
         if not all(0 < level < 1 for level in (*quantiles, confidence)):
             raise ValueError("quantiles and confidence must lie strictly between 0 and 1.")
         values = np.moveaxis(self._by_channel(measure), -2, 0)
@@ -82,7 +105,7 @@ class Sweep:
             interval = np.stack([np.where(np.isfinite(reach), mean - reach, -np.inf), mean + reach])
         # Order statistics bound a quantile whatever the distribution.
         edge = np.full((1, *values.shape[1:]), np.inf)
-        ranked: Array = np.concatenate([-edge, np.sort(values, axis=0), edge])
+        ranked: Any = np.concatenate([-edge, np.sort(values, axis=0), edge])
         ranks = {q: scipy.stats.binom.ppf(tails, runs, q).astype(int) + [0, 1] for q in quantiles}
         lost = self.diverged.sum(axis=-1)
         least = np.nan_to_num(scipy.stats.beta.ppf(tails[0], lost, runs - lost + 1), nan=0.0)
@@ -124,6 +147,10 @@ class Sweep:
         """The observer's initial estimate in every run."""
         return self._plan.x0
 
+    @property
+    def _solver(self) -> diffrax.AbstractSolver | None:
+        return self._plan.sampling.solver
+
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each grid point and run."""
         indices = np.indices(self.diverged.shape).reshape(self.diverged.ndim, -1)
@@ -158,7 +185,7 @@ class Sweep:
             lines.append(f"  {''.join(place)}{median} [{low}, {high}]{lost}")
         return "\n".join(lines + ["  ..."] * bool(np.prod(shape[:-1]) > 12))
 
-    def _by_channel(self, measure: str | None) -> Float[Array, "*grid runs channels"]:
+    def _by_channel(self, measure: str | None) -> Float[np.ndarray, "*grid runs channels"]:
         measure = measure or self.default_measure()
         if measure not in self._measures or measure == "diverged":
             have = ", ".join(name for name in _NAMES if name in self._measures)

@@ -1,6 +1,8 @@
 """Spreading blocks of runs over every device, of this process and of any others."""
 
-from collections.abc import Iterator
+import functools
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -10,16 +12,16 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..numerics.arrays import Array
-from .measures import Plan
+from .measures import Measures, Plan
 
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("runs")
 # Runs side by side fill the widest vectors, where a processor has them.
 _OPTIONS: Any = {"compiler_options": {"xla_cpu_prefer_vector_width": 512}}
 
 
-def blocks(plan: Plan, start: int, stop: int, chunk: int) -> Iterator[dict[str, Array]]:
+def blocks(plan: Plan, start: int, stop: int, chunk: int) -> Iterator[Measures]:
     """The measures of runs `start` to `stop`, a `chunk` per device at a time, on every process."""
-    mesh = Mesh(np.array(jax.devices()), ("runs",))
+    mesh = _mesh()
 
     def placed(value: Any, spec: PartitionSpec) -> jax.Array:
         value = np.asarray(value, jax.dtypes.canonicalize_dtype(np.asarray(value).dtype))
@@ -41,10 +43,26 @@ def blocks(plan: Plan, start: int, stop: int, chunk: int) -> Iterator[dict[str, 
         yield _collected(*waiting)
 
 
-def from_first_process(values: Array) -> Array:
+def from_first_process(values: np.ndarray) -> np.ndarray:
+    """JAX's `broadcast_one_to_all` would need as many devices in each process as in the others."""
     if jax.process_count() == 1:
         return values
-    return np.asarray(multihost_utils.broadcast_one_to_all(values))
+    mesh, raw = _mesh(), np.frombuffer(values.tobytes(), np.uint8)[None]
+    rows = jax.make_array_from_callback(
+        (mesh.size, raw.size), NamedSharding(mesh, _SPLIT), lambda _: raw
+    )
+    first = next(k for k, device in enumerate(jax.devices()) if device.process_index == 0)
+    row = _row_for_all(mesh)(rows, first)
+    return np.frombuffer(np.asarray(row).tobytes(), values.dtype).reshape(values.shape)
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("runs",))
+
+
+@functools.cache
+def _row_for_all(mesh: Mesh) -> Callable[[Array, int], Array]:
+    return jax.jit(operator.getitem, static_argnums=1, out_shardings=NamedSharding(mesh, _WHOLE))
 
 
 def _block(plan: Plan, indices: Array, mesh: Mesh) -> dict[str, Array]:
@@ -60,7 +78,7 @@ def _block(plan: Plan, indices: Array, mesh: Mesh) -> dict[str, Array]:
 _compiled_block = eqx.filter_jit(_block, **_OPTIONS)
 
 
-def _collected(block: dict[str, Array], wanted: int) -> dict[str, Array]:
+def _collected(block: dict[str, Array], wanted: int) -> Measures:
     if jax.process_count() > 1:
         block = multihost_utils.process_allgather(block, tiled=True)
     return {name: np.asarray(values)[:wanted] for name, values in block.items()}

@@ -1,33 +1,38 @@
 """`sweep`, from its arguments to its result."""
 
 import itertools
-import time
 from collections.abc import Callable
 
+import diffrax
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
-from tqdm.auto import tqdm
+from jaxtyping import PRNGKeyArray, UInt32
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..errors import NoObserverError, UnstableError
-from ..interface.observer import AbstractObserver, initial_estimate
+from ..interface.admission import initial_estimate
+from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import as_pytree, count, positive
-from ..running.estimate import require_observer
+from ..numerics.precision import is_single_precision
+from ..running.divergence import report_invalid_rows
+from ..simulation.keys import as_key, to_words
+from ..simulation.run import run
 from ..simulation.scenario import Scenario
-from ..simulation.simulate import as_key, run, scenario_sampling
+from ..simulation.simulate import admit_scenario
 from ..storage.atomic import PathLike
-from .checkpoints import Checkpoint, Measures, store
-from .measures import Plan
+from .checkpoints import format_1_key
+from .measures import INVALID, Plan
 from .result import Sweep
-from .sharding import blocks, from_first_process
+from .schedule import run_all
+from .sharding import from_first_process
 
 # The default chunk, and the most samples that it may hold in all.
 _CPU_CHUNK, _ACCELERATOR_CHUNK, _CHUNK_SAMPLES = 128, 16_384, 2**24
-_SECONDS_BETWEEN_SAVES = 2.0
+# The share of scored rows that may be invalid, at any grid point, without a warning.
+_INVALID_ROWS = 0.01
 
 
 def sweep(
@@ -44,25 +49,44 @@ def sweep(
     chunk: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    solver: diffrax.AbstractSolver | None = None,
 ) -> Sweep:
-    """Simulate `scenario` `runs` times, and measure the observer's errors in each run.
+    """Simulate a scenario many times, and measure the observer's errors in each run.
 
     It uses every JAX device, including those of other processes under `jax.distributed`. A
     run's result depends only on `key` and its index.
 
     Args:
+        observer: Any observer.
+        scenario: The experiment, in open or closed loop.
+        key: A JAX key or a seed.
+        runs: How many runs to make.
         grid: Values of observer parameters, by name. Every combination sees the same runs. A
             combination with no stable observer has all its runs marked as diverged.
-        skip: Seconds left out of the RMS and peak errors.
+        skip: Seconds left out of the RMS and peak errors. You are warned if over 1 % of the rows
+            after that are not valid.
         x0: The observer's initial estimate.
         metric: `metric(estimate, log)` returns an array for one whole run.
         settle: An error has settled once it stays within this share of its peak.
         chunk: Runs per device at a time, which bounds the memory.
         checkpoint: A folder in which to keep finished runs, so that a rerun resumes.
         progress: Whether to show a progress bar; by default, for long sweeps on a terminal.
+        solver: A diffrax solver for the observer's flows. The plant's is the scenario's.
+
+    Returns:
+        A `Sweep`, with each run's measures.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxobs as jo
+        >>> plant = jo.LinearPlant(A=0, B=None, C=1)
+        >>> scenario = jo.Scenario(plant, np.arange(500) * 0.01, noise=1.0)
+        >>> observer = jo.LuenbergerObserver(plant, poles=-1)
+        >>> runs = jo.sweep(observer, scenario, key=0, runs=200, grid={"poles": [-2, -20]})
+        >>> runs.summary("rmse_x").mean.round(1).ravel().tolist()
+        [0.1, 0.3]
     """
-    require_observer(observer)
-    sampling, runs = scenario_sampling(observer, scenario), count(runs, "runs")
+    sampling, runs = admit_scenario(observer, scenario, solver), count(runs, "runs")
     axes = {name: _axis(name, values) for name, values in (grid or {}).items()}
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     unstable = np.array([_is_unstable(observer, point, float(sampling.dt)) for point in points])
@@ -70,7 +94,7 @@ def sweep(
         observer=observer,
         scenario=scenario,
         sampling=sampling,
-        key=np.asarray(jax.random.key_data(as_key(key))),
+        key=_key_words(key, checkpoint),
         x0=initial_estimate(observer, x0),
         points={name: np.stack([point[name] for point in points]) for name in axes},
         truth=_shared_truth(scenario),
@@ -82,12 +106,24 @@ def sweep(
         chunk = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
         chunk = max(min(chunk, _CHUNK_SAMPLES // (len(scenario.t) + sampling.slots)), 1)
     chunk = min(count(chunk, "chunk"), -(-runs // jax.device_count()))
-    measures = _run_all(plan, runs, chunk, checkpoint, progress)
+    measures = run_all(plan, runs, chunk, checkpoint, progress)
+    invalid, counted = measures.pop(INVALID), ~measures["diverged"] & ~unstable
+    shares = (invalid * counted).sum(axis=0) / np.maximum(counted.sum(axis=0), 1)
+    report_invalid_rows(shares.max(), _INVALID_ROWS)
     shape = [len(values) for values in axes.values()]
     for name, values in measures.items():
         values[:, unstable] = np.inf
         measures[name] = np.moveaxis(values, 0, 1).reshape(*shape, runs, *values.shape[2:])
     return Sweep(plan, axes, measures)
+
+
+def _key_words(key: PRNGKeyArray | int, folder: PathLike | None) -> UInt32[np.ndarray, " 2"]:
+    words = to_words(as_key(key))
+    if folder is None or not isinstance(key, int | np.integer) or not is_single_precision():
+        return words
+    # A format 1 checkpoint made in float32 knew only a seed's lower word, and goes on with that.
+    lower = np.array([0, words[1]], np.uint32)
+    return from_first_process(lower if format_1_key(folder) == lower.tolist() else words)
 
 
 def _axis(name: str, values: ArrayLike) -> Array:
@@ -115,45 +151,3 @@ def _shared_truth(scenario: Scenario) -> Array | None:
     if moving or scenario.process_noise is not None or scenario.controller is not None:
         return None
     return run(scenario, as_key(0)).x
-
-
-def _run_all(
-    plan: Plan, runs: int, chunk: int, folder: PathLike | None, progress: bool | None
-) -> Measures:
-    """Every run's measures, shaped (runs, points, ...)."""
-    first = next(blocks(plan, 0, min(runs, chunk * jax.device_count()), chunk))
-    measures = {name: np.zeros((runs, *v.shape[1:]), v.dtype) for name, v in first.items()}
-    is_first_process = jax.process_index() == 0
-    checkpoint = Checkpoint(folder, plan, runs) if folder is not None and is_first_process else None
-    saved = 0 if folder is None else _resume(checkpoint, first, measures)
-    done, saved_at = max(saved, store(measures, first, 0)), -np.inf
-    hidden = True if not is_first_process else None if progress is None else not progress
-    delay = 0 if progress else 2
-    try:
-        with tqdm(
-            desc="sweep", total=runs, initial=done, unit="run", disable=hidden, delay=delay
-        ) as bar:
-            for block in blocks(plan, done, runs, chunk):
-                done = store(measures, block, done)
-                bar.update(len(block["diverged"]))
-                if checkpoint and time.monotonic() > saved_at + _SECONDS_BETWEEN_SAVES:
-                    checkpoint.save(measures, saved, done)
-                    saved, saved_at = done, time.monotonic()
-    finally:
-        if checkpoint:
-            checkpoint.save(measures, saved, done)
-    return measures
-
-
-def _resume(checkpoint: Checkpoint | None, first: Measures, measures: Measures) -> int:
-    """Only the first process reads the folder. The others learn from it, a refusal included."""
-    saved = -1
-    try:
-        saved = checkpoint.resume(first, measures) if checkpoint else 0
-    finally:
-        saved = int(from_first_process(np.int32(saved)))
-    if saved < 0:
-        raise ValueError("The first process refused the checkpoint; its message says why.")
-    for values in measures.values() if saved else ():
-        values[:saved] = from_first_process(values[:saved])
-    return saved

@@ -1,36 +1,42 @@
 """Turning logs and scenarios into stacked runs, split into tuning and held-out data."""
 
-import collections
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import diffrax
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from ..data.logs import SIGNALS, Log
-from ..data.timelines import Timeline
-from ..errors import DivergenceError
+from ..data.timelines import Timeline, usual_spacing
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
 from ..numerics.arrays import Array
 from ..numerics.tracing import is_traced
-from ..running.estimate import prepare, usual_interval
+from ..running.admission import admit_log
+from ..running.divergence import check_simulated
+from ..simulation.run import run
 from ..simulation.scenario import Scenario
-from ..simulation.simulate import run, scenario_sampling
+from ..simulation.simulate import admit_scenario
 
 
 class Batch(eqx.Module):
     """Runs on one time line: recorded `signals`, or the `keys` of a closed-loop `scenario`."""
 
     sampling: Sampling
-    timeline: Timeline
+    # None on an even grid.
+    intervals: Float[Array, " samples"] | None
     signals: dict[str, Array] | None
     scenario: Scenario | None
     keys: PRNGKeyArray | None
     # The samples that count towards the loss.
     scored: Bool[Array, "runs samples"]
+    # Where each run's padding begins, if any has some.
+    lengths: Int[Array, " runs"] | None
+    # Only a user's loss needs these two, and for the others they would compile each log anew.
+    timeline: Timeline | None
     skipped: int = eqx.field(static=True)
 
 
@@ -39,114 +45,113 @@ class Data(NamedTuple):
     held_out: list[Batch]
     # The longest usual time between samples, which limits how fast the observer may be.
     interval: float
-    # Whether the held-out samples are the ends of the same logs.
-    shared: bool
 
 
-def gather(
-    observer: AbstractObserver,
-    data: Any,
-    validation: Any,
-    *,
-    skip: float | None,
-    holdout: float,
-    runs: int,
-    key: PRNGKeyArray,
-    may_pad: bool,
-) -> Data:
-    tuning_key, fresh_key = jax.random.split(key)
+class Source(NamedTuple):
+    """How data is to be read, whether it is for tuning or for validation."""
 
-    def batches(source: Any, key: PRNGKeyArray) -> tuple[list[Batch], float]:
-        if isinstance(source, Scenario):
-            batch = _from_scenario(observer, source, key, runs, skip)
-            return [batch], float(batch.sampling.dt)
-        logs = [source] if isinstance(source, Log) else source
+    observer: AbstractObserver
+    solver: diffrax.AbstractSolver | None
+    skip: float | None
+    runs: int
+    # A user's loss is shown each log as it is: not padded, and with its times.
+    whole_logs: bool
+
+    def gather(self, data: Any, validation: Any, holdout: float, key: PRNGKeyArray) -> Data:
+        tuning_key, fresh_key = jax.random.split(key)
+        if validation is None and isinstance(data, Scenario) and data.is_random:
+            validation = data
+        if validation is None:
+            return self._read(data, holdout, tuning_key)
+        held_out = self._read(validation, 0.0, fresh_key).tuning
+        return self._read(data, 0.0, tuning_key)._replace(held_out=held_out)
+
+    def _read(self, data: Any, holdout: float, key: PRNGKeyArray) -> Data:
+        if isinstance(data, Scenario):
+            batch = self._simulated(data, key)
+            return Data([batch], [], float(batch.sampling.dt))
+        logs = [data] if isinstance(data, Log) else data
         if not isinstance(logs, Sequence) or not logs or not all(isinstance(g, Log) for g in logs):
-            raise ValueError(f"Expected a Log, a list of logs or a Scenario, not {source!r:.80}.")
+            raise ValueError(f"Expected a Log, a list of logs or a Scenario, not {data!r:.80}.")
         if is_traced(logs):
             raise ValueError("tune runs its own loop on the host. Call it outside jit and vmap.")
-        return _from_logs(observer, logs, skip, may_pad), max(map(usual_interval, logs))
+        parts = [self._split(group, sampling, holdout) for group, sampling in self._groups(logs)]
+        held_out = [batch for part in parts for batch in part.held_out if batch.scored.any()]
+        return Data([part.tuning[0] for part in parts], held_out, max(p.interval for p in parts))
 
-    tuning, interval = batches(data, tuning_key)
-    if validation is None and isinstance(data, Scenario):
-        if data.is_random:
-            validation = data
-        else:
-            return Data(tuning, [], interval, shared=False)
-    if validation is not None:
-        return Data(tuning, batches(validation, fresh_key)[0], interval, shared=False)
-    if not holdout:
-        return Data(tuning, [], interval, shared=False)
-    early = [_early_part(batch.scored, 1 - holdout) for batch in tuning]
-    late = [batch.scored & ~mask for batch, mask in zip(tuning, early, strict=True)]
-    rescored = (
-        [eqx.tree_at(lambda b: b.scored, b, mask) for b, mask in zip(tuning, masks, strict=True)]
-        for masks in (early, late)
-    )
-    tuning, held_out = rescored
-    return Data(tuning, held_out if any(m.any() for m in late) else [], interval, shared=True)
+    def _groups(self, logs: Sequence[Log]) -> list[tuple[list[Log], Sampling]]:
+        """Logs that differ only in length are padded into one batch, and so compile once."""
+        groups: dict[Any, tuple[list[Log], Sampling]] = {}
+        for index, log in enumerate(logs):
+            sampling = admit_log(self.observer, log, self.solver).sampling
+            widths = tuple((name, value.shape[1]) for name, value in _signals(log).items())
+            alike = (jax.tree.structure(sampling), log.dt, widths)
+            may_pad = log.timeline.even and not self.whole_logs
+            groups.setdefault(alike if may_pad else index, ([], sampling))[0].append(log)
+        return list(groups.values())
 
+    def _split(self, logs: list[Log], sampling: Sampling, holdout: float) -> Data:
+        timeline, ends = max(logs, key=len).timeline, np.array([len(log) for log in logs])
+        # The default counts from the first sample that is present.
+        starts = np.array([self._skipped(g.timeline, np.isnan(g.y).argmin(0).max()) for g in logs])
+        splits = starts + np.ceil((1 - holdout) * (ends - starts)).astype(int)
+        rows, is_padded = np.arange(ends.max()), (splits < ends.max()).any() and not self.whole_logs
 
-def _early_part(scored: Array, fraction: float) -> Array:
-    return scored & (scored.cumsum(axis=1) <= np.ceil(fraction * scored.sum(axis=1, keepdims=True)))
+        def batch(first: np.ndarray, stops: np.ndarray) -> Batch:
+            """Whatever follows a stop is replaced by padding, so that it can have no effect."""
+            shown = np.minimum(rows, (ends if self.whole_logs else stops)[:, None] - 1)
+            runs = [_signals(log) for log in logs]
+            signals: dict[str, Array] = {
+                name: np.stack([run[name][at] for run, at in zip(runs, shown, strict=True)])
+                for name in runs[0]
+            }
+            return Batch(
+                sampling,
+                intervals=None if timeline.even else timeline.intervals[shown[0]],
+                signals=signals,
+                scenario=None,
+                keys=None,
+                scored=(rows >= first[:, None]) & (rows < stops[:, None]),
+                lengths=stops if is_padded else None,
+                timeline=timeline if self.whole_logs else None,
+                skipped=int(starts[0]) if self.whole_logs else 0,
+            )
 
+        tuned = zip(logs, splits, strict=True)
+        interval = max(usual_spacing(log.timeline, np.isnan(log.y[:stop])) for log, stop in tuned)
+        return Data([batch(starts, splits)], [batch(splits, ends)] if holdout else [], interval)
 
-def _skipped(
-    observer: AbstractObserver, timeline: Timeline, skip: float | None, first: int = 0
-) -> int:
-    """The default counts from the `first` sample that is present."""
-    start = timeline.elapsed[first]
-    duration = timeline.elapsed[-1] - start
-    if skip is None:
-        return timeline.samples_in(
-            start + min(max(duration / 10, observer.max_delay or 0.0), duration / 2)
+    def _simulated(self, scenario: Scenario, key: PRNGKeyArray) -> Batch:
+        sampling, timeline = admit_scenario(self.observer, scenario, self.solver), scenario.timeline
+        keys = jax.random.split(key, self.runs if scenario.is_random else 1)
+        skipped, signals = self._skipped(timeline, 0), None
+        if scenario.controller is None:
+            signals = _simulate_runs(scenario, keys)
+            if "x" in signals:
+                check_simulated(signals["x"], scenario.t)
+        return Batch(
+            sampling,
+            intervals=timeline.uneven_intervals,
+            signals=signals,
+            scenario=scenario if signals is None else None,
+            keys=keys if signals is None else None,
+            scored=np.tile(np.arange(len(scenario.t)) >= skipped, (len(keys), 1)),
+            lengths=None,
+            timeline=timeline if self.whole_logs else None,
+            skipped=skipped if self.whole_logs else 0,
         )
-    return timeline.samples_in(skip)
+
+    def _skipped(self, timeline: Timeline, first: int) -> int:
+        if self.skip is not None:
+            return timeline.samples_in(self.skip)
+        start, buffer = timeline.elapsed[first], self.observer.max_delay or 0.0
+        duration = timeline.elapsed[-1] - start
+        return timeline.samples_in(float(start + min(max(duration / 10, buffer), duration / 2)))
 
 
-def _from_logs(
-    observer: AbstractObserver, logs: Sequence[Log], skip: float | None, may_pad: bool
-) -> list[Batch]:
-    """Logs that differ only in length are padded into one batch, and so compile once."""
-    groups = collections.defaultdict(list)
-    for index, log in enumerate(logs):
-        named = {name: getattr(log, name) for name in ("y", "u", *SIGNALS)}
-        signals = {name: value for name, value in named.items() if value is not None}
-        sampling = prepare(observer, log)
-        widths = tuple((name, value.shape[1]) for name, value in signals.items())
-        alike = (jax.tree.structure(sampling), log.dt, widths)
-        groups[alike if may_pad and log.timeline.even else index].append((log, signals, sampling))
-    batches = []
-    for group in groups.values():
-        longest, names, sampling = max(group, key=lambda member: len(member[0]))
-        rows = np.arange(len(longest))
-        skipped = [
-            _skipped(observer, log.timeline, skip, np.isnan(log.y).argmin(axis=0).max())
-            for log, _, _ in group
-        ]
-        padded = {
-            name: np.stack([s[name][np.minimum(rows, len(log) - 1)] for log, s, _ in group])
-            for name in names
-        }
-        lengths = np.array([len(log) for log, _, _ in group])
-        scored = (rows >= np.array(skipped)[:, None]) & (rows < lengths[:, None])
-        batches.append(Batch(sampling, longest.timeline, padded, None, None, scored, min(skipped)))
-    return batches
-
-
-def _from_scenario(
-    observer: AbstractObserver, scenario: Scenario, key: PRNGKeyArray, runs: int, skip: float | None
-) -> Batch:
-    sampling, timeline = scenario_sampling(observer, scenario), scenario.timeline
-    keys = jax.random.split(key, runs if scenario.is_random else 1)
-    skipped = _skipped(observer, timeline, skip)
-    scored = np.tile(np.arange(len(scenario.t)) >= skipped, (len(keys), 1))
-    if scenario.controller is not None:
-        return Batch(sampling, timeline, None, scenario, keys, scored, skipped)
-    signals = _simulate_runs(scenario, keys)
-    if "x" in signals and not np.isfinite(signals["x"]).all():
-        raise DivergenceError("The simulated plant diverged in some runs. Check the scenario.")
-    return Batch(sampling, timeline, signals, None, None, scored, skipped)
+def _signals(log: Log) -> dict[str, Array]:
+    named = {name: getattr(log, name) for name in ("y", "u", *SIGNALS)}
+    return {name: value for name, value in named.items() if value is not None}
 
 
 @eqx.filter_jit

@@ -13,12 +13,24 @@ from ..numerics.printing import show
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """The tuned `observer`, its `loss`, and how far to trust it.
+    """What `tune` returns. Printing it gives a summary.
 
-    `history` is the best loss after each step. `validation_loss` is measured on data that was
-    not tuned on, and has the standard error `validation_error`; the three validation fields
-    are None if there was no such data. `start_losses` is where each start ended, best first.
-    `at_bounds` names the parameters that rest on a bound or a stability limit.
+    The three validation fields are None if no data was held out.
+
+    Attributes:
+        observer: The tuned observer.
+        parameters: The tuned values, by name.
+        loss_name: "estimation", "prediction", "tracking" or "custom".
+        loss: The loss on the data that was tuned on.
+        initial_loss: That of the observer which was given.
+        history: The best loss after each step.
+        validation_loss: The loss on the held-out data.
+        initial_validation_loss: That of the observer which was given.
+        validation_error: The standard error of `validation_loss`.
+        start_losses: Where each start ended, best first.
+        at_bounds: The parameters that rest on a bound or a stability limit.
+        converged: Whether the search ended by itself, within its steps.
+        interrupted: Whether Ctrl-C ended it.
     """
 
     observer: AbstractObserver
@@ -42,16 +54,16 @@ class Fit:
             lines.append(f"  {name} = {show(value) if small else '...'}")
         lines.append(f"  {self.loss_name} loss: {self.initial_loss:.4g} -> {self.loss:.4g}")
         if self.validation_loss is not None:
-            doubt = "" if self.validation_error is None else f" +/- {self.validation_error:.2g}"
+            spread = "" if self.validation_error is None else f" +/- {self.validation_error:.2g}"
             lines.append(
                 f"  on held-out data: {self.initial_validation_loss:.4g} -> "
-                f"{self.validation_loss:.4g}{doubt}"
+                f"{self.validation_loss:.4g}{spread}"
             )
         if len(self.start_losses) > 1:
             near = self.start_losses <= self.start_losses[0] + 0.01 * abs(self.start_losses[0])
             lines.append(f"  {near.sum()} of {len(near)} starts ended within 1 % of the best")
         if self.loss >= self.initial_loss:
-            lines.append("  nothing found was better on all the data than the observer given")
+            lines.append("  nothing found was better than the observer given")
         if self.at_bounds:
             lines.append(f"  resting on a bound: {', '.join(self.at_bounds)}")
         if not self.converged:

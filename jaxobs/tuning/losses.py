@@ -1,26 +1,38 @@
 """What tuning minimises."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Bool, Float, PyTree
 
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS, Log
-from ..interface.observer import AbstractObserver, begin
+from ..interface.observer import AbstractObserver
+from ..interface.step import Feed, ObserverState, begin, changing_part, with_changing_part
 from ..numerics.arrays import Array
 from ..numerics.checks import vector
-from ..numerics.loops import scan
-from ..running.estimate import Feed, conclude, make_feed, stepper
-from ..simulation.simulate import run
+from ..numerics.loops import over_first_axis, scan_in_blocks
+from ..running.divergence import conclude
+from ..running.rollout import rollout
+from ..simulation.run import run
 from .batches import Batch
 
 KINDS = ("estimation", "prediction", "tracking")
+
+
+class Scores(NamedTuple):
+    """Each run's loss at each sample, which is zero where it is not `counted`."""
+
+    losses: Float[Array, "runs samples"]
+    counted: Bool[Array, "runs samples"]
+    # The share of each run's scored rows that were not valid.
+    invalid: Float[Array, " runs"]
 
 
 class Loss(eqx.Module):
@@ -37,52 +49,56 @@ class Loss(eqx.Module):
     def __call__(self, observer: AbstractObserver, batches: list[Batch]) -> Float[Array, ""]:
         return self.total([self.by_sample(observer, batch) for batch in batches])
 
-    def total(self, scores: list[tuple[Array, Array]]) -> Float[Array, ""]:
+    def total(self, scores: list[Scores]) -> Float[Array, ""]:
         sums, counts = (jnp.concatenate([s[part].sum(axis=1) for s in scores]) for part in (0, 1))
         if self.tail is None:
             return sums.sum() / counts.sum()
         # Sorting puts a diverged run's NaN last, among the worst.
         return jnp.sort(sums / counts)[-math.ceil(self.tail * len(sums) - 1e-9) :].mean()
 
-    def by_sample(self, observer: AbstractObserver, batch: Batch) -> tuple[Array, Array]:
-        """Each run's loss at each sample, zero where it is not scored, and where it is."""
+    def by_sample(self, observer: AbstractObserver, batch: Batch) -> Scores:
+        def one(signals: Any, key: Any, scored: Array, length: Array | None) -> Scores:
+            rows, signals, design = self._rows(observer, batch, signals, key, length)
+            if self.kind is not None:
+                losses, counted = self._squares(self._pairs(rows, signals))
+            else:
+                rows = conclude(observer, design, rows, signals["y"])[0]
+                losses, counted = self._users(rows, signals, batch), True
+            counted = scored & counted
+            # Looking ahead withholds samples on purpose.
+            invalid = (counted & ~rows.valid).sum() / counted.sum() * (self.horizon == 1)
+            if losses.ndim == 0:
+                return Scores(losses[None], jnp.ones(1, bool), invalid)
+            return Scores(jnp.where(counted, losses, 0.0), counted, invalid)
 
-        def one(signals: dict[str, Array] | None, key: Array, scored: Array) -> tuple[Array, Array]:
-            errors, counted = self._errors(observer, batch, signals, key)
-            if errors.ndim == 0:
-                return errors[None], jnp.ones(1, bool)
-            return jnp.where(scored & counted, errors, 0.0), scored & counted
+        return over_first_axis(one, batch.signals, batch.keys, batch.scored, batch.lengths)
 
-        return over_first_axis(one, batch.signals, batch.keys, batch.scored)
-
-    def _errors(
-        self, observer: AbstractObserver, batch: Batch, signals: dict[str, Array] | None, key: Array
-    ) -> tuple[Array, Any]:
+    def _rows(
+        self, observer: AbstractObserver, batch: Batch, signals: Any, key: Any, length: Any
+    ) -> tuple[Estimate, dict[str, Any], PyTree]:
+        """One run's estimates, its signals, and the design."""
         # Looking ahead feeds the observer missing samples.
         regular = batch.sampling.regular and self.horizon == 1
         state = begin(observer, dataclasses.replace(batch.sampling, regular=regular), self.x0)
         rows = None
-        if signals is None:
-            assert batch.scenario is not None
+        if batch.scenario is not None:
             result = run(batch.scenario, key, observer, state)
             signals, rows = result.signals(), result.rows
             if self.kind == "tracking":
-                return self._squares({"y": (result.output, result.reference)})
-        timeline = batch.timeline
-        feed = make_feed(signals["y"], signals.get("u"), timeline.uneven_intervals)
+                signals = {"y": result.y, "output": result.output, "reference": result.reference}
+        feed = Feed.of_log(signals["y"], signals.get("u"), batch.intervals)
         if self.horizon > 1:
-            rows = _look_ahead(*stepper(observer, state), feed, self.horizon)
+            rows = _look_ahead(observer, state, feed, self.horizon, length)
         elif rows is None:
-            rows = scan(*stepper(observer, state), feed)
-        if self.kind == "prediction":
-            return self._squares({"y": (rows.y, signals["y"])})
-        if self.kind == "estimation":
-            return self._squares(
-                {name: (getattr(rows, name), signals.get(name)) for name in SIGNALS}
-            )
-        rows = dataclasses.replace(conclude(observer, state.design, rows, feed.y)[0], t=timeline.t)
-        log = Log(timeline, **signals, smooth_input=batch.sampling.smooth_input)
-        return self._users(rows, log, batch.skipped), True
+            rows = rollout(observer, state, feed, length=length).kept
+        return rows, signals, state.design
+
+    def _pairs(self, rows: Estimate, signals: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
+        """What is compared with what, by the name that `weights` knows it by."""
+        if self.kind == "tracking":
+            return {"y": (signals["output"], signals["reference"])}
+        names = SIGNALS if self.kind == "estimation" else ("y",)
+        return {name: (getattr(rows, name), signals.get(name)) for name in names}
 
     def _squares(self, pairs: dict[str, tuple[Array | None, Array | None]]) -> tuple[Array, Array]:
         usable = [name for name, pair in pairs.items() if all(side is not None for side in pair)]
@@ -113,8 +129,10 @@ class Loss(eqx.Module):
             counted = counted | present.any(axis=1)
         return total, counted
 
-    def _users(self, rows: Estimate, log: Log, skipped: int) -> Array:
-        assert self.function is not None
+    def _users(self, rows: Estimate, signals: dict[str, Any], batch: Batch) -> Array:
+        assert self.function is not None and batch.timeline is not None
+        log = Log(batch.timeline, **signals, smooth_input=batch.sampling.smooth_input)
+        rows, skipped = dataclasses.replace(rows, t=log.t), batch.skipped
         kept = jax.tree.map(lambda a: a[skipped:] if jnp.ndim(a) else a, (rows, log))
         value = jnp.asarray(self.function(*kept), dtype=float)
         if value.ndim and len(value) != len(log) - skipped:
@@ -126,25 +144,22 @@ class Loss(eqx.Module):
         return jnp.where(jnp.asarray(rows.diverged), jnp.nan, value)
 
 
-def over_first_axis(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`vmap`, except that a batch of one runs unbatched, which is faster."""
-    arrays, rest = eqx.partition(arguments, eqx.is_array)
-    if len(jax.tree.leaves(arrays)[0]) > 1:
-        return jax.vmap(lambda item: function(*eqx.combine(item, rest)))(arrays)
-    result = function(*eqx.combine(jax.tree.map(lambda a: a[0], arrays), rest))
-    return jax.tree.map(lambda a: a[None], result)
-
-
-def _look_ahead(body: Callable[..., Any], carry: Any, feed: Feed, horizon: int) -> Estimate:
+def _look_ahead(
+    observer: AbstractObserver, state: ObserverState, feed: Feed, horizon: int, length: Any
+) -> Estimate:
     """Predictions made 1 to `horizon` samples ahead, from every `horizon`-th sample."""
-    length = len(feed.y)
-    index = jnp.minimum(jnp.arange(-(-length // horizon) * horizon), length - 1)
-    blocks = jax.tree.map(lambda a: a[index.reshape(-1, horizon)], feed)
+    samples = len(feed.y)
+    index = jnp.arange(-(-samples // horizon) * horizon).reshape(-1, horizon)
+    blocks = jax.tree.map(lambda a: a[jnp.minimum(index, samples - 1)], feed)
 
     @jax.checkpoint
-    def block(carry: Any, part: Feed) -> tuple[Any, Estimate]:
-        blind = jax.lax.scan(body, carry, part._replace(y=jnp.full_like(part.y, jnp.nan)))[1]
-        return jax.lax.scan(body, carry, part)[0], Estimate(y=blind.y, valid=blind.valid)
+    def block(before: PyTree, item: tuple[Feed, Array]) -> tuple[PyTree, Estimate]:
+        part, left = item[0], None if length is None else length - item[1]
+        run = functools.partial(
+            rollout, observer, with_changing_part(state, before), in_blocks=False, length=left
+        )
+        blind = run(part._replace(y=jnp.full_like(part.y, jnp.nan))).kept
+        return changing_part(run(part).state), Estimate(y=blind.y, valid=blind.valid)
 
-    rows = scan(block, carry, blocks)
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:length], rows)
+    rows = scan_in_blocks(block, changing_part(state), (blocks, index[:, 0]))
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:samples], rows)

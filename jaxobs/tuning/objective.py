@@ -6,43 +6,41 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
-from ..numerics.tracing import known, on_device
-from .batches import Batch, Data
+from ..numerics.loops import over_first_axis
+from ..numerics.tracing import known
+from .batches import Batch
 from .coordinates import Coordinates
-from .descent import Problem
-from .losses import Loss, over_first_axis
+from .losses import Loss, Scores
 
 Values = dict[str, Any]
+Points = Float[np.ndarray, "starts coordinates"]
 # A single run's standard error is judged from this many consecutive parts of it.
 _PARTS = 8
 
 
-class Objective:
-    """Descent sees asinh(loss / floor): a logarithm, so that the loss's units do not matter."""
-
-    def __init__(
-        self, observer: AbstractObserver, coordinates: Coordinates, loss: Loss, data: Data
-    ) -> None:
-        self._observer, self._coordinates, self._loss = observer, coordinates, loss
-        self._batches, self._interval = on_device(data.tuning), data.interval
-        self._decode = eqx.filter_jit(eqx.filter_vmap(coordinates.decode))
-        self._pull_back = jax.jit(jax.vmap(self._gradient_in_coordinates))
-        self._floor = 1.0
+class Objective(eqx.Module):
+    observer: AbstractObserver
+    coordinates: Coordinates
+    loss: Loss
+    batches: list[Batch]
+    # The sample time at which the observer must pass its own checks.
+    interval: Float[np.ndarray, ""]
 
     def values_at(self, z: Array) -> Values:
-        batch = self._decode(z[None])
+        batch = _decoded(self.coordinates, np.asarray(z)[None])
         return jax.tree.map(lambda a: np.asarray(a)[0] if eqx.is_array(a) else a, batch)
 
     def observer_with(self, values: Values) -> AbstractObserver:
         plain = jax.tree.map(_real_if_possible, values)
-        return known(self._observer.with_parameters(plain)) or self._observer
+        return known(self.observer.with_parameters(plain)) or self.observer
 
     def allows(self, values: Values) -> bool:
         try:
-            self.observer_with(values).check(self._interval)
+            self.observer_with(values).check(float(self.interval))
         except ValueError:
             return False
         return True
@@ -52,52 +50,77 @@ class Objective:
         return self.score(values).loss if self.allows(values) else np.inf
 
     def score(self, values: Values, batches: list[Batch] | None = None) -> "Score":
-        total, parts = _score(values, self._observer, self._loss, batches or self._batches)
+        total, parts = _score(values, self.observer, self.loss, batches or self.batches)
         return Score(float(total), parts)
 
-    def problem(self, typical_loss: float) -> Problem:
-        # A user's loss may pass through zero, where a logarithm would be too steep.
-        self._floor = (abs(typical_loss) or 1.0) * (1e-12 if self._loss.function is None else 1e-3)
-        bounds = self._coordinates.lower, self._coordinates.upper
-
-        def value(z: Array) -> Array:
-            values = self._coordinates.decode(jnp.clip(z, *bounds))
-            loss = self._loss(self._observer.with_parameters(values), self._batches)
-            return jnp.where(jnp.isfinite(loss), jnp.arcsinh(loss / self._floor), jnp.inf)
-
-        def values_and_gradients(z: Array) -> tuple[Array, Array]:
-            losses, slopes = _gradients(self._decode(z), self._observer, self._loss, self._batches)
-            losses, g = np.asarray(losses, float), np.asarray(self._pull_back(z, slopes), float)
-            with np.errstate(all="ignore"):
-                return np.arcsinh(losses / self._floor), g / np.hypot(losses, self._floor)[:, None]
-
-        return Problem(
-            value, values_and_gradients, lambda z: self.allows(self.values_at(z)), *bounds
+    def losses_and_gradients(self, z: Points) -> tuple[np.ndarray, np.ndarray]:
+        values = _decoded(self.coordinates, z)
+        losses, slopes = _gradients(values, self.observer, self.loss, self.batches)
+        return np.asarray(losses, float), np.asarray(
+            _pulled_back(self.coordinates, z, slopes), float
         )
 
-    def loss_of(self, objective: Array) -> Array:
-        return np.sinh(objective) * self._floor
 
-    def _gradient_in_coordinates(self, z: Array, slopes: Values) -> Array:
-        decode = self._coordinates.decode
-        return jax.vjp(lambda z: eqx.filter(decode(z), eqx.is_inexact_array), z)[1](slopes)[0]
+class LogObjective(eqx.Module):
+    """What descent sees: asinh(loss / floor), a logarithm, in which units do not matter."""
+
+    objective: Objective
+    floor: Float[np.ndarray, ""]
+
+    def __init__(self, objective: Objective, typical_loss: float) -> None:
+        # A user's loss may pass through zero, where a logarithm would be too steep.
+        depth = 1e-12 if objective.loss.function is None else 1e-3
+        self.objective, self.floor = objective, np.asarray((abs(typical_loss) or 1.0) * depth)
+
+    @property
+    def box(self) -> Float[np.ndarray, "2 coordinates"]:
+        return self.objective.coordinates.box
+
+    def value(self, z: Array) -> Float[Array, ""]:
+        """Of one point, in JAX, for optimisers that search along a line."""
+        objective = self.objective
+        observer = objective.observer.with_parameters(objective.coordinates.decode(z))
+        loss = objective.loss(observer, objective.batches)
+        return jnp.where(jnp.isfinite(loss), jnp.arcsinh(loss / self.floor), jnp.inf)
+
+    def values_and_gradients(self, z: Points) -> tuple[np.ndarray, np.ndarray]:
+        losses, gradients = self.objective.losses_and_gradients(z)
+        with np.errstate(all="ignore"):
+            slopes = gradients / np.hypot(losses, self.floor)[:, None]
+            return np.arcsinh(losses / self.floor), slopes
+
+    def is_valid(self, z: Array) -> bool:
+        return self.objective.allows(self.objective.values_at(z))
+
+    def loss_of(self, value: Any) -> Any:
+        return np.sinh(value) * self.floor
 
 
 class Score:
     """A loss, with what is needed to say how far it would vary on other data."""
 
-    def __init__(self, loss: float, parts: list[tuple[Array, Array]]) -> None:
+    def __init__(self, loss: float, parts: list[Scores]) -> None:
         self.loss, self._parts = loss if np.isfinite(loss) else np.inf, parts
 
     @property
     def samples(self) -> int:
-        return sum(int(np.sum(counted)) for _, counted in self._parts)
+        return sum(int(np.sum(part.counted)) for part in self._parts)
+
+    @property
+    def is_by_sample(self) -> bool:
+        return self._parts[0].losses.shape[1] > 1
+
+    @property
+    def invalid_share(self) -> float:
+        return float(np.nan_to_num(np.hstack([part.invalid for part in self._parts])).mean())
 
     def standard_error(self, tail: float | None) -> float | None:
         runs = [
             errors[counted]
             for batch in self._parts
-            for errors, counted in zip(*map(np.asarray, batch), strict=True)
+            for errors, counted in zip(
+                np.asarray(batch.losses), np.asarray(batch.counted), strict=True
+            )
         ]
         if len(runs) < _PARTS and tail is None:
             runs = [part for errors in runs for part in np.array_split(errors, _PARTS)]
@@ -116,9 +139,22 @@ def _real_if_possible(value: Any) -> Any:
 
 
 @eqx.filter_jit
+def _decoded(coordinates: Coordinates, z: Points) -> Values:
+    return eqx.filter_vmap(lambda z: coordinates.decode(z))(z)
+
+
+@eqx.filter_jit
+def _pulled_back(coordinates: Coordinates, z: Points, slopes: Values) -> Array:
+    def numbers(z: Array) -> Values:
+        return eqx.filter(coordinates.decode(z), eqx.is_inexact_array)
+
+    return jax.vmap(lambda z, slopes: jax.vjp(numbers, z)[1](slopes)[0])(z, slopes)
+
+
+@eqx.filter_jit
 def _score(
     values: Values, observer: AbstractObserver, loss: Loss, batches: list[Batch]
-) -> tuple[Array, list[tuple[Array, Array]]]:
+) -> tuple[Array, list[Scores]]:
     parts = [loss.by_sample(observer.with_parameters(values), batch) for batch in batches]
     return loss.total(parts), parts
 

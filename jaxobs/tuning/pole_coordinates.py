@@ -4,8 +4,10 @@ A pair is s = −exp(c ± √q). It is real for q > 0 and conjugate for q < 0, a
 is smooth in q, so descent can turn two real poles into a complex pair and back.
 """
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..interface.domains import Poles, Polynomial
 from ..numerics.arrays import Array
@@ -16,41 +18,59 @@ _LEAST_SPLIT = 0.01
 _DEADBEAT = 0.02
 
 
-class PoleChart:
-    """Coordinates: every pair's c, then every pair's q, then the log radius of an odd pole."""
+class PoleCoordinates(eqx.Module):
+    """Every pair's c, then every pair's q, then the log radius of an odd pole."""
+
+    given: Array
+    start: Float[Array, " coordinates"]
+    box: Float[Array, "2 coordinates"]
+    # The least, the greatest and the starting mean of the log radii.
+    _least: Float[Array, ""]
+    _most: Float[Array, ""]
+    _mean: Float[Array, ""]
+    basins: bool = eqx.field(static=True)
+    _pairs: int = eqx.field(static=True)
+    _discrete: bool = eqx.field(static=True)
+    # For a polynomial, the sign of its coefficients, and whether the last of them stays fixed.
+    _sign: int | None = eqx.field(static=True)
+    _fixed_scale: bool = eqx.field(static=True)
 
     def __init__(self, value: Array, domain: Poles | Polynomial) -> None:
-        self._polynomial = domain if isinstance(domain, Polynomial) else None
-        self._region = region = domain.poles if isinstance(domain, Polynomial) else domain
-        self.basins = region.basins
+        if isinstance(domain, Polynomial):
+            region, self.given, self._sign = domain.poles, value, domain.sign
+        else:
+            region, self.given, self._sign = domain, value.astype(complex), None
+        self._fixed_scale = isinstance(domain, Polynomial) and domain.scaled_by is not None
+        self.basins, self._discrete = region.basins, region.discrete
         if not 0 < region.damping <= 1 or not 0 <= region.radius[0] < region.radius[1]:
             raise ValueError(f"Poles need 0 < damping ≤ 1 and 0 ≤ radius[0] < radius[1]: {region}.")
         poles = _continuous_poles(value, domain)
-        upper_half = poles.imag > 1e-4 * np.abs(poles)
+        upper_half = np.imag(poles) > 1e-4 * np.abs(poles)
         complex_logs = np.log(-poles[upper_half])
-        real_logs = np.log(np.abs(poles[np.abs(poles.imag) <= 1e-4 * np.abs(poles)]))
+        real_logs = np.log(np.abs(poles[np.abs(np.imag(poles)) <= 1e-4 * np.abs(poles)]))
         pairs = real_logs[: len(real_logs) // 2 * 2].reshape(-1, 2)
         with np.errstate(divide="ignore"):
-            self._least, self._most = np.log(region.radius)
-        centres = np.concatenate([complex_logs.real, pairs.mean(axis=1)])
-        shapes = np.concatenate([-(complex_logs.imag**2), (np.diff(pairs)[:, 0] / 2) ** 2])
+            self._least, self._most = map(np.asarray, np.log(region.radius))
+        centres = np.concatenate([np.real(complex_logs), pairs.mean(axis=1)])
+        shapes = np.concatenate([-(np.imag(complex_logs) ** 2), (np.diff(pairs)[:, 0] / 2) ** 2])
         room = np.clip(np.minimum(centres - self._least, self._most - centres), 0, None) ** 2
         shapes = np.where(np.abs(shapes) < 1e-6, np.minimum(_LEAST_SPLIT, room), shapes)
         odd = real_logs[pairs.size :]
-        self._pairs, self._mean = len(centres), np.log(np.abs(poles)).mean()
+        self._pairs, self._mean = len(centres), np.asarray(np.log(np.abs(poles)).mean())
         self.start = np.concatenate([centres, shapes, odd])
         is_shape = np.repeat([False, True, False], [len(centres), len(shapes), len(odd)])
-        self.lower = np.where(is_shape, -(np.arccos(region.damping) ** 2), self._least)
-        self.upper = np.where(is_shape, (self._most - self._least) ** 2 / 4, self._most)
+        lower = np.where(is_shape, -(np.arccos(region.damping) ** 2), self._least)
+        upper = np.where(is_shape, (self._most - self._least) ** 2 / 4, self._most)
+        self.box = np.stack([lower, upper])
 
     def decode(self, z: Array) -> Array:
         logs, angles = self._polar(z)
         logs = self._held(logs)
-        decay = jnp.maximum(jnp.exp(logs) * jnp.cos(angles), np.exp(self._least) * (1 - 1e-12))
+        decay = jnp.maximum(jnp.exp(logs) * jnp.cos(angles), jnp.exp(self._least) * (1 - 1e-12))
         poles = -decay + 1j * jnp.exp(logs) * jnp.sin(angles)
-        if self._polynomial is not None:
-            return self._polynomial.sign * from_roots(poles)
-        return jnp.exp(poles) if self._region.discrete else poles
+        if self._sign is not None:
+            return self._sign * from_roots(poles)
+        return jnp.exp(poles) if self._discrete else poles
 
     def clips(self, z: Array) -> bool:
         logs, angles = self._polar(z)
@@ -75,13 +95,9 @@ class PoleChart:
             )
         # Shrinking towards the mean keeps the product of the poles, where a clip would not.
         offsets = logs - self._mean
-        room = np.maximum([self._most - self._mean, self._mean - self._least], 1e-9)
+        room = jnp.maximum(jnp.stack([self._most - self._mean, self._mean - self._least]), 1e-9)
         excess = jnp.maximum(offsets.max() / room[0], -offsets.min() / room[1])
         return self._mean + offsets / jnp.maximum(excess, 1.0)
-
-    @property
-    def _fixed_scale(self) -> bool:
-        return self._polynomial is not None and self._polynomial.scaled_by is not None
 
 
 def _continuous_poles(value: Array, domain: Poles | Polynomial) -> Array:

@@ -1,34 +1,33 @@
 """`tune`, from its arguments to its result."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import diffrax
 import equinox as eqx
-import jax
 import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
-from tqdm.auto import tqdm
 
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS, Log
-from ..errors import DivergenceError
-from ..interface.observer import REMEDY, AbstractObserver, initial_estimate
+from ..interface.admission import initial_estimate
+from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
+from ..interface.step import Feed, advance, begin
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import as_pytree, count, finite
-from ..running.estimate import require_observer, row_layout
+from ..numerics.tracing import on_device
+from ..running.admission import require_observer
+from ..simulation.keys import as_key
 from ..simulation.scenario import Scenario
-from ..simulation.simulate import as_key
-from .batches import Data, gather
+from .batches import Data, Source
 from .coordinates import Coordinates
-from .descent import Progress, best_apart, descend, scattered
 from .fit import Fit
 from .losses import KINDS, Loss
-from .objective import Objective, Values
-
-_DEFAULT_STARTS = 4
+from .objective import Objective
+from .search import Search
+from .starts import how_many
 
 
 def tune(
@@ -51,15 +50,17 @@ def tune(
     steps: int = 300,
     optimizer: optax.GradientTransformation | None = None,
     progress: bool | None = None,
+    solver: diffrax.AbstractSolver | None = None,
 ) -> Fit:
-    """Adjust the parameters named in `params` to minimise a loss on `data`.
+    """Adjust an observer's parameters, by gradient descent, to minimise a loss on data.
 
-    The result is never worse than `observer`, unless that breaks `bounds`. Ctrl-C returns the
-    best found so far.
+    On the data that it is tuned on, the result is never worse than `observer`, unless that breaks
+    `bounds`. Held-out data only validates it. Ctrl-C returns the best found so far.
 
     Args:
+        observer: Any observer. Its present values are where the search starts.
         data: A log, several logs, or a scenario, which is simulated `runs` times from `key`.
-        params: By default, the observer's `tuned_by_default`.
+        params: The names of the parameters to tune; by default `observer.tuned_by_default`.
         skip: Seconds left out of the loss at the start. By default a tenth of each log, or
             the observer's buffer if that is longer.
         loss: "estimation" (against the truth), "prediction" (of y, up to `horizon` samples
@@ -68,9 +69,12 @@ def tune(
             reference, else estimation where there is truth, else prediction.
         weights: Of the squared errors, by signal: `{"x": (1, 0.1), "d": 5}`, or `{"y": ...}`.
             Signals that it leaves out do not count. By default all count with weight 1.
+        horizon: How many samples ahead the prediction loss looks.
         bounds: `(lower, upper)` by parameter name. Poles are bounded in real part, or in modulus
             if discrete, or by a `Poles` region.
         x0: The observer's initial estimate.
+        key: A JAX key or a seed, for a scenario's runs and for scattered starts.
+        runs: How many runs of a random scenario to tune on.
         tail: Minimise the mean of this share of the worst runs (CVaR) in place of the mean.
         holdout: The share at the end of each log that is kept for validation only.
         validation: Data to validate on, in place of the held-out ends or fresh runs.
@@ -79,56 +83,47 @@ def tune(
         optimizer: Any optax optimiser. It sees coordinates of order one and the log of the loss.
             The default, L-BFGS in a trust radius, needs no learning rate.
         progress: Whether to show a progress bar; by default, on a terminal only.
+        solver: A diffrax solver for the observer's flows, as for `estimate`.
+
+    Returns:
+        A `Fit`, with the tuned `observer` and how far to trust it.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxobs as jo
+        >>> t = np.arange(4000) * 0.002
+        >>> y = np.sin(2 * t) + np.random.default_rng(0).normal(0, 0.01, len(t))
+        >>> fit = jo.tune(jo.HighGainObserver(jo.TriangularPlant(2), theta=3.0), jo.Log(t, y))
+        >>> print(f"theta = {fit.observer.theta:.0f}, by the {fit.loss_name} loss")
+        theta = 16, by the prediction loss
     """
     require_observer(observer)
-    names = _names(observer, params)
+    names, key, bounds = _names(observer, params), as_key(key), bounds or {}
     if not 0 <= holdout < 1 or tail is not None and not 0 < tail <= 1:
         raise ValueError(f"holdout must be in [0, 1) and tail in (0, 1], not {holdout} and {tail}.")
     count(steps, "steps", least=0)
-    key = as_key(key)
-    split = gather(
-        observer,
-        data,
-        validation,
-        skip=skip,
-        holdout=holdout,
-        runs=count(runs, "runs"),
-        key=key,
-        may_pad=not callable(loss),
-    )
+    source = Source(observer, solver, skip, count(runs, "runs"), whole_logs=callable(loss))
+    split = source.gather(data, validation, holdout, key)
     measure = _loss(observer, split, loss, weights, count(horizon, "horizon"), tail, x0)
-    if split.shared and callable(loss):
-        per_sample = eqx.filter_eval_shape(measure.by_sample, observer, split.tuning[0])[0].shape[1]
-        # One number for a whole log cannot be split into a tuned and a held-out part.
-        split = split if per_sample > 1 else split._replace(held_out=[])
-    coordinates = Coordinates(observer, names, bounds or {}, split.interval)
-    objective = Objective(observer, coordinates, measure, split)
-    if (widened := coordinates.widened(objective.loss_at)) is not coordinates:
-        coordinates, objective = widened, Objective(observer, widened, measure, split)
+    coordinates = Coordinates.of(observer, names, bounds, split.interval)
+    objective = Objective(
+        observer, coordinates, measure, on_device(split.tuning), np.asarray(split.interval)
+    )
     given = objective.score(coordinates.given)
     if not given.samples:
         raise ValueError("No sample is left to tune on. Lower skip or holdout.")
-    given_is_valid = objective.allows(coordinates.given)
-    initial_loss = given.loss if given_is_valid else np.inf
-    fallback = initial_loss if coordinates.given_in_bounds else np.inf
+    if validation is None and not isinstance(data, Scenario) and not given.is_by_sample:
+        # One number for a whole log cannot be split into a tuned and a held-out part.
+        split = split._replace(held_out=[])
+    initial_loss = given.loss if objective.allows(coordinates.given) else np.inf
+    to_beat = np.inf if any(map(coordinates.starts_outside, bounds)) else initial_loss
 
-    reached, history, interrupted = None, [initial_loss], False
+    search = Search(objective, [initial_loss], to_beat)
     try:
-        points, typical = _starting_points(objective, coordinates, starts, key)
-        if not len(points):
-            observer.check(split.interval)
-            raise DivergenceError(f"No start was found that has a finite loss. {REMEDY}")
-        trail = itertools.islice(descend(objective.problem(typical), points, optimizer), steps)
-        hidden = None if progress is None else not progress
-        with tqdm(trail, "tuning", steps, leave=False, disable=hidden) as bar:
-            for reached in bar:
-                history.append(min(fallback, float(objective.loss_of(reached.values.min()))))
-                bar.set_postfix(loss=f"{history[-1]:.4g}", refresh=False)
+        search.run(how_many(coordinates, starts), key, optimizer, steps, progress)
     except KeyboardInterrupt:
-        interrupted = True
-    return _conclude(
-        objective, coordinates, split, measure, reached, history, fallback, interrupted
-    )
+        search.interrupted = True
+    return search.fit(given, split.held_out)
 
 
 def _names(observer: AbstractObserver, params: Sequence[str] | str | None) -> tuple[str, ...]:
@@ -150,15 +145,10 @@ def _loss(
 ) -> Loss:
     scenario, signals = data.tuning[0].scenario, data.tuning[0].signals
     tracks = scenario is not None and scenario.reference is not None
-    if weights is not None:
-        if not isinstance(weights, dict) or callable(loss):
-            raise ValueError("weights must be a dict such as {'d': 1}, for a built-in loss.")
-        weights = {name: finite(value, "weights") for name, value in weights.items()}
-        if any((w < 0).any() for w in weights.values()) or not any(map(np.any, weights.values())):
-            raise ValueError("weights must not be negative, nor all zero.")
+    checked = None if weights is None else _weights(weights, loss)
     start = initial_estimate(observer, x0)
     if loss is None:
-        has_truth = signals is None or _has_truth(observer, data.tuning[0].sampling, signals)
+        has_truth = signals is None or _has_truth(observer, data.tuning[0].sampling, start, signals)
         loss = (
             "tracking" if tracks else "estimation" if has_truth and horizon == 1 else "prediction"
         )
@@ -169,82 +159,28 @@ def _loss(
     if horizon > 1 and loss != "prediction":
         raise ValueError("horizon applies to the prediction loss only.")
     kind, function = (None, as_pytree(loss, "loss")) if callable(loss) else (loss, None)
-    return Loss(kind, function, weights, start, horizon, tail)
+    return Loss(kind, function, checked, start, horizon, tail)
 
 
-def _has_truth(observer: AbstractObserver, sampling: Sampling, signals: dict[str, Array]) -> bool:
-    row = row_layout(observer, sampling, signals["u"].shape[-1] if "u" in signals else 0)
-    return any(name in signals and getattr(row, name) is not None for name in SIGNALS)
+def _weights(given: dict[str, ArrayLike], loss: Any) -> dict[str, Array]:
+    if not isinstance(given, dict) or callable(loss):
+        raise ValueError("weights must be a dict such as {'d': 1}, for a built-in loss.")
+    weights = {name: finite(value, "weights") for name, value in given.items()}
+    if any((w < 0).any() for w in weights.values()) or not any(map(np.any, weights.values())):
+        raise ValueError("weights must not be negative, nor all zero.")
+    return weights
 
 
-def _starting_points(
-    objective: Objective, coordinates: Coordinates, starts: int | None, key: PRNGKeyArray
-) -> tuple[Array, float]:
-    """The given observer and the best of a scattered search, with a typical loss among them."""
-    has_basins = coordinates.basins.any()
-    starts = (_DEFAULT_STARTS if has_basins else 1) if starts is None else count(starts, "starts")
-    typical = objective.loss_at(coordinates.start)
-    points = coordinates.start[None][: int(np.isfinite(typical))]
-    if len(points) < starts:
-        moving = coordinates.basins | (not has_basins)
-        seed = int(jax.random.key_data(key).ravel()[-1])
-        candidates = scattered(
-            coordinates.start, coordinates.lower, coordinates.upper, moving, seed
-        )
-        losses = np.array([objective.loss_at(z) for z in candidates])
-        points = np.concatenate([points, best_apart(candidates, losses, starts - len(points))])
-        typical = min(typical, losses.min())
-    return points, typical
+def _has_truth(
+    observer: AbstractObserver, sampling: Sampling, x0: Array, signals: dict[str, Array]
+) -> bool:
+    if not (known_signals := set(signals) & set(SIGNALS)):
+        return False
+    y, u = (np.zeros(signals[name].shape[-1] if name in signals else 0) for name in "yu")
+    row = eqx.filter_eval_shape(_first_row, observer, sampling, x0, Feed(y, u, u, None))
+    return any(getattr(row, name) is not None for name in known_signals)
 
 
-def _conclude(
-    objective: Objective,
-    coordinates: Coordinates,
-    data: Data,
-    measure: Loss,
-    reached: Progress | None,
-    history: list[float],
-    fallback: float,
-    interrupted: bool,
-) -> Fit:
-    def held_out(values: Values) -> Any:
-        return objective.score(values, data.held_out) if data.held_out else None
-
-    values, loss, resting = coordinates.given, history[0], ()
-    before = held_out(values)
-    after: Any = before
-    best = 0 if reached is None else int(reached.values.argmin())
-    if reached is not None and np.isinf(reached.values[best]):
-        raise DivergenceError(
-            "The loss has no finite gradient at any start. Look for a square root or a norm of "
-            "zero in phi or in the loss."
-        )
-    if reached is not None:
-        found = objective.values_at(reached.points[best])
-        score, check = objective.score(found), held_out(found)
-        gain = (fallback - score.loss) * score.samples
-        if data.shared and check is not None and check.samples and np.isfinite(gain):
-            # It must be no worse over the whole log either.
-            gain = min(gain, gain + (before.loss - check.loss) * check.samples)
-        if gain > 0:
-            values, loss, after = found, score.loss, check
-        if gain > 0 or score.loss >= fallback:
-            resting = coordinates.resting(reached.points[best])
-            resting = resting or tuple(coordinates.charts) * bool(reached.blocked[best])
-    observer = objective.observer_with(values)
-    validated = bool(data.held_out) and after.samples > 0
-    return Fit(
-        observer=observer,
-        parameters={name: observer.parameter(name) for name in values},
-        loss_name=measure.kind or "custom",
-        loss=loss,
-        initial_loss=history[0],
-        history=np.array(history),
-        validation_loss=after.loss if validated else None,
-        initial_validation_loss=before.loss if validated else None,
-        validation_error=after.standard_error(measure.tail) if validated else None,
-        start_losses=np.zeros(0) if reached is None else np.sort(objective.loss_of(reached.values)),
-        at_bounds=resting,
-        converged=reached is not None and bool(reached.converged[best]),
-        interrupted=interrupted,
-    )
+@eqx.filter_jit
+def _first_row(observer: AbstractObserver, sampling: Sampling, x0: Array, feed: Feed) -> Estimate:
+    return advance(observer, begin(observer, sampling, x0), feed)[1]

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxobs as jo
 from jaxobs.tuning import objective
-from jaxobs.tuning.pole_coordinates import PoleChart
+from jaxobs.tuning.pole_coordinates import PoleCoordinates
 
 WALK = jo.Scenario(Smoother.plant, np.arange(2000), noise=1.0, process_noise=0.5)
 OPTIMUM = float(jo.kalman_gain(Smoother.plant, 0.25, 1)[0, 0])
@@ -180,10 +180,10 @@ def test_every_point_of_the_pole_coordinates_is_valid():
     rng, region = np.random.default_rng(0), jo.Poles((0.5, 20), damping=0.4)
     start = np.array([-1, -1, -2 + 1j, -2 - 1j, -3])
     free, tied = (
-        PoleChart(start, region),
-        PoleChart(np.poly(start)[1:], jo.Polynomial(region, 1, "theta")),
+        PoleCoordinates(start, region),
+        PoleCoordinates(np.poly(start)[1:], jo.Polynomial(region, 1, "theta")),
     )
-    for z in rng.uniform(free.lower, free.upper, (30, 5)):
+    for z in rng.uniform(*free.box, (30, 5)):
         poles, gains = np.asarray(free.decode(z)), np.asarray(tied.decode(z))
         assert np.isrealobj(np.poly(poles)) and poles.real.max() < -0.4999
         assert np.abs(poles).max() < 20.001 and (-poles.real / np.abs(poles)).min() > 0.3999

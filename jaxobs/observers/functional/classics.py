@@ -7,7 +7,7 @@ from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import matrix
 from ...numerics.tracing import namespace
 from ...plants.linear import LinearPlant, require_linear
-from .existence import independent_rows
+from .structure import in_sound_units
 
 
 def chang(plant: LinearPlant, L1: ArrayLike, L2: ArrayLike) -> Float[Array, "n+q p"]:
@@ -37,8 +37,8 @@ def kim_rew(
     )
     if h and (Q is None or R is None):
         raise ValueError("Give Q and R, the gain and the dynamics of the observer of Vᵀx.")
-    gain = matrix(Q if h else np.zeros((0, len(C))), "Q", h, len(C))
-    R = matrix(R if h else np.zeros((0, 0)), "R", h, h)
+    gain = matrix(Q if h and Q is not None else np.zeros((0, len(C))), "Q", h, len(C))
+    R = matrix(R if h and R is not None else np.zeros((0, 0)), "R", h, h)
     T = L0 - gain @ C
     S = _factor(T @ A - R @ T, C, T, "No S solves (Vᵀ − QC)A − R(Vᵀ − QC) = SC. Change Q or R.")
 
@@ -47,7 +47,8 @@ def kim_rew(
     N = np.block([[R + T @ G @ H1, -T @ G], [K @ G @ H1 + H2, np.eye(q) - K @ G]])
     J = np.vstack([S + T @ G @ E[h:], K @ G @ E[h:] + K @ (A - np.eye(n)) @ C_inverse + H2 @ gain])
     on_y = np.linalg.solve(B, E)
-    exact = np.linalg.solve(B, independent_rows(plant, L0, "filter")[0].exact)
+    found = in_sound_units(plant, L0, "filter")
+    exact = np.linalg.solve(B, found.pair.exact * found.structure.units.of_gain("filter"))
     return L0, B, np.hstack([on_y, J - N @ on_y]) - exact
 
 

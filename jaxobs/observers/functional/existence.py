@@ -1,44 +1,37 @@
-"""Which functionals can be observed, and the pair (F, M) whose poles are then placed."""
+"""Which functionals can be observed, and the search for one of low order."""
 
 import itertools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ...design.observability import find_staircase, hidden_modes
+from ...design.observability import find_staircase
 from ...design.placement import check_form
+from ...design.units import equilibrated_rank, natural_units
 from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import finite, matrix
+from ...numerics.matrices import rescaled
 from ...numerics.printing import show
-from ...numerics.tracing import known, namespace
+from ...numerics.tracing import known
 from ...plants.linear import LinearPlant, require_linear
+from .structure import are_apart, in_natural_units
 
-_RANK_TOLERANCE = 1e-11
 # How many functionals of each order the search tries.
 _TRIES = 40
 
 
-class Pair(NamedTuple):
-    """For v = L (x, d): the error matrix is F − Z M, and [E, K] = exact + Z free."""
-
-    L: Float[Array, "order n+q"]
-    F: Float[Array, "order order"]
-    M: Float[Array, "seen order"]
-    exact: Float[Array, "order seen"]
-    free: Float[Array, "seen seen"]
-    # What v's next value needs of the other states, and the outputs do not give.
-    missing: Float[Array, "order n+q"]
-
-
 @dataclass(frozen=True)
 class FunctionalExistence:
-    """Whether an observer of L₀x and d exists, and if not, why.
+    """What `functional_existence` found. Printing it says so in words.
 
-    `determined` is the first condition: v's next value follows from v and the outputs.
-    `detectable` is the second: each of the `fixed_modes`, which no gain moves, is stable.
-    `minimal` is true only where no observer of this form can have a lower `order`.
+    Attributes:
+        functional: The L₀ that was judged.
+        order: The observer's order: the rows of L₀, plus the disturbances.
+        determined: The first condition: v's next value follows from v and the outputs.
+        detectable: The second: each of the `fixed_modes` is stable.
+        fixed_modes: The modes of the error that no gain moves.
+        minimal: True only where no observer of this form can have a lower order.
     """
 
     functional: Float[Array, "h n"]
@@ -73,7 +66,22 @@ class FunctionalExistence:
 def functional_existence(
     plant: LinearPlant, functional: ArrayLike | str = "auto", *, form: str = "filter"
 ) -> FunctionalExistence:
-    """Check a `FunctionalObserver`'s two existence conditions; "auto" searches for an L₀."""
+    """Check the two conditions under which a `FunctionalObserver` exists.
+
+    Args:
+        plant: A discrete plant with disturbances, whose values must be known.
+        functional: L₀, () for none, or "auto" to search from low order upward.
+        form: "filter" or "predictor", as for the observer.
+
+    Returns:
+        A report, which `exists` if both hold.
+
+    Examples:
+        >>> import jaxobs as jo
+        >>> mass = jo.LinearPlant([[0, 1], [0, 0]], None, [1, 0], G=[0, 1]).discretize(0.01)
+        >>> print(jo.functional_existence(mass))
+        An observer of order 2 exists, the least possible.
+    """
     check_form(form)
     values = known(require_linear(plant, "FunctionalObserver", discrete=True))
     if values is None:
@@ -83,108 +91,60 @@ def functional_existence(
         )
     _check_disturbances(values)
     if not isinstance(functional, str):
-        return _assess(values, _checked_functional(functional, plant.states), form)
+        return _report(values, _checked_functional(functional, plant.states), form)
     if functional != "auto":
         raise ValueError(f"functional must be 'auto', a matrix L₀ or (), not {functional!r}.")
-    return _search(values, form)
+    return _report(values, _search(values, form), form)
 
 
-def selector(plant: LinearPlant, functional: Array) -> Float[Array, "order n+q"]:
-    xp, n, q = namespace(functional), plant.states, plant.disturbances
-    return xp.concatenate([xp.pad(functional, ((0, 0), (0, q))), np.eye(q, n + q, k=n)])
-
-
-def observed(plant: LinearPlant, form: str) -> Float[Array, "seen n+q"]:
-    """What the samples that an update may use reveal of (x, d): y[k + 1] and y[k], or y[k]."""
-    model = plant.augmented()
-    return model.C if form == "predictor" else namespace(model).vstack([model.C @ model.A, model.C])
-
-
-def outside(L: Array) -> tuple[Array, Array]:
-    """L⁺, and the projector on what L does not see."""
-    linalg = namespace(L).linalg
-    Q, R = linalg.qr(L.T)
-    return linalg.solve(R, Q.T).T, np.eye(L.shape[1]) - Q @ Q.T
-
-
-def rank_cut(rows: Array, L: Array) -> float:
-    """A relative cut for `pseudo_inverse` of the rows outside L; 0 if nothing is outside.
-
-    It is judged against the rows themselves, since the part outside may be pure rounding.
-    """
-    sizes = np.linalg.svdvals(rows @ outside(L)[1])
-    kept = sizes[sizes > _RANK_TOLERANCE * np.linalg.norm(rows, 2)]
-    if not len(kept):
-        return 0.0
-    return float(max(kept[-1] / 100, np.sqrt(kept[-1] * np.append(sizes, 0)[len(kept)])) / kept[0])
-
-
-def pseudo_inverse(M: Array, cut: float) -> Array:
-    xp = namespace(M)
-    return xp.linalg.pinv(M, rtol=cut) if cut else xp.zeros(M.T.shape)
-
-
-def functional_pair(plant: LinearPlant, functional: Array, form: str, cut: float) -> Pair:
-    L, seen = selector(plant, functional), observed(plant, form)
-    (inverse, rest), moved = outside(L), L @ plant.augmented().A
-    sigma = seen @ rest
-    sigma_inverse = pseudo_inverse(sigma, cut)
-    exact, free = moved @ rest @ sigma_inverse, np.eye(len(seen)) - sigma @ sigma_inverse
-    unexplained = moved - exact @ seen
-    return Pair(L, unexplained @ inverse, free @ seen @ inverse, exact, free, unexplained @ rest)
-
-
-def independent_rows(plant: LinearPlant, functional: Array, form: str) -> tuple[Pair, Array, float]:
-    """The pair, the combinations of M's rows that are more than rounding, and that rounding."""
-    L, seen = selector(plant, functional), observed(plant, form)
-    cut, (inverse, rest) = rank_cut(seen, L), outside(L)
-    pair, size = functional_pair(plant, functional, form, cut), np.linalg.norm(seen, 2)
-    magnified = max(1.0, size * np.linalg.norm(pseudo_inverse(seen @ rest, cut), 2))
-    noise = float(3e-14 * magnified * size * np.linalg.norm(inverse, 2))
-    U, sizes, _ = np.linalg.svd(pair.M, full_matrices=False)
-    return pair, U.T[: max((sizes > noise).sum(), 1)], noise
-
-
-def _assess(plant: LinearPlant, functional: Array, form: str) -> FunctionalExistence:
-    pair, rows, noise = independent_rows(plant, functional, form)
-    sizes = np.linalg.norm(pair.L @ plant.augmented().A, axis=1) + np.linalg.norm(pair.L, axis=1)
-    determined = bool((np.linalg.norm(pair.missing, axis=1) <= 1e-9 * sizes).all())
-    M = rows @ pair.M
-    hidden = hidden_modes(pair.F, M, find_staircase(pair.F, M, noise), discrete=True)
-    exists, fixed = determined and hidden.detectable, hidden.modes if determined else np.zeros(0)
+def _report(plant: LinearPlant, functional: Array, form: str) -> FunctionalExistence:
+    found = in_natural_units(plant, functional, form)
+    fixed = found.fixed.modes if found.determined else np.zeros(0)
     # No order is below that of no functional at all, so only it needs ruling out.
-    lowest = len(functional) == 0 or (
-        len(functional) == 1 and exists and not _assess(plant, functional[:0], form).exists
+    minimal = found.exists and (
+        len(functional) == 0
+        or (len(functional) == 1 and not in_natural_units(plant, functional[:0], form).exists)
     )
-    return FunctionalExistence(
-        functional, len(pair.L), determined, exists, fixed, exists and lowest
-    )
+    order = len(found.pair.L)
+    return FunctionalExistence(functional, order, found.determined, found.exists, fixed, minimal)
 
 
-def _search(plant: LinearPlant, form: str) -> FunctionalExistence:
-    """Try ever more of the observable directions that C does not measure. All of them is last."""
-    stairs = find_staircase(plant.A, plant.C)
-    basis = stairs.basis(*stairs.balanced(plant.A, plant.C)) / np.array(stairs.state_scale)
-    directions = basis[len(stairs.picks[0]) if stairs.picks else 0 :]
+def _search(plant: LinearPlant, form: str) -> Float[Array, "h n"]:
+    """Try ever more of the observable directions that C does not measure. All of them is last.
+
+    Directions that are orthogonal in the user's units are tried before those in natural ones.
+    """
+    model = plant.augmented()
+    natural = natural_units(model.A, model.C, discrete=True)[0][: plant.states]
+    choices = [_directions(plant, scale) for scale in (np.ones(plant.states), natural)]
+    if not are_apart(choices[0] * natural):
+        del choices[0]
+    for order in range(len(choices[-1]) + 1):
+        for directions in choices:
+            for rows in itertools.islice(itertools.combinations(directions, order), _TRIES):
+                functional = np.reshape(rows, (order, plant.states))
+                if in_natural_units(plant, functional, form).exists:
+                    return functional
+    return choices[0]
+
+
+def _directions(plant: LinearPlant, scale: Float[Array, " n"]) -> Float[Array, "unmeasured n"]:
+    A, C = rescaled(plant.A, scale), plant.C * scale
+    stairs = find_staircase(A, C)
+    basis = stairs.basis(*stairs.balanced(A, C)) / (scale * np.array(stairs.state_scale))
+    directions = np.asarray(basis)[len(stairs.picks[0]) if stairs.picks else 0 :]
     largest = np.take_along_axis(directions, np.abs(directions).argmax(axis=1)[:, None], axis=1)
-    directions = directions / largest + 0.0
-    report: Any = None
-    for order in range(len(directions) + 1):
-        for rows in itertools.islice(itertools.combinations(range(len(directions)), order), _TRIES):
-            if (report := _assess(plant, directions[list(rows)], form)).exists:
-                return report
-    return report
+    return directions / largest + 0.0
 
 
 def _check_disturbances(plant: LinearPlant) -> None:
     entry = np.vstack([plant.G, plant.G2])
     if not plant.disturbances:
         raise ValueError("The plant has no disturbance to estimate. Give it G, G2 or both.")
-    sizes = np.linalg.norm(entry, axis=0)
-    if (rank := np.linalg.matrix_rank(entry / np.where(sizes > 0, sizes, 1.0))) < len(sizes):
+    if (rank := equilibrated_rank(entry)) < plant.disturbances:
         raise ValueError(
-            f"G (with G2) has rank {rank} but {len(sizes)} columns, so the disturbances cannot "
-            "be told apart. Remove the redundant columns."
+            f"G (with G2) has rank {rank} but {plant.disturbances} columns, so the disturbances "
+            "cannot be told apart. Remove the redundant columns."
         )
 
 
@@ -192,6 +152,6 @@ def _checked_functional(functional: ArrayLike, states: int) -> Array:
     if finite(functional, "functional").size == 0:
         return np.zeros((0, states))
     L0 = matrix(functional, "functional", None, states)
-    if np.linalg.matrix_rank(L0) < len(L0):
+    if equilibrated_rank(L0) < len(L0):
         raise ValueError("The rows of functional must be independent. Remove the redundant ones.")
     return L0

@@ -1,6 +1,6 @@
-"""The functional observer's design and update."""
+"""The functional observer's parameters, and its handling of samples."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,28 +9,27 @@ import scipy.linalg
 from jaxtyping import Bool, Complex, Float
 
 from ...data.estimates import Estimate
-from ...design.observability import Staircase, find_staircase
 from ...design.placement import Placement, design_placement
-from ...design.poles import check_design
+from ...design.poles import as_poles, check_design
+from ...design.units import equilibrated_rank
+from ...interface.coasting import Limits
 from ...interface.domains import Domain, Poles
 from ...interface.observer import AbstractObserver
 from ...interface.samples import Sample, Sampling
-from ...numerics.arrays import Array, ArrayLike
-from ...numerics.checks import matrix, vector
-from ...numerics.matrices import product
-from ...numerics.tracing import known, namespace
-from ...plants.linear import LinearPlant, check_sample_time
-from . import classics
-from .existence import (
-    FunctionalExistence,
-    Pair,
-    functional_existence,
-    functional_pair,
-    independent_rows,
-    observed,
-    rank_cut,
-)
-from .shadow import Shadow
+from ...numerics.arrays import Array, ArrayLike, ComplexLike
+from ...numerics.checks import finite, matrix, vector
+from ...numerics.matrices import balancing, product, rescaled
+from ...numerics.precision import epsilon
+from ...numerics.tracing import is_traced, known, namespace
+from ...plants.linear import LinearPlant
+from ...plants.sample_time import check_sample_time, keeps_sample_time
+from ..parts.error_dynamics import decay_rate
+from ..parts.feedthrough import less_feedthrough
+from . import classics, equations
+from .equations import Pair, functional_pair
+from .existence import FunctionalExistence, functional_existence
+from .output_model import OutputModel
+from .structure import Structure, in_sound_units
 
 
 class Matrices(NamedTuple):
@@ -46,7 +45,7 @@ class Matrices(NamedTuple):
 class _Design(NamedTuple):
     # The next v̂ from (v̂, last y, u, y).
     update: Float[Array, "order order+p+m+p"]
-    shadow: Shadow
+    outputs: OutputModel
 
 
 class _Carry(NamedTuple):
@@ -54,18 +53,37 @@ class _Carry(NamedTuple):
     y: Float[Array, " p"]
     complete: Bool[Array, ""]
     updated: Bool[Array, ""]
-    shadow: Float[Array, " r"]
+    # The state of the output model.
+    modelled: Float[Array, " r"]
 
 
 class FunctionalObserver(AbstractObserver):
-    """Estimates the slow disturbances of a discrete `LinearPlant`, and as little else as it can.
+    """Estimates a discrete plant's slow disturbances, and as little else as it can.
 
-        w[k + 1] = N w + J y + H u,   (L₀x̂, d̂) = B w + E y
+        w[k + 1] = N w + J y + H u,   (L₀x̂, d̂) = B w + E y,   N = F − Z M
 
-    `functional` is L₀, () for none, or "auto" to search from low order upward. L₀x̂ comes back
-    as `extra["functional"]`, and x̂ only if L₀x and y determine it. Give the `poles` that can
-    move (one number serves for all; by default 0.5), or the free gain `Z` in N = F − ZM. `B`
-    only chooses the coordinates of w. The "predictor" `form` has E = 0, and passes less noise.
+    L₀x̂ comes back as `extra["functional"]`, and x̂ only if L₀x and y determine it.
+
+    Args:
+        plant: A discrete plant with disturbances.
+        poles: Those of N that can move. One number serves for all; by default 0.5.
+        functional: L₀, () for none, or "auto" to search from low order upward.
+        Z: The free gain, in place of `poles`.
+        B: An invertible matrix that only chooses the coordinates of w.
+        form: "filter", or "predictor", which has E = 0 and passes less noise.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxobs as jo
+        >>> mass = jo.LinearPlant([[0, 1], [0, 0]], None, [1, 0], G=[0, 1]).discretize(0.01)
+        >>> t = np.arange(100) * 0.01
+        >>> est = jo.estimate(jo.FunctionalObserver(mass), jo.Log(t, y=3 * t**2 / 2))
+        >>> print(f"force {est.d[-1, 0]:.3f}")
+        force 3.000
+
+    References:
+        J. Su and W.-H. Chen, "Further results on 'Reduced order disturbance observer for
+        discrete-time linear systems'".
     """
 
     plant: LinearPlant
@@ -76,38 +94,43 @@ class FunctionalObserver(AbstractObserver):
     _rows: Float[Array, "independent seen"]
     _placement: Placement
     form: str = eqx.field(static=True)
-    _cuts: tuple[float, float] = eqx.field(static=True)
-    _stairs: Staircase = eqx.field(static=True)
+    _structure: Structure = eqx.field(static=True)
     alternatives: ClassVar[tuple[str, ...]] = ("poles", "Z")
+    _saved: ClassVar[tuple[str, ...]] = ("plant", "poles", "Z", "functional", "B", "form")
 
     def __init__(
         self,
         plant: LinearPlant,
-        poles: ArrayLike | None = None,
+        poles: ComplexLike | None = None,
         functional: ArrayLike | str = "auto",
         *,
         Z: ArrayLike | None = None,
         B: ArrayLike | None = None,
         form: str = "filter",
+        _choices: dict[str, Any] | None = None,
     ) -> None:
-        report = functional_existence(plant, functional, form=form)
-        if not report.exists:
-            raise ValueError(f"The observer does not exist. {report}")
         if poles is not None and Z is not None:
             raise ValueError("Give either poles or Z.")
-        self.plant, self.form, self._functional = plant, form, report.functional
-        values, order = known(plant) or plant, report.order
-        pair, self._rows, noise = independent_rows(values, report.functional, form)
-        self._B = np.eye(order) if B is None else matrix(B, "B", order, order)
-        if np.linalg.matrix_rank(self._B) < order:
-            raise ValueError("B must be invertible.")
-        self._Z = None if Z is None else matrix(Z, "Z", order, len(pair.M))
+        self.plant, self.form = plant, form
         poles = 0.5 if poles is None and Z is None else poles
-        placement, self._poles = design_placement(pair.F, self._rows @ pair.M, poles, True, noise)
+        if _choices is None:
+            if not (report := functional_existence(plant, functional, form=form)).exists:
+                raise ValueError(f"The observer does not exist. {report}")
+            found = in_sound_units(known(plant) or plant, report.functional, form)
+            self._functional, self._structure = report.functional, found.structure
+            self._rows, M = found.rows, found.rows @ found.pair.M
+            placement, self._poles = design_placement(found.pair.F, M, poles, True, found.noise)
+        else:
+            self._functional = np.reshape(finite(functional, "functional"), (-1, plant.states))
+            self._structure = Structure.from_lists(_choices["structure"])
+            self._rows, placement = np.array(_choices["rows"]), Placement.from_choices(_choices)
+            self._poles = None if poles is None else as_poles(poles)
         assert placement is not None
-        self._placement, model = placement, values.augmented()
-        self._cuts = rank_cut(observed(values, form), pair.L), rank_cut(model.C, pair.L)
-        self._stairs = find_staircase(model.A, np.vstack([model.C, pair.L]))
+        self._placement, order = placement, len(self._functional) + plant.disturbances
+        self._B = np.eye(order) if B is None else matrix(B, "B", order, order)
+        if equilibrated_rank(self._B) < order:
+            raise ValueError("B must be invertible.")
+        self._Z = None if Z is None else matrix(Z, "Z", order, self._rows.shape[1])
 
     @classmethod
     def chang(cls, plant: LinearPlant, L1: ArrayLike, L2: ArrayLike) -> "FunctionalObserver":
@@ -144,7 +167,8 @@ class FunctionalObserver(AbstractObserver):
     def Z(self) -> Float[Array, "order seen"]:
         if self._Z is not None:
             return self._Z
-        return namespace(self).linalg.solve(self._B, self._gain(self._pair()))
+        gain = self._gain(self._pair()) * self._structure.units.of_gain(self.form)
+        return namespace(self).linalg.solve(self._B, gain)
 
     @property
     def poles(self) -> Complex[Array, " movable"]:
@@ -161,7 +185,7 @@ class FunctionalObserver(AbstractObserver):
     def error_bound(self, slope: ArrayLike = 1.0) -> Float[Array, " order"]:
         """The largest lasting error in each of L₀x̂ and d̂, while d moves by `slope` a second."""
         (N, _, _, E), plant = self._update(), self.plant
-        steps = vector(slope, "slope", plant.disturbances, broadcast=True) * plant.dt
+        steps = vector(slope, "slope", plant.disturbances, broadcast=True) * cast(float, plant.dt)
         responses = (np.eye(len(N))[:, -plant.disturbances :] - E @ plant.G2) * steps
         for _ in range(12):
             responses, N = np.hstack([responses, N @ responses]), N @ N
@@ -173,14 +197,14 @@ class FunctionalObserver(AbstractObserver):
     def noise_gain(self) -> Float[Array, " order"]:
         """The RMS error in each of L₀x̂ and d̂ per unit RMS of white noise on every output."""
         N, J, _, B, E = self.matrices
+        scale = balancing(N)
+        N, J, B = rescaled(N, scale), J / scale[:, None], B * scale[None]
         spread = scipy.linalg.solve_discrete_lyapunov(N, J @ J.T)
         return np.sqrt(np.diagonal(B @ spread @ B.T + E @ E.T))
 
     def check(self, dt: float | None = None) -> None:
         pair = self._pair()
-        if np.abs(pair.missing).max() > 1e-8 * np.abs(pair.L).max() * max(
-            np.abs(self.plant.A).max(), 1
-        ):
+        if not self._is_determined(pair):
             raise ValueError("This plant no longer meets the rank condition for the observer's L₀.")
         check_design(pair.F - self._gain(pair) @ pair.M, self._poles, True, warn=dt is None)
 
@@ -195,52 +219,72 @@ class FunctionalObserver(AbstractObserver):
         return ("Z",) if self._poles is None else ("poles",)
 
     def design(self, sampling: Sampling) -> _Design:
-        shadow = Shadow.of(self.plant, self._pair().L, self._stairs, self._cuts[1])
-        return _Design(jnp.hstack(self._update()), shadow)
+        outputs = OutputModel.of(self.plant, self._functional, self._structure)
+        return _Design(jnp.hstack(self._update()), outputs)
 
     def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
         state, no = jnp.pad(x0, (0, self.plant.disturbances)), jnp.asarray(False)
         v = jnp.concatenate([self._functional @ x0, state[len(x0) :]])
-        return _Carry(v, jnp.zeros(self.plant.outputs), no, no, design.shadow.enter @ state)
+        return _Carry(v, jnp.zeros(self.plant.outputs), no, no, design.outputs.enter @ state)
 
     def flow(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        shadow = product(design.shadow.A, carry.shadow) + product(design.shadow.B, sample.u)
-        return carry._replace(shadow=shadow)
+        model = design.outputs
+        return carry._replace(
+            modelled=product(model.A, carry.modelled) + product(model.B, sample.u)
+        )
 
     def predict(self, design: _Design, carry: _Carry, sample: Sample) -> Float[Array, " p"]:
-        expected = product(design.shadow.reads[: self.plant.outputs], carry.shadow)
+        expected = product(design.outputs.reads[: self.plant.outputs], carry.modelled)
         return expected + product(self.plant.D, sample.u_now)
 
     def jump(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        p, complete = self.plant.outputs, sample.present.all()
-        expected = product(design.shadow.reads, carry.shadow)
-        y = jnp.where(sample.present, sample.y - product(self.plant.D, sample.u_now), expected[:p])
+        p, complete = self.plant.outputs, jnp.all(sample.present)
+        expected = product(design.outputs.reads, carry.modelled)
+        y = jnp.where(sample.present, less_feedthrough(self.plant, sample), expected[:p])
         # An update from a guessed sample would book the whole hole's error on one step.
         updated = carry.complete & (complete | (self.form == "predictor"))
         v = product(design.update, jnp.concatenate([carry.v, carry.y, sample.u, y]))
         v = jnp.where(updated, v, expected[p:])
-        shadow = design.shadow.corrected(carry.shadow, jnp.concatenate([y, v]))
-        return _Carry(v, y, complete, updated, shadow)
+        modelled = design.outputs.corrected(carry.modelled, jnp.concatenate([y, v]))
+        return _Carry(v, y, complete, updated, modelled)
 
     def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:
         n, h, x = self.plant.states, len(self._functional), None
-        if len(design.shadow.direct) == n + self.plant.disturbances:
-            x = product(design.shadow.lift[:n], jnp.concatenate([carry.y, carry.v]))
+        if len(design.outputs.direct) == n + self.plant.disturbances:
+            x = product(design.outputs.lift[:n], jnp.concatenate([carry.y, carry.v]))
         return Estimate(x=x, d=carry.v[h:], valid=carry.updated, extra={"functional": carry.v[:h]})
 
+    def _scaled(self) -> tuple[LinearPlant, Array]:
+        """The plant and L₀ in the design's units, which `_pair` and `_gain` are in too."""
+        return self._structure.units.applied(self.plant, self._functional)
+
     def _pair(self) -> Pair:
-        return functional_pair(self.plant, self._functional, self.form, self._cuts[0])
+        return functional_pair(*self._scaled(), self.form, self._structure.cuts[0])
 
     def _gain(self, pair: Pair) -> Float[Array, "order seen"]:
         """Z in the coordinates of v."""
         if self._Z is not None:
-            return self._B @ self._Z
-        return self._placement(pair.F, self._rows @ pair.M, self._poles) @ self._rows
+            return self._B @ self._Z / self._structure.units.of_gain(self.form)
+        return self._placement(pair.F, self._rows @ pair.M, self.poles) @ self._rows
 
     def _update(self) -> tuple[Array, Array, Array, Array]:
-        """(N, K, H, E) in v̂[k + 1] = N v̂[k] + K y[k] + H u[k] + E y[k + 1]."""
-        pair, model, p = self._pair(), self.plant.augmented(), self.plant.outputs
-        gain = self._gain(pair)
-        on_y = pair.exact + gain @ pair.free
-        E = on_y[:, :p] * (self.form == "filter")
-        return pair.F - gain @ pair.M, on_y[:, -p:], (pair.L - E @ model.C) @ model.B, E
+        """N, K, H and E, in the user's units."""
+        pair, units = self._pair(), self._structure.units
+        N, K, H, E = equations.update(self._scaled()[0], pair, self._gain(pair), self.form)
+        v, y = units.per_functional, units.per_output
+        return v.T * N / v, v.T * K / y, v.T * H, v.T * E / y
+
+    def _is_determined(self, pair: Pair) -> Bool[Array, ""]:
+        size = abs(pair.L).max() * namespace(self).maximum(abs(self._scaled()[0].A).max(), 1)
+        rounding = 1e3 * epsilon() if is_traced(self) else 0.0
+        return abs(pair.missing).max() <= max(1e-8, rounding) * size
+
+    def _operating_limits(self, design: _Design, sampling: Sampling) -> Limits:
+        N = design.update[:, : len(design.update)]
+        return Limits((decay_rate(N, self.plant.dt) > 0) & self._is_determined(self._pair()))
+
+    def _accepts(self, intervals: Float[Array, " samples"]) -> Bool[Array, ""]:
+        return keeps_sample_time(self.plant, intervals)
+
+    def _structural_choices(self) -> dict[str, Any]:
+        return {"structure": self._structure, "rows": self._rows, **self._placement.as_choices()}

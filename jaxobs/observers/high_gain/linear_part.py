@@ -38,12 +38,12 @@ def transient_shape(gains: Float[Array, " k"]) -> Float[Array, " k"]:
     return namespace(gains).stack(shape[::-1])
 
 
-def period_map(gains: Float[Array, " k"], period: float) -> Float[Array, "k k"]:
+def period_map(gains: Float[Array, " k"], period: Array | float) -> Float[Array, "k k"]:
     """The matrix that takes the error from one sample to the next."""
-    size = len(gains)
-    reset = np.outer(transient_shape(gains), np.eye(size)[0])
+    xp, size = namespace(gains, period), len(gains)
+    reset = xp.outer(transient_shape(gains), np.eye(size)[0])
     chain = sum(np.eye(size, k=k) * period**k / math.factorial(k) for k in range(size))
-    return chain @ (np.eye(size) - reset) + reset * np.exp(-gains[0] * period)
+    return chain @ (np.eye(size) - reset) + reset * xp.exp(-gains[0] * period)
 
 
 @functools.lru_cache(maxsize=256)
@@ -55,7 +55,7 @@ def sampling_limit(gains: tuple[float, ...]) -> float:
         return np.abs(np.linalg.eigvals(period_map(K, period))).max() - 1
 
     roots = poles(K)
-    period = 1e-3 * np.min(-roots.real / np.abs(roots)) / np.abs(roots).max()
+    period = 1e-3 * np.min(-np.real(roots) / np.abs(roots)) / np.abs(roots).max()
     if growth(period) >= 0:
         return 0.0
     while growth(1.1 * period) < 0:

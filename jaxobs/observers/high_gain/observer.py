@@ -1,49 +1,31 @@
-"""The high-gain observer's flow, jump and readout."""
+"""The high-gain observer's parameters, and their limits."""
 
-import functools
 import math
-from typing import NamedTuple
+from typing import Any, ClassVar
 
-import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from ...data.estimates import Estimate
 from ...errors import UnstableError
+from ...interface.coasting import Limits, Patience
 from ...interface.domains import Domain, Poles, Polynomial, Positive
 from ...interface.observer import AbstractObserver
 from ...interface.samples import Sample, Sampling
 from ...numerics.arrays import Array, ArrayLike
-from ...numerics.checks import count, matrix, positive, real, vector
+from ...numerics.checks import count, limit_pair, matrix, positive, vector
 from ...numerics.matrices import spectral_radius_bound
+from ...numerics.precision import epsilon
 from ...numerics.printing import show
-from ...numerics.tracing import frozen
 from ...plants.nonlinear import TriangularPlant
-from ..parts.injection import Reading, inject
+from ..parts.error_dynamics import decay_rate
+from ..parts.injection import Reading
 from ..parts.linear_flow import LinearFlow
-from . import linear_part
-
-# The state x, then d and its derivatives. Separate arrays, not the rows of one, let a batch of
-# runs use the processor's vector units.
-Chain = list[Float[Array, " channels"]]
-
-
-class _Design(NamedTuple):
-    injection: Chain
-    transient: Chain
-    fastest: Float[Array, ""]
-    # The continuous-output form's linear part, driven by y.
-    linear: LinearFlow | None
-
-
-class _Carry(NamedTuple):
-    chain: Chain
-    # x̂₁ less the predictor w; in the continuous-output form, where the model alone took x̂₁.
-    lead: Float[Array, " channels"]
-    last: Reading | None
+from . import equations, linear_part
+from .equations import Model
+from .forms import ContinuousOutput, Design, Form, WithPredictor
 
 
 class HighGainObserver(AbstractObserver):
@@ -51,11 +33,26 @@ class HighGainObserver(AbstractObserver):
 
         x̂ᵢ' = x̂ᵢ₊₁ + φᵢ(x̂, u) − θⁱ kᵢ (x̂₁ − w)      w' = x̂₂ + φ₁(x̂, u),  w(tₖ) = y(tₖ)
 
-    Choose it for a nonlinear plant, or one you have no model of. A larger `theta` (one, or one
-    per channel) follows `d` faster and passes more noise. The default `gains` put every pole
-    at −θ. `disturbance_degree=1` models `d` as a ramp, 2 as a parabola. `limits=(lower, upper)`
-    saturates x̂ and d̂, as reported and as φ sees them. `predictor=False` is the
-    continuous-output form: w is a straight line between samples.
+    Choose it for a nonlinear plant, or for a signal that you have no model of.
+
+    Args:
+        plant: The plant. `TriangularPlant(order=2)` gives a value, its speed and its acceleration.
+        theta: The bandwidth θ in rad/s: one, or one for each channel. A larger one follows d
+            faster and passes more noise.
+        gains: k₁, k₂, …, which must be Hurwitz. The default puts every pole at −θ.
+        disturbance_degree: 0 models d as a constant, 1 as a ramp, 2 as a parabola.
+        limits: `(lower, upper)`, which saturate x̂ and d̂, as reported and as φ sees them.
+        predictor: False selects the continuous-output form, in which w is a straight line from
+            sample to sample.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxobs as jo
+        >>> t = np.arange(2000) * 0.001
+        >>> observer = jo.HighGainObserver(jo.TriangularPlant(order=2), theta=50.0)
+        >>> est = jo.estimate(observer, jo.Log(t, y=-9.81 * t**2 / 2))
+        >>> print(f"acceleration {est.d[-1, 0]:.2f}")
+        acceleration -9.81
     """
 
     plant: TriangularPlant
@@ -64,6 +61,14 @@ class HighGainObserver(AbstractObserver):
     _limits: Float[Array, "2 estimates"] | None
     disturbance_degree: int = eqx.field(static=True)
     predictor: bool = eqx.field(static=True)
+    _saved: ClassVar[tuple[str, ...]] = (
+        "plant",
+        "theta",
+        "gains",
+        "disturbance_degree",
+        "limits",
+        "predictor",
+    )
 
     def __init__(
         self,
@@ -90,12 +95,12 @@ class HighGainObserver(AbstractObserver):
         if gains is None:
             gains = [math.comb(size, k + 1) for k in range(size)]
         self.gains = vector(gains, "gains (order + 1 + disturbance_degree)", size)
-        self._limits = None if limits is None else _checked_limits(limits, plant)
+        self._limits = None if limits is None else _broadcast_limits(limits, plant)
 
     def check(self, dt: float | None = None) -> None:
         theta = positive(self.theta, "theta", scalar=False).max()
         roots = linear_part.poles(self.gains)
-        if (worst := roots[roots.real.argmax()]).real >= -1e-12 * abs(worst):
+        if (worst := roots[np.real(roots).argmax()]).real >= -1e-12 * abs(worst):
             raise UnstableError(
                 f"The gains {show(self.gains)} are not Hurwitz: their polynomial has a root at "
                 f"{show(worst, 3)}, and every root needs a negative real part. Leave gains out, "
@@ -166,142 +171,65 @@ class HighGainObserver(AbstractObserver):
         ]
         return slope * np.stack(columns, axis=1)[:rows].ravel()
 
-    def design(self, sampling: Sampling) -> _Design:
+    def design(self, sampling: Sampling) -> Design:
         theta = jnp.broadcast_to(self.theta, self.plant.channels)
         # Repeated poles magnify a solver's error, so their sum k₁ counts as well as the largest.
         radius = spectral_radius_bound(linear_part.error_matrix(self.gains))
-        return _Design(
-            injection=[gain * theta ** (k + 1) for k, gain in enumerate(self.gains)],
-            transient=[c * theta**k for k, c in enumerate(linear_part.transient_shape(self.gains))],
+        return Design(
+            injection=equations.injection(self.gains, theta),
+            transient=equations.transient(self.gains, theta),
             fastest=theta.max() * jnp.maximum(radius, self.gains[0] / 2),
             linear=None
             if self.predictor
             else LinearFlow(*linear_part.driven_by_output(self.gains, theta), sampling.dt),
         )
 
-    def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
+    def start(self, design: Design, x0: Float[Array, " n"]) -> Form:
         zero = jnp.zeros(self.plant.channels)
-        chain = self._blocks(x0) + [zero] * (self.disturbance_degree + 1)
-        return _Carry(
-            chain,
-            zero,
-            None if self.predictor else Reading.absent(len(chain) * len(zero), len(zero)),
-        )
-
-    def flow(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        if carry.last is not None:
-            rate = self._stiffness(carry.chain, sample.u)
-            return self._continuous_flow(design, carry, carry.last, sample, rate)
-
-        # The lead decays exponentially whatever φ does. Taking its closed form out of the
-        # estimate leaves a flow with no fast mode, so no θ can destabilise the integrator.
-        def lead(t: Array) -> Array:
-            return carry.lead * jnp.exp(-design.injection[0] * t)
-
-        def field(t: Array, slow: Chain, _: None) -> Chain:
-            return self._drift(slow, _moved(slow, design.transient, lead(t)), sample.input(t))
-
-        slow = _moved(carry.chain, design.transient, -carry.lead)
-        # At the first stage's very point, so that the two share their evaluation of φ.
-        rate = self._stiffness(_moved(slow, design.transient, lead(0.0)), sample.u)
-        slow = sample.solve(diffrax.ODETerm(field), slow, rate=rate)
-        return _Carry(_moved(slow, design.transient, lead(sample.dt)), lead(sample.dt), None)
-
-    def _continuous_flow(
-        self, design: _Design, carry: _Carry, last: Reading, sample: Sample, rate: Array | None
-    ) -> _Carry:
-        def model(t: Array, chain: Chain, _: None) -> Chain:
-            return self._drift(chain, chain, sample.input(t))
-
-        def correct(y_start: Array, y_end: Array) -> Chain:
-            def field(t: Array, chain: Chain, _: None) -> Chain:
-                y = y_start + (y_end - y_start) * (t / sample.dt)
-                return _moved(model(t, chain, None), design.injection, y - chain[0])
-
-            fastest = design.fastest if rate is None else jnp.maximum(design.fastest, rate)
-            # The result is discarded after a gap, so it need not be resolved.
-            span = sample.shortened_after_gap()
-            return span.solve(diffrax.ODETerm(field), carry.chain, rate=fastest)
-
-        coasted = sample.solve(diffrax.ODETerm(model), carry.chain, rate=rate)
-        assert design.linear is not None
-        now, response = (sample.y, sample.present), design.linear.transition_for(sample)
-        chain, made_up, last = inject(
-            correct, lambda c: c[0], (carry.chain, coasted), last, now, sample, response
-        )
-        chain = [block + more for block, more in zip(chain, self._blocks(made_up), strict=True)]
-        return _Carry(chain, coasted[0], last)
-
-    def predict(self, design: _Design, carry: _Carry, sample: Sample) -> Float[Array, " p"]:
-        # Not w, which carries the last sample's noise whatever θ is, and so cannot guide tuning.
+        chain = self._model.blocks(x0) + [zero] * (self.disturbance_degree + 1)
         if self.predictor:
-            return carry.chain[0]
-        return jnp.where(sample.first, carry.chain[0], carry.lead)
+            return WithPredictor(chain, zero)
+        return ContinuousOutput(chain, chain[0], Reading.absent(len(chain) * len(zero), len(zero)))
 
-    def jump(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        if carry.last is not None:
-            return carry._replace(last=carry.last._replace(value=sample.y, present=sample.present))
-        return carry._replace(lead=jnp.where(sample.present, carry.chain[0] - sample.y, carry.lead))
+    def flow(self, design: Design, carry: Form, sample: Sample) -> Form:
+        return carry.flow(self._model, design, sample)
 
-    def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:
-        (*x, d), derivatives = self._saturated(carry.chain), carry.chain[self.plant.order + 1 :]
+    def predict(self, design: Design, carry: Form, sample: Sample) -> Float[Array, " p"]:
+        return carry.predict()
+
+    def jump(self, design: Design, carry: Form, sample: Sample) -> Form:
+        return carry.jump(sample)
+
+    def readout(self, design: Design, carry: Form, sample: Sample) -> Estimate:
+        (*x, d), derivatives = (
+            self._model.saturated(carry.chain),
+            carry.chain[self.plant.order + 1 :],
+        )
         extra = {"d_derivatives": jnp.concatenate(derivatives)} if derivatives else {}
         return Estimate(x=jnp.concatenate(x), d=d, extra=extra)
 
-    def _blocks(self, values: Array) -> Chain:
-        channels = self.plant.channels
-        return [values[k : k + channels] for k in range(0, len(values), channels)]
+    @property
+    def _model(self) -> Model:
+        return Model(self.plant, self._limits)
 
-    def _saturated(self, chain: Chain) -> Chain:
-        """x̂ and d̂ within their limits."""
-        blocks = chain[: self.plant.order + 1]
-        if self._limits is None:
-            return blocks
-        return [
-            jnp.clip(*item) for item in zip(blocks, *map(self._blocks, self._limits), strict=True)
-        ]
+    def _operating_limits(self, design: Design, sampling: Sampling) -> Limits:
+        theta = jnp.asarray(self.theta)
+        unit_rate = decay_rate(linear_part.error_matrix(self.gains))
+        sound = (unit_rate > 0) & (theta > 0).all()
+        if self.predictor:
+            step = linear_part.period_map(self.gains, theta.max() * sampling.dt)
+            sound &= decay_rate(step, dt=1.0) > -10 * epsilon()
+        return Limits(sound, Patience.of(theta * unit_rate))
 
-    def _drift(self, chain: Chain, estimate: Chain, u: Float[Array, " m"]) -> Chain:
-        """The shift of `chain`, plus φ at `estimate`."""
-        drift = [*chain[1:], jnp.zeros_like(chain[0])]
-        if self.plant.phi is not None:
-            phi = self.plant.known_part(jnp.concatenate(self._saturated(estimate)[:-1]), u)
-            for k, block in enumerate(self._blocks(phi)):
-                drift[k] = drift[k] + block
-        return drift
-
-    def _stiffness(self, chain: Chain, u: Float[Array, " m"]) -> Float[Array, ""] | None:
-        """The fastest mode that φ gives the chain here, to within a factor of two."""
-        if self.plant.phi is None:
+    def _continuous_system(self) -> tuple[Array, Array] | None:
+        if self.predictor or self.plant.phi is not None or self._limits is not None:
             return None
-        plant, x, u = frozen((self.plant, jnp.concatenate(self._saturated(chain)[:-1]), u))
-        along = jax.linearize(lambda x: plant.known_part(x, u), x)[1]
-        # The steepest slope of φ on each diagonal, from the main one down.
-        steepest = [jnp.zeros(())] * plant.order
-        for state, direction in enumerate(np.eye(plant.states)):
-            for row, slopes in enumerate(self._blocks(jnp.abs(along(direction)))):
-                # A kink such as √|x| has an infinite slope but no fast mode.
-                slope = jnp.where(slopes < jnp.inf, slopes, 0.0).max()
-                depth = max(row - state // plant.channels, 0)
-                steepest[depth] = jnp.maximum(steepest[depth], slope)
-        # A square root is several times cheaper than a general power.
-        rates = [jnp.sqrt(s) if k == 2 else s ** (1 / k) for k, s in enumerate(steepest, 1)]
-        return functools.reduce(jnp.maximum, rates)
+        theta = np.broadcast_to(self.theta, self.plant.channels)
+        return linear_part.driven_by_output(self.gains, theta)
 
 
-def _moved(chain: Chain, direction: Chain, distance: Float[Array, " channels"]) -> Chain:
-    return [block + step * distance for block, step in zip(chain, direction, strict=True)]
-
-
-def _checked_limits(pair: tuple[ArrayLike, ArrayLike], plant: TriangularPlant) -> Array:
-    size = plant.states + plant.channels
-    sides = [real(side, "limits") for side in pair] if np.iterable(pair) else []
-    if len(sides) != 2 or any(side.shape not in ((), (size,)) for side in sides):
-        raise ValueError(
-            f"limits must be (lower, upper), each one number or {size}: the states, then d. "
-            "Use ±inf where there is no limit."
-        )
-    lower, upper = (np.broadcast_to(side, size) for side in sides)
-    if not (lower < upper).all():
-        raise ValueError("Each lower limit must be below its upper limit.")
-    return np.stack([lower, upper])
+def _broadcast_limits(pair: Any, plant: TriangularPlant) -> Float[Array, "2 estimates"]:
+    limits, size = limit_pair(pair, "limits"), plant.states + plant.channels
+    if limits.shape not in ((2,), (2, size)):
+        raise ValueError(f"Each of the limits must be one number or {size}: the states, then d.")
+    return limits.reshape(2, -1) * np.ones(size)

@@ -8,23 +8,25 @@ from ...interface.samples import buffer_slots
 from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import matrix, positive, vector
 from ...plants.linear import LinearPlant, require_linear
-from .operators import AbstractOperator
-from .stack import (
-    RANK_TOLERANCE,
-    Operators,
-    as_operators,
-    continuous_stack,
-    is_square,
-    left_inverse,
-    sampled_stack,
-    singular_values,
-)
+from .equations import continuous_stack, is_square, left_inverse, sampled_stack
+from .existence import RANK_TOLERANCE, singular_values
+from .operators import AbstractOperator, Operators, as_operators
 
 
 class LeastSquaresAnalysis:
-    """Analysis of `operator` on `plant`, whether or not the observer exists.
+    """What a choice of least-squares operators does to noise and to model error.
 
-    It describes the continuous operators, or with `dt` their taps at that sample time.
+    It can be made whether or not the observer exists.
+
+    Args:
+        plant: A continuous plant.
+        operator: As for `LeastSquaresObserver`.
+        dt: A sample time, to describe the operators' taps and not their continuous form.
+
+    Attributes:
+        W: The stacked rows C p(A).
+        rank: Its rank.
+        exists: Whether that is the number of states.
     """
 
     def __init__(
@@ -69,7 +71,8 @@ class LeastSquaresAnalysis:
         """The observer as an FIR filter: without an input, x̂[k] = Σ taps[j] y[k − j]."""
         inverse, taps = self._inverse(), self._taps(self._divided)
         by_output = inverse.reshape(len(inverse), len(taps), -1)
-        return np.trim_zeros(np.einsum("nrp,rj->jnp", by_output, taps), "b", axis=0)
+        fir = np.einsum("nrp,rj->jnp", by_output, taps)
+        return fir[: np.flatnonzero(fir.any(axis=(1, 2)))[-1] + 1]
 
     def noise_gain(self) -> Float[Array, " n"]:
         """Each state's RMS error per unit RMS of white noise on the samples."""
@@ -120,8 +123,8 @@ class LeastSquaresAnalysis:
         return sampled_stack(plant, self._operators, self._dt, self._slots, divided).W
 
     def _taps(self, divided: bool) -> Float[Array, "rows slots"]:
-        lags = np.arange(self._slots)[None]
-        return np.concatenate([op.taps(lags, lags, self._dt, divided) for op in self._operators])
+        lags, dt = np.arange(self._slots)[None], np.asarray(self._dt)
+        return np.concatenate([op.taps(lags, lags, dt, divided) for op in self._operators])
 
     def _inverse(self) -> Array:
         self._require_existence()

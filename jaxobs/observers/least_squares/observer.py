@@ -1,55 +1,30 @@
-"""The least-squares observer's window, on regular and on irregular samples."""
+"""The least-squares observer's parameters, and its handling of samples."""
 
-import warnings
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Bool, Float
 
 from ...data.estimates import Estimate
-from ...design.observability import observability
-from ...errors import AccuracyWarning, NoObserverError
+from ...errors import NoObserverError, warn
+from ...interface.coasting import Limits
 from ...interface.domains import Domain
 from ...interface.observer import AbstractObserver
 from ...interface.samples import KERNEL_MARGIN, Sample, Sampling, buffer_slots
 from ...numerics.arrays import Array
 from ...numerics.matrices import expm_with, product
-from ...numerics.precision import epsilon
-from ...numerics.printing import show
-from ...numerics.tracing import namespace
+from ...numerics.precision import OFF_ROUND, epsilon
 from ...plants.linear import LinearPlant, require_linear
 from ..parts.delay_line import DelayLine, capacity
+from ..parts.feedthrough import less_feedthrough
 from ..parts.forced import ForcedResponse
 from ..parts.linear_flow import LinearFlow
 from .analysis import LeastSquaresAnalysis
-from .operators import AbstractOperator
-from .stack import (
-    RANK_TOLERANCE,
-    Operators,
-    Stack,
-    as_operators,
-    is_square,
-    left_inverse,
-    sampled_stack,
-    singular_values,
-)
-
-# A window with holes is used unless it passes this many times the usual noise.
-_NOISIER = 10.0
-
-
-class _Design(NamedTuple):
-    sampling: Sampling
-    flow: LinearFlow
-    stack: Stack
-    inverse: Float[Array, "n stacked"]
-    # The age in samples of the oldest tap, or NaN if the buffer cannot hold it.
-    span: Float[Array, ""]
-    noise: Float[Array, " n"]
-    step_back: Float[Array, "n n"]
+from .equations import Stack, is_inverse, is_square, left_inverse, noise_gain, sampled_stack
+from .existence import RANK_TOLERANCE, singular_values, why_singular
+from .operators import AbstractOperator, Operators, as_operators, longest_memory
+from .window import Design, moved_back, solve_irregular, solve_regular, window_taps
 
 
 class _Carry(NamedTuple):
@@ -63,18 +38,34 @@ class _Carry(NamedTuple):
 
 
 class LeastSquaresObserver(AbstractObserver):
-    """Solves for a `LinearPlant`'s state from a finite window of its output.
+    """Solves for a linear plant's state from a finite window of its output.
 
         x̂ = W⁺ [Pᵢ y],   W = [C pᵢ(A)]
 
-    `operator` is `Delays`, `Convolutions` or `Derivatives`, or a list of them. There is no
-    feedback and no transient: without noise, x̂ is exact as soon as the window has filled. The
-    buffer holds `max_delay` seconds, by default 1.5 times the longest delay or window.
+    There is no feedback and no transient: without noise, x̂ is exact as soon as the window has
+    filled. Where W has more rows than states, the fit weighs each in its own units.
+
+    Args:
+        plant: A continuous plant.
+        operator: The Pᵢ: `Delays`, `Convolutions` or `Derivatives`, or a list of them.
+        max_delay: The seconds that the buffer holds, by default 1.5 times the longest delay or
+            window.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxobs as jo
+        >>> oscillator = jo.LinearPlant([[0, 1], [-1, 0]], None, [1, 0])
+        >>> observer = jo.LeastSquaresObserver(oscillator, jo.Delays([0.0, 0.5]))
+        >>> t = np.arange(101) * 0.01
+        >>> est = jo.estimate(observer, jo.Log(t, y=np.sin(t)))
+        >>> print(f"speed {est.x[-1, 1]:.4f} against {np.cos(1):.4f}")
+        speed 0.5403 against 0.5403
     """
 
     plant: LinearPlant
     operator: AbstractOperator | tuple[AbstractOperator, ...]
     _max_delay: float = eqx.field(static=True)
+    _saved: ClassVar[tuple[str, ...]] = ("plant", "operator", "max_delay")
 
     def __init__(
         self,
@@ -85,7 +76,7 @@ class LeastSquaresObserver(AbstractObserver):
         self.plant = require_linear(plant, "LeastSquaresObserver", discrete=False)
         operators = as_operators(operator)
         self.operator = operator if isinstance(operator, AbstractOperator) else operators
-        self._max_delay = capacity(max_delay, _memory(operators), "max_delay")
+        self._max_delay = capacity(max_delay, longest_memory(operators), "max_delay")
 
     @property
     def max_delay(self) -> float:
@@ -99,21 +90,19 @@ class LeastSquaresObserver(AbstractObserver):
         plant, operators = self.plant, as_operators(self.operator)
         for operator in operators:
             operator.check()
-        capacity(self.max_delay, _memory(operators), "max_delay")
+        capacity(self.max_delay, longest_memory(operators), "max_delay")
         stack = None if dt is None else self._stack(dt, buffer_slots(self.max_delay, dt))
         sizes = singular_values(plant, operators, stack)
         if sizes[-1] <= RANK_TOLERANCE:
             where = "" if dt is None else f" on samples {dt:g} s apart"
             raise NoObserverError(
                 f"The observer does not exist{where}: W has rank {(sizes > RANK_TOLERANCE).sum()}, "
-                f"and the plant has {plant.states} states. {self._why_singular()}"
+                f"and the plant has {plant.states} states. {why_singular(plant, operators)}"
             )
         if dt is not None and epsilon() > 1e-3 * sizes[-1]:
-            warnings.warn(
+            warn(
                 f"W magnifies rounding {1 / sizes[-1]:.1e} times, which leaves under three digits. "
-                "Use float64 (jaxobs.configure()), or spread the operators further apart.",
-                AccuracyWarning,
-                stacklevel=2,
+                "Use float64 (jaxobs.configure()), or spread the operators further apart."
             )
 
     def domains(self, dt: float) -> dict[str, Domain]:
@@ -128,18 +117,18 @@ class LeastSquaresObserver(AbstractObserver):
     def tuned_by_default(self) -> tuple[str, ...]:
         return tuple(self.domains(1.0))
 
-    def design(self, sampling: Sampling) -> _Design:
+    def design(self, sampling: Sampling) -> Design:
         plant, operators, dt = self.plant, as_operators(self.operator), sampling.dt
         flow, stack = LinearFlow(plant.A, plant.B, dt), self._stack(dt, sampling.slots)
         span = jnp.max(jnp.stack([operator.span(dt) for operator in operators]))
-        span = jnp.where(_memory(operators) <= self.max_delay * (1 + 1e-6), span, jnp.nan)
-        inverse, lags = left_inverse(stack.W), jnp.arange(sampling.slots)[None]
-        noise = _noise_gain(inverse, self._window_taps(lags, lags * 1.0, dt)[:, :, None])
-        return _Design(
+        span = jnp.where(longest_memory(operators) <= self.max_delay * (1 + 1e-6), span, jnp.nan)
+        inverse, ages = left_inverse(stack.W), jnp.arange(sampling.slots) * 1.0
+        noise = noise_gain(inverse, window_taps(plant, operators, ages, dt)[:, :, None])
+        return Design(
             sampling, flow, stack, inverse, span, noise, expm_with(-plant.A * dt, flow.scale)
         )
 
-    def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
+    def start(self, design: Design, x0: Float[Array, " n"]) -> _Carry:
         sampling, copies = design.sampling, 2 if self.plant.inputs else 1
         return _Carry(
             x=x0 + 0 * design.span,
@@ -149,106 +138,44 @@ class LeastSquaresObserver(AbstractObserver):
             past=None if sampling.regular else jnp.zeros((sampling.slots, *self.plant.C.shape)),
         )
 
-    def flow(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
+    def flow(self, design: Design, carry: _Carry, sample: Sample) -> _Carry:
         return carry._replace(
             x=design.flow.across(sample, carry.x, sample.u, sample.u_end),
             forced=carry.forced.across(design.flow, sample),
             line=carry.line.aged(sample),
         )
 
-    def predict(self, design: _Design, carry: _Carry, sample: Sample) -> Float[Array, " p"]:
+    def predict(self, design: Design, carry: _Carry, sample: Sample) -> Float[Array, " p"]:
         return product(self.plant.C, carry.x) + product(self.plant.D, sample.u_now)
 
-    def jump(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
+    def jump(self, design: Design, carry: _Carry, sample: Sample) -> _Carry:
         plant, horizon = self.plant, self.max_delay / sample.sampling.dt + KERNEL_MARGIN
         forced = carry.forced.renewed(horizon, [jnp.zeros(plant.states)] * 2)
-        measured = sample.y - product(plant.D, sample.u_now)
+        measured = less_feedthrough(plant, sample)
         columns = [measured - product(plant.C, z) for z in forced.copies]
-        # The offset keeps a delay on the sample grid away from the threshold.
-        filled = forced.age > design.span - 0.863
+        filled = forced.age > design.span - 1 + OFF_ROUND
         if carry.past is None:
             line, past = carry.line.push(jnp.stack(columns)), None
-            free, solved = self._solve_regular(design, line, forced), filled
+            free, solved = solve_regular(design, line, forced), filled
         else:
             line = carry.line.push(jnp.stack([*columns, sample.present.astype(float)]))
-            past = self._moved_back(design, carry.past, line, sample, horizon)
-            free, solved = self._solve_irregular(design, line, forced, past)
+            past = moved_back(plant, design, carry.past, line, sample, horizon)
+            free, solved = solve_irregular(
+                plant, as_operators(self.operator), design, line, forced, past
+            )
             solved = solved & filled
         x = jnp.where(solved, forced.oldest(forced.copies) + free, carry.x)
         return _Carry(x, solved, forced, line, past)
 
-    def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:
+    def readout(self, design: Design, carry: _Carry, sample: Sample) -> Estimate:
         return Estimate(x=carry.x, valid=carry.solved)
 
-    def _stack(self, dt: Array, slots: int) -> Stack:
+    def _operating_limits(self, design: Design, sampling: Sampling) -> Limits:
+        causal = [operator._reads_the_past for operator in as_operators(self.operator)]
+        return Limits(
+            is_inverse(design.inverse, design.stack.W, design.noise) & jnp.stack(causal).all()
+        )
+
+    def _stack(self, dt: Array | float, slots: int) -> Stack:
         operators = as_operators(self.operator)
         return sampled_stack(self.plant, operators, dt, slots, is_square(self.plant, operators))
-
-    def _window_taps(self, lags: Array, ages: Array, dt: Array) -> Float[Array, "rows slots"]:
-        operators = as_operators(self.operator)
-        divided = is_square(self.plant, operators)
-        return jnp.concatenate([operator.taps(lags, ages, dt, divided) for operator in operators])
-
-    def _solve_regular(self, design: _Design, line: DelayLine, forced: ForcedResponse) -> Array:
-        filtered = []
-        for lags, taps in zip(design.stack.lags, design.stack.taps, strict=True):
-            window = forced.oldest(list(jnp.moveaxis(line.at(lags), 2, 0)))
-            filtered.append((taps[:, :, None] * window).sum(axis=1).ravel())
-        return product(design.inverse, jnp.concatenate(filtered))
-
-    def _moved_back(
-        self, design: _Design, past: Array, line: DelayLine, sample: Sample, horizon: Array
-    ) -> Float[Array, "slots p n"]:
-        step = design.step_back
-        if not sample.nominal:
-            # Rows past the horizon are dropped, so a long gap need not overflow.
-            reach = jnp.minimum(sample.dt, horizon * sample.sampling.dt)
-            step = expm_with(-self.plant.A * reach, design.flow.scale)
-        past = jnp.concatenate(
-            [self.plant.C[None], jnp.tensordot(past[:-1], step, 1, precision="highest")]
-        )
-        return jnp.where((line.ages(jnp.arange(len(past))) < horizon)[:, None, None], past, 0.0)
-
-    def _solve_irregular(
-        self, design: _Design, line: DelayLine, forced: ForcedResponse, past: Array
-    ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
-        """Rebuild W from the samples that are there, at their true ages: still exact."""
-        lags = jnp.arange(len(past))
-        ages, (*residuals, present) = line.ages(lags), jnp.moveaxis(line.at(lags), 1, 0)
-        held = past.any(axis=(1, 2)) & (ages <= forced.age + 1e-3)
-        taps = self._window_taps(lags[None], ages[None], design.sampling.dt)
-        taps = jnp.where(held[None], taps, 0.0)[:, :, None] * present[None]
-        W = (taps[..., None] * past[None]).sum(axis=1).reshape(-1, self.plant.states)
-        filtered = (taps * forced.oldest(residuals)[None]).sum(axis=1).ravel()
-        trial = jax.lax.stop_gradient(W)
-        inverse = left_inverse(trial)
-        noise = _noise_gain(inverse, taps)
-        # A singular W has an inverse of mere rounding, which the noise test might pass.
-        misfit = jnp.abs(inverse @ trial - jnp.eye(len(noise))) / noise[:, None]
-        usable = (noise < _NOISIER * design.noise).all() & (misfit * noise[None] < 1e-3).all()
-        return left_inverse(jnp.where(usable, W, design.stack.W)) @ filtered, usable
-
-    def _why_singular(self) -> str:
-        plant, operators = self.plant, as_operators(self.operator)
-        if not (hidden := observability(plant)).observable:
-            return f"{hidden} Add a sensor that does."
-        if sum(operator.rows for operator in operators) * plant.outputs < plant.states:
-            return f"Give at least {-(-plant.states // plant.outputs)} operators in all."
-        modes = np.linalg.eigvals(plant.A)
-        if np.abs(modes.real).max() * _memory(operators) > 15:
-            fastest = show(modes[np.abs(modes.real).argmax()])
-            return f"The mode {fastest} swamps the others over the window. Shorten it."
-        return (
-            "Add an operator or move one: they may be too close together, or like delays half a "
-            "period apart they may all see the same mix of two modes."
-        )
-
-
-def _memory(operators: Operators) -> Array:
-    return namespace(operators).stack([operator.memory for operator in operators]).max()
-
-
-def _noise_gain(inverse: Array, taps: Float[Array, "rows slots #p"]) -> Float[Array, " n"]:
-    by_output = inverse.reshape(len(inverse), len(taps), 1, -1)
-    squares = ((by_output * taps[None]).sum(axis=1) ** 2).sum(axis=(1, 2))
-    return jnp.sqrt(jax.lax.stop_gradient(squares))

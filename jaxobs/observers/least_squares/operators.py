@@ -5,10 +5,12 @@ Each has a continuous symbol p, with P y = C p(A) x, and on samples a row of tap
 
 import abc
 import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ...interface.domains import Domain, Positive, Real
 from ...numerics.arrays import Array, ArrayLike
@@ -68,16 +70,24 @@ class AbstractOperator(eqx.Module):
     def check(self) -> None:
         """Raise ValueError if the parameters are invalid."""
 
+    @property
+    def _reads_the_past(self) -> Bool[Array, ""]:
+        """What `check` would say, computed in JAX."""
+        return self.memory >= 0
+
 
 class Delays(AbstractOperator):
-    """y(t − λ) for each λ in `delays`, in seconds.
+    """Operators for `LeastSquaresObserver` that read y(t − λ).
 
-    The "gaussian" `kernel` averages a few samples around each delay, which lowers the noise and
-    keeps the delays tunable. "linear" reads only the two nearest. The estimate is exact with both.
+    Args:
+        delays: Each λ, in seconds.
+        kernel: "gaussian" averages a few samples around each delay, which lowers the noise and
+            keeps the delays tunable. "linear" reads only the two nearest. Both are exact.
     """
 
     delays: Float[Array, " rows"]
     kernel: str = eqx.field(static=True)
+    _saved: ClassVar[tuple[str, ...]] = ("delays", "kernel")
 
     def __init__(self, delays: ArrayLike, *, kernel: str = "gaussian") -> None:
         self.delays, self.kernel = _flat(delays, "delays"), kernel
@@ -95,6 +105,10 @@ class Delays(AbstractOperator):
     def check(self) -> None:
         if self.delays.min() < 0:
             raise ValueError(f"Delays reach into the past, so none is negative: {self.delays}.")
+
+    @property
+    def _reads_the_past(self) -> Bool[Array, ""]:
+        return self.delays.min() >= 0
 
     def lags(self, dt: Array, slots: int) -> Array:
         xp = namespace(self, dt)
@@ -124,10 +138,16 @@ class Delays(AbstractOperator):
 
 
 class Convolutions(AbstractOperator):
-    """∫ e^{λa} y(t − a) da over the last `window` seconds, for each λ in `rates`, in 1/s."""
+    """Operators for `LeastSquaresObserver` that read ∫ e^{λa} y(t − a) da over a window.
+
+    Args:
+        rates: Each λ, in 1/s.
+        window: How far back the integral goes, in seconds.
+    """
 
     rates: Float[Array, " rows"]
     window: Float[Array, ""]
+    _saved: ClassVar[tuple[str, ...]] = ("rates", "window")
 
     def __init__(self, rates: ArrayLike, window: ArrayLike) -> None:
         self.rates, self.window = _flat(rates, "rates"), positive(window, "window")
@@ -211,9 +231,16 @@ class Convolutions(AbstractOperator):
 
 
 class Derivatives(AbstractOperator):
-    """The derivatives of y of the given `orders`, as backward differences. They magnify noise."""
+    """Operators for `LeastSquaresObserver` that read derivatives of y, as backward differences.
+
+    They magnify noise.
+
+    Args:
+        orders: Each derivative's order, from 0 to 10.
+    """
 
     orders: tuple[int, ...] = eqx.field(static=True)
+    _saved: ClassVar[tuple[str, ...]] = ("orders",)
 
     def __init__(self, orders: ArrayLike) -> None:
         self.orders = tuple(count(order, "Each order", least=0) for order in np.atleast_1d(orders))
@@ -268,3 +295,21 @@ def _divided_differences(nodes: Float[Array, " rows"], a: Float[Array, " taps"])
     for column in columns[-2::-1]:
         total = column[:, None] + total * a[None]
     return total * xp.exp(centre * a)[None]
+
+
+Operators = Sequence[AbstractOperator]
+
+
+def as_operators(operator: AbstractOperator | Operators) -> tuple[AbstractOperator, ...]:
+    operators: tuple[Any, ...] = (
+        tuple(operator) if isinstance(operator, tuple | list) else (operator,)
+    )
+    if not operators or not all(isinstance(item, AbstractOperator) for item in operators):
+        raise ValueError(
+            "operator must be a Delays, Convolutions or Derivatives, or a list of them."
+        )
+    return operators
+
+
+def longest_memory(operators: Operators) -> Array:
+    return namespace(operators).stack([operator.memory for operator in operators]).max()

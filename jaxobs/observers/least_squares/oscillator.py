@@ -8,13 +8,16 @@ from jaxtyping import Complex, Float
 from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import count, finite, positive
 from ...plants.linear import LinearPlant
-from .operators import AbstractOperator
-from .stack import Operators, as_operators
+from .operators import AbstractOperator, Operators, as_operators
 
 
 @dataclass(frozen=True)
 class HarmonicOscillator:
-    """x' = [[0, ω²], [−1, 0]] x, y = x₁ + x₂, at the frequency `omega` in rad/s."""
+    """Closed forms for least squares on the plant x' = [[0, ω²], [−1, 0]] x, y = x₁ + x₂.
+
+    Args:
+        omega: The frequency ω in rad/s.
+    """
 
     omega: float
 
@@ -28,7 +31,7 @@ class HarmonicOscillator:
     def exists(self, operator: AbstractOperator | Operators) -> bool:
         """An observer exists unless p(jω) is the same multiple of p(−jω) for every operator."""
         p = self._responses(operator)
-        return bool(np.linalg.matrix_rank(np.stack([p.real, p.imag]), rtol=1e-12) == 2)
+        return bool(np.linalg.matrix_rank(np.stack([np.real(p), np.imag(p)]), rtol=1e-12) == 2)
 
     def gain(self, operator: AbstractOperator | Operators) -> Float[Array, "2 rows"]:
         """The matrix that takes the operators' outputs to x̂, from p(±jω) alone."""

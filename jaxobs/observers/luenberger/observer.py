@@ -1,22 +1,26 @@
-"""The Luenberger observer."""
+"""The Luenberger observer's parameters, and its handling of samples."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from ...data.estimates import Estimate
 from ...design.placement import Placement, design_placement, error_pair
 from ...design.poles import check_design
+from ...interface.coasting import Limits
 from ...interface.domains import Domain, Poles
 from ...interface.observer import AbstractObserver
 from ...interface.samples import Sample, Sampling
-from ...numerics.arrays import Array, ArrayLike
+from ...numerics.arrays import Array, ArrayLike, ComplexLike
 from ...numerics.checks import matrix
-from ...numerics.matrices import product
-from ...plants.linear import LinearPlant, check_sample_time, require_linear
+from ...plants.linear import LinearPlant, require_linear
+from ...plants.sample_time import check_sample_time, keeps_sample_time
+from ..parts.error_dynamics import linear_limits
+from ..parts.feedthrough import less_feedthrough
 from ..parts.injection import LinearInjection, Reading
+from . import equations
 
 
 class _Design(NamedTuple):
@@ -29,19 +33,35 @@ class _Carry(NamedTuple):
     x: Float[Array, " n"]
     # Where the model alone would have taken x.
     prior: Float[Array, " n"]
-    # In continuous time y − Du, in discrete time the innovation.
-    last: Reading
+    # In continuous time, the last y − Du.
+    last: Reading | None
+    # In the predictor form, the innovation that the next step applies.
+    innovation: Float[Array, " p"] | None
 
 
 class LuenbergerObserver(AbstractObserver):
-    """A copy of a `LinearPlant`, corrected by its output error.
+    """A copy of a linear plant, corrected by its output error.
 
         x̂' = Ax̂ + Bu + L (y − Cx̂ − Du)
 
-    Give either the error's `poles` (one number serves for all) or the `gain` L, such as a
-    `kalman_gain`. If the plant has disturbances they are estimated too, as constants, and each
-    adds a pole. In discrete time the "filter" `form` corrects x̂ with the present sample, and
-    the "predictor" form uses past samples only.
+    Give either `poles` or `gain`. Each can be read back, since the other follows from it.
+
+    Args:
+        plant: A continuous or discrete plant. Its disturbances are estimated too, as constants,
+            and each adds a pole.
+        poles: The poles of the error. One number serves for all.
+        gain: L, such as a `kalman_gain`.
+        form: In discrete time, "filter" corrects x̂ with the present sample, and "predictor" uses
+            past samples only.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxobs as jo
+        >>> motor = jo.LinearPlant([[0, 1], [0, -1]], None, [1, 0], G=[0, 1])
+        >>> t = np.arange(500) * 0.01
+        >>> est = jo.estimate(jo.LuenbergerObserver(motor, poles=-5), jo.Log(t, y=2 * t))
+        >>> print(f"load {est.d[-1, 0]:.2f}")
+        load 2.00
     """
 
     plant: LinearPlant
@@ -50,33 +70,38 @@ class LuenbergerObserver(AbstractObserver):
     _placement: Placement | None
     form: str = eqx.field(static=True)
     alternatives: ClassVar[tuple[str, ...]] = ("poles", "gain")
+    _saved: ClassVar[tuple[str, ...]] = ("plant", "poles", "gain", "form")
 
     def __init__(
         self,
         plant: LinearPlant,
-        poles: ArrayLike | None = None,
+        poles: ComplexLike | None = None,
         gain: ArrayLike | None = None,
         *,
         form: str = "filter",
+        _choices: dict[str, Any] | None = None,
     ) -> None:
         self.plant, self.form = require_linear(plant, "LuenbergerObserver"), form
         if (poles is None) == (gain is None):
             raise ValueError("Give either poles or gain.")
         A, C = error_pair(plant, form)
         self._gain = None if gain is None else matrix(gain, "gain", len(A), len(C))
-        self._placement, self._poles = design_placement(A, C, poles, plant.dt is not None)
+        self._placement, self._poles = design_placement(
+            A, C, poles, plant.dt is not None, saved=_choices
+        )
 
     @property
     def gain(self) -> Float[Array, "n p"]:
-        if self._gain is not None or self._placement is None:
-            return self._gain
+        """L, as given or as the poles need it."""
+        if self._poles is None or self._placement is None:
+            return cast(Array, self._gain)
         return self._placement(*error_pair(self.plant, self.form), self._poles)
 
     @property
     def poles(self) -> Complex[Array, " movable"]:
         """The poles of the error that a gain can move."""
-        if self._poles is not None or self._placement is None:
-            return self._poles
+        if self._gain is None or self._placement is None:
+            return cast(Array, self._poles)
         return self._placement.poles(*error_pair(self.plant, self.form), self._gain)
 
     def check(self, dt: float | None = None) -> None:
@@ -101,36 +126,47 @@ class LuenbergerObserver(AbstractObserver):
         return _Design(model, gain, LinearInjection(model.A, model.B, model.C, gain, sampling.dt))
 
     def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
-        x = jnp.pad(x0, (0, self.plant.disturbances))
-        return _Carry(x, x, Reading.absent(len(x), self.plant.outputs))
+        x, p = jnp.pad(x0, (0, self.plant.disturbances)), self.plant.outputs
+        if design.injection is not None:
+            return _Carry(x, x, Reading.absent(len(x), p), None)
+        return _Carry(x, x, None, jnp.zeros(p) if self.form == "predictor" else None)
 
     def flow(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        if design.injection is not None:
+        if design.injection is not None and carry.last is not None:
             prior = design.injection.coast(sample, carry.x)
-            now = self._measured(sample), sample.present
+            now = less_feedthrough(self.plant, sample), sample.present
             x, last = design.injection.correct(sample, carry.x, prior, carry.last, now)
-            return _Carry(x, prior, last)
-        x = product(design.model.A, carry.x) + product(design.model.B, sample.u)
-        if self.form == "predictor":
-            x = x + product(design.gain, carry.last.value)
-        return _Carry(x, x, carry.last)
+            return _Carry(x, prior, last, None)
+        x = equations.prior(design.model, carry.x, sample.u)
+        if carry.innovation is not None:
+            x = equations.corrected(x, design.gain, carry.innovation)
+        return carry._replace(x=x, prior=x)
 
     def predict(self, design: _Design, carry: _Carry, sample: Sample) -> Float[Array, " p"]:
-        return design.model.output(carry.prior, sample.u_now, jnp.zeros(0))
+        return equations.prediction(design.model, carry.prior, sample.u_now)
 
     def jump(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        if design.injection is not None:
-            return carry._replace(
-                last=carry.last._replace(value=self._measured(sample), present=sample.present)
-            )
+        if carry.last is not None:
+            value = less_feedthrough(self.plant, sample)
+            return carry._replace(last=carry.last._replace(value=value, present=sample.present))
         innovation = jnp.where(sample.present, sample.y - self.predict(design, carry, sample), 0.0)
-        if self.form == "predictor":
-            return carry._replace(last=carry.last._replace(value=innovation))
-        return carry._replace(x=carry.x + product(design.gain, innovation))
+        if carry.innovation is not None:
+            return carry._replace(innovation=innovation)
+        return carry._replace(x=equations.corrected(carry.x, design.gain, innovation))
 
     def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:
         n = self.plant.states
         return Estimate(x=carry.x[:n], d=carry.x[n:] if self.plant.disturbances else None)
 
-    def _measured(self, sample: Sample) -> Float[Array, " p"]:
-        return sample.y - product(self.plant.D, sample.u_now)
+    def _operating_limits(self, design: _Design, sampling: Sampling) -> Limits:
+        A, C = error_pair(self.plant, self.form)
+        return linear_limits(A, design.gain, C, self.plant.outputs, self.plant.dt)
+
+    def _accepts(self, intervals: Float[Array, " samples"]) -> Bool[Array, ""]:
+        return keeps_sample_time(self.plant, intervals)
+
+    def _continuous_system(self) -> tuple[Array, Array]:
+        return equations.continuous_system(self.plant.augmented(), self.gain)
+
+    def _structural_choices(self) -> dict[str, Any] | None:
+        return self._placement and self._placement.as_choices()

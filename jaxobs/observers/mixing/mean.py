@@ -3,11 +3,18 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...interface.samples import GAP, Sample
 from ...numerics.arrays import Array
+from ...numerics.precision import OFF_ROUND
 from ..parts.forced import ForcedResponse
+
+# A line across under about a twentieth of the period barely moves the mean. Not exactly that,
+# since a round hole would sit on it.
+_HOLES_TO_A_PERIOD = 19.7
+# The cubic reads this many samples past the period.
+_CUBIC_REACH = 2
 
 
 class Trapezoid(NamedTuple):
@@ -25,8 +32,8 @@ class Trapezoid(NamedTuple):
         present, age = sample.present, self.age + sample.samples
         area = jnp.where(present, (self.value + measured) / 2 * age * sample.sampling.dt, 0.0)
         area = jnp.pad(area, (len(forced.copies[0]) - len(area), 0))
-        # A line across a small part of the period barely moves the mean.
-        hole = present & (age > jnp.maximum(GAP * jnp.maximum(self.spacing, 1.0), period / 19.7))
+        bridged = jnp.maximum(GAP * jnp.maximum(self.spacing, 1.0), period / _HOLES_TO_A_PERIOD)
+        hole = present & (age > bridged)
         updated = Trapezoid(
             self.value,
             jnp.where(present, 0.0, age),
@@ -34,3 +41,7 @@ class Trapezoid(NamedTuple):
             jnp.where(hole, 0.0, self.hole_age + sample.samples),
         )
         return forced._replace(copies=tuple(z - area for z in forced.copies)), updated
+
+    def covers(self, period: Array) -> Bool[Array, " p"]:
+        """Whether the last period is free of holes."""
+        return self.hole_age > period + _CUBIC_REACH + OFF_ROUND

@@ -1,31 +1,37 @@
-"""The mixing observer's design, flow and jump."""
+"""The mixing observer's parameters, and its handling of samples."""
 
-from typing import ClassVar, NamedTuple
+import math
+from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Complex, Float
 
 from ...data.estimates import Estimate
 from ...design.kalman import covariances, optimal_gain
 from ...design.placement import Placement, design_placement
 from ...design.poles import check_design
+from ...interface.coasting import Limits
 from ...interface.domains import Domain, Poles, Positive
 from ...interface.observer import AbstractObserver
 from ...interface.samples import Sample, Sampling
-from ...numerics.arrays import Array, ArrayLike
+from ...numerics.arrays import Array, ArrayLike, ComplexLike
 from ...numerics.checks import matrix, positive
 from ...numerics.matrices import product
 from ...numerics.tracing import known, namespace
 from ...plants.linear import LinearPlant, require_linear
-from ..parts.delay_line import HALF_WIDTH, DelayLine, capacity
+from ..parts.delay_line import HALF_WIDTH, HEADROOM, capacity
+from ..parts.error_dynamics import linear_limits
+from ..parts.feedthrough import less_feedthrough
 from ..parts.forced import ForcedResponse
 from ..parts.injection import LinearInjection, Reading
 from ..parts.linear_flow import LinearFlow
+from .equations import MixedModel, mixed_model, residuals
+from .existence import check_growth, check_harmonics, choose_fast_rate
+from .history import History, Recalled
 from .mean import Trapezoid
-from .model import MixedModel, check_growth, check_harmonics, choose_fast_rate, mixed_model
-from .tap import Tap, regular_tap, sought_tap, taylor_rows
+from .tap import Tap, regular_tap, taylor_rows
 
 _SHORTEST = HALF_WIDTH + 1
 
@@ -49,22 +55,43 @@ class _Carry(NamedTuple):
     expected: Float[Array, " p"]
     informed: Array
     forced: ForcedResponse
-    lines: tuple[DelayLine, ...]
-    unwritten: tuple[Float[Array, "copies kinds p"], Bool[Array, " p"]]
+    history: History
     trapezoid: Trapezoid | None
 
 
 class MixingObserver(AbstractObserver):
-    """Estimates a `LinearPlant`'s state through a periodic sensor error of any shape.
+    """Estimates a linear plant's state through a periodic sensor error of any shape.
 
         z' = Az + Bu,   r = y − Cz − Du,   C̄ = C (I − e^{−AT})
         x̂' = Ax̂ + Bu + L [r(t) − r(t − T) − C̄ (x̂ − z)]
 
-    The error cancels in r(t) − r(t − T), and is returned as `output_disturbance`. Give the
-    `poles`, the `gain` L, or `covariances=(Q, R)` as for `kalman_gain`. The buffer holds
-    `max_period`, by default 1.5 periods. `zero_mean=True` assumes that the error averages to
-    zero, which a plant with integrators needs. Stable modes that decay faster than `fast_rate`
-    (by default chosen from the period) are estimated a period back and carried forward.
+    The error cancels in r(t) − r(t − T), and is returned as `output_disturbance`. Give one of
+    `poles`, `gain` and `covariances`.
+
+    Args:
+        plant: A continuous plant.
+        period: T, in seconds.
+        poles: The poles of the state's error. One number serves for all.
+        max_period: The seconds that the buffer holds, by default 1.5 periods.
+        zero_mean: Whether the error averages to zero, which a plant with integrators needs.
+        gain: L.
+        covariances: `(Q, R)`, as for `kalman_gain`.
+        fast_rate: Stable modes that decay faster than this, in 1/s, are estimated a period back
+            and carried forward. By default it is chosen from the period; infinity means none.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxobs as jo
+        >>> oscillator = jo.LinearPlant([[0, 1], [-1, 0]], None, [1, 0])
+        >>> t = np.arange(3001) * 0.01
+        >>> log = jo.Log(t, y=np.cos(t) + (np.arange(3001) % 200 < 50))
+        >>> est = jo.estimate(jo.MixingObserver(oscillator, period=2.0, poles=-1), log)
+        >>> print(f"{est.x[-1, 0]:.3f} against {np.cos(t[-1]):.3f}")
+        0.154 against 0.154
+
+    References:
+        H. F. Grip, "Observer Design in the Presence of Periodic Output Disturbances by Mixing of
+        Past and Present Output Data".
     """
 
     plant: LinearPlant
@@ -77,18 +104,29 @@ class MixingObserver(AbstractObserver):
     zero_mean: bool = eqx.field(static=True)
     fast_rate: float | None = eqx.field(static=True)
     alternatives: ClassVar[tuple[str, ...]] = ("poles", "gain", "covariances")
+    _saved: ClassVar[tuple[str, ...]] = (
+        "plant",
+        "period",
+        "poles",
+        "gain",
+        "covariances",
+        "max_period",
+        "zero_mean",
+        "fast_rate",
+    )
 
     def __init__(
         self,
         plant: LinearPlant,
         period: ArrayLike,
-        poles: ArrayLike | None = None,
+        poles: ComplexLike | None = None,
         max_period: float | None = None,
         zero_mean: bool = False,
         *,
         gain: ArrayLike | None = None,
         covariances: tuple[ArrayLike, ArrayLike] | None = None,
         fast_rate: float | None = None,
+        _choices: dict[str, Any] | None = None,
     ) -> None:
         self.plant = require_linear(plant, "MixingObserver", discrete=False)
         self.period, self.zero_mean = positive(period, "period"), bool(zero_mean)
@@ -97,10 +135,12 @@ class MixingObserver(AbstractObserver):
         self.max_period = capacity(max_period, self.period, "max_period")
         values, nominal = known(plant), known(self.period)
         # Under jit the structure is that of a period which the buffer suits.
-        typical = self.max_period / 1.5 if nominal is None else float(nominal)
+        typical = self.max_period / HEADROOM if nominal is None else float(nominal)
         if fast_rate is None:
-            fast_rate = choose_fast_rate(known(plant.A), max(typical, self.max_period / 1.5))
-        self.fast_rate = None if fast_rate is None else float(positive(fast_rate, "fast_rate"))
+            fast_rate = choose_fast_rate(known(plant.A), max(typical, self.max_period / HEADROOM))
+        self.fast_rate = (
+            None if fast_rate in (None, math.inf) else float(positive(fast_rate, "fast_rate"))
+        )
         if values is not None and nominal is not None:
             check_harmonics(values.A, typical, self.zero_mean)
         C = mixed_model(values or plant, np.asarray(typical), self.zero_mean, self.fast_rate).C
@@ -108,7 +148,7 @@ class MixingObserver(AbstractObserver):
         self._covariances = None if covariances is None else _pair(covariances, plant)
         noise = 0.0 if values is None else 1e-12 * np.linalg.norm(values.C, axis=1)
         noise = np.resize(noise, len(C))
-        self._placement, self._poles = design_placement(plant.A, C, poles, False, noise)
+        self._placement, self._poles = design_placement(plant.A, C, poles, False, noise, _choices)
 
     @property
     def gain(self) -> Float[Array, "n mixed"]:
@@ -118,7 +158,7 @@ class MixingObserver(AbstractObserver):
     @property
     def poles(self) -> Complex[Array, " movable"]:
         if self._poles is not None or self._placement is None:
-            return self._poles
+            return cast(Array, self._poles)
         return self._placement.poles(self.plant.A, self._model().C, self.gain)
 
     @property
@@ -141,7 +181,7 @@ class MixingObserver(AbstractObserver):
 
     def domains(self, dt: float) -> dict[str, Domain]:
         # A period near zero predicts each sample by the one before, and would win without truth.
-        shortest = max(float(self.period) / 1.5, _SHORTEST * dt)
+        shortest = max(float(self.period) / HEADROOM, _SHORTEST * dt)
         period = Positive(shortest, self.max_period, basins=True, hard=True)
         return {"period": period, "poles": Poles.sampled_at(dt)}
 
@@ -173,91 +213,51 @@ class MixingObserver(AbstractObserver):
             expected=self.plant.C @ x0,
             informed=jnp.asarray(False),
             forced=ForcedResponse.of(jnp.pad(x0 - slow, (0, p * self.zero_mean)), copies),
-            lines=(DelayLine.empty(design.sampling, copies, kinds),) * p,
-            unwritten=(jnp.zeros((copies, kinds, p)), jnp.zeros(p, bool)),
+            history=History.empty(design.sampling, copies, kinds, p),
             trapezoid=Trapezoid(*jnp.zeros((4, p))) if self.zero_mean else None,
         )
 
     def flow(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        model, n, p = design.model, self.plant.states, self.plant.outputs
         forced, trapezoid = carry.forced.across(design.forced, sample), carry.trapezoid
+        measured = less_feedthrough(self.plant, sample)
         if trapezoid is not None:
-            forced, trapezoid = trapezoid.taken_off(
-                forced, self._measured(sample), sample, design.delay
-            )
+            forced, trapezoid = trapezoid.taken_off(forced, measured, sample, design.delay)
+        history, past = carry.history.recall(sample, forced, design.delay, design.rows, design.taps)
         z = forced.oldest(forced.copies)
-        # The last sample is written here, just ahead of the read: the other way round, XLA would
-        # copy the whole ring at every step.
-        values, present = carry.unwritten
-        lines = [carry.lines[k].push(values[..., k], present[k]).aged(sample) for k in range(p)]
-        taps = design.taps
-        if taps is None:
-            sought = [
-                sought_tap(lines[k], design.delay, forced.age, design.rows[k]) for k in range(p)
-            ]
-            lines, taps = zip(*sought, strict=True)
-        # Indexed by kernel, kind and output: what was read, and what the kernel missed.
-        windows = [
-            forced.oldest(list(line.at(tap.lags).swapaxes(0, 1)))
-            for line, tap in zip(lines, taps, strict=True)
-        ]
-        past = jnp.stack([product(t.weights, w) for t, w in zip(taps, windows, strict=True)], -1)
-        errors = jnp.stack([tap.errors for tap in taps], axis=2)
-        informed = jnp.stack([tap.usable for tap in taps])
-        filled = forced.age > design.delay + HALF_WIDTH + 0.137
-        informed &= filled
 
-        slow_z = self._slow(model, z[:n])
-        change = self._residuals(z, sample) - past[0]
-        change -= product(errors[0].reshape(-1, n), slow_z).reshape(-1, p)
-        present, valid = sample.present & informed, informed
+        present, informed = sample.present & past.usable, past.usable
         if trapezoid is not None:
-            change = jnp.stack([change[0], change[1] / self.period])
-            whole = trapezoid.hole_age > design.delay + 2.137
-            present, valid = jnp.concatenate([present, present & whole]), informed & whole
-        now = change.ravel() + product(model.C, slow_z), present
+            whole = trapezoid.covers(design.delay)
+            present, informed = jnp.concatenate([present, present & whole]), informed & whole
+        now = self._mixed(design.model, measured, z, past), present
         coasted = design.injection.coast(sample, carry.state)
         state, reading = design.injection.correct(sample, carry.state, coasted, carry.last, now)
-
-        repeated = past[1, 0] + product(model.C[:p] - errors[1, 0], coasted - slow_z)
-        blind = product(self.plant.C, self._x(model, coasted, z[:n]))
-        trust = filled * jnp.stack([tap.trust for tap in taps])
-        expected = trust * (repeated + product(self.plant.C, z[:n])) + (1 - trust) * blind
-        return _Carry(
-            state,
-            reading,
-            expected,
-            valid.any(),
-            forced,
-            tuple(lines),
-            carry.unwritten,
-            trapezoid,
-        )
+        expected = self._expected(design.model, coasted, z[: self.plant.states], past)
+        return _Carry(state, reading, expected, jnp.any(informed), forced, history, trapezoid)
 
     def predict(self, design: _Design, carry: _Carry, sample: Sample) -> Float[Array, " p"]:
         return carry.expected + product(self.plant.D, sample.u_now)
 
     def jump(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        n, forced = self.plant.states, carry.forced
+        n, forced, trapezoid = self.plant.states, carry.forced, carry.trapezoid
+        measured = less_feedthrough(self.plant, sample)
         # Fast modes are stable and are followed through a delay, so they are never reset.
         restarts = [
-            jnp.zeros_like(z).at[:n].set(z[:n] - self._slow(design.model, z[:n]))
+            jnp.zeros_like(z).at[:n].set(z[:n] - design.model.slow_part(z[:n]))
             for z in forced.copies
         ]
         forced = forced.renewed(self.max_period / sample.sampling.dt + 2 * HALF_WIDTH, restarts)
-        residuals = jnp.stack([self._residuals(z, sample) for z in forced.copies])
-        trapezoid = carry.trapezoid
+        unwritten = jnp.stack([residuals(self.plant.C, measured, z) for z in forced.copies])
+        history = carry.history._replace(unwritten=unwritten, present=sample.present)
         if trapezoid is not None:
-            value = jnp.where(sample.present, self._measured(sample), trapezoid.value)
+            value = jnp.where(sample.present, measured, trapezoid.value)
             trapezoid = trapezoid._replace(value=value)
-        return carry._replace(
-            forced=forced, unwritten=(residuals, sample.present), trapezoid=trapezoid
-        )
+        return carry._replace(forced=forced, history=history, trapezoid=trapezoid)
 
     def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:
         z = carry.forced.oldest(carry.forced.copies)[: self.plant.states]
-        x = self._x(design.model, carry.state, z)
-        measured = jnp.where(sample.present, self._measured(sample), carry.expected)
+        x = design.model.state(carry.state, z)
+        measured = jnp.where(sample.present, less_feedthrough(self.plant, sample), carry.expected)
         disturbance = measured - product(self.plant.C, x)
         return Estimate(x=x, output_disturbance=disturbance, valid=carry.informed)
 
@@ -270,26 +270,36 @@ class MixingObserver(AbstractObserver):
             # A difference of two samples has twice the noise; a mean, at low frequency, the same.
             R = namespace(R).kron(np.diag([2.0, 1.0][: 1 + self.zero_mean]), R)
             return optimal_gain(self.plant.A, C, Q, R, discrete=False)
-        if self._gain is not None or self._placement is None:
-            return self._gain
+        if self._poles is None or self._placement is None:
+            return cast(Array, self._gain)
         return self._placement(self.plant.A, C, self._poles)
 
-    def _slow(self, model: MixedModel, z: Float[Array, " n"]) -> Float[Array, " n"]:
-        return z if self.fast_rate is None else product(model.slow, z)
+    def _mixed(self, model: MixedModel, measured: Array, z: Array, past: Recalled) -> Array:
+        """The mixed measurement, corrected for what the interpolation misses."""
+        n, p = self.plant.states, self.plant.outputs
+        missed = product(past.interpolation_errors.reshape(-1, n), model.slow_part(z[:n]))
+        change = residuals(self.plant.C, measured, z) - past.interpolated - missed.reshape(-1, p)
+        if self.zero_mean:
+            change = jnp.stack([change[0], change[1] / self.period])
+        return model.measurement(change, z[:n])
 
-    def _x(self, model: MixedModel, state: Array, z: Array) -> Float[Array, " n"]:
-        if self.fast_rate is None:
-            return state
-        return product(model.forward, state) + z - self._slow(model, z)
+    def _expected(self, model: MixedModel, state: Array, z: Array, past: Recalled) -> Array:
+        """y − Du if the disturbance repeats; where the past is missing, the model's output."""
+        C, unforced = self.plant.C, state - model.slow_part(z)
+        r = past.smoothed + product(model.C[: len(C)] - past.smoothing_errors, unforced)
+        blind = product(C, model.state(state, z))
+        return past.trust * (r + product(C, z)) + (1 - past.trust) * blind
 
-    def _measured(self, sample: Sample) -> Float[Array, " p"]:
-        return sample.y - product(self.plant.D, sample.u_now)
+    def _operating_limits(self, design: _Design, sampling: Sampling) -> Limits:
+        gain = design.injection.corrected.B[:, self.plant.inputs :]
+        return linear_limits(self.plant.A, gain, design.model.C, self.plant.outputs)
 
-    def _residuals(self, z: Array, sample: Sample) -> Float[Array, "kinds p"]:
-        """r, and with `zero_mean` its integral since the reset."""
-        n = self.plant.states
-        r = self._measured(sample) - product(self.plant.C, z[:n])
-        return jnp.stack([r, -z[n:]]) if self.zero_mean else r[None]
+    def _structural_choices(self) -> dict[str, Any] | None:
+        return self._placement and self._placement.as_choices()
+
+    def _saved_otherwise(self) -> dict[str, Any]:
+        # None would have the constructor choose anew.
+        return {"fast_rate": self.fast_rate or math.inf}
 
 
 def _pair(value: tuple[ArrayLike, ArrayLike], plant: LinearPlant) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...interface.samples import GAP, Sample, Sampling
-from ...numerics.arrays import Array, ArrayLike
+from ...numerics.arrays import Array, Flag
 from ...numerics.checks import finite
 from ...numerics.tracing import known, namespace
 
@@ -20,14 +20,16 @@ HALF_WIDTH = 4
 # The lags that a tap reads, from the last sample that is no older than its delay.
 NEIGHBOURS = np.arange(1 - HALF_WIDTH, 1 + HALF_WIDTH, dtype=np.int32)
 _NEVER = 1e9
+# By default a buffer holds this many times the longest delay, which leaves tuning room.
+HEADROOM = 1.5
 
 
-def capacity(given: float | None, longest: ArrayLike, name: str) -> float:
-    """The seconds that a buffer holds: as `given`, or one and a half times the `longest` delay."""
-    longest = known(longest)
+def capacity(given: float | None, delay: Array | float, name: str) -> float:
+    """The seconds that a buffer holds: as `given`, or enough for the longest `delay`."""
+    longest = known(delay)
     if given is None and longest is None:
         raise ValueError(f"The delay is traced here, so give {name} to size the buffer.")
-    held = 1.5 * float(longest or 0.0) if given is None else float(finite(given, name))
+    held = HEADROOM * float(longest or 0.0) if given is None else float(finite(given, name))
     if longest is not None and longest > held * (1 + 1e-6):
         raise ValueError(
             f"A delay of {longest:g} s is beyond the buffer, which holds {name} = {held:g} s. "
@@ -58,6 +60,7 @@ class DelayLine(NamedTuple):
     newest: Int[Array, ""]
     # Where the last search ended; the next one is at most a few samples away.
     cursor: Int[Array, ""]
+    _is_ring = True  # pyright: ignore[reportGeneralTypeIssues]
 
     @staticmethod
     def empty(sampling: Sampling, *width: int) -> "DelayLine":
@@ -71,7 +74,7 @@ class DelayLine(NamedTuple):
         """The line at the end of `sample`'s interval."""
         return self if self.now is None else self._replace(now=self.now.after(sample.samples))
 
-    def push(self, value: Array, keep: Bool[Array, ""] | bool = True) -> "DelayLine":
+    def push(self, value: Array, keep: Flag = True) -> "DelayLine":
         """Write `value` over the oldest slot. Unless `keep`, the next write replaces it."""
         slot = self._slot(jnp.asarray(-1, jnp.int32))
 
@@ -113,7 +116,7 @@ class DelayLine(NamedTuple):
 
 
 def _take(ring: Array, slots: Array) -> Array:
-    return ring.at[slots].get(mode="clip", wrap_negative_indices=False)
+    return jnp.asarray(ring).at[slots].get(mode="clip", wrap_negative_indices=False)
 
 
 def gaussian(offsets: Array) -> Array:

@@ -1,5 +1,6 @@
 """The response z to the known input, kept bounded so that it can be taken out of past samples."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ class ForcedResponse(NamedTuple):
         moved = tuple(flow.across(sample, z, sample.u, sample.u_end) for z in self.copies)
         return ForcedResponse(moved, self.ages + sample.samples)
 
-    def oldest(self, values: tuple[Array, ...] | list[Array]) -> Array:
+    def oldest(self, values: Sequence[Array]) -> Array:
         """Of one value per copy, that of the copy which has run longest."""
         return jnp.where(self.ages[0] >= self.ages[-1], values[0], values[-1])
 
@@ -37,7 +38,7 @@ class ForcedResponse(NamedTuple):
     def age(self) -> Float[Array, ""]:
         return jnp.maximum(self.ages[0], self.ages[-1])
 
-    def renewed(self, span: Array, restarts: list[Array]) -> "ForcedResponse":
+    def renewed(self, span: Array, restarts: Sequence[Array]) -> "ForcedResponse":
         """Reset the older copy to its entry in `restarts`, once the younger has run for `span`."""
         if len(self.copies) == 1:
             return self._replace(ages=jnp.minimum(self.ages, 2 * span))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from ...interface.samples import Sample
 from ...numerics.arrays import Array
@@ -25,8 +25,8 @@ from .linear_flow import LinearFlow
 class Reading(NamedTuple):
     value: Float[Array, " p"]
     present: Bool[Array, " p"]
-    # The correction that is owed, per unit of error in each channel.
-    owed: Float[Array, "n p"]
+    # The correction that a hole has withheld, per unit of error in each channel.
+    withheld: Float[Array, "n p"]
 
     @staticmethod
     def absent(states: int, channels: int) -> "Reading":
@@ -36,14 +36,14 @@ class Reading(NamedTuple):
 
 
 def inject(
-    correct: Callable[[Array, Array], Array],
-    output: Callable[[Array], Array],
-    states: tuple[Array, Array],
+    correct: Callable[[Array, Array], PyTree],
+    output: Callable[[PyTree], Array],
+    states: tuple[PyTree, PyTree],
     last: Reading,
     now: tuple[Array, Array],
     sample: Sample,
     response: Transition,
-) -> tuple[Array, Float[Array, " n"], Reading]:
+) -> tuple[PyTree, Float[Array, " n"], Reading]:
     """The state after the interval, the correction to add to it, and the new reading.
 
     `states` are the state before, and where the model alone takes it. `correct(y_start, y_end)`
@@ -54,11 +54,11 @@ def inject(
     end = jnp.where(present, value, output(coasted))
     corrected = correct(jnp.where(last.present, last.value, output(state)), end)
     state = select(gap | ~jnp.any(jnp.logical_or(last.present, present)), coasted, corrected)
-    owed = product(response.state, last.owed)
+    withheld = product(response.state, last.withheld)
     for weights, seen in ((response.start, last.present), (response.end, present)):
-        owed += jnp.where(jnp.logical_or(gap, ~seen)[None], weights, 0.0)
-    reading = Reading(value, present, jnp.where(present[None], 0.0, owed))
-    return state, product(owed, end - output(coasted)), reading
+        withheld += jnp.where(jnp.logical_or(gap, ~seen)[None], weights, 0.0)
+    reading = Reading(value, present, jnp.where(present[None], 0.0, withheld))
+    return state, product(withheld, end - output(coasted)), reading
 
 
 class LinearInjection(eqx.Module):
@@ -86,5 +86,7 @@ class LinearInjection(eqx.Module):
 
         response = Transition(step.state, step.start[:, inputs:], step.end[:, inputs:])
         output = functools.partial(product, self.C)
-        state, made_up, reading = inject(correct, output, (x, coasted), last, now, sample, response)
-        return state + made_up, reading
+        state, catch_up, reading = inject(
+            correct, output, (x, coasted), last, now, sample, response
+        )
+        return state + catch_up, reading

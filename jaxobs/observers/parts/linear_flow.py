@@ -1,5 +1,7 @@
 """A linear flow between samples."""
 
+from typing import Any
+
 import diffrax
 import equinox as eqx
 from jaxtyping import Float
@@ -37,7 +39,7 @@ class LinearFlow(eqx.Module):
     ) -> Float[Array, " n"]:
         """x at `sample`, from x at the sample before. `step` is its transition, if known."""
 
-        def field(t: Array, x: Array, ends: tuple[Array, Array]) -> Array:
+        def field(t: Any, x: Array, ends: tuple[Array, Array]) -> Array:
             v = ends[0] + (ends[1] - ends[0]) * (t / sample.dt)
             return product(self.A, x) + product(self.B, v)
 

@@ -1,6 +1,6 @@
 """The two ways of learning the disturbance model from the residual v."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -111,7 +111,7 @@ class GradientLaw(eqx.Module):
     def flow(
         self, state: _Adaptation, sample: Sample, v: tuple[Array, Array], trust: Array
     ) -> _Adaptation:
-        def field(t: Array, state: _Adaptation, _: None) -> _Adaptation:
+        def field(t: Any, state: _Adaptation, _: None) -> _Adaptation:
             xi, zeta, psi = state
             return _Adaptation(
                 product(self.F, xi) + self.G * (v[0] + (v[1] - v[0]) * (t / sample.dt)),

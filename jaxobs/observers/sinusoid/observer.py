@@ -1,7 +1,7 @@
-"""The sinusoid observer: the plant's filter, and the estimates read from the learned model."""
+"""The sinusoid observer's parameters, and its handling of samples."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,29 +10,30 @@ from jaxtyping import Complex, Float
 
 from ...data.estimates import Estimate
 from ...design.poles import as_poles, check_conjugate
+from ...interface.coasting import Limits, Patience
 from ...interface.domains import Domain, Poles, Polynomial, Positive
 from ...interface.observer import AbstractObserver
-from ...interface.samples import GAP, Sample, Sampling
-from ...numerics.arrays import Array, ArrayLike
+from ...interface.samples import Sample, Sampling
+from ...numerics.arrays import Array, ArrayLike, ComplexLike
 from ...numerics.checks import count, matrix, positive, vector
-from ...numerics.matrices import from_roots, product
-from ...numerics.precision import tiny
+from ...numerics.matrices import from_roots
 from ...numerics.tracing import known
 from ...plants.nonlinear import OutputFeedbackPlant
+from ..parts.error_dynamics import decay_rate
 from ..parts.linear_flow import LinearFlow
-from . import exosystem, settings
-from .exosystem import Row
+from . import equations, exosystem, settings
 from .laws import GradientLaw, LeastSquaresLaw
+from .settling import TIME_CONSTANTS, Settling
 
-# A residual with this many times the recent power is an onset, which rings the filters.
-_ONSET = 100.0
+# The guard on B(Fₒ)⁻¹ decays by this many nepers while the filters settle.
+_GUARD_DECAY = 48
 
 
 class _Design(NamedTuple):
     law: LeastSquaresLaw | GradientLaw
     plant_filter: LinearFlow | None
     # The seconds that the filters' transient takes to die away.
-    settling: Float[Array, ""]
+    settling_time: Float[Array, ""]
     dt: Float[Array, ""]
 
 
@@ -41,24 +42,38 @@ class _Carry(NamedTuple):
     learned: Any
     y: Float[Array, ""]
     expected: Float[Array, ""]
-    power: Float[Array, ""]
-    # Seconds since the filters were last disturbed, and since the last sample that was present.
-    calm: Float[Array, ""]
-    blind: Float[Array, ""]
+    settling: Settling
     guard: Float[Array, ""]
 
 
 class SinusoidObserver(AbstractObserver):
-    """Estimates a disturbance of `tones` sinusoids of unknown frequency, and perhaps a `bias`.
+    """Estimates a disturbance made of sinusoids of unknown frequency, and perhaps a bias.
 
-    With an `OutputFeedbackPlant` it returns x and d. With `plant=None` it tracks the tones in y
-    itself and returns their sum as `output_disturbance`. `extra` holds the "frequencies" (rad/s,
-    ascending), "amplitudes" and "phases", each tone being amplitude · sin(phase), and the "bias".
+    With a plant it returns x and d. Without, it tracks the tones in y itself and returns their
+    sum as `output_disturbance`. `extra` holds the "frequencies" (rad/s, ascending), "amplitudes"
+    and "phases", each tone being amplitude · sin(phase), and the "bias".
 
-    `band` is the range of frequencies in rad/s. It sets the defaults for the `memory` of the
-    least-squares fit in seconds, the poles of the 2·tones + bias `filters`, and the plant
-    filter's gain `k`. Giving `gamma` selects the gradient law in place of least squares; that
-    may take the filters as matrices `F` and `G`, and adds its parameters as `extra["psi"]`.
+    Args:
+        plant: An `OutputFeedbackPlant`, or None for a bare signal.
+        tones: The number of sinusoids.
+        bias: Whether there is a constant too.
+        band: `(low, high)`, the range of their frequencies in rad/s. It sets the next three.
+        memory: The seconds over which the least-squares fit forgets.
+        filters: The poles of the regressor's filters: two for each tone, and one for a bias.
+        k: The gain of the plant's filter.
+        gamma: Selects the gradient law, with this gain, in place of least squares. Its parameters
+            come back as `extra["psi"]`.
+        F: For the gradient law, the filters' matrix, in place of `filters`.
+        G: The filters' input vector, which goes with `F`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxobs as jo
+        >>> t = np.arange(2000) * 0.001
+        >>> observer = jo.SinusoidObserver(None, tones=1, band=(200, 400))
+        >>> est = jo.estimate(observer, jo.Log(t, y=np.sin(314 * t)))
+        >>> print(f"{est.extra['frequencies'][-1, 0]:.1f} rad/s")
+        314.0 rad/s
     """
 
     plant: OutputFeedbackPlant | None
@@ -71,6 +86,18 @@ class SinusoidObserver(AbstractObserver):
     tones: int = eqx.field(static=True)
     bias: bool = eqx.field(static=True)
     band: tuple[float, float] = eqx.field(static=True)
+    _saved: ClassVar[tuple[str, ...]] = (
+        "plant",
+        "tones",
+        "bias",
+        "band",
+        "memory",
+        "filters",
+        "k",
+        "gamma",
+        "F",
+        "G",
+    )
 
     def __init__(
         self,
@@ -80,7 +107,7 @@ class SinusoidObserver(AbstractObserver):
         band: tuple[float, float] | None = None,
         *,
         memory: ArrayLike | None = None,
-        filters: ArrayLike | None = None,
+        filters: ComplexLike | None = None,
         k: ArrayLike | None = None,
         gamma: ArrayLike | None = None,
         F: ArrayLike | None = None,
@@ -127,12 +154,12 @@ class SinusoidObserver(AbstractObserver):
         if self.filters is not None:
             check_conjugate(self.filters)
             settings.check_hurwitz(self.filters, "filters")
-        else:
-            settings.check_hurwitz(np.linalg.eigvals(np.asarray(self.F)), "F")
+        if self.F is not None and self.G is not None:
+            settings.check_hurwitz(np.linalg.eigvals(self.F), "F")
             settings.check_controllable(self.F, self.G)
         if self.gamma is not None:
             settings.check_gamma(self.gamma)
-        else:
+        if self.memory is not None:
             positive(self.memory, "memory")
         if dt is not None and self.band[1] * dt > np.pi * (1 + 1e-9):
             raise ValueError(
@@ -159,78 +186,69 @@ class SinusoidObserver(AbstractObserver):
     def design(self, sampling: Sampling) -> _Design:
         unit, plant_filter = self._unit, None
         if self.filters is None:
+            assert self.F is not None and self.G is not None and self.gamma is not None
             law = GradientLaw(self.F, self.G, self.gamma, unit)
             slowest = law.poly[1] / law.poly[0] / unit
         else:
             poly = from_roots(self.filters / unit)[::-1]
             # The more the filters attenuate the band, the longer their transient outweighs it.
             attenuation = jnp.log1p((self.band[1] / jnp.abs(self.filters)) ** 2).sum() / 2
-            slowest = (self.filters.real**-4).sum() ** 0.25 * (8 + attenuation) / 12
+            slowest = (
+                (jnp.real(self.filters) ** -4).sum() ** 0.25 * (8 + attenuation) / TIME_CONSTANTS
+            )
             if self.gamma is None:
                 guesses = settings.spread_over(self.band, self.tones) / unit
-                law = LeastSquaresLaw(poly, unit, self.memory, guesses, self.bias)
+                law = LeastSquaresLaw(poly, unit, cast(Array, self.memory), guesses, self.bias)
             else:
                 F = unit * jnp.eye(len(poly), k=1).at[-1].set(-poly)
                 law = GradientLaw(F, unit * jnp.eye(len(poly))[-1], self.gamma, unit)
         if self.k is not None:
-            identity = jnp.eye(len(self.k))
-            plant_filter = LinearFlow(
-                jnp.eye(len(self.k), k=1).at[:, 0].add(self.k), identity, sampling.dt
-            )
+            A = equations.filter_matrix(self.k)
+            plant_filter = LinearFlow(A, jnp.eye(len(A)), sampling.dt)
             # The ratio of the last two coefficients is the sum of the time constants.
             coefficients = jnp.append(-1.0, self.k)
             slowest = jnp.hypot(slowest, 0.7 * coefficients[-2] / coefficients[-1])
-        return _Design(law, plant_filter, 12 * slowest, sampling.dt)
+        return _Design(law, plant_filter, TIME_CONSTANTS * slowest, sampling.dt)
 
     def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
         zero = jnp.zeros(())
         y = zero if self.plant is None else x0[0]
-        return _Carry(x0, design.law.start(), y, y, zero, zero, zero, jnp.ones(()))
+        return _Carry(x0, design.law.start(), y, y, Settling(zero, zero, zero), jnp.ones(()))
 
     def flow(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        law, (low, high), elapsed = design.law, self.band, sample.dt
         # Nothing is known of a gap, so it is crossed as one sample and the filters settle anew.
-        sample = sample.shortened_after_gap()
-        v_start = self._residual(carry.p, carry.y)
-        v_expected = self._expected_residual(design, carry, v_start, sample.dt)
-        held = self._filtered(design, carry, sample, carry.y)
+        span = sample.shortened_after_gap()
+        v_start = equations.residual(carry.p, carry.y)
+        v_expected = self._expected_residual(design, carry, v_start, span.dt)
+        held = self._filtered(design, carry, span, carry.y)
         expected = v_expected if self.plant is None else held[0] - v_expected
         y = jnp.where(sample.present[0], sample.y[0], expected)
-        p = self._filtered(design, carry, sample, y)
-        v = self._residual(p, y)
+        p = self._filtered(design, carry, span, y)
+        v = equations.residual(p, y)
 
-        blind, dt = carry.blind + elapsed, design.dt
-        upset = (v**2 > _ONSET * carry.power) | (blind > jnp.maximum(GAP * dt, 0.5 / low))
-        upset |= (elapsed > GAP * dt) | (elapsed > 1.5 * dt) & (elapsed * high > 0.5)
-        calm = jnp.where(upset, 0.0, jnp.minimum(carry.calm + elapsed, 2 * design.settling))
-        ramp = jnp.clip(5 * (calm / design.settling - 1), 0.0, 1.0)
-        trust = sample.present[0] * (ramp**2 * (3 - 2 * ramp) if self.gamma is None else 1.0)
-        fade = sample.present[0] * -jnp.expm1(-sample.dt * low / (2 * np.pi))
-        return _Carry(
-            p=p,
-            learned=law.flow(carry.learned, sample, (v_start, v), trust),
-            y=y,
-            expected=expected,
-            power=carry.power + fade * (v**2 - carry.power),
-            calm=calm,
-            blind=blind,
-            guard=carry.guard * jnp.exp(-48 * elapsed / design.settling),
-        )
+        settling = carry.settling.after(v, sample, self.band, design.settling_time)
+        trust = settling.trust(design.settling_time) if self.gamma is None else 1.0
+        learned = design.law.flow(carry.learned, span, (v_start, v), sample.present[0] * trust)
+        guard = carry.guard * jnp.exp(-_GUARD_DECAY * sample.dt / design.settling_time)
+        return _Carry(p, learned, y, expected, settling, guard)
 
     def predict(self, design: _Design, carry: _Carry, sample: Sample) -> Float[Array, " 1"]:
         return carry.expected[None]
 
     def jump(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        present = sample.present[0]
-        y, blind = jnp.where(present, sample.y[0], carry.y), jnp.where(present, 0.0, carry.blind)
-        return carry._replace(y=y, blind=blind)
+        present, settling = sample.present[0], carry.settling
+        settling = settling._replace(missing_for=jnp.where(present, 0.0, settling.missing_for))
+        return carry._replace(y=jnp.where(present, sample.y[0], carry.y), settling=settling)
 
     def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:
         xi, model = design.law.phase(carry.learned)
         row, extra = design.law.poly - model, {}
         x = d = hum = None
-        if self.plant is not None:
-            x, row = self._state_and_input(self.plant, carry, row, model, xi)
+        if self.plant is not None and self.k is not None:
+            offset, row = equations.inverted_filter(
+                self.plant, self.k, self._unit, row, model, xi, carry.guard
+            )
+            x = carry.p - offset
         total = (row * xi).sum()
         if self.bias:
             extra["bias"] = exosystem.part_at(jnp.zeros(1), row, model, xi)
@@ -240,7 +258,7 @@ class SinusoidObserver(AbstractObserver):
             d = total[None]
         if self.gamma is not None:
             extra["psi"] = carry.learned.psi
-        valid = self.gamma is not None or carry.calm > 1.2 * design.settling
+        valid = carry.settling.is_over(design.settling_time) | (self.gamma is not None)
         extra["_modal"] = (row, model, xi)
         return Estimate(x=x, d=d, output_disturbance=hum, valid=valid, extra=extra)
 
@@ -262,37 +280,32 @@ class SinusoidObserver(AbstractObserver):
         """The frequency that counts as one, so that the time scale does not matter."""
         return float(np.sqrt(self.band[0] * self.band[1]))
 
-    def _residual(self, p: Array, y: Array) -> Float[Array, ""]:
-        return y if self.plant is None else p[0] - y
-
     def _expected_residual(self, design: _Design, carry: _Carry, v: Array, dt: Array) -> Array:
-        """The next v that the model would fit exactly; limited, in case the model is unstable."""
+        """The next v that the model would fit exactly."""
         xi, model = design.law.phase(carry.learned)
         psi = design.law.poly - model
         moved, reach = exosystem.trapezoid(xi, design.law.poly, dt * self._unit, v)
         expected = (psi * moved).sum() / jnp.maximum(1 - (psi * reach).sum(), 1e-3)
-        limit = jnp.sqrt(0.5 * _ONSET * carry.power + tiny())
-        return jnp.clip(expected, -limit, limit)
+        return carry.settling.limited(expected)
 
     def _filtered(self, design: _Design, carry: _Carry, sample: Sample, y: Array) -> Array:
-        """p' = shift(p) + φ(y) + bu + k(p₁ − y), across the interval that ends at `y`."""
+        """p, after the interval that ends at `y`."""
         plant, k = self.plant, self.k
-        if plant is None or design.plant_filter is None:
+        if plant is None or k is None or design.plant_filter is None:
             return carry.p
-        ends = ((carry.y, sample.u), (y, sample.u_end))
-        drives = [plant.known_part(y) + plant.b * u[0] - k * y for y, u in ends]
-        return design.plant_filter.across(sample, carry.p, *drives)
+        start = equations.filter_drive(plant, k, carry.y, sample.u)
+        end = equations.filter_drive(plant, k, y, sample.u_end)
+        return design.plant_filter.across(sample, carry.p, start, end)
 
-    def _state_and_input(
-        self, plant: OutputFeedbackPlant, carry: _Carry, psi: Row, model: Row, xi: Row
-    ) -> tuple[Float[Array, " n"], Row]:
-        """x̂ and the row of d̂, by running the plant's filter backwards on the model."""
-        scales = self._unit ** np.arange(1.0, plant.states + 1)
-        k, b = jnp.asarray(self.k) / scales, plant.b / scales
-        size = jnp.sqrt((b**2).sum())
-        driven = exosystem.through(jnp.append(1.0, -k), psi, model)
-        psi_u = exosystem.guarded_quotient(driven, b / size, model, carry.guard) / size
-        rows = [psi]
-        for i in range(plant.states - 1):
-            rows.append(exosystem.derivative(rows[-1], model) - k[i] * psi - b[i] * psi_u)
-        return carry.p - product(jnp.stack(rows), xi) * scales / self._unit, psi_u
+    def _operating_limits(self, design: _Design, sampling: Sampling) -> Limits:
+        rate = (
+            decay_rate(cast(Array, self.F))
+            if self.filters is None
+            else -jnp.real(self.filters).max()
+        )
+        if self.k is not None:
+            rate = jnp.minimum(rate, decay_rate(equations.filter_matrix(self.k)))
+        law = design.law
+        speed = jnp.diagonal(law.gamma).min() if isinstance(law, GradientLaw) else law.memory
+        sound = (rate > 0) & (speed > 0) & (self.band[1] * sampling.dt <= np.pi * (1 + 1e-6))
+        return Limits(sound, Patience.of(rate))

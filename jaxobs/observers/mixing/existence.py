@@ -1,68 +1,33 @@
-"""The linear system that mixing leaves once a periodic disturbance has cancelled."""
-
-from typing import NamedTuple
+"""Which periods a mixing observer can use, and which modes count as fast."""
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
 
 from ...errors import NoObserverError
 from ...numerics.arrays import Array
-from ...numerics.matrices import balancing, input_responses, matrix_sign, rescaled
+from ...numerics.matrices import balancing, rescaled
 from ...numerics.precision import epsilon
 from ...numerics.printing import show
-from ...numerics.tracing import namespace
 from ...plants.linear import LinearPlant, require_linear
 
-
-class MixedModel(NamedTuple):
-    """The observed state holds the slow modes at t, and the fast stable ones at t − T.
-
-    Running a fast mode backwards, by e^{−AT}, would swamp every other mode.
-    """
-
-    # The differences r(t) − r(t − T), then with `zero_mean` the means of r over the period.
-    C: Float[Array, "mixed n"]
-    slow: Float[Array, "n n"]
-    # e^{AT} on the fast modes, and e^{−AT} on the slow; each the identity on the others.
-    forward: Float[Array, "n n"]
-    backward: Float[Array, "n n"]
-
-
-def slow_projector(A: Array, fast_rate: float | None) -> Float[Array, "n n"]:
-    identity = np.eye(len(A))
-    return identity if fast_rate is None else (identity + matrix_sign(A + fast_rate * identity)) / 2
-
-
-def mixed_model(
-    plant: LinearPlant, period: Array, zero_mean: bool, fast_rate: float | None
-) -> MixedModel:
-    A, scale, identity = plant.A, balancing(plant.A), np.eye(plant.states)
-    slow = slow_projector(A, fast_rate)
-    backward, integral, _ = input_responses(-A @ slow, slow, period, scale)
-    forward = identity
-    if fast_rate is not None:
-        forward, fast_integral, _ = input_responses(A - A @ slow, identity - slow, period, scale)
-        integral = integral + fast_integral
-    # A times the integral is forward − backward, without the cancellation.
-    rows = [plant.C @ integral @ A, plant.C @ integral / period][: 1 + zero_mean]
-    return MixedModel(namespace(rows).concatenate(rows), slow, forward, backward)
+# The boundary between slow and fast modes is chosen among these decays a period, in nepers.
+_FAST_FROM, _SLOW_UP_TO = 4, 8
 
 
 def choose_fast_rate(A: Array | None, period: float) -> float | None:
     """A decay rate that parts the fast modes from the rest, clear of every mode; None if none."""
     if A is None:  # Traced, so any mode may be fast.
-        return 8 / period
+        return _SLOW_UP_TO / period
     decays = -np.linalg.eigvals(A).real * period
-    if decays.max() < 8:
+    if decays.max() < _SLOW_UP_TO:
         return None
-    candidates = np.linspace(4, 8, 81)
+    candidates = np.linspace(_FAST_FROM, _SLOW_UP_TO, 81)
     clearance = np.abs(candidates[:, None] - decays[None]).min(axis=1)
     return float(candidates[clearance.argmax()] / period)
 
 
 def check_harmonics(A: Array, period: float, zero_mean: bool) -> None:
-    """Theorem 1: a mode that repeats with the period cancels along with the disturbance."""
+    """A mode that repeats with the period cancels along with the disturbance."""
     balanced = rescaled(A, balancing(A))
     for mode in sorted(np.linalg.eigvals(A), key=abs):
         k = round(abs(mode.imag) * period / (2 * np.pi))
@@ -95,9 +60,16 @@ def check_growth(A: Array, max_period: float, period: float) -> None:
 
 
 def bias_period(plant: LinearPlant) -> float:
-    """A period for `MixingObserver` when the disturbance is a constant bias, and any would do.
+    """Choose a period for `MixingObserver` when the disturbance is a constant bias.
 
-    It is the shortest over which every mode changes nearly as much as it can.
+    Any period would cancel a bias. This is the shortest over which every mode changes nearly as
+    much as it can.
+
+    Args:
+        plant: A continuous plant with no integrator.
+
+    Returns:
+        The period in seconds.
     """
     A = np.asarray(require_linear(plant, "bias_period", discrete=False).A)
     sizes = scipy.linalg.svdvals(rescaled(A, balancing(A)))

@@ -7,14 +7,17 @@ import numpy as np
 from jaxtyping import Float
 
 from ...design.kalman import optimal_gain
-from ...design.observability import Staircase
 from ...numerics.arrays import Array
 from ...numerics.matrices import product
 from ...plants.linear import LinearPlant
-from .existence import outside, pseudo_inverse
+from .equations import outside, pseudo_inverse, selector
+from .structure import Structure
+
+# The measurement noise of the filter for what is not read off directly, for unit process noise.
+_NEARLY_EXACT = 1e-4
 
 
-class Shadow(NamedTuple):
+class OutputModel(NamedTuple):
     """In staircase coordinates: level 0 is read off (y, v), and a Kalman filter has the rest.
 
     Modes that neither reveals are left out, since they may be unstable.
@@ -22,7 +25,7 @@ class Shadow(NamedTuple):
 
     A: Float[Array, "r r"]
     B: Float[Array, "r m"]
-    # To and from the shadow's coordinates, for (x, d) and for (y, v).
+    # To and from these coordinates, for (x, d) and for (y, v).
     enter: Float[Array, "r n+q"]
     reads: Float[Array, "p+order r"]
     lift: Float[Array, "n+q p+order"]
@@ -30,8 +33,10 @@ class Shadow(NamedTuple):
     gain: Float[Array, "r-r0 r0"]
 
     @staticmethod
-    def of(plant: LinearPlant, L: Array, stairs: Staircase, cut: float) -> "Shadow":
-        model, first = plant.augmented(), len(stairs.picks[0])
+    def of(plant: LinearPlant, functional: Array, structure: Structure) -> "OutputModel":
+        units, (_, cut), stairs = structure
+        plant, functional = units.applied(plant, functional)
+        model, L, first = plant.augmented(), selector(plant, functional), len(stairs.picks[0])
         both, scale = jnp.vstack([model.C, L]), np.array(stairs.state_scale)[None]
         basis, H, _ = stairs.reduced(model.A, both)
         enter, (inverse, rest) = basis / scale, outside(L)
@@ -40,10 +45,18 @@ class Shadow(NamedTuple):
         lift = jnp.hstack([from_y, inverse - from_y @ model.C @ inverse])
         gain, hidden = jnp.zeros((0, first)), H[first:, first:]
         if len(hidden):
-            noises = jnp.eye(len(hidden)), 1e-4 * jnp.eye(first)
+            noises = jnp.eye(len(hidden)), _NEARLY_EXACT * jnp.eye(first)
             gain = hidden @ optimal_gain(hidden, H[:first, first:], *noises, discrete=True)
-        reads = both @ (basis * scale).T
-        return Shadow(H, enter @ model.B, enter, reads, lift, enter[:first] @ lift, gain)
+        state, read = np.array([units.state]), np.array([units.output + units.functional])
+        return OutputModel(
+            A=H,
+            B=enter @ model.B,
+            enter=enter / state,
+            reads=read.T * (both @ (basis * scale).T),
+            lift=state.T * lift / read,
+            direct=enter[:first] @ lift / read,
+            gain=gain,
+        )
 
     def corrected(self, state: Float[Array, " r"], y_and_v: Array) -> Float[Array, " r"]:
         first, direct = len(self.direct), product(self.direct, y_and_v)

@@ -1,22 +1,23 @@
-"""W, the stacked rows C p(A), from the continuous symbols or from the taps themselves."""
+"""The least-squares observer's equations.
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+    Pᵢ y = C pᵢ(A) x,    W = [C pᵢ(A)],    x̂ = W⁺ [Pᵢ y]
+
+On samples an operator is a row of taps cⱼ, and its rows of W are Σ cⱼ C e^{−A·ageⱼ}. With an
+input, y and x stand for what is left once the response to it has been taken out.
+"""
+
+from typing import NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ...numerics.arrays import Array
 from ...numerics.matrices import balancing, expm_with, least_squares
 from ...numerics.tracing import is_traced, namespace
 from ...plants.linear import LinearPlant
-from .operators import AbstractOperator
-
-Operators = Sequence[AbstractOperator]
-# W counts as singular below this, once each row and column is on its natural scale.
-RANK_TOLERANCE = 1e-12
+from .operators import Operators
 
 
 class Stack(NamedTuple):
@@ -25,17 +26,6 @@ class Stack(NamedTuple):
     lags: list[Int[Array, "#rows taps"]]
     taps: list[Float[Array, "rows taps"]]
     W: Float[Array, "stacked n"]
-
-
-def as_operators(operator: AbstractOperator | Operators) -> tuple[AbstractOperator, ...]:
-    operators: tuple[Any, ...] = (
-        tuple(operator) if isinstance(operator, tuple | list) else (operator,)
-    )
-    if not operators or not all(isinstance(item, AbstractOperator) for item in operators):
-        raise ValueError(
-            "operator must be a Delays, Convolutions or Derivatives, or a list of them."
-        )
-    return operators
 
 
 def is_square(plant: LinearPlant, operators: Operators) -> bool:
@@ -49,10 +39,11 @@ def continuous_stack(plant: LinearPlant, operators: Operators, divided: bool = F
 
 
 def sampled_stack(
-    plant: LinearPlant, operators: Operators, dt: Array, slots: int, divided: bool = False
+    plant: LinearPlant, operators: Operators, dt: Array | float, slots: int, divided: bool = False
 ) -> Stack:
     """Built from the very taps that will filter y, so that the estimate is exact to rounding."""
     xp = namespace(plant, operators, dt)
+    dt = cast(Array, xp.asarray(dt))
     lags = [operator.lags(dt, slots) for operator in operators]
     taps = [op.taps(lag, lag * 1.0, dt, divided) for op, lag in zip(operators, lags, strict=True)]
     lags = [xp.clip(lag, 0, slots - 1) for lag in lags]
@@ -84,23 +75,13 @@ def left_inverse(W: Float[Array, "stacked n"]) -> Float[Array, "n stacked"]:
     return least_squares(W, np.eye(len(W)))
 
 
-def singular_values(plant: LinearPlant, operators: Operators, stack: Stack | None) -> Array:
-    """Of W on its natural scales, on which a row or column that is only rounding stays tiny."""
-    if stack is None:
-        W = continuous_stack(plant, operators, is_square(plant, operators))
-        gains = np.concatenate([operator.norms()[1] for operator in operators])
-    else:
-        W, gains = stack.W, np.concatenate([np.abs(tap).sum(axis=1) for tap in stack.taps])
-    if not np.isfinite(W).all():
-        return np.zeros(plant.states)
-    memory, scale = max(float(op.memory) for op in operators), balancing(plant.A)
-    seen = np.abs(
-        [plant.C @ expm_with(-plant.A * a, scale) for a in memory * np.array([0, 0.37, 1])]
-    )
-    gains = np.repeat(gains, plant.outputs)[:, None]
-    natural = np.tile(seen.max(axis=0), (len(W) // plant.outputs, 1))
-    natural = np.maximum(np.abs(W), np.where(np.isfinite(gains), gains, 0.0) * natural)
-    for axis in (1, 0):
-        size = natural.max(axis=axis, keepdims=True)
-        W, natural = (M / np.where(size > 0, size, 1.0) for M in (W, natural))
-    return np.pad(scipy.linalg.svdvals(W), (0, max(plant.states - len(W), 0)))
+def noise_gain(inverse: Array, taps: Float[Array, "rows slots #p"]) -> Float[Array, " n"]:
+    by_output = inverse.reshape(len(inverse), len(taps), 1, -1)
+    squares = ((by_output * taps[None]).sum(axis=1) ** 2).sum(axis=(1, 2))
+    return jnp.sqrt(jax.lax.stop_gradient(squares))
+
+
+def is_inverse(inverse: Array, W: Array, noise: Float[Array, " n"]) -> Bool[Array, ""]:
+    """A singular W has an inverse of mere rounding. The `noise` gains are the states' units."""
+    misfit = jnp.abs(inverse @ W - jnp.eye(len(noise)))
+    return (misfit * noise[None] < 1e-3 * noise[:, None]).all()

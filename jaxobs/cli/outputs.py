@@ -1,0 +1,39 @@
+"""Where a command's files go."""
+
+import argparse
+import contextlib
+from collections.abc import Callable
+from pathlib import Path
+
+from ..config import configure
+from ..storage.atomic import check_writable, replacing
+
+Writers = dict[str, Callable[[Path], object]]
+
+
+def prepare(options: argparse.Namespace, *names: str) -> None:
+    """Refuse now, not after the work, what could not be written."""
+    _check_free(options, *names)
+    configure()
+
+
+def _check_free(options: argparse.Namespace, *names: str) -> None:
+    if options.out.exists() and not options.out.is_dir():
+        raise ValueError(f"--out must be a folder, but {options.out} is a file.")
+    for path in (options.out / name for name in names):
+        if path.exists() and "log" in options and path.samefile(options.log):
+            raise ValueError(f"{path} is the log itself. Choose another --out.")
+        if (path.exists() or path.is_symlink()) and not options.force:
+            raise ValueError(f"{path} exists. Choose another --out, or pass --force to replace it.")
+        if path.exists():
+            check_writable(path)
+
+
+def write_all(options: argparse.Namespace, writers: Writers) -> None:
+    """All the files take their places together, once every one is complete."""
+    options.out.mkdir(parents=True, exist_ok=True)
+    with contextlib.ExitStack() as stack:
+        for name, write in writers.items():
+            write(stack.enter_context(replacing(options.out / name)))
+        _check_free(options, *writers)
+    print("Wrote " + ", ".join(str(options.out / name) for name in writers))

@@ -1,0 +1,14 @@
+"""`jaxobs run`."""
+
+import argparse
+
+from ..storage.saving import load
+from .outputs import prepare, write_all
+from .reports import ESTIMATES, FIGURE, check_input_is_used, estimate_files, read_given_log
+
+
+def command(options: argparse.Namespace) -> None:
+    prepare(options, ESTIMATES, FIGURE)
+    observer, log = load(options.saved), read_given_log(options)
+    check_input_is_used(observer, log)
+    write_all(options, estimate_files(options, observer, log))

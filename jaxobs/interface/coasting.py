@@ -1,0 +1,65 @@
+"""How long an observer may go without samples before its estimate stops being valid."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float
+
+from ..numerics.arrays import Array
+from .samples import GAP, Sample
+
+# By then the observer would have forgotten its last sample, and only the model is left.
+_TIME_CONSTANTS = 5
+# Repeated poles are computed only this well, and a round patience would sit on a sample.
+_SLACK = 1 + 1e-4
+
+
+class Patience(NamedTuple):
+    # The slowest time constant of the error that each output corrects, in seconds.
+    time_constant: Float[Array, " #p"]
+    # The outputs that the observer can do without, one at a time.
+    spare: Bool[Array, " #p"]
+
+    @staticmethod
+    def of(decay_rate: Array, spare: Array | bool = False) -> "Patience":
+        rate = jnp.atleast_1d(decay_rate)
+        return Patience(jnp.where(rate > 0, 1 / rate, jnp.inf), jnp.atleast_1d(spare))
+
+
+class Limits(NamedTuple):
+    """What a family says of one design. `patience` is None if its own `valid` covers holes."""
+
+    # Whether `check` would pass, for when tracing hides the values from it.
+    sound: Bool[Array, ""]
+    patience: Patience | None = None
+
+
+class Silence(NamedTuple):
+    """For each output, in nominal samples: how long it has been missing, and its spacings."""
+
+    age: Float[Array, " p"]
+    last_spacing: Float[Array, " p"]
+    # The shorter of the last two, so that one hole does not excuse the next.
+    recent_spacing: Float[Array, " p"]
+
+    @staticmethod
+    def none(outputs: int) -> "Silence":
+        zero = jnp.zeros(outputs)
+        return Silence(zero, zero + jnp.inf, zero + 1)
+
+    def after(self, sample: Sample) -> "Silence":
+        age = self.age + jnp.where(sample.first, 0.0, jax.lax.stop_gradient(sample.samples))
+        arrived = sample.present & ~sample.first
+        return Silence(
+            jnp.where(sample.present, 0.0, age),
+            jnp.where(arrived, age, self.last_spacing),
+            jnp.where(arrived, jnp.minimum(age, self.last_spacing), self.recent_spacing),
+        )
+
+    def is_too_long(self, limits: Limits, dt: Array) -> Bool[Array, ""]:
+        assert limits.patience is not None
+        time_constant, spare = limits.patience
+        allowed = jnp.maximum(_TIME_CONSTANTS * time_constant / dt, GAP * self.recent_spacing)
+        lost = self.age > _SLACK * allowed
+        return lost[0] if len(lost) == 1 else (lost & ~spare).any() | (lost.sum() > 1)

@@ -1,0 +1,165 @@
+"""The pure step. Whatever calls it has checked its input, so it checks nothing."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, PyTree
+
+from ..data.estimates import Estimate
+from ..data.logs import SIGNALS
+from ..numerics.arrays import Array, Flag
+from ..numerics.loops import select_carry
+from ..numerics.precision import is_single_precision, overflows
+from ..numerics.tracing import frozen
+from ..plants.base import sizes
+from .coasting import Limits, Silence
+from .resolution import Increments
+from .samples import Sample, Sampling
+
+if TYPE_CHECKING:
+    from .observer import AbstractObserver
+
+
+class ObserverState(eqx.Module):
+    """All that an observer carries from one `step` to the next. Treat it as opaque.
+
+    `init` makes it. It is a pytree, so it can be the carry of a `lax.scan`.
+
+    Attributes:
+        design: What the observer's `design` returned.
+        sampling: How samples arrive.
+        carry: What its `start`, `flow` and `jump` pass along.
+        first: Whether no sample has come yet.
+    """
+
+    design: PyTree
+    sampling: Sampling
+    carry: PyTree
+    first: Bool[Array, ""]
+    _limits: Limits | None = None
+    _silence: Silence | None = None
+    # These two stand in, between single steps, for checks on a whole log.
+    _admitted: Bool[Array, ""] | None = None
+    _increments: Increments | None = None
+
+
+_CHANGING = ("carry", "first", "_silence", "_admitted", "_increments")
+
+
+def changing_part(state: ObserverState) -> tuple[PyTree, ...]:
+    """What a loop must carry. The rest is constant, and stays outside."""
+    return tuple(getattr(state, name) for name in _CHANGING)
+
+
+def with_changing_part(state: ObserverState, part: tuple[PyTree, ...]) -> ObserverState:
+    return dataclasses.replace(state, **dict(zip(_CHANGING, part, strict=True)))
+
+
+class Feed(NamedTuple):
+    """What a step takes in, for one sample or stacked. `dt` is None on an even grid."""
+
+    y: Float[Array, "*samples p"]
+    u: Float[Array, "*samples m"]
+    u_now: Float[Array, "*samples m"]
+    dt: Float[Array, "*samples"] | None
+
+    @staticmethod
+    def of_log(y: Array, u: Array | None, intervals: Array | None) -> "Feed":
+        """A log pairs each sample with the input that follows it, and a step with both."""
+        u = jnp.zeros((len(y), 0)) if u is None else jnp.asarray(u)
+        return Feed(jnp.asarray(y), jnp.concatenate([u[:1], u[:-1]]), u, intervals)
+
+
+@eqx.filter_jit
+def begin(
+    observer: "AbstractObserver", sampling: Sampling, x0: Float[Array, " n"]
+) -> ObserverState:
+    # Accelerators would otherwise round the design's products to ten bits.
+    with jax.default_matmul_precision("highest"):
+        design = observer.design(sampling)
+        limits = frozen(observer)._operating_limits(*frozen((design, sampling)))
+    carry = jax.tree.map(jnp.asarray, observer.start(design, jnp.asarray(x0)))
+    can_coast = limits is not None and limits.patience is not None and not sampling.regular
+    silence = Silence.none(sizes(observer.plant).outputs) if can_coast else None
+    return ObserverState(design, sampling, carry, jnp.asarray(True), limits, silence)
+
+
+def advance(
+    observer: "AbstractObserver", state: ObserverState, feed: Feed
+) -> tuple[ObserverState, Estimate]:
+    """Flow, jump and readout."""
+    design, sample = state.design, _sample(observer, state, feed)
+    # The first sample has no interval behind it, so its flow is undone.
+    carry = select_carry(~sample.first, observer.flow(design, state.carry, sample), state.carry)
+    predicted = observer.predict(design, carry, sample)
+    carry = observer.jump(design, carry, sample)
+    row = observer.readout(design, carry, sample)
+
+    valid, silence = jnp.asarray(row.valid), state._silence
+    if silence is not None and state._limits is not None:
+        silence = silence.after(sample)
+        valid &= ~silence.is_too_long(state._limits, state.sampling.dt)
+    row = dataclasses.replace(row, y=row.y if predicted is None else predicted, valid=valid)
+    return dataclasses.replace(state, carry=carry, first=jnp.asarray(False), _silence=silence), row
+
+
+def _sample(observer: "AbstractObserver", state: ObserverState, feed: Feed) -> Sample:
+    (y, u, u_now, dt), sampling = feed, state.sampling
+    if sizes(observer.plant).inputs == 0:
+        u = u_now = jnp.zeros(0)
+    present = jnp.ones(y.shape, bool) if sampling.regular else ~jnp.isnan(y)
+    return Sample(
+        # Masked before any gain touches it, or the NaN would reach the gradient.
+        y=jnp.where(present, y, 0.0),
+        present=present,
+        u=u,
+        u_now=u_now,
+        dt=sampling.dt if dt is None else jnp.where(state.first, sampling.dt, dt),
+        first=jnp.asarray(state.first),
+        sampling=sampling,
+        nominal=dt is None,
+    )
+
+
+def ready_to_step(
+    observer: "AbstractObserver", state: ObserverState, admitted: Flag
+) -> ObserverState:
+    """`state`, equipped for `finished_step`."""
+    increments = Increments.none(sizes(observer.plant).outputs) if is_single_precision() else None
+    return dataclasses.replace(state, _admitted=jnp.asarray(admitted), _increments=increments)
+
+
+def finished_step(
+    observer: "AbstractObserver",
+    state: ObserverState,
+    feed: Feed,
+    admitted: Flag = True,
+) -> tuple[ObserverState, Estimate, Bool[Array, ""] | None]:
+    """`advance` for one sample alone: the row is finished and flagged.
+
+    The last result says, in float32 only, whether rounding has now been found to swamp y's steps.
+    """
+    (state, row), coarse = advance(observer, state, feed), None
+    if state._admitted is not None:
+        admitted = state._admitted & admitted
+        state = dataclasses.replace(state, _admitted=admitted)
+    if state._increments is not None:
+        increments, coarse = state._increments.after(feed.y)
+        state = dataclasses.replace(state, _increments=increments)
+    diverged = blown_up(row) | jnp.logical_not(admitted)
+    row = dataclasses.replace(row, valid=row.valid & ~diverged, diverged=diverged)
+    return state, observer.finish(state.design, row), coarse
+
+
+def blown_up(rows: Estimate) -> Bool[Array, "*samples"]:
+    """Where an estimate is NaN, or so large that its square would overflow."""
+    lost = [overflows(field).any(axis=-1) for field in estimated(rows)]
+    return jnp.asarray(functools.reduce(jnp.logical_or, lost) if lost else False)
+
+
+def estimated(rows: Estimate) -> list[Array]:
+    return [value for name in (*SIGNALS, "y") if (value := getattr(rows, name)) is not None]

@@ -1,0 +1,167 @@
+"""The functional observer's ranks, and the units in which they can be trusted."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...design.observability import Observability, Staircase, find_staircase, hidden_modes
+from ...design.units import natural_units, power_of_two
+from ...numerics.arrays import Array
+from ...plants.linear import LinearPlant
+from .equations import Pair, functional_pair, observed, outside, pseudo_inverse, selector
+
+_RANK_TOLERANCE = 1e-11
+# The user's own units serve if the design comes out this accurately in them.
+_SOUND = 1e-12
+# Rows of L₀ that are nearer dependence than this lose too many digits.
+_WORST_CONDITION = 1e3
+
+
+class Units(NamedTuple):
+    """One unit of the design's (x, d), y and v, in the user's units."""
+
+    state: tuple[float, ...]
+    output: tuple[float, ...]
+    functional: tuple[float, ...]
+
+    @staticmethod
+    def of(plant: LinearPlant, functional: Array, state: Array, output: Array) -> "Units":
+        """Each entry of v gets the size that `state` gives it."""
+        sizes = power_of_two(np.abs(selector(plant, functional) * state).max(axis=1))
+        return Units(*(tuple(part.tolist()) for part in (state, output, sizes)))
+
+    def applied(self, plant: LinearPlant, functional: Array) -> tuple[LinearPlant, Array]:
+        (x, d), y = np.split(np.array(self.state)[None], [plant.states], 1), self.per_output
+        A, B, G = plant.A * x / x.T, plant.B / x.T, plant.G * d / x.T
+        scaled = LinearPlant(A, B, plant.C * x / y.T, G=G, G2=plant.G2 * d / y.T, dt=plant.dt)
+        return scaled, functional * x / self.per_functional.T[: len(functional)]
+
+    @property
+    def per_output(self) -> Float[np.ndarray, "1 p"]:
+        return np.array(self.output)[None]
+
+    @property
+    def per_functional(self) -> Float[np.ndarray, "1 order"]:
+        return np.array(self.functional)[None]
+
+    def of_gain(self, form: str) -> Float[np.ndarray, "order seen"]:
+        """One unit of each entry of a gain from the samples to v."""
+        return self.per_functional.T / np.tile(self.per_output, 1 + (form == "filter"))
+
+
+class Structure(NamedTuple):
+    """All that is decided on the host, for the plant in these `units`."""
+
+    units: Units
+    # For the pseudo-inverses of what the samples, and of what y alone, reveal outside v.
+    cuts: tuple[float, float]
+    # Of the plant as y and v together observe it.
+    stairs: Staircase
+
+    @staticmethod
+    def from_lists(saved: Any) -> "Structure":
+        units, cuts, stairs = saved
+        return Structure(Units(*map(tuple, units)), tuple(cuts), Staircase.from_lists(stairs))
+
+
+class Assessment(NamedTuple):
+    structure: Structure
+    pair: Pair
+    # The combinations of M's rows that are more than rounding, and that rounding.
+    rows: Float[Array, "independent seen"]
+    noise: float
+    determined: bool
+    fixed: Observability
+
+    @property
+    def exists(self) -> bool:
+        return self.determined and self.fixed.detectable
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        levels = map(len, self.structure.stairs.picks)
+        free = round(float(np.trace(self.pair.free)))
+        return self.determined, self.exists, free, len(self.rows), len(self.fixed.modes), *levels
+
+
+def in_natural_units(plant: LinearPlant, functional: Array, form: str) -> Assessment:
+    model = plant.augmented()
+    state, weights = natural_units(model.A, model.C, discrete=True)
+    return _assess(plant, functional, form, Units.of(plant, functional, state, 1 / weights))
+
+
+def in_sound_units(plant: LinearPlant, functional: Array, form: str) -> Assessment:
+    """In the user's units where those are sound, since Z and the choice among gains refer to them.
+
+    Rescaling the states alone comes next, because that still leaves Z its meaning.
+    """
+    natural = in_natural_units(plant, functional, form)
+    reference = natural.structure.units
+    given = Units(*((1.0,) * len(part) for part in reference))
+    for units in (given, reference._replace(output=given.output)):
+        if not are_apart(functional * np.array(units.state[: plant.states])):
+            continue
+        found = _assess(plant, functional, form, units)
+        if (
+            found.ranks == natural.ranks
+            and _misfit(plant, functional, form, found, natural) < _SOUND
+        ):
+            return found
+    return natural
+
+
+def _assess(plant: LinearPlant, functional: Array, form: str, units: Units) -> Assessment:
+    plant, functional = units.applied(plant, functional)
+    model, L, seen = plant.augmented(), selector(plant, functional), observed(plant, form)
+    cut, (inverse, rest) = _rank_cut(seen, L), outside(L)
+    pair, size = functional_pair(plant, functional, form, cut), np.linalg.norm(seen, 2)
+
+    magnified = max(1.0, size * np.linalg.norm(pseudo_inverse(seen @ rest, cut), 2))
+    noise = float(3e-14 * magnified * size * np.linalg.norm(inverse, 2))
+    U, strengths, _ = np.linalg.svd(pair.M, full_matrices=False)
+    rows = U.T[: max((strengths > noise).sum(), 1)]
+    M = rows @ pair.M
+    fixed = hidden_modes(pair.F, M, find_staircase(pair.F, M, noise), discrete=True)
+
+    scales = np.linalg.norm(L @ model.A, axis=1) + np.linalg.norm(L, axis=1)
+    determined = bool((np.linalg.norm(pair.missing, axis=1) <= 1e-9 * scales).all())
+    stairs = find_staircase(model.A, np.vstack([model.C, L]))
+    structure = Structure(units, (cut, _rank_cut(model.C, L)), stairs)
+    return Assessment(structure, pair, rows, noise, determined, fixed)
+
+
+def _misfit(
+    plant: LinearPlant, functional: Array, form: str, found: Assessment, natural: Assessment
+) -> float:
+    """How far `found` misses the identities that define F and M, seen in natural units."""
+    units, pair = found.structure.units, found.pair
+    plant, _ = units.applied(plant, functional)
+    moved, seen = pair.L @ plant.augmented().A, observed(plant, form)
+    columns = np.divide(natural.structure.units.state, units.state)
+
+    def relative(miss: Array, whole: Array) -> float:
+        size = power_of_two(np.abs(whole * columns).max(axis=1))
+        return float((np.abs(miss * columns).max(axis=1) / size).max())
+
+    return max(
+        relative(moved - pair.exact @ seen - pair.F @ pair.L, np.abs(moved) + np.abs(pair.L)),
+        relative(pair.free @ seen - pair.M @ pair.L, seen),
+    )
+
+
+def _rank_cut(rows: Array, L: Array) -> float:
+    """A relative cut for `pseudo_inverse` of the rows outside L; 0 if nothing is outside.
+
+    It is judged against the rows themselves, since the part outside may be pure rounding.
+    """
+    values = np.linalg.svdvals(rows @ outside(L)[1])
+    kept = values[values > _RANK_TOLERANCE * np.linalg.norm(rows, 2)]
+    if not len(kept):
+        return 0.0
+    return float(max(kept[-1] / 100, np.sqrt(kept[-1] * np.append(values, 0)[len(kept)])) / kept[0])
+
+
+def are_apart(rows: Array) -> bool:
+    unit_rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    return not len(rows) or np.linalg.cond(unit_rows) < _WORST_CONDITION

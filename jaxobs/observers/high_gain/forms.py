@@ -1,0 +1,114 @@
+"""How each of the two forms crosses an interval and takes in a sample."""
+
+import functools
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ...interface.samples import Sample
+from ...numerics.arrays import Array
+from ...numerics.tracing import frozen
+from ..parts.injection import Reading, inject
+from ..parts.linear_flow import LinearFlow
+from . import equations
+from .equations import Chain, Model, moved
+
+
+class Design(NamedTuple):
+    injection: Chain
+    transient: Chain
+    # The continuous-output form's fastest mode, and its linear part driven by y.
+    fastest: Float[Array, ""]
+    linear: LinearFlow | None
+
+
+class WithPredictor(NamedTuple):
+    chain: Chain
+    predictor_error: Float[Array, " channels"]
+
+    def flow(self, model: Model, design: Design, sample: Sample) -> "WithPredictor":
+        def error(t: Array | float) -> Array:
+            return equations.predictor_error(self.predictor_error, design.injection, t)
+
+        def field(t: Any, slow: Chain, _: None) -> Chain:
+            return equations.slow_field(model, design.transient, slow, error(t), sample.input(t))
+
+        slow = moved(self.chain, design.transient, -self.predictor_error)
+        # At the first stage's very point, so that the two share their evaluation of φ.
+        rate = _stiffness(model, moved(slow, design.transient, error(0.0)), sample.u)
+        slow = sample.solve(diffrax.ODETerm(field), slow, rate=rate)
+        return WithPredictor(moved(slow, design.transient, error(sample.dt)), error(sample.dt))
+
+    def predict(self) -> Float[Array, " channels"]:
+        # Not w, which carries the last sample's noise whatever θ is, and so cannot guide tuning.
+        return self.chain[0]
+
+    def jump(self, sample: Sample) -> "WithPredictor":
+        error = jnp.where(sample.present, self.chain[0] - sample.y, self.predictor_error)
+        return WithPredictor(self.chain, error)
+
+
+class ContinuousOutput(NamedTuple):
+    chain: Chain
+    # Where the model alone took x̂₁.
+    prior: Float[Array, " channels"]
+    last: Reading
+
+    def flow(self, model: Model, design: Design, sample: Sample) -> "ContinuousOutput":
+        rate = _stiffness(model, self.chain, sample.u)
+
+        def drift(t: Any, chain: Chain, _: None) -> Chain:
+            return model.drift(chain, chain, sample.input(t))
+
+        def correct(y_start: Array, y_end: Array) -> Chain:
+            def field(t: Any, chain: Chain, _: None) -> Chain:
+                y = y_start + (y_end - y_start) * (t / sample.dt)
+                return equations.continuous_field(
+                    model, design.injection, chain, y, sample.input(t)
+                )
+
+            fastest = design.fastest if rate is None else jnp.maximum(design.fastest, rate)
+            # The result is discarded after a gap, so it need not be resolved.
+            span = sample.shortened_after_gap()
+            return span.solve(diffrax.ODETerm(field), self.chain, rate=fastest)
+
+        coasted = sample.solve(diffrax.ODETerm(drift), self.chain, rate=rate)
+        assert design.linear is not None
+        now, response = (sample.y, sample.present), design.linear.transition_for(sample)
+        chain, catch_up, last = inject(
+            correct, lambda c: c[0], (self.chain, coasted), self.last, now, sample, response
+        )
+        chain = [block + more for block, more in zip(chain, model.blocks(catch_up), strict=True)]
+        return ContinuousOutput(chain, coasted[0], last)
+
+    def predict(self) -> Float[Array, " channels"]:
+        return self.prior
+
+    def jump(self, sample: Sample) -> "ContinuousOutput":
+        return self._replace(last=self.last._replace(value=sample.y, present=sample.present))
+
+
+Form = WithPredictor | ContinuousOutput
+
+
+def _stiffness(model: Model, chain: Chain, u: Float[Array, " m"]) -> Float[Array, ""] | None:
+    """The fastest mode that φ gives the chain here, to within a factor of two."""
+    if model.plant.phi is None:
+        return None
+    plant, x, u = frozen((model.plant, jnp.concatenate(model.saturated(chain)[:-1]), u))
+    along = jax.linearize(lambda x: plant.known_part(x, u), x)[1]
+    # The steepest slope of φ on each diagonal, from the main one down.
+    steepest = [jnp.zeros(())] * plant.order
+    for state, direction in enumerate(np.eye(plant.states)):
+        for row, slopes in enumerate(model.blocks(jnp.abs(along(direction)))):
+            # A kink such as √|x| has an infinite slope but no fast mode.
+            slope = jnp.where(slopes < jnp.inf, slopes, 0.0).max()
+            depth = max(row - state // plant.channels, 0)
+            steepest[depth] = jnp.maximum(steepest[depth], slope)
+    # A square root is several times cheaper than a general power.
+    rates = [jnp.sqrt(s) if k == 2 else s ** (1 / k) for k, s in enumerate(steepest, 1)]
+    return functools.reduce(jnp.maximum, rates)

@@ -1,0 +1,38 @@
+"""A discrete plant takes exactly one step a sample, give or take jitter in the stamps."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..numerics.arrays import Array
+from ..numerics.tracing import namespace
+from .base import AbstractPlant
+
+# An interval further than this from the sample time, relatively, is no mere jitter.
+_MOST_JITTER = 0.5
+# A clock may run this much fast or slow.
+_MOST_DRIFT = 1e-3
+
+
+def keeps_sample_time(plant: AbstractPlant, intervals: Float[Array, " samples"]) -> Bool[Array, ""]:
+    if plant.dt is None:
+        return np.asarray(True)
+    xp, ratios = namespace(intervals), intervals / plant.dt
+    drift = xp.maximum(_MOST_DRIFT, xp.ptp(ratios) / len(ratios) ** 0.5)
+    return (xp.abs(ratios.mean() - 1) <= drift) & (xp.abs(ratios - 1) <= _MOST_JITTER).all()
+
+
+def check_sample_time(plant: AbstractPlant, intervals: Float[Array, " samples"]) -> None:
+    intervals = np.atleast_1d(intervals)
+    if plant.dt is None or keeps_sample_time(plant, intervals):
+        return
+    ratios = intervals / plant.dt
+    if abs(np.median(ratios) - 1) < _MOST_JITTER / 2 and ratios.max() > 1 + _MOST_JITTER:
+        raise ValueError(
+            f"The plant steps every {plant.dt:g} s, but the log skips {intervals.max():g} "
+            f"s before sample {ratios.argmax() + 1}. Insert the lost rows with y = NaN."
+        )
+    raise ValueError(
+        f"The plant's sample time is {plant.dt:g} s, but the samples are "
+        f"{intervals.mean():g} s apart, the closest {intervals.min():g} s. "
+        "Discretise the plant at the log's sample time, or resample the log."
+    )

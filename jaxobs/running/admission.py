@@ -1,0 +1,89 @@
+"""The checks on a whole log, made once before it is run."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import diffrax
+import numpy as np
+
+from ..data.logs import Log
+from ..data.timelines import Timeline, usual_spacing
+from ..interface.admission import admit_intervals, check_channels, sampling_for
+from ..interface.observer import AbstractObserver
+from ..interface.resolution import check_resolution
+from ..interface.samples import KERNEL_MARGIN, Sampling
+from ..numerics.arrays import Array, Flag
+from ..numerics.precision import is_single_precision
+from ..numerics.tracing import is_traced, known
+
+# Sample times are grouped by the preferred numbers 1, 1.25, 1.6, 2, 2.5, …: ten to a decade.
+_GROUP_RATIO = 10**0.1
+
+
+class Admission(NamedTuple):
+    sampling: Sampling
+    # Whether the intervals suit the observer. It can be false only where they are traced.
+    admitted: Flag
+    # The usual time between samples that are present, which limits the observer's speed.
+    spacing: Array | float
+
+
+def require_observer(observer: Any) -> None:
+    if not isinstance(observer, AbstractObserver):
+        hint = " Pass its .observer." if hasattr(observer, "observer") else ""
+        raise ValueError(f"Expected an observer, not {type(observer).__name__}.{hint}")
+
+
+def admit_log(
+    observer: AbstractObserver, log: Log, solver: diffrax.AbstractSolver | None = None
+) -> Admission:
+    """Check that the observer fits the log, and describe the log's sampling to it."""
+    require_observer(observer)
+    if not isinstance(log, Log):
+        raise ValueError(f"Expected a log, such as jaxobs.Log(t, y), not {type(log).__name__}.")
+    check_channels(observer.plant, log.y.shape[-1], 0 if log.u is None else log.u.shape[-1])
+    y = known(log.y)
+    if y is not None and is_single_precision():
+        check_resolution(y)
+    missing = None if y is None else np.isnan(y)
+    complete = missing is not None and not missing.any()
+    admission = admit_timeline(observer, log.timeline, complete, log.smooth_input, solver)
+    if complete or missing is None:
+        return admission
+    return admission._replace(spacing=usual_spacing(log.timeline, missing))
+
+
+def admit_timeline(
+    observer: AbstractObserver,
+    timeline: Timeline,
+    complete: bool,
+    smooth_input: bool,
+    solver: diffrax.AbstractSolver | None,
+) -> Admission:
+    sampling = sampling_for(
+        observer,
+        timeline.dt or timeline.intervals[0],
+        # Only buffers gain from the promise, so other observers are spared a recompilation.
+        regular=observer.max_delay is not None and complete and timeline.even,
+        smooth_input=smooth_input,
+        solver=solver,
+    )
+    intervals = sampling.dt.reshape(1) if timeline.even else timeline.intervals[1:]
+    admitted = admit_intervals(observer, intervals)
+    if observer.max_delay and not timeline.even:
+        sampling = dataclasses.replace(sampling, slots=_uneven_slots(observer.max_delay, timeline))
+    return Admission(sampling, admitted, sampling.dt)
+
+
+def _uneven_slots(max_delay: float, timeline: Timeline) -> int:
+    """A buffer for the shortest sample time of this one's group, so that jittered logs share it."""
+    assert timeline.dt is not None
+    samples = max_delay / _GROUP_RATIO ** (round(math.log(timeline.dt, _GROUP_RATIO)) - 0.5)
+    if not is_traced(timeline.intervals):
+        # Where the stamps crowd together, the same delay spans more samples.
+        t = timeline.elapsed
+        span = (np.arange(len(t)) - np.searchsorted(t, t - max_delay)).max()
+        while samples + KERNEL_MARGIN // 2 < span:
+            samples *= _GROUP_RATIO
+    return math.ceil(samples) + KERNEL_MARGIN

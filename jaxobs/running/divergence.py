@@ -1,0 +1,131 @@
+"""Judging a run: whether it diverged, and whether what is left is of any use."""
+
+import dataclasses
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
+
+from ..data.estimates import Estimate
+from ..errors import DivergenceError, warn
+from ..interface.admission import REMEDY
+from ..interface.observer import AbstractObserver
+from ..interface.step import blown_up, estimated
+from ..numerics.arrays import Array, Flag
+from ..numerics.loops import in_any_run
+from ..numerics.precision import overflows
+from ..numerics.tracing import is_traced
+
+# A prediction this many times larger than anything measured has diverged, though finite.
+_RUNAWAY = 1e6
+# One that ends this many times larger is suspect.
+_SUSPECT = 10
+
+
+def has_diverged(
+    first: Estimate, last: Estimate, largest: Array, y: Float[Array, "samples p"]
+) -> Bool[Array, ""]:
+    """From a run's first and last rows, and a bound on all between: no row need be stored.
+
+    A finite transient that the observer recovers from is no divergence.
+    """
+    return overflows(largest) | blown_up(last) | _is_far(last, first, y)
+
+
+def conclude(
+    observer: AbstractObserver,
+    design: PyTree,
+    rows: Estimate,
+    y: Float[Array, "samples p"],
+    admitted: Flag = True,
+) -> tuple[Estimate, Int[Array, ""]]:
+    """Finish the rows and flag a divergence; also returns the sample at which it began."""
+    index = jnp.arange(len(y))
+    first, last = (jax.tree.map(lambda a, k=k: a[k], rows) for k in (0, -1))
+
+    def search() -> Array:
+        far = _is_far(rows, first, y) & _is_far(last, first, y)
+        return jnp.min(jnp.where(blown_up(rows) | far, index, len(y)))
+
+    # Whole-array sums clear the usual run far faster than a search row by row.
+    total = sum((jnp.abs(field).sum() for field in estimated(rows)), jnp.zeros(()))
+    suspect = in_any_run(has_diverged(first, last, total, y))
+    onset = jax.lax.cond(suspect, search, lambda: jnp.asarray(len(y), index.dtype))
+    onset = jnp.where(admitted, onset, 0)
+    finished = jax.vmap(lambda row: observer.finish(design, row))(rows)
+    valid = finished.valid & (index < onset)
+    return dataclasses.replace(finished, valid=valid, diverged=onset < len(y)), onset % len(y)
+
+
+def _is_far(rows: Estimate, first: Estimate, y: Array) -> Bool[Array, "*samples"]:
+    """Whether a prediction dwarfs both every measurement and where the observer started."""
+    if rows.y is None or first.y is None:
+        return jnp.asarray(False)
+    measured = jnp.where(jnp.isnan(y), 0.0, jnp.abs(y)).max()
+    scale = jnp.maximum(measured, jnp.abs(first.y).max(initial=0.0))
+    return (measured > 0) & (jnp.abs(rows.y) > _RUNAWAY * scale).any(axis=-1)
+
+
+def loop_has_diverged(x: Float[Array, "samples n"], causes: list[Array]) -> Bool[Array, ""]:
+    """An unstable loop can carry the plant off while the estimate keeps up with it."""
+    scale = sum(jnp.nanmax(jnp.abs(cause), initial=0.0) for cause in (x[:2], *causes))
+    early, end = jnp.abs(x[: len(x) // 2]).max(), jnp.abs(x[-1]).max()
+    return (scale > 0) & ~(end < jnp.maximum(_RUNAWAY * scale, _SUSPECT * early))
+
+
+def check_simulated(x: Float[Array, "*runs samples n"], t: Array, result: Any = None) -> None:
+    """Raise if a simulated plant's state overflowed."""
+    sound = np.isfinite(x).all(axis=-1).reshape(-1, len(t)).all(axis=0)
+    if not sound.all():
+        time = float(t[sound.argmin()])
+        raise DivergenceError(
+            f"The simulated plant diverged at t = {time:.12g}. Check that it, or its loop, is "
+            "stable; a stiff plant needs Scenario(..., solver=diffrax.Kvaerno5()).",
+            time,
+            result,
+        )
+
+
+def report_run(result: Estimate, onset: Array, y: Float[Array, "samples p"]) -> None:
+    """Raise if the run diverged, and warn if it is useless all the same."""
+    if is_traced(result.diverged_at):
+        return
+    if result.diverged:
+        time = float(cast(Array, result.diverged_at))
+        message = f"The estimate diverged at t = {time:.12g} (sample {onset}). {REMEDY}"
+        raise DivergenceError(message, time, result)
+    if is_traced(result.y, result.valid, y):
+        return
+    if not np.asarray(result.valid).any():
+        warn(
+            "No row of the estimate is valid: the log ends before the observer's memory fills, or "
+            "too many samples are missing. Use a longer log, or drop the rows that are missing."
+        )
+    elif result.y is not None and _grows_slowly(np.asarray(result.y), np.asarray(y)):
+        warn(
+            "The log ends with predictions over ten times any measurement. Check the model. "
+            "The observer may also be unstable with samples this sparse: slow it, or drop the "
+            "rows that are missing."
+        )
+
+
+def _grows_slowly(predicted: np.ndarray, y: np.ndarray) -> bool:
+    """Slow growth stays finite, but ends with predictions far outside all that was measured."""
+    if len(y) <= 100:
+        return False
+    end = np.abs(predicted[-min(len(y) // 10, 1000) :]).max()
+    # The short stretches come first, and clear nearly every run.
+    reached = (np.fmax.reduce(np.abs(part), axis=None) for part in (y[-1000:], predicted[:2], y))
+    return not any(end <= _SUSPECT * size for size in reached) and np.nanmax(np.abs(y)) > 0
+
+
+def report_invalid_rows(share: float, tolerated: float) -> None:
+    """Warn if more than the `tolerated` share of the rows that were scored were not valid."""
+    if share > tolerated:
+        warn(
+            f"{share:.0%} of the rows that were scored are not valid: the observer's memory had "
+            "not filled, or it was coasting for want of samples. Their errors count all the same. "
+            "Raise skip, use a longer record, or lose fewer samples."
+        )

@@ -1,0 +1,65 @@
+"""The one loop over samples, behind `estimate`, `tune`, `sweep` and `simulate`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Int, PyTree
+
+from ..interface.observer import AbstractObserver
+from ..interface.step import Feed, ObserverState, advance, changing_part, with_changing_part
+from ..numerics.arrays import Array
+from ..numerics.loops import scan_in_blocks, select_carry
+
+
+class Surroundings(NamedTuple):
+    """What an observer runs in. By default, recorded samples go in and its rows are kept."""
+
+    # Whatever the two functions carry along: a simulated plant, say, or a tally.
+    memory: PyTree = None
+    # (memory, item) -> the sample.
+    sense: Callable[..., Feed] = lambda memory, item: item
+    # (memory, item, row) -> (memory, what to keep).
+    respond: Callable[..., tuple[PyTree, PyTree]] = lambda memory, item, row: (memory, row)
+
+
+_REPLAY = Surroundings()
+
+
+class Rollout(NamedTuple):
+    kept: PyTree
+    # After the last sample; None for a run in blocks, whose last block may be padded.
+    state: Any
+    memory: PyTree
+
+
+def rollout(
+    observer: AbstractObserver,
+    state: ObserverState,
+    items: PyTree,
+    surroundings: Surroundings = _REPLAY,
+    *,
+    in_blocks: bool = True,
+    length: Int[Array, ""] | None = None,
+) -> Rollout:
+    """Step `observer` once for each of the stacked `items`.
+
+    `in_blocks` bounds the memory of a gradient. Items past `length` are padding: the observer
+    stands still there, so that it cannot overflow and turn the gradient to NaN.
+    """
+
+    def body(carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
+        (before, memory), (item, is_real) = carry, inputs
+        feed = surroundings.sense(memory, item)
+        moved, row = advance(observer, with_changing_part(state, before), feed)
+        memory, kept = surroundings.respond(memory, item, row)
+        after = changing_part(moved)
+        return (after if is_real is None else select_carry(is_real, after, before), memory), kept
+
+    is_real = None if length is None else jnp.arange(len(jax.tree.leaves(items)[0])) < length
+    start, inputs = (changing_part(state), surroundings.memory), (items, is_real)
+    if in_blocks:
+        return Rollout(scan_in_blocks(body, start, inputs), None, None)
+    (end, memory), kept = jax.lax.scan(body, start, inputs)
+    return Rollout(kept, with_changing_part(state, end), memory)
