@@ -34,6 +34,7 @@ from .observers.luenberger.observer import LuenbergerObserver as LuenbergerObser
 from .observers.mixing.existence import bias_period as bias_period
 from .observers.mixing.observer import MixingObserver as MixingObserver
 from .observers.sinusoid.observer import SinusoidObserver as SinusoidObserver
+from .plants.base import AbstractPlant as AbstractPlant
 from .plants.linear import LinearPlant as LinearPlant
 from .plants.nonlinear import OutputFeedbackPlant as OutputFeedbackPlant
 from .plants.nonlinear import TriangularPlant as TriangularPlant

@@ -1,6 +1,8 @@
 """The docs' code blocks, the examples, and quick versions of the tuning studies."""
 
+import doctest
 import importlib
+import inspect
 import re
 import shlex
 
@@ -14,7 +16,10 @@ from jaxobs.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 STUDIES = sorted(path.stem for path in (ROOT / "tuning").glob("*.py") if path.stem != "common")
-# What each example prints, and the measured data that it reads. test_sweep.py runs `cluster`.
+MAIN_NAMES = {"Log", "estimate", "tune", "simulate", "sweep", "read_log", "save"} | {
+    name for name in jo.__all__ if name.endswith("Observer")
+}
+# What each example prints, and the measured data that it reads. test_checkpoints.py runs `cluster`.
 EXAMPLES = {
     "functional": ("noise gain 96", None),
     "least_squares": ("1.42 % error", None),
@@ -60,4 +65,18 @@ def test_the_reference_lists_exactly_the_public_names():
     text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
     first_cells = " ".join(re.findall(r"^\| (`.*?) \|", text, re.M))
     assert set(re.findall(r"`(\w+)", first_cells)) == set(jo.__all__)
-    assert all(getattr(jo, name).__doc__ for name in jo.__all__)
+
+
+@pytest.mark.parametrize("name", jo.__all__)
+def test_a_public_name_explains_its_arguments_and_its_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    thing = getattr(jo, name)
+    text = inspect.cleandoc(thing.__doc__)
+    if not name.endswith(("Warning", "UnstableError", "Sweep")):
+        for argument in inspect.signature(thing).parameters.values():
+            assert argument.name.startswith("_") or f"\n    {argument.name}: " in text
+    if inspect.isfunction(thing) and inspect.signature(thing).return_annotation is not None:
+        assert "\nReturns:" in text
+    example = doctest.DocTestParser().get_doctest(text, {"__name__": __name__}, name, None, 0)
+    assert example.examples or name not in MAIN_NAMES
+    assert doctest.DocTestRunner().run(example).failed == 0

@@ -42,8 +42,8 @@ class Staircase(NamedTuple):
         return sum(map(len, self.picks))
 
     @staticmethod
-    def from_lists(saved: Any) -> "Staircase":
-        scale, weight, picks = saved
+    def from_saved(saved: dict[str, Any]) -> "Staircase":
+        scale, weight, picks = (saved[name] for name in Staircase._fields)
         return Staircase(tuple(scale), tuple(weight), tuple(map(tuple, picks)))
 
     def balanced(self, A: Array, C: Array) -> tuple[Array, Array]:

@@ -80,7 +80,7 @@ class Placement(eqx.Module):
     @staticmethod
     def from_choices(saved: dict[str, Any]) -> "Placement":
         vectors = saved["eigenvectors"]
-        stairs = Staircase.from_lists(saved["stairs"])
+        stairs = Staircase.from_saved(saved["stairs"])
         return Placement(stairs, None if vectors is None else np.array(vectors))
 
     def __call__(self, A: Array, C: Array, poles: Array) -> Float[Array, "n p"]:

@@ -50,6 +50,8 @@ def encoded(value: Any) -> Any:
         return encoded(value.tolist())
     if isinstance(value, dict):
         return {name: encoded(item) for name, item in value.items()}
+    if hasattr(value, "_asdict"):
+        return encoded(value._asdict())
     if isinstance(value, tuple | list):
         return [encoded(item) for item in value]
     # JSON has no infinity.

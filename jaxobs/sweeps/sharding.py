@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.extend.core
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -68,8 +69,18 @@ def _row_for_all(mesh: Mesh) -> Callable[[Array, int], Array]:
 def _block(plan: Plan, indices: Array, mesh: Mesh) -> dict[str, Array]:
     arrays, rest = eqx.partition(plan, eqx.is_array)
 
-    def on_device(arrays: Plan, indices: Array) -> dict[str, Array]:
+    @jax.jit
+    def measure(arrays: Plan, indices: Array) -> dict[str, Array]:
         return jax.vmap(eqx.combine(arrays, rest).measure)(indices)
+
+    # Traced outside `shard_map`, inside which the linear solves of implicit solvers fail to trace.
+    one_device = arrays, indices[: len(indices) // mesh.size]
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), one_device)
+    traced, layout = jax.make_jaxpr(measure, return_shape=True)(*shapes)
+
+    def on_device(*arguments: Any) -> dict[str, Array]:
+        results = jax.extend.core.jaxpr_as_fun(traced)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(layout), results)
 
     specs: Any = {"in_specs": (_WHOLE, _SPLIT), "out_specs": _SPLIT}
     return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(arrays, indices)

@@ -44,3 +44,10 @@ def test_rounded_stamps_are_recognised_as_even(t):
 
 def test_masked_values_are_missing():
     assert np.isnan(jo.Log([0, 1], np.ma.array([1, 2], mask=[False, True])).y[1, 0])
+
+
+def test_masks_are_kept_in_a_list_of_rows_and_in_the_times():
+    rows = list(np.ma.masked_equal([[1, 2], [-999, 4]], -999))
+    assert np.isnan(jo.Log([0, 1], rows).y).tolist() == [[False, False], [True, False]]
+    with pytest.raises(ValueError, match="t is NaN or infinite at sample 1"):
+        jo.Log(np.ma.masked_equal([0, 999], 999), [0, 0])

@@ -1,4 +1,5 @@
 import control
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.signal
@@ -65,3 +66,12 @@ def test_nonlinear_observers_are_refused():
     ):
         with pytest.raises(ValueError, match="not linear"):
             jo.to_scipy(observer, DT)
+
+
+@pytest.mark.parametrize("dt", [np.float32(0.5), np.int64(1), np.array(0.25), jnp.array(0.25)])
+def test_any_kind_of_number_serves_for_a_sample_time(dt):
+    observer = jo.LuenbergerObserver(jo.LinearPlant(0, None, 1), -1)
+    for system in (jo.to_control(observer, dt), jo.to_scipy(observer, dt)):
+        assert system.dt == dt and np.isclose(
+            np.abs(np.linalg.eigvals(system.A)).max(), np.exp(-dt)
+        )

@@ -4,6 +4,7 @@ import json
 import re
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.flatten_util
 import jax.numpy as jnp
@@ -12,8 +13,10 @@ import pytest
 from cases import CASES, DT
 from helpers import ROOT, jittered
 from numpy.testing import assert_allclose, assert_array_equal
+from units import converted, other_units
 
 import jaxobs as jo
+from jaxobs.tuning.objective import Objective
 
 # The logs here are arbitrary signals, which no observer's model is meant to fit.
 pytestmark = pytest.mark.filterwarnings("ignore:The log ends with predictions")
@@ -84,7 +87,7 @@ def test_a_later_sample_never_changes_an_earlier_row(case, rough):
     assert not np.allclose(table(after)[k : k + 9], table(before)[k : k + 9])
 
 
-def test_jit_and_vmap(case):
+def test_under_jit_and_vmap_good_runs_agree_and_bad_ones_are_flagged(case):
     logs = [make_log(case, rough=True, seed=seed) for seed in (0, 1)]
     name = case.params[0]
     observers = [
@@ -92,9 +95,18 @@ def test_jit_and_vmap(case):
         case.observer.replace(**{name: 1.02 * case.observer.parameter(name)}),
     ]
     observers[0] = case.observer.replace(**{name: case.observer.parameter(name)})
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *zip(observers, logs, strict=True))
-    together = jax.jit(jax.vmap(jo.estimate))(*stacked)
-    assert not together.diverged.any()
+    # The last two would be refused if their values could be seen.
+    negated = {n: -2 * case.observer.parameter(n) for n in case.params if n in (name, "window")}
+    observers += [observers[0].with_parameters(negated)]
+    with pytest.raises(ValueError):
+        observers[2].check(DT)
+    runs = list(zip(observers, [*logs, logs[0]], strict=True))
+    if case.uneven:
+        backwards = logs[0].timeline.intervals * np.where(np.arange(N) == 390, -0.1, 1)
+        runs += [(observers[0], eqx.tree_at(lambda g: g.timeline.intervals, logs[0], backwards))]
+    together = jax.jit(jax.vmap(jo.estimate))(*jax.tree.map(lambda *a: jnp.stack(a), *runs))
+    assert not together.diverged[:2].any()
+    assert together.diverged[2:].all() and not together.valid[2:].any()
     for k in (0, 1):
         assert_close(table(together)[k], table(jo.estimate(observers[k], logs[k])))
 
@@ -152,25 +164,96 @@ def test_new_values_do_not_recompile(case, compilations):
     assert compilations
 
 
-def test_saving_gives_identical_estimates(case, tmp_path):
+def assert_survives_saving(observer, log, path):
+    jo.save(path, observer)
+    loaded = jo.load(path, getattr(observer.plant, "phi", None))
+    assert repr(loaded) == repr(observer)
+    assert_close(table(jo.estimate(loaded, log)), table(jo.estimate(observer, log)), 1e-13)
+
+
+def test_saving_after_replace_gives_identical_estimates(case, tmp_path):
     observer = case.observer.replace(**{n: 1.03 * case.observer.parameter(n) for n in case.params})
-    jo.save(tmp_path / "observer.json", observer)
-    loaded = jo.load(tmp_path / "observer.json", getattr(observer.plant, "phi", None))
-    assert_close(
-        table(jo.estimate(loaded, make_log(case))),
-        table(jo.estimate(observer, make_log(case))),
-        1e-13,
-    )
+    assert_survives_saving(observer, make_log(case), tmp_path / "observer.json")
 
 
-def test_a_version_1_file_gives_the_estimate_it_always_gave(case):
-    name = next(name for name in CASES if CASES[name] is case)
-    folder = ROOT / "tests/saved/v1"
-    loaded = jo.load(
-        folder / f"{re.sub(',? ', '-', name)}.json", getattr(case.observer.plant, "phi", None)
+@pytest.mark.filterwarnings("ignore:On the held-out data", "ignore:.* rows that were scored")
+def test_another_jittered_log_compiles_nothing_and_a_tuned_observer_saves(
+    case, compilations, tmp_path, monkeypatch
+):
+    def by_differences(objective, z):
+        """Gradients have their own test above, and would take most of this one to compile."""
+        base, steps = objective.loss_at(z[0]), 1e-6 * np.eye(z.shape[1])
+        slopes = [(objective.loss_at(z[0] + step) - base) / 1e-6 for step in steps]
+        return np.array([base]), np.array([slopes])
+
+    monkeypatch.setattr(Objective, "losses_and_gradients", by_differences)
+
+    def tuned(seed):
+        log = make_log(case, rough=True)
+        log = jo.Log(jittered(N, DT, seed) if case.uneven else log.t, log.y, log.u)
+        jo.estimate(case.observer, log)
+        return jo.tune(case.observer, log, case.params[0], starts=1, steps=6), log
+
+    _, first = tuned(1)
+    compilations.clear()
+    fit, second = tuned(2)
+    assert not compilations and (first.dt != second.dt) == case.uneven
+    assert fit.loss < fit.initial_loss
+    assert_survives_saving(fit.observer, second, tmp_path / "observer.json")
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_saved_file_gives_the_estimate_it_always_gave(case, version):
+    name, folder = next(name for name in CASES if CASES[name] is case), ROOT / "tests/saved"
+    expected = json.loads((folder / version / "last-rows.json").read_text())
+    if name not in expected:
+        pytest.skip("this observer is newer than the format")
+    path = folder / version / f"{re.sub(',? ', '-', name)}.json"
+    loaded = jo.load(path, getattr(case.observer.plant, "phi", None))
+    assert_close(table(jo.estimate(loaded, make_log(case)))[-1], expected[name], 1e-7)
+
+
+def test_units_do_not_matter(case):
+    log, units = make_log(case, rough=True), other_units(case.observer, np.random.default_rng(0))
+    other = jo.Log(log.t * units.t, log.y * units.y, log.u, dt=DT * units.t)
+    expected = jo.estimate(case.observer, log)
+    est = jo.estimate(converted(case.observer, units), other)
+    for name, factor in zip(FIELDS, (units.x, units.d, units.y, units.y), strict=True):
+        if getattr(expected, name) is not None:
+            assert_close(np.asarray(getattr(est, name)) / factor, getattr(expected, name), 1e-7)
+    assert_array_equal(est.valid, expected.valid)
+
+
+def test_live_and_batch_read_the_same_input_alike(case):
+    log = make_log(case, rough=False)
+    y = np.ma.masked_equal(np.where(np.arange(N)[:, None] % 50 == 49, -999.0, log.y), -999)
+    est, live = (
+        jo.estimate(case.observer, jo.Log(log.t, y, log.u)),
+        jo.LiveObserver(case.observer, DT),
     )
-    expected = json.loads((folder / "last-rows.json").read_text())[name]
-    assert_close(table(jo.estimate(loaded, make_log(case)))[-1], expected, 1e-7)
+    u = np.zeros((N, 0)) if log.u is None else log.u
+    live.step(y[0] + 5, u[0])
+    live.reset()
+    forms = (lambda row: row, list, lambda row: row.tolist(), lambda row: row.filled(np.nan))
+    rows = [live.step(forms[k // 50 % 4](y[k]), u[max(k - 1, 0)], u_now=u[k]) for k in range(N)]
+    stepped = jax.tree.map(lambda *row: np.stack(row), *rows)
+    assert_close(table(stepped), table(est))
+    assert_array_equal(stepped.valid, est.valid)
+    for bad in (np.full(case.outputs, np.inf), np.zeros(case.outputs + 1), ["1"] * case.outputs):
+        with pytest.raises(ValueError, match="infinite|output|real numbers"):
+            live.step(bad, u[0])
+
+
+def test_valid_tells_the_truth_in_a_hole(case):
+    log, k = make_log(case), np.arange(N)[:, None]
+
+    def valid(hole):
+        y = np.where(hole, np.nan, log.y)
+        return np.asarray(jo.estimate(case.observer, jo.Log(log.t, y, log.u), throw=False).valid)
+
+    lost = valid(k >= 130)
+    assert lost[129] and not lost[-10:].any()
+    assert valid((k >= 20) & (k < 250))[-1]
 
 
 def test_an_adaptive_solver_agrees(case):

@@ -55,3 +55,33 @@ def test_one_bad_run_does_not_stop_a_batch():
     est = jax.vmap(lambda gain: jo.estimate(Smoother(gain), log))(jnp.array([0.5, 3.0]))
     assert est.diverged.tolist() == [False, True]
     assert est.diverged_at[0] == INF and 0 < est.diverged_at[1] < 2000
+
+
+def test_under_jit_a_wrong_sample_time_is_refused_or_flagged():
+    observer = jo.LuenbergerObserver(
+        jo.LinearPlant(np.eye(2, k=1), None, [1, 0]).discretize(0.01), 0.8
+    )
+    t = np.arange(100) * 0.02
+    with pytest.raises(ValueError, match="sample time is 0.01 s"):
+        jax.jit(jo.estimate)(observer, jo.Log(t, t))
+    traced = jax.jit(lambda t: jo.estimate(observer, jo.Log(t, t)))
+    assert traced(t).diverged and not traced(t).valid.any() and not traced(t / 2).diverged
+    rough = t + np.random.default_rng(0).uniform(0, 1e-3, 100)
+    assert jax.jit(jo.estimate)(observer, jo.Log(rough, t)).diverged
+    assert not jax.jit(jo.estimate)(observer, jo.Log(rough / 2, t)).diverged
+
+
+def test_under_jit_a_design_that_the_samples_cannot_serve_is_flagged():
+    log, oscillator = jo.Log(np.arange(50) * 0.1, np.ones(50)), jo.HarmonicOscillator(np.pi).plant
+    delays = jo.LeastSquaresObserver(oscillator, jo.Delays((0.0, 0.7), kernel="linear"))
+    flagged = jax.jit(lambda d: jo.estimate(delays.replace(delays=d), log).diverged)
+    assert flagged(np.array([0.0, 1.0])) and not flagged(np.array([0.0, 0.9]))
+    # The log is too short for either of these to blow up.
+    for observer in (jo.SinusoidObserver(None, band=(10, 40)), OBSERVER.replace(theta=29.0)):
+        assert jax.jit(jo.estimate)(observer, log).diverged
+
+
+def test_a_jittered_logs_sample_time_stays_a_float_under_jit():
+    seen = []
+    jax.jit(lambda log: seen.append(log.dt))(jo.Log([0, 0.011, 0.02, 0.032], np.zeros(4)))
+    assert seen == [0.011] and type(seen[0]) is float

@@ -1,25 +1,57 @@
+import warnings
+
+import jax
 import numpy as np
+import pandas as pd
 import pytest
-from cases import CASES, DT
-from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxobs as jo
 
-T = np.arange(300) * DT
-CHAIN = jo.HighGainObserver(jo.TriangularPlant(2), 10.0)
+CHAIN = jo.HighGainObserver(jo.TriangularPlant(2), 30.0)
 
 
-@pytest.mark.parametrize("name", ["high gain", "mixing", "sinusoid", "functional"])
-def test_a_live_observer_equals_estimate(name):
-    observer = CASES[name].observer
-    y, u = np.sin(9 * T), np.cos(T)
-    y[100] = np.nan
-    est, live = jo.estimate(observer, jo.Log(T, y, u)), jo.LiveObserver(observer, DT)
-    live.step(5.0, 5.0)
-    live.reset()
-    rows = [live.step(y[k], u[max(k - 1, 0)], u_now=u[k]) for k in range(300)]
-    assert_allclose([row.x for row in rows], est.x, atol=1e-9)
-    assert_array_equal([row.valid for row in rows], est.valid)
-    for bad in [(np.inf, 0.0), (0.0, np.nan), ([0.0, 0.0], 0.0)]:
-        with pytest.raises(ValueError, match="infinite|finite|output"):
-            live.step(*bad)
+def test_every_way_of_writing_a_missing_sample_is_one():
+    live, state = jo.LiveObserver(CHAIN, 0.01), CHAIN.step(CHAIN.init(0.01), 1.0)[0]
+    expected = CHAIN.step(CHAIN.step(state, np.nan)[0], 1.0)[1].x
+    masked = np.ma.masked_equal([-999.0], -999)
+    for missing in (
+        masked,
+        [masked],
+        np.ma.masked,
+        None,
+        [None],
+        pd.NA,
+        pd.array([pd.NA], "Int64"),
+    ):
+        live.reset()
+        assert [live.step(y) for y in (1.0, missing, 1.0)][-1].x == pytest.approx(expected)
+        assert CHAIN.step(CHAIN.step(state, missing)[0], 1.0)[1].x == pytest.approx(expected)
+    with pytest.raises(ValueError, match="u must be finite"):
+        live.step(1.0, masked)
+
+
+def by_live(t, y):
+    live = jo.LiveObserver(CHAIN, t[1], (y[0], 0.5))
+    return [live.step(sample) for sample in y][-1].x[1]
+
+
+def by_step(t, y):
+    state = CHAIN.init(t[1], (y[0], 0.5))
+    for sample in y:
+        state, now = CHAIN.step(state, sample)
+    return now.x[1]
+
+
+def by_estimate(t, y):
+    return jo.estimate(CHAIN, jo.Log(t, y), (y[0], 0.5)).x[-1, 1]
+
+
+@pytest.mark.parametrize("speed", [by_live, by_step, by_estimate])
+@pytest.mark.parametrize("offset", [0, 10, 3e3, 3e4])
+def test_float32_gives_the_speed_or_one_warning(speed, offset):
+    t = np.arange(1000 if speed is by_step else 10_000) * 1e-3
+    with jax.enable_x64(False), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        error = abs(speed(t, offset + 0.5 * t) - 0.5)
+    assert [w.category for w in caught] == [jo.AccuracyWarning] * (offset > 100)
+    assert error < 0.005 or "configure" in str(caught[0].message) and caught[0].filename == __file__

@@ -1,4 +1,5 @@
 import json
+import stat
 
 import equinox as eqx
 import jax
@@ -6,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import Smoother
+from helpers import ROOT, assert_same_poles
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxobs as jo
@@ -85,3 +87,67 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         jo.save(path, OBSERVER.replace(poles=-5))
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+SLOW_LAG = jo.LinearPlant([[0, 1, 0], [-1, 0, 1], [0, 0, -1.9]], None, [1, 0, 0])
+HIDDEN = jo.LinearPlant(np.diag([-1, -2]), None, [1, 0])
+REPLACED = {
+    "mixing": jo.MixingObserver(SLOW_LAG, 4.0, (-1, -1.5, -2)).replace(period=4.5),
+    "luenberger": jo.LuenbergerObserver(HIDDEN, [-5]).replace(A=[[-1, 1], [0, -2]]),
+}
+
+
+@pytest.mark.parametrize("name", REPLACED)
+def test_structure_that_replace_kept_is_saved_and_a_version_1_file_of_it_opens(name, path):
+    observer = REPLACED[name]
+    jo.save(path, observer)
+    assert eqx.tree_equal(jo.load(path), observer)
+    for version in ("v1", "v2"):
+        old = jo.load(ROOT / f"tests/saved/{version}/{name}-replaced.json")
+        assert_allclose(old.gain, observer.gain, rtol=1e-7)
+        assert getattr(old, "fast_rate", None) is None
+
+
+def test_the_choice_among_gains_outlives_replace_and_reformatting(path):
+    rng = np.random.default_rng(0)
+    plant = jo.LinearPlant(
+        rng.normal(size=(4, 4)), None, rng.normal(size=(2, 4)), G=np.ones(4), dt=1
+    )
+    A = plant.A * np.outer([1, 30, 1, 1], [1, 1 / 30, 1, 1])
+    for observer in (
+        jo.LuenbergerObserver(plant, 0.5),
+        jo.FunctionalObserver(plant, 0.5, np.eye(4)),
+    ):
+        jo.save(path, observer := observer.replace(A=A))
+        path.write_text(
+            json.dumps(json.loads(path.read_text()), sort_keys=True).replace(".0,", ",")
+        )
+        assert eqx.tree_equal(jo.load(path), observer)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_hand_edit_wins_over_the_derived_gain(path, version):
+    plant = jo.LinearPlant([[0, 1], [-4, -0.5]], None, [1, 0])
+    jo.save(path, jo.LuenbergerObserver(plant, (-5, -6)))
+    document = json.loads(path.read_text()) | {"version": version}
+    if version == 1:
+        del document["structure"]
+    for old, new, poles in [("-5.0, -6.0", "-50, -60", (-50, -60)), ("-4.0", "-40", (-5, -6))]:
+        path.write_text(json.dumps(document).replace(old, new))
+        with pytest.warns(UserWarning, match="derived gain does not give its poles"):
+            loaded = jo.load(path)
+        assert_same_poles(np.linalg.eigvals(loaded.plant.A - loaded.gain @ plant.C), poles, 1e-9)
+
+
+def test_saving_keeps_a_files_nature(path):
+    link = path.with_name("link.json")
+    link.symlink_to(path)
+    path.chmod(0o600)
+    jo.save(link, OBSERVER.replace(poles=-5))
+    assert link.is_symlink() and stat.S_IMODE(path.stat().st_mode) == 0o600
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        jo.save(link, OBSERVER)
+    with pytest.raises(OSError, match="no ordinary file"):
+        jo.save(path.parent, OBSERVER)
+    assert_array_equal(jo.load(path).poles, [-5, -5])

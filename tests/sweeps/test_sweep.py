@@ -1,44 +1,14 @@
-import shutil
-import socket
-import subprocess
-import sys
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import ROOT, rms
+from helpers import rms
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
+from sweeps.standard import CHAIN, OBSERVER, T, scenario, swept
 
 import jaxobs as jo
-
-T = np.arange(300) * 0.01
-CHAIN = jo.TriangularPlant(2)
-OBSERVER = jo.HighGainObserver(CHAIN, 10.0)
-THETAS = np.array([5.0, 10.0, 20.0, 400.0])
-
-
-def randomize(key):
-    load, start = jax.random.normal(key, (2,))
-    return {"d": load, "x0": jnp.array([0.1 * start, 0])}
-
-
-def scenario(noise=1e-3):
-    return jo.Scenario(CHAIN, T, noise=noise, dropout=0.05, randomize=randomize, solver=jo.RK4())
-
-
-def swept(runs=30, **options):
-    options = {"grid": {"theta": THETAS}, "skip": 1.0, "chunk": 4} | options
-    return jo.sweep(
-        OBSERVER,
-        options.pop("scenario", None) or scenario(),
-        options.pop("key", 0),
-        runs,
-        **options,
-    )
 
 
 @pytest.fixture(scope="module")
@@ -136,72 +106,6 @@ def test_in_closed_loop_only_the_unstable_plants_diverge():
     assert_allclose(runs.rmse_tracking[good], rms(logs[good].x[50:]))
 
 
-def test_a_checkpoint_from_another_sweep_is_refused(runs, tmp_path):
-    assert_array_equal(swept(checkpoint=tmp_path).rmse_d, runs.rmse_d)
-    other_function = jo.Scenario(
-        CHAIN, T, noise=1e-3, dropout=0.05, randomize=lambda key: {"d": 2.0}, solver=jo.RK4()
-    )
-    for change in [
-        {"key": 1},
-        {"runs": 31},
-        {"scenario": scenario(2e-3)},
-        {"scenario": other_function},
-    ]:
-        with pytest.raises(ValueError, match="different sweep"):
-            swept(checkpoint=tmp_path, **change)
-    (tmp_path / "runs-0000000000.npz").write_bytes(b"PK\x03\x04")
-    with pytest.raises(ValueError, match="damaged"):
-        swept(checkpoint=tmp_path)
-
-
-def test_a_version_1_checkpoint_still_resumes(runs, tmp_path):
-    shutil.copytree(ROOT / "tests/saved/checkpoint-v1", tmp_path / "folder")
-    assert_allclose(swept(checkpoint=tmp_path / "folder").rmse_d, runs.rmse_d, rtol=1e-6)
-
-
-KILLED = """
-import sys, numpy as np, jaxobs as jo
-jo.configure(cpu_devices=1)
-plant = jo.LinearPlant(0.5, None, 1, dt=1)
-scenario = jo.Scenario(plant, np.arange(200), noise=1.0)
-jo.sweep(jo.LuenbergerObserver(plant, 0.1), scenario, 0, 20_000, chunk=1, checkpoint=sys.argv[1])
-"""
-
-
-def test_a_killed_sweep_resumes_on_other_devices(tmp_path):
-    with subprocess.Popen([sys.executable, "-c", KILLED, tmp_path]) as process:
-        while not any(tmp_path.glob("runs-*")) and process.poll() is None:
-            time.sleep(0.01)
-        process.kill()
-    saved = {part: part.read_bytes() for part in tmp_path.glob("runs-*")}
-    assert 0 < sum(len(np.load(part)["diverged"]) for part in saved) < 20_000
-    plant = jo.LinearPlant(0.5, None, 1, dt=1)
-    arguments = (
-        jo.LuenbergerObserver(plant, 0.1),
-        jo.Scenario(plant, np.arange(200), noise=1.0),
-        0,
-        20_000,
-    )
-    assert_allclose(jo.sweep(*arguments, checkpoint=tmp_path).rmse_x, jo.sweep(*arguments).rmse_x)
-    assert all(part.read_bytes() == content for part, content in saved.items())
-
-
-def test_two_processes_equal_one(tmp_path, run_example):
-    run_example("cluster")
-    expected, command = np.load("rmse_d_0.npy"), [sys.executable, ROOT / "examples/cluster.py"]
-    (tmp_path / "two").mkdir()
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    processes = [subprocess.Popen([*command, address, "2", rank], cwd="two") for rank in "01"]
-    try:
-        assert [process.wait(timeout=200) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
-    for rank in "01":
-        assert_allclose(np.load(f"two/rmse_d_{rank}.npy"), expected, rtol=1e-10)
-
-
 def test_bad_arguments_are_explained():
     with pytest.raises(ValueError, match="no parameter 'speed'.*theta"):
         swept(grid={"speed": [1]})
@@ -211,3 +115,34 @@ def test_bad_arguments_are_explained():
         swept(skip=100)
     with pytest.raises(jo.UnstableError, match="sampling limit"):
         jo.sweep(OBSERVER.replace(theta=400), scenario(), 0)
+
+
+WALK = jo.LinearPlant(0.5, None, 1, dt=1)
+NOISY = (jo.LuenbergerObserver(WALK, 0.1), jo.Scenario(WALK, np.arange(20), noise=1.0))
+
+
+def test_with_any_generator_a_run_depends_only_on_its_index():
+    key = jax.random.key(0, impl="rbg")
+    whole, single = (jo.sweep(*NOISY, key, 6, chunk=chunk).rmse_x for chunk in (3, 1))
+    assert_allclose(whole, single)
+    assert len(set(whole.ravel())) == 6
+    assert_allclose(jo.sweep(*NOISY, jax.random.key_data(key), 6, chunk=3).rmse_x, whole)
+
+
+@pytest.mark.parametrize("seed", [-1, 2**32 + 5, np.uint64(2**63 + 5)])
+def test_any_seed_gives_the_same_noise_in_either_precision(seed):
+    double = jo.sweep(*NOISY, seed, 6).rmse_x, jo.simulate(NOISY[1], seed).y
+    with jax.enable_x64(False):
+        assert_allclose(jo.sweep(*NOISY, seed, 6).rmse_x, double[0], rtol=1e-5)
+        assert_allclose(jo.simulate(NOISY[1], seed).y, double[1], rtol=1e-5)
+    assert not np.allclose(jo.sweep(*NOISY, int(seed) % 2**32, 6).rmse_x, double[0])
+    if seed < 2**63:
+        assert_array_equal(jo.simulate(NOISY[1], jax.random.key(seed)).y, double[1])
+
+
+def test_scoring_invalid_rows_is_reported():
+    lag = jo.LinearPlant(-1, None, 1)
+    observer, noisy = jo.MixingObserver(lag, 4.5, -2), jo.Scenario(lag, 3 * T, noise=0.1)
+    with pytest.warns(jo.AccuracyWarning, match="52% of the rows that were scored.*Raise skip"):
+        jo.sweep(observer, noisy, 0, 2)
+    assert np.isfinite(jo.sweep(observer, noisy, 0, 2, skip=5).rmse_x).all()

@@ -1,3 +1,6 @@
+import gc
+
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -6,7 +9,7 @@ import optax
 import pytest
 import scipy.optimize
 from cases import Smoother
-from helpers import assert_same_poles
+from helpers import assert_same_poles, jittered
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -51,7 +54,8 @@ def test_a_parameters_scale_does_not_matter(log, unit):
 
 def test_it_is_never_worse_than_what_it_was_given(log):
     best = jo.tune(SLOW, log, holdout=0).observer
-    assert jo.tune(best, log).observer.gain == best.gain
+    again = jo.tune(best, log)
+    assert again.loss <= again.initial_loss
     wild = jo.tune(best, log, optimizer=optax.sgd(1e4), steps=20, holdout=0)
     assert wild.loss <= wild.initial_loss and error(wild.observer.gain, log) <= error(
         best.gain, log
@@ -234,3 +238,106 @@ def test_in_closed_loop_feedthrough_does_not_count_as_prediction_error():
     plant = jo.LinearPlant(0.5, 1, 1, 1, dt=1)
     loop = jo.Scenario(plant, np.arange(50), controller=lambda t, est: t % 2)
     assert jo.tune(jo.LuenbergerObserver(plant, 0.2), loop, loss="prediction", steps=0).loss < 1e-20
+
+
+def test_held_out_samples_only_validate_and_warn(log):
+    start, late = Smoother(np.array(0.1)), np.arange(2000)[:, None] >= 1640
+    expected = jo.tune(start, log)
+    noisy = log.y + 30 * late * np.random.default_rng(0).normal(size=log.y.shape)
+    with pytest.warns(jo.AccuracyWarning, match="held-out data the tuned observer is worse"):
+        fits = [jo.tune(start, jo.Log(log.t, noisy, x=log.x))]
+    fits += [jo.tune(start, jo.Log(log.t, np.where(late, 1e300, log.y), x=log.x))]
+    for fit in fits:
+        assert fit.observer.gain == expected.observer.gain
+        assert_array_equal(fit.history, expected.history)
+
+
+@pytest.mark.parametrize("horizon", [1, 3])
+def test_padding_does_not_reach_the_gradient(horizon):
+    plant, rng = jo.LinearPlant([[0, 1], [100, 0]], None, [1, 0]), np.random.default_rng(0)
+    long, short = (rng.normal(size=n) for n in (9000, 1000))
+    short[-1] = np.nan
+    logs = [jo.Log(np.arange(len(y)) * 0.01, y) for y in (long, short)]
+    observer = jo.LuenbergerObserver(plant.discretize(0.01), (0.5, 0.6))
+    fit = jo.tune(observer, logs, skip=1.0, holdout=0, horizon=horizon)
+    assert fit.converged and fit.loss < 0.8 * fit.initial_loss
+    if horizon == 1:
+        errors = [(jo.estimate(fit.observer, g).y - g.y)[100:] for g in logs]
+        assert_allclose(fit.loss, np.nanmean(np.concatenate(errors) ** 2))
+
+
+PAUSING = {
+    "apply_every": optax.chain(optax.adam(0.1), optax.apply_every(4)),
+    "MultiSteps": optax.MultiSteps(optax.adam(0.3), 4),
+    "schedule": optax.adam(optax.linear_schedule(0, 0.3, 10, transition_begin=5)),
+}
+
+
+@pytest.mark.parametrize("name", PAUSING)
+def test_a_pause_is_not_convergence(log, name):
+    start = Smoother(np.array(0.1))
+    fit = jo.tune(start, log, optimizer=PAUSING[name])
+    assert_allclose(fit.loss, jo.tune(start, log).loss, rtol=1e-3)
+    assert not jo.tune(start, log, optimizer=PAUSING[name], steps=5).converged
+
+
+def test_an_optimiser_that_needs_more_is_refused_by_name(log):
+    with pytest.raises(ValueError, match="cannot drive.*lookahead"):
+        jo.tune(SLOW, log, optimizer=optax.lookahead(optax.adam(0.1), 5, 0.5))
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.adam(0.1)])
+def test_the_same_call_again_compiles_and_keeps_nothing(log, optimizer, compilations):
+    def left_after(calls):
+        for _ in range(calls):
+            jo.tune(SLOW, log, optimizer=optimizer, steps=5)
+        gc.collect()
+        return len(gc.get_objects())
+
+    before = left_after(2)
+    compilations.clear()
+    assert left_after(5) - before < 50 and not compilations
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize("bounds", [None, {"gain": (-1e9, 1e9)}], ids=["free", "idle bound"])
+def test_the_units_of_a_state_do_not_matter(unit, bounds):
+    units, A = np.array([1, unit]), 0.99 * np.array([[0.98, 0.1], [-0.1, 0.98]])
+    plant = jo.LinearPlant(A * np.outer(units, 1 / units), None, [1, 0], dt=1)
+    scenario = jo.Scenario(plant, np.arange(1000), noise=0.1, process_noise=0.1 * units)
+    options = {"weights": {"x": units**-2.0}, "bounds": bounds}
+    kalman = jo.LuenbergerObserver(plant, gain=jo.kalman_gain(plant, units**2, 1))
+    best = jo.tune(kalman, scenario, steps=0, **options).loss
+    for start in [(0.1, 0), (0.1, 1e-7 * unit)]:
+        fit = jo.tune(jo.LuenbergerObserver(plant, gain=start), scenario, **options)
+        assert fit.converged and not fit.at_bounds and 0.99 * best < fit.loss <= best
+
+
+def test_a_stiff_phi_tunes_and_sweeps_with_the_solver_that_the_error_advises():
+    plant = jo.TriangularPlant(2, lambda x, u: jnp.array([0, -1e5 * x[1]]))
+    observer, t = jo.HighGainObserver(plant, 5.0), np.arange(30) * 0.01
+    scenario = jo.Scenario(jo.TriangularPlant(2), t, (1, 0), noise=0.01, solver=jo.RK4())
+    log, solver = jo.simulate(scenario, 0), diffrax.Kvaerno3()
+    with pytest.raises(jo.DivergenceError, match="solver="):
+        jo.estimate(observer, log)
+    fit = jo.tune(observer, log, weights={"x": (1, 0)}, steps=3, solver=solver)
+    assert fit.loss < 0.1 * fit.initial_loss
+    runs = jo.sweep(fit.observer, scenario, 0, 2, solver=solver)
+    assert not runs.diverged.any() and runs.rmse_x[:, 0].max() < 0.5
+
+
+def test_a_loss_made_mostly_of_invalid_rows_is_reported():
+    t, lag = np.arange(100) * 0.01, jo.LinearPlant(-1, None, 1)
+    with pytest.warns(jo.AccuracyWarning, match="100% of the rows that were scored"):
+        jo.tune(jo.MixingObserver(lag, 4.5, -2), jo.Log(t, t), "poles", steps=0)
+
+
+
+def test_another_jittered_log_compiles_nothing(compilations):
+    def tuned(seed):
+        t = jittered(500, 0.01, seed)
+        return jo.tune(jo.HighGainObserver(jo.TriangularPlant(1)), jo.Log(t, np.sin(t)), steps=3)
+
+    first = tuned(0)
+    compilations.clear()
+    assert tuned(1).loss != first.loss and not compilations

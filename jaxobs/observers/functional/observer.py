@@ -122,7 +122,7 @@ class FunctionalObserver(AbstractObserver):
             placement, self._poles = design_placement(found.pair.F, M, poles, True, found.noise)
         else:
             self._functional = np.reshape(finite(functional, "functional"), (-1, plant.states))
-            self._structure = Structure.from_lists(_choices["structure"])
+            self._structure = Structure.from_saved(_choices["ranks"])
             self._rows, placement = np.array(_choices["rows"]), Placement.from_choices(_choices)
             self._poles = None if poles is None else as_poles(poles)
         assert placement is not None
@@ -287,4 +287,4 @@ class FunctionalObserver(AbstractObserver):
         return keeps_sample_time(self.plant, intervals)
 
     def _structural_choices(self) -> dict[str, Any]:
-        return {"structure": self._structure, "rows": self._rows, **self._placement.as_choices()}
+        return {"ranks": self._structure, "rows": self._rows, **self._placement.as_choices()}

@@ -60,9 +60,9 @@ class Structure(NamedTuple):
     stairs: Staircase
 
     @staticmethod
-    def from_lists(saved: Any) -> "Structure":
-        units, cuts, stairs = saved
-        return Structure(Units(*map(tuple, units)), tuple(cuts), Staircase.from_lists(stairs))
+    def from_saved(saved: dict[str, Any]) -> "Structure":
+        units = Units(**{name: tuple(sizes) for name, sizes in saved["units"].items()})
+        return Structure(units, tuple(saved["cuts"]), Staircase.from_saved(saved["stairs"]))
 
 
 class Assessment(NamedTuple):
