@@ -3,13 +3,18 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 STUDIES := $(filter-out tuning/common.py,$(wildcard tuning/*.py))
 
-.PHONY: demo test lint bench studies
+.PHONY: demo test test-oldest lint bench studies
 
 demo: $(VENV)/.core
 	$(BIN)/jaxobs demo --force
 
 test: $(VENV)/.test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^]/s/^ *"\([a-z-]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-oldest/pins
+	PIP_CONSTRAINT=.venv-oldest/pins $(MAKE) test VENV=.venv-oldest
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .

@@ -21,7 +21,7 @@ from ..plants.base import AbstractPlant, sizes
 from ..solvers.suitability import check_solver
 from .resolution import COARSE
 from .samples import Sampling, buffer_slots
-from .step import Feed, ObserverState
+from .step import Feed
 
 if TYPE_CHECKING:
     from .observer import AbstractObserver
@@ -63,11 +63,6 @@ def check_if_known(observer: "AbstractObserver", dt: Array | float) -> bool:
         values.check(float(interval))
         _PASSED[key] = observer
     return True
-
-
-def is_sound(state: ObserverState, checked: bool) -> Flag:
-    """The verdict of the observer's `check`: as `checked` on the host, or else from JAX."""
-    return True if checked or state._limits is None else state._limits.sound
 
 
 def admit_intervals(observer: "AbstractObserver", intervals: Float[Array, " samples"]) -> Flag:

@@ -1,5 +1,6 @@
 """How long an observer may go without samples before its estimate stops being valid."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -19,12 +20,12 @@ class Patience(NamedTuple):
     # The slowest time constant of the error that each output corrects, in seconds.
     time_constant: Float[Array, " #p"]
     # The outputs that the observer can do without, one at a time.
-    spare: Bool[Array, " #p"]
+    spare: Bool[Array, " p"] | None
 
     @staticmethod
-    def of(decay_rate: Array, spare: Array | bool = False) -> "Patience":
+    def of(decay_rate: Array, spare: Array | None = None) -> "Patience":
         rate = jnp.atleast_1d(decay_rate)
-        return Patience(jnp.where(rate > 0, 1 / rate, jnp.inf), jnp.atleast_1d(spare))
+        return Patience(jnp.where(rate > 0, 1 / rate, jnp.inf), spare)
 
 
 class Limits(NamedTuple):
@@ -57,9 +58,10 @@ class Silence(NamedTuple):
             jnp.where(arrived, jnp.minimum(age, self.last_spacing), self.recent_spacing),
         )
 
-    def is_too_long(self, limits: Limits, dt: Array) -> Bool[Array, ""]:
-        assert limits.patience is not None
-        time_constant, spare = limits.patience
+    def is_too_long(self, patience: Patience, dt: Array) -> Bool[Array, ""]:
+        time_constant, spare = patience
         allowed = jnp.maximum(_TIME_CONSTANTS * time_constant / dt, GAP * self.recent_spacing)
         lost = self.age > _SLACK * allowed
-        return lost[0] if len(lost) == 1 else (lost & ~spare).any() | (lost.sum() > 1)
+        if spare is not None:
+            return jnp.any(lost & ~spare) | (lost.sum() > 1)
+        return functools.reduce(jnp.logical_or, list(lost))

@@ -19,7 +19,6 @@ from .admission import (
     admit_sample,
     check_if_known,
     initial_estimate,
-    is_sound,
     report_step,
     sampling_for,
 )
@@ -198,8 +197,8 @@ class AbstractObserver(eqx.Module):
         sampling = sampling_for(self, dt, smooth_input=smooth_input, solver=solver)
         admitted = admit_intervals(self, sampling.dt.reshape(1))
         checked = check_if_known(self, sampling.dt)
-        state = begin(self, sampling, initial_estimate(self, x0))
-        return ready_to_step(self, state, admitted & is_sound(state, checked))
+        state = begin(self, sampling, initial_estimate(self, x0), checked=checked)
+        return ready_to_step(self, state, admitted)
 
     @_hashable
     def step(

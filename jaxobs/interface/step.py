@@ -16,7 +16,7 @@ from ..numerics.loops import select_carry
 from ..numerics.precision import is_single_precision, overflows
 from ..numerics.tracing import frozen
 from ..plants.base import sizes
-from .coasting import Limits, Silence
+from .coasting import Patience, Silence
 from .resolution import Increments
 from .samples import Sample, Sampling
 
@@ -40,9 +40,9 @@ class ObserverState(eqx.Module):
     sampling: Sampling
     carry: PyTree
     first: Bool[Array, ""]
-    _limits: Limits | None = None
+    _patience: Patience | None = None
     _silence: Silence | None = None
-    # These two stand in, between single steps, for checks on a whole log.
+    # False once anything that would have been refused has come, hidden by tracing.
     _admitted: Bool[Array, ""] | None = None
     _increments: Increments | None = None
 
@@ -76,16 +76,28 @@ class Feed(NamedTuple):
 
 @eqx.filter_jit
 def begin(
-    observer: "AbstractObserver", sampling: Sampling, x0: Float[Array, " n"]
+    observer: "AbstractObserver",
+    sampling: Sampling,
+    x0: Float[Array, " n"],
+    *,
+    checked: bool = True,
+    complete: bool = False,
 ) -> ObserverState:
+    """JAX judges an observer that was not `checked` on the host. `complete` promises no holes."""
     # Accelerators would otherwise round the design's products to ten bits.
     with jax.default_matmul_precision("highest"):
-        design = observer.design(sampling)
-        limits = frozen(observer)._operating_limits(*frozen((design, sampling)))
+        design, limits = observer.design(sampling), None
+        if not (complete := complete or sampling.regular) or not checked:
+            limits = frozen(observer)._operating_limits(*frozen((design, sampling)))
     carry = jax.tree.map(jnp.asarray, observer.start(design, jnp.asarray(x0)))
-    can_coast = limits is not None and limits.patience is not None and not sampling.regular
-    silence = Silence.none(sizes(observer.plant).outputs) if can_coast else None
-    return ObserverState(design, sampling, carry, jnp.asarray(True), limits, silence)
+    patience = None if limits is None or complete else limits.patience
+    silence = None if patience is None else Silence.none(sizes(observer.plant).outputs)
+    admitted = None if limits is None or checked else limits.sound
+    return ObserverState(design, sampling, carry, jnp.asarray(True), patience, silence, admitted)
+
+
+def is_admitted(state: ObserverState) -> Flag:
+    return True if state._admitted is None else state._admitted
 
 
 def advance(
@@ -100,9 +112,9 @@ def advance(
     row = observer.readout(design, carry, sample)
 
     valid, silence = jnp.asarray(row.valid), state._silence
-    if silence is not None and state._limits is not None:
+    if silence is not None and state._patience is not None:
         silence = silence.after(sample)
-        valid &= ~silence.is_too_long(state._limits, state.sampling.dt)
+        valid &= ~silence.is_too_long(state._patience, state.sampling.dt)
     row = dataclasses.replace(row, y=row.y if predicted is None else predicted, valid=valid)
     return dataclasses.replace(state, carry=carry, first=jnp.asarray(False), _silence=silence), row
 
@@ -130,7 +142,8 @@ def ready_to_step(
 ) -> ObserverState:
     """`state`, equipped for `finished_step`."""
     increments = Increments.none(sizes(observer.plant).outputs) if is_single_precision() else None
-    return dataclasses.replace(state, _admitted=jnp.asarray(admitted), _increments=increments)
+    admitted = jnp.asarray(admitted & is_admitted(state))
+    return dataclasses.replace(state, _admitted=admitted, _increments=increments)
 
 
 def finished_step(

@@ -11,10 +11,10 @@ import numpy as np
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
-from ..interface.admission import check_if_known, initial_estimate, is_sound
+from ..interface.admission import check_if_known, initial_estimate
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
-from ..interface.step import Feed, begin
+from ..interface.step import Feed, begin, is_admitted
 from ..numerics.arrays import Array, ArrayLike, Flag
 from ..numerics.loops import in_any_run
 from ..numerics.tracing import is_traced, namespace
@@ -83,9 +83,9 @@ def _run(
     admitted: Flag,
     checked: bool,
 ) -> tuple[Estimate, Array]:
-    state, feed = begin(observer, sampling, x0), Feed.of_log(*signals)
+    state, feed = begin(observer, sampling, x0, checked=checked), Feed.of_log(*signals)
     rows = rollout(observer, state, feed).kept
-    return conclude(observer, state.design, rows, feed.y, admitted & is_sound(state, checked))
+    return conclude(observer, state.design, rows, feed.y, admitted & is_admitted(state))
 
 
 @eqx.filter_jit

@@ -97,11 +97,12 @@ class Plan(eqx.Module):
     def measure(self, index: Array) -> dict[str, Array]:
         """The measures of run `index`, each with a leading axis of grid points."""
         key, closed = self.key_of(index), self.scenario.controller is not None
+        complete = self.scenario.draw(key).dropout is None
         shared = None if closed else run(self.scenario, key, x=self.truth)
 
         def at(point: dict[str, Array]) -> dict[str, Array]:
             observer = self.observer.with_parameters(point)
-            state = begin(observer, self.sampling, self.x0)
+            state = begin(observer, self.sampling, self.x0, complete=complete)
             result = shared or run(self.scenario, key, observer, state)
             return self._measure(observer, state, result)
 

@@ -21,9 +21,11 @@ _MOVE = 0.1
 _MOST_DECADES = 15
 # Each probe costs several losses, so a neural network keeps the sizes that its weights suggest.
 _MOST_PROBES = 64
-# A guessed unit is doubted if the entry is this far below it, or the slope of the log of the loss
-# is outside this range.
-_NEAR_ZERO, _USUAL_SLOPES = 1e-2, (1e-4, 1e2)
+# A guessed unit is doubted if the entry is this far below it, or if the log of the loss is this
+# steep along it, or this flat beside the other coordinates.
+_NEAR_ZERO, _STEEP, _FLAT = 1e-6, 1e2, 1e-4
+# L-BFGS makes up for units that are off by this many decades.
+_HARMLESS = 1
 
 
 def calibrated(objective: Objective, starts: int) -> Objective:
@@ -34,10 +36,13 @@ def calibrated(objective: Objective, starts: int) -> Objective:
     if not guessed.any() or not 0 < abs(base := objective.loss_at(start)) < np.inf:
         return objective
     slopes = np.abs(objective.losses_and_gradients(np.tile(start, (starts, 1)))[1][0] / base)
-    is_usual = (slopes > _USUAL_SLOPES[0]) & (slopes < _USUAL_SLOPES[1])
-    doubted = np.flatnonzero(guessed & (coordinates.flags(_is_near_zero) | ~is_usual))
-    if len(doubted) > _MOST_PROBES:
+    usual = slopes[slopes < _STEEP].max(initial=_FLAT**0.5)
+    is_sound = (slopes > _FLAT * usual) & (slopes < _STEEP) & ~coordinates.flags(_is_near_zero)
+    doubted = np.flatnonzero(guessed & ~is_sound)
+    if not 0 < len(doubted) <= _MOST_PROBES:
         return objective
+    # One bad guess discredits the others, which came from the same entries.
+    doubted = np.flatnonzero(guessed) if guessed.sum() <= _MOST_PROBES else doubted
 
     def moves(k: int, decades: int) -> list[float]:
         """The loss's relative change to either side, as far as the box allows a step."""
@@ -45,9 +50,15 @@ def calibrated(objective: Objective, starts: int) -> Objective:
         points = np.clip(start + steps, *coordinates.box)
         return [abs(objective.loss_at(z) / base - 1) for z in points if z[k] != start[k]]
 
-    units = np.ones(len(start))
+    # What matters is that the units agree, so the others are matched to a sound one.
+    units, reference = np.ones(len(start)), 0
+    if (guessed & is_sound).any():
+        steepest = int(np.where(guessed & is_sound, slopes, 0.0).argmax())
+        reference = _decades(functools.partial(moves, steepest)) or 0
     for k in doubted.tolist():
-        units[k] = 10.0 ** _decades(functools.partial(moves, k))
+        decades = _decades(functools.partial(moves, k))
+        if decades is not None and abs(decades - reference) > _HARMLESS:
+            units[k] = 10.0 ** (decades - reference)
     units = np.minimum(units, np.maximum(np.ptp(coordinates.box, axis=0) / 10, 1.0))
     coordinates = eqx.tree_at(lambda c: c.units, coordinates, units)
     return dataclasses.replace(objective, coordinates=coordinates)
@@ -59,8 +70,8 @@ def _is_near_zero(part: Part) -> Flag:
     return np.abs(part.origin) < _NEAR_ZERO * part.sizes
 
 
-def _decades(moves: Callable[[int], list[float]]) -> int:
-    """The power of ten that a unit needs; zero if the loss does not tell."""
+def _decades(moves: Callable[[int], list[float]]) -> int | None:
+    """The power of ten that a unit needs; None if the loss does not tell."""
     # On the edge of what is valid, one side fails at any distance and is no guide.
     on_edge = np.isinf(moves(-_MOST_DECADES)).any()
 
@@ -73,4 +84,4 @@ def _decades(moves: Callable[[int], list[float]]) -> int:
     for decades in range(direction, direction * _MOST_DECADES, direction):
         if is_too_far(decades) == (direction > 0):
             return decades - (direction > 0)
-    return 0
+    return None

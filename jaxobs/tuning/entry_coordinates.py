@@ -13,7 +13,7 @@ from ..numerics.arrays import Array
 
 # Between finite bounds, a unit is at most this share of the range.
 _SHARE_OF_RANGE = 0.1
-_EQUILIBRATIONS = 20
+_EQUILIBRATIONS, _WIDE_SPREAD = 20, 30
 
 
 class EntryCoordinates(eqx.Module):
@@ -87,16 +87,25 @@ class EntryCoordinates(eqx.Module):
 
 
 def _typical_size(value: np.ndarray) -> np.ndarray:
-    """Each entry's size. In a matrix, that of its row times that of its column: each has a unit."""
+    """Each entry's size; in a matrix its row's, since a row is in one state's units."""
     squares = np.abs(value) ** 2
     if squares.ndim >= 2:
-        scale = np.ones_like(squares)
-        for axis in (-2, -1) * _EQUILIBRATIONS:
-            mean = (squares / scale).mean(axis=axis, keepdims=True)
-            scale = scale * np.where(mean > 0, mean, 1.0)
-        is_empty = ~squares.any(axis=-1, keepdims=True) | ~squares.any(axis=-2, keepdims=True)
-        squares = np.where(is_empty, 0.0, scale)
+        columns = _column_scales(squares)
+        squares = columns * (squares / columns).mean(axis=-1, keepdims=True)
     nonzero = squares > 1e-24 * squares.max(initial=0.0)
     return np.sqrt(
         np.where(nonzero, squares, np.median(squares[nonzero]) if nonzero.any() else 1.0)
     )
+
+
+def _column_scales(squares: np.ndarray) -> np.ndarray:
+    """Columns have units too, but only a wide spread among them is more than chance."""
+
+    def mean(values: np.ndarray, axis: int) -> np.ndarray:
+        means = values.mean(axis=axis, keepdims=True)
+        return np.where(means > 0, means, means.max() or 1.0)
+
+    columns = mean(squares, -2)
+    for _ in range(_EQUILIBRATIONS):
+        columns = mean(squares / mean(squares / columns, -1), -2)
+    return columns if columns.max() > _WIDE_SPREAD**2 * columns.min() else np.ones_like(columns)

@@ -95,7 +95,7 @@ def tune(
         >>> y = np.sin(2 * t) + np.random.default_rng(0).normal(0, 0.01, len(t))
         >>> fit = jo.tune(jo.HighGainObserver(jo.TriangularPlant(2), theta=3.0), jo.Log(t, y))
         >>> print(f"theta = {fit.observer.theta:.0f}, by the {fit.loss_name} loss")
-        theta = 16, by the prediction loss
+        theta = 17, by the prediction loss
     """
     require_observer(observer)
     names, key, bounds = _names(observer, params), as_key(key), bounds or {}

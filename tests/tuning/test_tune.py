@@ -332,7 +332,6 @@ def test_a_loss_made_mostly_of_invalid_rows_is_reported():
         jo.tune(jo.MixingObserver(lag, 4.5, -2), jo.Log(t, t), "poles", steps=0)
 
 
-
 def test_another_jittered_log_compiles_nothing(compilations):
     def tuned(seed):
         t = jittered(500, 0.01, seed)

@@ -29,5 +29,5 @@ def linear_limits(A: Array, L: Array, C: Array, outputs: int, dt: float | None =
     if outputs > 1:
         masks = np.vstack([masks, np.arange(len(C)) % outputs != np.arange(outputs)[:, None]])
     rates = decay_rate(jnp.stack([A - (L * mask[None]) @ C for mask in masks]), dt)
-    spare = rates[1:] > _SPARE_DECAY * rates[0] if outputs > 1 else False
+    spare = rates[1:] > _SPARE_DECAY * rates[0] if outputs > 1 else None
     return Limits(rates[0] > 0, Patience.of(rates[0], spare))
