@@ -18,7 +18,7 @@ from .objective import Objective
 
 # A unit is right if it moves the loss by less than this share, and ten of it by more.
 _MOVE = 0.1
-_MOST_DECADES = 15
+_MOST_DECADES = 30
 # Each probe costs several losses, so a neural network keeps the sizes that its weights suggest.
 _MOST_PROBES = 64
 # A guessed unit is doubted if the entry is this far below it, or if the log of the loss is this
