@@ -12,31 +12,31 @@ from .samples import GAP, Sample
 
 # By then the observer would have forgotten its last sample, and only the model is left.
 _TIME_CONSTANTS = 5
-# Repeated poles are computed only this well, and a round patience would sit on a sample.
+# Repeated poles are computed only this well, and a round limit would sit on a sample.
 _SLACK = 1 + 1e-4
 
 
-class Patience(NamedTuple):
+class CoastingLimit(NamedTuple):
     # The slowest time constant of the error that each output corrects, in seconds.
     time_constant: Float[Array, " #p"]
     # The outputs that the observer can do without, one at a time.
     spare: Bool[Array, " p"] | None
 
     @staticmethod
-    def of(decay_rate: Array, spare: Array | None = None) -> "Patience":
+    def of(decay_rate: Array, spare: Array | None = None) -> "CoastingLimit":
         rate = jnp.atleast_1d(decay_rate)
-        return Patience(jnp.where(rate > 0, 1 / rate, jnp.inf), spare)
+        return CoastingLimit(jnp.where(rate > 0, 1 / rate, jnp.inf), spare)
 
 
 class Limits(NamedTuple):
-    """What a family says of one design. `patience` is None if its own `valid` covers holes."""
+    """What a family says of one design. `coasting` is None if its own `valid` covers holes."""
 
     # Whether `check` would pass, for when tracing hides the values from it.
     sound: Bool[Array, ""]
-    patience: Patience | None = None
+    coasting: CoastingLimit | None = None
 
 
-class Silence(NamedTuple):
+class SampleAge(NamedTuple):
     """For each output, in nominal samples: how long it has been missing, and its spacings."""
 
     age: Float[Array, " p"]
@@ -45,21 +45,21 @@ class Silence(NamedTuple):
     recent_spacing: Float[Array, " p"]
 
     @staticmethod
-    def none(outputs: int) -> "Silence":
+    def none(outputs: int) -> "SampleAge":
         zero = jnp.zeros(outputs)
-        return Silence(zero, zero + jnp.inf, zero + 1)
+        return SampleAge(zero, zero + jnp.inf, zero + 1)
 
-    def after(self, sample: Sample) -> "Silence":
+    def after(self, sample: Sample) -> "SampleAge":
         age = self.age + jnp.where(sample.first, 0.0, jax.lax.stop_gradient(sample.samples))
         arrived = sample.present & ~sample.first
-        return Silence(
+        return SampleAge(
             jnp.where(sample.present, 0.0, age),
             jnp.where(arrived, age, self.last_spacing),
             jnp.where(arrived, jnp.minimum(age, self.last_spacing), self.recent_spacing),
         )
 
-    def is_too_long(self, patience: Patience, dt: Array) -> Bool[Array, ""]:
-        time_constant, spare = patience
+    def is_too_long(self, coasting: CoastingLimit, dt: Array) -> Bool[Array, ""]:
+        time_constant, spare = coasting
         allowed = jnp.maximum(_TIME_CONSTANTS * time_constant / dt, GAP * self.recent_spacing)
         lost = self.age > _SLACK * allowed
         if spare is not None:

@@ -16,7 +16,7 @@ from ..numerics.loops import select_carry
 from ..numerics.precision import is_single_precision, overflows
 from ..numerics.tracing import frozen
 from ..plants.base import sizes
-from .coasting import Patience, Silence
+from .coasting import CoastingLimit, SampleAge
 from .resolution import Increments
 from .samples import Sample, Sampling
 
@@ -40,14 +40,14 @@ class ObserverState(eqx.Module):
     sampling: Sampling
     carry: PyTree
     first: Bool[Array, ""]
-    _patience: Patience | None = None
-    _silence: Silence | None = None
+    _coasting: CoastingLimit | None = None
+    _sample_age: SampleAge | None = None
     # False once anything that would have been refused has come, hidden by tracing.
     _admitted: Bool[Array, ""] | None = None
     _increments: Increments | None = None
 
 
-_CHANGING = ("carry", "first", "_silence", "_admitted", "_increments")
+_CHANGING = ("carry", "first", "_sample_age", "_admitted", "_increments")
 
 
 def changing_part(state: ObserverState) -> tuple[PyTree, ...]:
@@ -90,10 +90,10 @@ def begin(
         if not (complete := complete or sampling.regular) or not checked:
             limits = frozen(observer)._operating_limits(*frozen((design, sampling)))
     carry = jax.tree.map(jnp.asarray, observer.start(design, jnp.asarray(x0)))
-    patience = None if limits is None or complete else limits.patience
-    silence = None if patience is None else Silence.none(sizes(observer.plant).outputs)
+    coasting = None if limits is None or complete else limits.coasting
+    age = None if coasting is None else SampleAge.none(sizes(observer.plant).outputs)
     admitted = None if limits is None or checked else limits.sound
-    return ObserverState(design, sampling, carry, jnp.asarray(True), patience, silence, admitted)
+    return ObserverState(design, sampling, carry, jnp.asarray(True), coasting, age, admitted)
 
 
 def is_admitted(state: ObserverState) -> Flag:
@@ -111,12 +111,12 @@ def advance(
     carry = observer.jump(design, carry, sample)
     row = observer.readout(design, carry, sample)
 
-    valid, silence = jnp.asarray(row.valid), state._silence
-    if silence is not None and state._patience is not None:
-        silence = silence.after(sample)
-        valid &= ~silence.is_too_long(state._patience, state.sampling.dt)
+    valid, age = jnp.asarray(row.valid), state._sample_age
+    if age is not None and state._coasting is not None:
+        age = age.after(sample)
+        valid &= ~age.is_too_long(state._coasting, state.sampling.dt)
     row = dataclasses.replace(row, y=row.y if predicted is None else predicted, valid=valid)
-    return dataclasses.replace(state, carry=carry, first=jnp.asarray(False), _silence=silence), row
+    return dataclasses.replace(state, carry=carry, first=jnp.asarray(False), _sample_age=age), row
 
 
 def _sample(observer: "AbstractObserver", state: ObserverState, feed: Feed) -> Sample:

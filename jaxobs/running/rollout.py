@@ -13,7 +13,7 @@ from ..numerics.arrays import Array
 from ..numerics.loops import scan_in_blocks, select_carry
 
 
-class Surroundings(NamedTuple):
+class Environment(NamedTuple):
     """What an observer runs in. By default, recorded samples go in and its rows are kept."""
 
     # Whatever the two functions carry along: a simulated plant, say, or a tally.
@@ -24,7 +24,7 @@ class Surroundings(NamedTuple):
     respond: Callable[..., tuple[PyTree, PyTree]] = lambda memory, item, row: (memory, row)
 
 
-_REPLAY = Surroundings()
+_REPLAY = Environment()
 
 
 class Rollout(NamedTuple):
@@ -38,7 +38,7 @@ def rollout(
     observer: AbstractObserver,
     state: ObserverState,
     items: PyTree,
-    surroundings: Surroundings = _REPLAY,
+    environment: Environment = _REPLAY,
     *,
     in_blocks: bool = True,
     length: Int[Array, ""] | None = None,
@@ -51,14 +51,14 @@ def rollout(
 
     def body(carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
         (before, memory), (item, is_real) = carry, inputs
-        feed = surroundings.sense(memory, item)
+        feed = environment.sense(memory, item)
         moved, row = advance(observer, with_changing_part(state, before), feed)
-        memory, kept = surroundings.respond(memory, item, row)
+        memory, kept = environment.respond(memory, item, row)
         after = changing_part(moved)
         return (after if is_real is None else select_carry(is_real, after, before), memory), kept
 
     is_real = None if length is None else jnp.arange(len(jax.tree.leaves(items)[0])) < length
-    start, inputs = (changing_part(state), surroundings.memory), (items, is_real)
+    start, inputs = (changing_part(state), environment.memory), (items, is_real)
     if in_blocks:
         return Rollout(scan_in_blocks(body, start, inputs), None, None)
     (end, memory), kept = jax.lax.scan(body, start, inputs)

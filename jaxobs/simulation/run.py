@@ -20,7 +20,7 @@ from ..numerics.matrices import balancing
 from ..numerics.precision import epsilon
 from ..plants.base import sizes
 from ..plants.linear import LinearPlant
-from ..running.rollout import Surroundings, rollout
+from ..running.rollout import Environment, rollout
 from ..solvers.crossing import integrate
 from ..solvers.exact_linear import Transition
 from .scenario import Scenario
@@ -180,4 +180,4 @@ def _close_loop(
 
     start = scenario.x0, scenario.u.samples[0], scenario.controller_state
     items = intervals, error, scenario.timeline.uneven_intervals
-    return rollout(observer, state, items, Surroundings(start, sense, respond)).kept
+    return rollout(observer, state, items, Environment(start, sense, respond)).kept

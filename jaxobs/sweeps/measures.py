@@ -17,7 +17,7 @@ from ..interface.samples import Sampling
 from ..interface.step import Feed, ObserverState, advance, begin
 from ..numerics.arrays import Array
 from ..running.divergence import conclude, has_diverged, loop_has_diverged
-from ..running.rollout import Surroundings, rollout
+from ..running.rollout import Environment, rollout
 from ..simulation.keys import from_words
 from ..simulation.run import Run, run
 from ..simulation.scenario import Scenario
@@ -172,7 +172,7 @@ class Plan(eqx.Module):
         empty = _Tally.none(first, item)
         if rows is not None:
             return first, jax.lax.scan(lambda t, both: count(t, *both), empty, (items, rows))[0]
-        tallying = Surroundings(empty, lambda _, item: item.feed, count)
+        tallying = Environment(empty, lambda _, item: item.feed, count)
         return first, rollout(observer, state, items, tallying, in_blocks=False).memory
 
 

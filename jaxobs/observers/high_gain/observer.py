@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ...data.estimates import Estimate
 from ...errors import UnstableError
-from ...interface.coasting import Limits, Patience
+from ...interface.coasting import CoastingLimit, Limits
 from ...interface.domains import Domain, Poles, Polynomial, Positive
 from ...interface.observer import AbstractObserver
 from ...interface.samples import Sample, Sampling
@@ -219,7 +219,7 @@ class HighGainObserver(AbstractObserver):
         if self.predictor:
             step = linear_part.period_map(self.gains, theta.max() * sampling.dt)
             sound &= decay_rate(step, dt=1.0) > -10 * epsilon()
-        return Limits(sound, Patience.of(theta * unit_rate))
+        return Limits(sound, CoastingLimit.of(theta * unit_rate))
 
     def _continuous_system(self) -> tuple[Array, Array] | None:
         if self.predictor or self.plant.phi is not None or self._limits is not None:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...interface.coasting import Limits, Patience
+from ...interface.coasting import CoastingLimit, Limits
 from ...numerics.arrays import Array
 
 # An output is spare if the error decays at least this share as fast without it.
@@ -30,4 +30,4 @@ def linear_limits(A: Array, L: Array, C: Array, outputs: int, dt: float | None =
         masks = np.vstack([masks, np.arange(len(C)) % outputs != np.arange(outputs)[:, None]])
     rates = decay_rate(jnp.stack([A - (L * mask[None]) @ C for mask in masks]), dt)
     spare = rates[1:] > _SPARE_DECAY * rates[0] if outputs > 1 else None
-    return Limits(rates[0] > 0, Patience.of(rates[0], spare))
+    return Limits(rates[0] > 0, CoastingLimit.of(rates[0], spare))

@@ -10,7 +10,7 @@ from jaxtyping import Complex, Float
 
 from ...data.estimates import Estimate
 from ...design.poles import as_poles, check_conjugate
-from ...interface.coasting import Limits, Patience
+from ...interface.coasting import CoastingLimit, Limits
 from ...interface.domains import Domain, Poles, Polynomial, Positive
 from ...interface.observer import AbstractObserver
 from ...interface.samples import Sample, Sampling
@@ -308,4 +308,4 @@ class SinusoidObserver(AbstractObserver):
         law = design.law
         speed = jnp.diagonal(law.gamma).min() if isinstance(law, GradientLaw) else law.memory
         sound = (rate > 0) & (speed > 0) & (self.band[1] * sampling.dt <= np.pi * (1 + 1e-6))
-        return Limits(sound, Patience.of(rate))
+        return Limits(sound, CoastingLimit.of(rate))
