@@ -195,7 +195,7 @@ class AbstractObserver(eqx.Module):
             The state before the first `step`.
         """
         sampling = sampling_for(self, dt, smooth_input=smooth_input, solver=solver)
-        admitted = admit_intervals(self, sampling.dt.reshape(1))
+        admitted = admit_intervals(self, sampling.dt.repeat(2))
         checked = check_if_known(self, sampling.dt)
         state = begin(self, sampling, initial_estimate(self, x0), checked=checked)
         return ready_to_step(self, state, admitted)

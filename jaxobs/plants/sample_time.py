@@ -17,7 +17,9 @@ def keeps_sample_time(plant: AbstractPlant, intervals: Float[Array, " samples"])
     if plant.dt is None:
         return np.asarray(True)
     xp, ratios = namespace(intervals), intervals / plant.dt
+    # One interval alone, as in a live step, cannot tell drift from jitter.
     drift = xp.maximum(_MOST_DRIFT, xp.ptp(ratios) / len(ratios) ** 0.5)
+    drift = drift if len(ratios) > 1 else _MOST_JITTER
     return (xp.abs(ratios.mean() - 1) <= drift) & (xp.abs(ratios - 1) <= _MOST_JITTER).all()
 
 

@@ -69,7 +69,7 @@ def admit_timeline(
         smooth_input=smooth_input,
         solver=solver,
     )
-    intervals = sampling.dt.reshape(1) if timeline.even else timeline.intervals[1:]
+    intervals = sampling.dt.repeat(2) if timeline.even else timeline.intervals[1:]
     admitted = admit_intervals(observer, intervals)
     if observer.max_delay and not timeline.even:
         sampling = dataclasses.replace(sampling, slots=_uneven_slots(observer.max_delay, timeline))

@@ -85,7 +85,7 @@ def _checked(scenario: Any) -> Scenario:
         raise ValueError(f"Expected a jaxobs.Scenario, not {type(scenario).__name__}.")
     plant, timeline, drawn = scenario.plant, scenario.timeline, scenario
     if plant is not None and (timeline.even or not is_traced(timeline)):
-        intervals = np.array([timeline.dt]) if timeline.even else timeline.intervals[1:]
+        intervals = np.full(2, timeline.dt) if timeline.even else timeline.intervals[1:]
         check_sample_time(plant, intervals)
     if scenario.randomize is not None:
         drawn = eqx.filter_eval_shape(Scenario.draw, scenario, as_key(0))

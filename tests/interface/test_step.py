@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import LOADED
+from helpers import jittered
 
 import jaxobs as jo
 
@@ -51,3 +52,14 @@ def test_a_plant_of_an_unknown_kind_means_a_bare_signal_and_warns(recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match="plant is a str.*AbstractPlant"):
         assert jo.estimate(Bare("motor"), log).output_disturbance.tolist() == [[3], [4]]
+
+
+
+def test_a_discrete_plants_steps_take_the_jitter_that_its_log_may_have():
+    observer, t = jo.LuenbergerObserver(LOADED.discretize(0.01), 0.8), jittered(50, 0.01)
+    live, intervals = jo.LiveObserver(observer, 0.01), np.diff(t, prepend=0)
+    rows = [live.step(1.0, 0.0, interval) for interval in intervals]
+    expected = jo.estimate(observer, jo.Log(t, np.ones(50), np.zeros(50)))
+    assert rows[-1].x == pytest.approx(expected.x[-1])
+    with pytest.raises(ValueError, match="sample time is 0.01 s"):
+        live.step(1.0, 0.0, 0.02)
