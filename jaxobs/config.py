@@ -26,7 +26,8 @@ _has_set_flags = False
 def configure(*, float64: bool = True, cpu_devices: int | None = None) -> None:
     """Switch on float64, one JAX device for each CPU core, and fast compiled loops.
 
-    Call it before any JAX computation; later, only the precision can still change.
+    Call it before any JAX computation; later, only the precision can still change. Set any
+    `XLA_FLAGS` of your own before calling it, since it may make XLA read them.
 
     Args:
         float64: Whether JAX computes in double precision.
@@ -54,12 +55,14 @@ def configure(*, float64: bool = True, cpu_devices: int | None = None) -> None:
     if cpu_devices is not None or (devices < 1 and _HOST_DEVICES not in flags):
         jax.config.update("jax_num_cpu_devices", cpu_devices or _usable_cores())
     flags = _with_fast_loops(flags)
+    # A child process may run a newer XLA, which aborts on a flag that it has dropped.
+    ours, inherited = _with_fast_compilation(flags), given if is_file else flags
     try:
-        os.environ["XLA_FLAGS"] = _with_fast_compilation(flags)
-        jax.extend.backend.get_compile_options(1, 1)  # XLA reads its flags once, and now.
+        if ours != inherited:
+            os.environ["XLA_FLAGS"] = ours
+            jax.extend.backend.get_compile_options(1, 1)  # XLA reads its flags once, and now.
     finally:
-        # A child process may run a newer XLA, which aborts on a flag that it has dropped.
-        os.environ["XLA_FLAGS"] = given if is_file else flags
+        os.environ["XLA_FLAGS"] = inherited
     _has_set_flags = True
 
 

@@ -97,9 +97,13 @@ class Placement(eqx.Module):
 
     def poles(self, A: Array, C: Array, gain: Array) -> Complex[Array, " order"]:
         """The poles that `gain` gives the observable part."""
-        error, _ = self.stairs.balanced(A - gain @ C, C)
+        error = self.movable(A, C, A - gain @ C)
+        return in_pairs(namespace(error).linalg.eigvals(error))
+
+    def movable(self, A: Array, C: Array, error: Array) -> Float[Array, "order order"]:
+        """The observable part of an `error` matrix."""
         basis = self.stairs.basis(*self.stairs.balanced(A, C))
-        return in_pairs(namespace(error).linalg.eigvals(basis @ error @ basis.T))
+        return basis @ self.stairs.balanced(error, C)[0] @ basis.T
 
 
 def design_placement(

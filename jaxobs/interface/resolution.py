@@ -17,6 +17,8 @@ from ..numerics.precision import epsilon
 
 # The change from sample to sample must be this many roundings, which costs under 1 %.
 _LEAST_ROUNDINGS = 100
+# The change that counts is a brisk one: a rest does not lower it, and a spike does not raise it.
+_BRISK = 0.99
 # Single steps are judged each time that this many samples have come.
 _WINDOW = 200
 _REMEDY = "Call jaxobs.configure() first for float64, or shift and scale the signal."
@@ -26,8 +28,8 @@ COARSE = (
 )
 
 
-def _is_coarse(size: Array, rms_change: Array) -> Bool[Array, "*p"]:
-    return (rms_change > 0) & (rms_change < _LEAST_ROUNDINGS * epsilon() * size)
+def _is_coarse(size: Array, change: Array) -> Bool[Array, "*p"]:
+    return (change > 0) & (change < _LEAST_ROUNDINGS * epsilon() * size)
 
 
 def check_resolution(y: Float[Array, "samples p"]) -> None:
@@ -42,7 +44,8 @@ def check_resolution(y: Float[Array, "samples p"]) -> None:
                 "y varies so little about its offset that float32 keeps under three digits of "
                 f"the variation. {_REMEDY}"
             )
-        if _is_coarse(size, np.sqrt(np.mean(np.diff(values) ** 2))):
+        changes = np.abs(np.diff(values))
+        if changes.any() and _is_coarse(size, np.quantile(changes[changes > 0], _BRISK)):
             return warn(COARSE)
 
 
@@ -52,17 +55,30 @@ class Increments(NamedTuple):
     last: Float[Array, " p"]
     squares: Float[Array, " p"]
     samples: Float[Array, " p"]
+    # The RMS changes of the two briskest windows so far. The first may be a spike's.
+    briskest: Float[Array, " p"]
+    runner_up: Float[Array, " p"]
     reported: Bool[Array, ""]
 
     @staticmethod
     def none(outputs: int) -> "Increments":
         zero = jnp.zeros(outputs)
-        return Increments(zero, zero, zero, jnp.asarray(False))
+        return Increments(zero, zero, zero, zero, zero, jnp.asarray(False))
 
     def after(self, y: Float[Array, " p"]) -> tuple["Increments", Bool[Array, ""]]:
         present = ~jnp.isnan(y)
         y = jnp.where(present, jax.lax.stop_gradient(y), self.last)
         squares = self.squares + jnp.where(self.samples > 0, y - self.last, 0.0) ** 2
         full = (samples := self.samples + present) >= _WINDOW
-        coarse = (full & _is_coarse(jnp.abs(y), jnp.sqrt(squares / _WINDOW))).any() & ~self.reported
-        return Increments(y, squares * ~full, samples * ~full, self.reported | coarse), coarse
+        change = full * jnp.sqrt(squares / _WINDOW)
+        briskest = jnp.maximum(self.briskest, change)
+        runner_up = jnp.maximum(self.runner_up, jnp.minimum(self.briskest, change))
+        coarse = _is_coarse(
+            jnp.minimum(jnp.abs(y), jnp.abs(self.last)),
+            jnp.where(runner_up > 0, runner_up, briskest),
+        )
+        coarse = jnp.any(full & coarse) & ~self.reported
+        reported = self.reported | coarse
+        return Increments(
+            y, squares * ~full, samples * ~full, briskest, runner_up, reported
+        ), coarse

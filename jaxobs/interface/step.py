@@ -42,12 +42,12 @@ class ObserverState(eqx.Module):
     first: Bool[Array, ""]
     _coasting: CoastingLimit | None = None
     _sample_age: SampleAge | None = None
-    # False once anything that would have been refused has come, hidden by tracing.
+    # Whether the observer and its sample time pass the checks that tracing hid them from.
     _admitted: Bool[Array, ""] | None = None
     _increments: Increments | None = None
 
 
-_CHANGING = ("carry", "first", "_sample_age", "_admitted", "_increments")
+_CHANGING = ("carry", "first", "_sample_age", "_increments")
 
 
 def changing_part(state: ObserverState) -> tuple[PyTree, ...]:
@@ -157,13 +157,10 @@ def finished_step(
     The last result says, in float32 only, whether rounding has now been found to swamp y's steps.
     """
     (state, row), coarse = advance(observer, state, feed), None
-    if state._admitted is not None:
-        admitted = state._admitted & admitted
-        state = dataclasses.replace(state, _admitted=admitted)
     if state._increments is not None:
         increments, coarse = state._increments.after(feed.y)
         state = dataclasses.replace(state, _increments=increments)
-    diverged = blown_up(row) | jnp.logical_not(admitted)
+    diverged = blown_up(row) | jnp.logical_not(admitted & is_admitted(state))
     row = dataclasses.replace(row, valid=row.valid & ~diverged, diverged=diverged)
     return state, observer.finish(state.design, row), coarse
 

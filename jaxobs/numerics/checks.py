@@ -21,7 +21,7 @@ def real(value: ArrayLike, name: str) -> Array:
         array = unconverted(value)
         if array.dtype == object and (pandas := sys.modules.get("pandas")):
             array = np.where(pandas.isna(array) | np.ma.getmaskarray(array), np.nan, array)
-        if array.dtype.kind in "cmMSU":
+        if array.dtype.kind in "cmM":
             raise TypeError(f"it holds {array.dtype.name}")
         return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
     except (TypeError, ValueError) as error:

@@ -3,6 +3,8 @@
 from typing import Any
 
 FORMAT, VERSION = "jaxobs observer", 2
+# In place of the digest of the arguments that a structure was chosen for.
+ANY_ARGUMENTS = "any"
 
 
 def migrated(document: Any) -> dict[str, Any]:
@@ -21,4 +23,6 @@ def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
     # There null meant that no mode was fast, but the constructor takes it as leave to choose.
     if observer.get("fast_rate", ...) is None:
         observer = observer | {"fast_rate": "inf"}
-    return document | {"version": 2, "observer": observer}
+    # Its functional observers were always designed in the plant's own units.
+    structure = {"for": ANY_ARGUMENTS} if observer["type"] == "FunctionalObserver" else {}
+    return document | {"version": 2, "observer": observer, "structure": structure}

@@ -19,7 +19,7 @@ from ..running.admission import require_observer
 from .atomic import PathLike, replacing
 from .documents import laid_out, read_json
 from .encoding import arguments_of, decoded, encoded
-from .migrations import FORMAT, VERSION, migrated
+from .migrations import ANY_ARGUMENTS, FORMAT, VERSION, migrated
 
 # Two gains that differ by less than this, entry by entry, differ by rounding.
 _SAME_GAIN = 1e-9
@@ -93,7 +93,7 @@ def _digest(arguments: Any) -> str:
 def _built(document: dict[str, Any], supplied: dict[str, Any]) -> Any:
     arguments, choices = document["observer"], document.get("structure", {})
     # Choices that were made for other arguments are made anew.
-    is_unedited = choices.get("for") == _digest(arguments)
+    is_unedited = choices.get("for") in (_digest(arguments), ANY_ARGUMENTS)
     build = functools.partial(decoded, arguments, supplied)
     build = functools.partial(build, _choices=choices) if is_unedited else build
     if not document.get("derived") or arguments.get("poles") is None:
@@ -113,7 +113,7 @@ def _built(document: dict[str, Any], supplied: dict[str, Any]) -> Any:
         observer = build()
     except ValueError:
         # Version 1 kept no structure, so its poles may not suit the one that is found now.
-        if document.get("structure") or (observer := by_gain()) is None:
+        if (observer := by_gain()) is None:
             raise
         return observer
     placed = observer.parameter(name)

@@ -47,7 +47,7 @@ class Checkpoint:
             claim(manifest, json.dumps(ours))
         try:
             theirs = read_json(manifest)
-            fault = _difference(theirs, ours)
+            fault = _difference(theirs, ours, plan)
         except (ValueError, LookupError, TypeError) as error:
             raise refusal(folder, f"has a damaged {_MANIFEST} ({error})") from None
         if fault is not None:
@@ -114,13 +114,13 @@ def stretches(mask: Bool[np.ndarray, " runs"]) -> list[list[int]]:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
-def _difference(theirs: dict[str, Any], ours: dict[str, Any]) -> str | None:
+def _difference(theirs: dict[str, Any], ours: dict[str, Any], plan: Plan) -> str | None:
     if theirs["format"] > _FORMAT:
         return "was written by a newer jaxobs"
     name = next((n for n, value in ours["sweep"].items() if theirs["sweep"][n] != value), None)
     if theirs["format"] > 1:
         name = name or identity.differing_setting(theirs["settings"], ours["settings"])
-        if not identity.runs_agree(theirs["first runs"], ours["first runs"]):
+        if not identity.runs_agree(theirs["first runs"], ours["first runs"], plan):
             name = name or "first runs"
     return name and f"is from a different sweep: it differs in its {name}"
 

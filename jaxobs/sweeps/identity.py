@@ -19,6 +19,8 @@ from .measures import INVALID, Measures, Plan
 
 # An array with more entries is described by two sums, and so many first runs are kept.
 _MOST_ENTRIES, _FIRST_RUNS = 64, 256
+# Errors that are as small as rounding, but come from noise, repeat to this share of the largest.
+_NOISE_REPEATS = 0.02
 
 
 def description(plan: Plan, runs: int) -> dict[str, Any]:
@@ -66,7 +68,7 @@ def differing_setting(saved: dict[str, Any], now: dict[str, Any]) -> str | None:
     return None
 
 
-def runs_agree(saved: dict[str, Any], fresh: dict[str, Any]) -> bool:
+def runs_agree(saved: dict[str, Any], fresh: dict[str, Any], plan: Plan) -> bool:
     """Whether the runs that both hold came out the same."""
     names = set(saved) - {INVALID}
     if names != set(fresh) - {INVALID}:
@@ -74,11 +76,16 @@ def runs_agree(saved: dict[str, Any], fresh: dict[str, Any]) -> bool:
     # Noise is drawn in float32, and its last bit differs between JAX releases.
     tolerance = max(1e-5, epsilon() ** 0.5)
     shared = min(len(saved["diverged"]), len(fresh["diverged"]))
-    pairs = [(np.asarray(saved[n][:shared]), np.asarray(fresh[n][:shared])) for n in names]
-    return all(
-        a.shape == b.shape and np.allclose(a, b, tolerance, 1e3 * epsilon(), equal_nan=True)
-        for a, b in pairs
-    )
+    is_noisy = plan.scenario.noise is not None or plan.scenario.process_noise is not None
+
+    def agree(old: np.ndarray, new: np.ndarray) -> bool:
+        # An error of mere rounding does not repeat. One that noise drives does, however small.
+        rounding = 1e3 * epsilon()
+        if is_noisy:
+            rounding = min(rounding, _NOISE_REPEATS * np.abs(old[np.isfinite(old)]).max(initial=0))
+        return old.shape == new.shape and np.allclose(old, new, tolerance, rounding, equal_nan=True)
+
+    return all(agree(*(np.array(s[n][:shared], float) for s in (saved, fresh))) for n in names)
 
 
 def _named(name: str, value: Any) -> Iterator[tuple[str, Any]]:

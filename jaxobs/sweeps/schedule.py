@@ -32,7 +32,7 @@ def run_all(
         checkpoint, done = _resume(folder, plan, first, measures)
         for start, stop in stretches(done)[:1]:
             saved = {name: values[start:stop] for name, values in measures.items()}
-            if not runs_agree(saved, block_at(start) if start else first):
+            if not runs_agree(saved, block_at(start) if start else first, plan):
                 raise refusal(folder, "is from a different sweep: its first runs do not repeat")
     if checkpoint:
         checkpoint.drop_damaged()

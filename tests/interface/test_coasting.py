@@ -50,3 +50,8 @@ def test_a_lost_channel_matters_unless_the_others_stand_in_for_it():
 
 def test_a_users_observer_keeps_its_own_valid():
     assert not invalid_rows(Smoother(np.array(0.5)), ROWS > 10)
+
+
+def test_a_slow_mode_that_no_sample_corrects_buys_no_time():
+    plant = jo.LinearPlant([[0, 1, 0], [0, 0, 0], [0, 0, -1e-3]], None, [1, 0, 0])
+    assert invalid_rows(jo.LuenbergerObserver(plant, -10), ROWS > 500) == list(range(551, 3000))

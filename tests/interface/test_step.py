@@ -32,7 +32,7 @@ def test_traced_steps_flag_what_known_ones_refuse():
 
     even, late = np.array([0, 0.01, 0.01, 0.01]), np.array([0, 0.01, 0.02, 0.01])
     assert not flags(0.8, 0.01, even).any()
-    assert flags(0.8, 0.01, late).tolist() == [False, False, True, True]
+    assert flags(0.8, 0.01, late).tolist() == [False, False, True, False]
     assert flags(0.8, 0.02, even).all() and flags(1.01, 0.01, even).all()
 
 
@@ -52,7 +52,6 @@ def test_a_plant_of_an_unknown_kind_means_a_bare_signal_and_warns(recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match="plant is a str.*AbstractPlant"):
         assert jo.estimate(Bare("motor"), log).output_disturbance.tolist() == [[3], [4]]
-
 
 
 def test_a_discrete_plants_steps_take_the_jitter_that_its_log_may_have():

@@ -239,7 +239,7 @@ def test_live_and_batch_read_the_same_input_alike(case):
     stepped = jax.tree.map(lambda *row: np.stack(row), *rows)
     assert_close(table(stepped), table(est))
     assert_array_equal(stepped.valid, est.valid)
-    for bad in (np.full(case.outputs, np.inf), np.zeros(case.outputs + 1), ["1"] * case.outputs):
+    for bad in (np.full(case.outputs, np.inf), np.zeros(case.outputs + 1), ["one"] * case.outputs):
         with pytest.raises(ValueError, match="infinite|output|real numbers"):
             live.step(bad, u[0])
 

@@ -26,6 +26,9 @@ def test_every_way_of_writing_a_missing_sample_is_one():
         live.reset()
         assert [live.step(y) for y in (1.0, missing, 1.0)][-1].x == pytest.approx(expected)
         assert CHAIN.step(CHAIN.step(state, missing)[0], 1.0)[1].x == pytest.approx(expected)
+    assert live.step("1.5").x == pytest.approx(
+        jo.estimate(CHAIN, jo.Log(np.arange(4) * 0.01, ["1", "nan", "1", "1.5"])).x[-1]
+    )
     with pytest.raises(ValueError, match="u must be finite"):
         live.step(1.0, masked)
 
@@ -55,3 +58,12 @@ def test_float32_gives_the_speed_or_one_warning(speed, offset):
         error = abs(speed(t, offset + 0.5 * t) - 0.5)
     assert [w.category for w in caught] == [jo.AccuracyWarning] * (offset > 100)
     assert error < 0.005 or "configure" in str(caught[0].message) and caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("speed", [by_live, by_estimate])
+def test_in_float32_a_spike_hides_nothing_and_coming_to_rest_is_no_fault(speed):
+    t = np.arange(10_000) * 1e-3
+    with jax.enable_x64(False):
+        with pytest.warns(jo.AccuracyWarning, match="derivatives will be biased"):
+            speed(t, 3e3 + 0.5 * t + 5 * (np.arange(len(t)) == 100))
+        assert abs(speed(t, 1 - np.exp(-2 * t))) < 1e-3

@@ -151,3 +151,15 @@ def test_saving_keeps_a_files_nature(path):
     with pytest.raises(OSError, match="no ordinary file"):
         jo.save(path.parent, OBSERVER)
     assert_array_equal(jo.load(path).poles, [-5, -5])
+
+
+def test_version_1_functional_observers_in_mixed_units_keep_their_numbers():
+    folder = ROOT / "tests/saved/v1"
+    expected = json.loads((folder / "mixed-units-gains.json").read_text())
+    loaded = {name: jo.load(folder / f"functional-{name}.json") for name in ("Z", "poles")}
+    with pytest.warns(jo.AccuracyWarning, match="ranks that rounding decided.*Build it again"):
+        loaded["unsound"] = jo.load(folder / "functional-unsound.json")
+    given = loaded["Z"]
+    built = jo.FunctionalObserver(given.plant, functional=given.functional, Z=given.Z)
+    for name, observer in [*loaded.items(), ("Z", built)]:
+        assert_allclose(observer.matrices.E[-1], expected[name], rtol=1e-4)

@@ -179,3 +179,15 @@ def test_two_unequal_processes_equal_one_and_resume_its_work(tmp_path, run_examp
             process.kill()
     for rank in "01":
         assert_allclose(np.load(f"two/rmse_d_{rank}.npy"), expected, rtol=1e-10)
+
+
+def test_first_runs_tell_sweeps_apart_however_faint_their_noise(tmp_path):
+    plant = jo.LinearPlant(0.5, None, 1, dt=1)
+
+    def faint(level):
+        noisy = jo.Scenario(plant, np.arange(20), noise=1.0, randomize=lambda key: {"noise": level})
+        return jo.sweep(jo.LuenbergerObserver(plant, 0.1), noisy, 0, 4, checkpoint=tmp_path)
+
+    faint(1e-15)
+    with pytest.raises(ValueError, match="differs in its first runs"):
+        faint(2e-15)

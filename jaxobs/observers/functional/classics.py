@@ -47,7 +47,7 @@ def kim_rew(
     N = np.block([[R + T @ G @ H1, -T @ G], [K @ G @ H1 + H2, np.eye(q) - K @ G]])
     J = np.vstack([S + T @ G @ E[h:], K @ G @ E[h:] + K @ (A - np.eye(n)) @ C_inverse + H2 @ gain])
     on_y = np.linalg.solve(B, E)
-    found = in_sound_units(plant, L0, "filter")
+    found = in_sound_units(plant, L0, "filter", has_Z=True)
     exact = np.linalg.solve(B, found.pair.exact * found.structure.units.of_gain("filter"))
     return L0, B, np.hstack([on_y, J - N @ on_y]) - exact
 

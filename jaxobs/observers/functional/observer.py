@@ -29,7 +29,7 @@ from . import classics, equations
 from .equations import Pair, functional_pair
 from .existence import FunctionalExistence, functional_existence
 from .output_model import OutputModel
-from .structure import Structure, in_sound_units
+from .structure import Structure, as_in_version_1, in_sound_units
 
 
 class Matrices(NamedTuple):
@@ -113,10 +113,13 @@ class FunctionalObserver(AbstractObserver):
             raise ValueError("Give either poles or Z.")
         self.plant, self.form = plant, form
         poles = 0.5 if poles is None and Z is None else poles
-        if _choices is None:
-            if not (report := functional_existence(plant, functional, form=form)).exists:
+        if _choices is None or "ranks" not in _choices:
+            report = functional_existence(plant, functional, form=form)
+            arguments = known(plant) or plant, report.functional, form
+            found = None if _choices is None else as_in_version_1(*arguments)
+            if found is None and not report.exists:
                 raise ValueError(f"The observer does not exist. {report}")
-            found = in_sound_units(known(plant) or plant, report.functional, form)
+            found = found or in_sound_units(*arguments, has_Z=Z is not None)
             self._functional, self._structure = report.functional, found.structure
             self._rows, M = found.rows, found.rows @ found.pair.M
             placement, self._poles = design_placement(found.pair.F, M, poles, True, found.noise)
@@ -167,8 +170,12 @@ class FunctionalObserver(AbstractObserver):
     def Z(self) -> Float[Array, "order seen"]:
         if self._Z is not None:
             return self._Z
-        gain = self._gain(self._pair()) * self._structure.units.of_gain(self.form)
-        return namespace(self).linalg.solve(self._B, gain)
+        pair, units = self._pair(), self._structure.units
+        gain = self._gain(pair)
+        if set(units.output) != {1.0}:
+            # The outputs' units decide which part is free, but the whole serves as Z in any.
+            gain = pair.exact + gain @ pair.free
+        return namespace(self).linalg.solve(self._B, gain * units.of_gain(self.form))
 
     @property
     def poles(self) -> Complex[Array, " movable"]:

@@ -7,13 +7,15 @@ from jaxtyping import Float
 
 from ...design.observability import Observability, Staircase, find_staircase, hidden_modes
 from ...design.units import natural_units, power_of_two
+from ...errors import warn
 from ...numerics.arrays import Array
 from ...plants.linear import LinearPlant
 from .equations import Pair, functional_pair, observed, outside, pseudo_inverse, selector
 
 _RANK_TOLERANCE = 1e-11
-# The user's own units serve if the design comes out this accurately in them.
-_SOUND = 1e-12
+# The user's own units serve if the design misses its identities by less than this in them. A gain
+# Z that was given refers to those units, so then they are kept for as long as they work at all.
+_ACCURATE, _USABLE = 1e-12, 1e-6
 # Rows of L₀ that are nearer dependence than this lose too many digits.
 _WORST_CONDITION = 1e3
 
@@ -30,6 +32,9 @@ class Units(NamedTuple):
         """Each entry of v gets the size that `state` gives it."""
         sizes = power_of_two(np.abs(selector(plant, functional) * state).max(axis=1))
         return Units(*(tuple(part.tolist()) for part in (state, output, sizes)))
+
+    def as_given(self) -> "Units":
+        return Units(*((1.0,) * len(part) for part in self))
 
     def applied(self, plant: LinearPlant, functional: Array) -> tuple[LinearPlant, Array]:
         (x, d), y = np.split(np.array(self.state)[None], [plant.states], 1), self.per_output
@@ -91,24 +96,32 @@ def in_natural_units(plant: LinearPlant, functional: Array, form: str) -> Assess
     return _assess(plant, functional, form, Units.of(plant, functional, state, 1 / weights))
 
 
-def in_sound_units(plant: LinearPlant, functional: Array, form: str) -> Assessment:
+def in_sound_units(plant: LinearPlant, functional: Array, form: str, has_Z: bool) -> Assessment:
     """In the user's units where those are sound, since Z and the choice among gains refer to them.
 
     Rescaling the states alone comes next, because that still leaves Z its meaning.
     """
     natural = in_natural_units(plant, functional, form)
     reference = natural.structure.units
-    given = Units(*((1.0,) * len(part) for part in reference))
-    for units in (given, reference._replace(output=given.output)):
-        if not are_apart(functional * np.array(units.state[: plant.states])):
-            continue
-        found = _assess(plant, functional, form, units)
-        if (
-            found.ranks == natural.ranks
-            and _misfit(plant, functional, form, found, natural) < _SOUND
-        ):
-            return found
+    for units in (given := reference.as_given(), reference._replace(output=given.output)):
+        if has_Z or are_apart(functional * np.array(units.state[: plant.states])):
+            found = _assess(plant, functional, form, units)
+            if _misfit(plant, functional, form, found, natural) < (_USABLE if has_Z else _ACCURATE):
+                return found
     return natural
+
+
+def as_in_version_1(plant: LinearPlant, functional: Array, form: str) -> Assessment | None:
+    """In the user's units, sound or not: a version 1 file keeps its numbers."""
+    natural = in_natural_units(plant, functional, form)
+    found = _assess(plant, functional, form, natural.structure.units.as_given())
+    if found.exists and _misfit(plant, functional, form, found, natural) >= _USABLE:
+        warn(
+            "This observer was saved with ranks that rounding decided, in the units that its plant "
+            "is in, and its estimates may be far off. Build it again: "
+            "FunctionalObserver(observer.plant, poles)."
+        )
+    return found if found.exists else None
 
 
 def _assess(plant: LinearPlant, functional: Array, form: str, units: Units) -> Assessment:
@@ -135,6 +148,8 @@ def _misfit(
     plant: LinearPlant, functional: Array, form: str, found: Assessment, natural: Assessment
 ) -> float:
     """How far `found` misses the identities that define F and M, seen in natural units."""
+    if found.ranks != natural.ranks:
+        return np.inf
     units, pair = found.structure.units, found.pair
     plant, _ = units.applied(plant, functional)
     moved, seen = pair.L @ plant.augmented().A, observed(plant, form)

@@ -160,7 +160,7 @@ class LuenbergerObserver(AbstractObserver):
 
     def _operating_limits(self, design: _Design, sampling: Sampling) -> Limits:
         A, C = error_pair(self.plant, self.form)
-        return linear_limits(A, design.gain, C, self.plant.outputs, self.plant.dt)
+        return linear_limits(A, design.gain, C, self.plant, self._placement)
 
     def _accepts(self, intervals: Float[Array, " samples"]) -> Bool[Array, ""]:
         return keeps_sample_time(self.plant, intervals)

@@ -292,7 +292,7 @@ class MixingObserver(AbstractObserver):
 
     def _operating_limits(self, design: _Design, sampling: Sampling) -> Limits:
         gain = design.injection.corrected.B[:, self.plant.inputs :]
-        return linear_limits(self.plant.A, gain, design.model.C, self.plant.outputs)
+        return linear_limits(self.plant.A, gain, design.model.C, self.plant, self._placement)
 
     def _structural_choices(self) -> dict[str, Any] | None:
         return self._placement and self._placement.as_choices()
