@@ -49,7 +49,6 @@ def _compilation(request):
         "test_sinusoid",
         "test_high_gain",
         "test_sweep",
-        "test_checkpoints",
     )
     jax.config.update("jax_disable_most_optimizations", not long_runs)
     yield

@@ -30,6 +30,8 @@ def test_continuous_form_matches_scipy():
         assert_allclose(
             jo.estimate(observer, log, (1, 2), solver=solver).x, expected, atol=tolerance
         )
+    by_euler = jo.estimate(observer, log, (1, 2), solver=diffrax.Euler()).x
+    assert_allclose(by_euler[1], (1, 2) + 0.05 * (system[0] @ (1, 2) + system[1] @ (y[0], u[0])))
 
 
 def test_the_integrator_keeps_a_fast_observer_stable():

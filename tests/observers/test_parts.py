@@ -10,7 +10,8 @@ from jaxobs.interface.samples import KERNEL_MARGIN, buffer_slots
 from jaxobs.observers.parts.delay_line import DelayLine, cubic
 
 
-def test_rounding_does_not_shorten_a_buffer():
+def test_rounding_neither_shortens_nor_lengthens_a_buffer():
+    assert 0.07 / 0.01 > 7 and buffer_slots(0.07, 0.01) == 7 + KERNEL_MARGIN
     assert buffer_slots(0.3, 0.1) == buffer_slots(3, 1) == 3 + KERNEL_MARGIN
 
 

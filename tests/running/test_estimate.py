@@ -31,7 +31,7 @@ def test_traced_time_stamps_work():
 
 
 def test_a_long_log_equals_a_plain_scan_of_step():
-    t = np.arange(20_001) * 0.01
+    t = np.arange(20_011) * 0.01  # A prime, so that the last block is padded.
     y = np.sin(t)
 
     def by_scan(theta):
@@ -45,8 +45,12 @@ def test_a_long_log_equals_a_plain_scan_of_step():
 
 
 def test_a_missing_sample_does_not_poison_the_gradient():
+    class Unmasked(Smoother):
+        def jump(self, design, x, sample):
+            return jnp.where(sample.present, x + self.gain * (sample.y - x), x)
+
     log = jo.Log([0, 1, 2], [1, NAN, 1])
-    last = jax.value_and_grad(lambda gain: jo.estimate(Smoother(gain), log).x[-1, 0])
+    last = jax.value_and_grad(lambda gain: jo.estimate(Unmasked(gain), log).x[-1, 0])
     assert_allclose(last(0.5), (0.75, 1.0))
 
 

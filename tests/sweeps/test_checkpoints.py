@@ -145,7 +145,7 @@ jo.sweep(jo.LuenbergerObserver(plant, 0.1), scenario, 0, 4000, chunk=1, checkpoi
 
 def test_a_killed_sweep_resumes_on_other_devices(tmp_path):
     with subprocess.Popen([sys.executable, "-c", KILLED, tmp_path]) as process:
-        while len(list(tmp_path.glob("runs-*"))) < 3 and process.poll() is None:
+        while len(list(tmp_path.glob("runs-*"))) < 10 and process.poll() is None:
             time.sleep(0.01)
         process.kill()
     marked = mark_last_run(max(tmp_path.glob("runs-*")), "rmse_x")

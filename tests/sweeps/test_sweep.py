@@ -38,6 +38,10 @@ def test_an_unstable_grid_point_is_counted_not_dropped(runs):
     summary = runs.summary("rmse_d")
     assert summary.diverged.tolist() == [0, 0, 0, 1] and np.isinf(summary.quantiles[0.5][3])
     assert runs.worst()[0] == 3 and "100.0% diverged" in repr(runs)
+    # Just past the sampling limit, a run this short grows too little to be noticed.
+    quiet = jo.Scenario(CHAIN, T[:20], noise=1e-3, solver=jo.RK4())
+    near = jo.sweep(OBSERVER, quiet, 0, 2, {"theta": [289.0, 290.0]})
+    assert near.diverged.tolist() == [[False, False], [True, True]]
 
 
 def test_a_runaway_is_flagged_as_estimate_flags_it():

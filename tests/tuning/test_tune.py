@@ -340,3 +340,22 @@ def test_another_jittered_log_compiles_nothing(compilations):
     first = tuned(0)
     compilations.clear()
     assert tuned(1).loss != first.loss and not compilations
+
+
+def test_a_given_value_outside_the_usual_range_is_kept_if_it_is_better(log):
+    class Timid(Smoother):
+        def domains(self, dt):
+            return {"gain": jo.Positive(upper=0.1)}
+
+    fit = jo.tune(Timid(np.array(OPTIMUM)), log)
+    assert fit.observer.gain == OPTIMUM and fit.loss == fit.initial_loss < fit.start_losses[0]
+
+
+def test_no_step_is_taken_that_the_observers_own_check_refuses(log):
+    class Checked(Smoother):
+        def check(self, dt=None):
+            if self.gain > 0.2:
+                raise ValueError("too fast")
+
+    fit = jo.tune(Checked(np.array(0.1)), log)
+    assert 0.199 < fit.observer.gain <= 0.2 and fit.at_bounds == ("gain",)

@@ -14,7 +14,7 @@ from .equations import Pair, functional_pair, observed, outside, pseudo_inverse,
 
 _RANK_TOLERANCE = 1e-11
 # The user's own units serve if the design misses its identities by less than this in them. A gain
-# Z that was given refers to those units, so then they are kept for as long as they work at all.
+# Z that was given refers to the outputs' units, so those are then kept while they work at all.
 _ACCURATE, _USABLE = 1e-12, 1e-6
 # Rows of L₀ that are nearer dependence than this lose too many digits.
 _WORST_CONDITION = 1e3
@@ -87,7 +87,7 @@ class Assessment(NamedTuple):
     def ranks(self) -> tuple[int, ...]:
         levels = map(len, self.structure.stairs.picks)
         free = round(float(np.trace(self.pair.free)))
-        return self.determined, self.exists, free, len(self.rows), len(self.fixed.modes), *levels
+        return free, len(self.rows), len(self.fixed.modes), *levels
 
 
 def in_natural_units(plant: LinearPlant, functional: Array, form: str) -> Assessment:
@@ -103,11 +103,16 @@ def in_sound_units(plant: LinearPlant, functional: Array, form: str, has_Z: bool
     """
     natural = in_natural_units(plant, functional, form)
     reference = natural.structure.units
-    for units in (given := reference.as_given(), reference._replace(output=given.output)):
-        if has_Z or are_apart(functional * np.array(units.state[: plant.states])):
-            found = _assess(plant, functional, form, units)
-            if _misfit(plant, functional, form, found, natural) < (_USABLE if has_Z else _ACCURATE):
-                return found
+    given = reference.as_given()
+    for units in (given, reference._replace(output=given.output)):
+        if units is given and not are_apart(functional):
+            continue
+        found = _assess(plant, functional, form, units)
+        misfit = _misfit(plant, functional, form, found, natural)
+        if misfit < _ACCURATE and found.ranks == natural.ranks:
+            return found
+        if has_Z and units is not given and misfit < _USABLE:
+            return found
     return natural
 
 
@@ -148,7 +153,7 @@ def _misfit(
     plant: LinearPlant, functional: Array, form: str, found: Assessment, natural: Assessment
 ) -> float:
     """How far `found` misses the identities that define F and M, seen in natural units."""
-    if found.ranks != natural.ranks:
+    if not (found.exists and natural.exists):
         return np.inf
     units, pair = found.structure.units, found.pair
     plant, _ = units.applied(plant, functional)
