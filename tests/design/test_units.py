@@ -73,9 +73,9 @@ def test_random_sparse_plants_keep_their_ranks_and_gains(seed):
     assert_allclose(final_d(observer, x, d[0], 300), d[0], rtol=1e-5)
 
 
-def test_a_chain_is_observable_in_any_units_but_rounding_reveals_nothing():
-    chain = jo.LinearPlant(np.eye(4, k=1), None, [1, 0, 0, 0])
-    assert jo.observability(scaled(chain, (1, 1e-9, 1e1, 1e-8))).observable
+def test_small_units_hide_no_mode_and_rounding_reveals_nothing():
+    modal = jo.LinearPlant(np.diag([-1, -2, -3]), None, [1, 1, 1])
+    assert jo.observability(scaled(modal, (1e-6, 1e-6, 1e6))).observable
     at_a_node = jo.LinearPlant(np.diag([-1, -2]), None, [1, np.sin(np.pi)])
     upright = jo.LinearPlant([[-1, 9.81 * np.cos(np.pi / 2)], [0, -2]], None, [1, 0])
     assert not jo.observability(at_a_node).observable and not jo.observability(upright).observable

@@ -258,7 +258,7 @@ def test_padding_does_not_reach_the_gradient(horizon):
     long, short = (rng.normal(size=n) for n in (9000, 1000))
     short[-1] = np.nan
     logs = [jo.Log(np.arange(len(y)) * 0.01, y) for y in (long, short)]
-    observer = jo.LuenbergerObserver(plant.discretize(0.01), (0.5, 0.6))
+    observer = jo.LuenbergerObserver(plant, (-60, -70))
     fit = jo.tune(observer, logs, skip=1.0, holdout=0, horizon=horizon)
     assert fit.converged and fit.loss < 0.8 * fit.initial_loss
     if horizon == 1:
