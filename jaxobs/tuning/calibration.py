@@ -77,7 +77,7 @@ def _decades(moves: Callable[[int], list[float]]) -> int | None:
 
     def is_too_far(decades: int) -> bool:
         changes = moves(decades)
-        return (min(changes) if on_edge else max(changes)) >= _MOVE
+        return (min if on_edge else max)(changes, default=0.0) >= _MOVE
 
     direction = -1 if is_too_far(0) else 1
     # Outwards from the guess, since an absurd value can be very slow to run.
