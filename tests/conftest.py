@@ -49,6 +49,7 @@ def _compilation(request):
         "test_sinusoid",
         "test_high_gain",
         "test_sweep",
+        "test_checkpoints",  # It compares with other processes, which round as optimised code does.
     )
     jax.config.update("jax_disable_most_optimizations", not long_runs)
     yield
