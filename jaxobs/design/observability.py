@@ -44,7 +44,8 @@ class Staircase(NamedTuple):
     @staticmethod
     def from_saved(saved: dict[str, Any]) -> "Staircase":
         scale, weight, picks = (saved[name] for name in Staircase._fields)
-        return Staircase(tuple(scale), tuple(weight), tuple(map(tuple, picks)))
+        rows = tuple(tuple(map(int, picked)) for picked in picks)
+        return Staircase(tuple(scale), tuple(weight), rows)
 
     def balanced(self, A: Array, C: Array) -> tuple[Array, Array]:
         scale = np.array(self.state_scale)

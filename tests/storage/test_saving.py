@@ -163,3 +163,8 @@ def test_version_1_functional_observers_in_mixed_units_keep_their_numbers():
     built = jo.FunctionalObserver(given.plant, functional=given.functional, Z=given.Z)
     for name, observer in [*loaded.items(), ("Z", built)]:
         assert_allclose(observer.matrices.E[-1], expected[name], rtol=1e-4)
+
+
+def test_whole_numbers_may_be_rewritten_with_a_point(path):
+    path.write_text(json.dumps(json.loads(path.read_text(), parse_int=float)))
+    assert_array_equal(jo.load(path).gain, OBSERVER.gain)
