@@ -14,6 +14,7 @@ from ..data.estimates import Estimate
 from ..numerics.arrays import Array, ArrayLike, Flag
 from ..numerics.printing import described
 from ..numerics.tracing import is_traced, known
+from ..plants.sample_time import even_intervals
 from .admission import (
     admit_intervals,
     admit_sample,
@@ -195,7 +196,7 @@ class AbstractObserver(eqx.Module):
             The state before the first `step`.
         """
         sampling = sampling_for(self, dt, smooth_input=smooth_input, solver=solver)
-        admitted = admit_intervals(self, sampling.dt.repeat(2))
+        admitted = admit_intervals(self, even_intervals(sampling.dt))
         checked = check_if_known(self, sampling.dt)
         state = begin(self, sampling, initial_estimate(self, x0), checked=checked)
         return ready_to_step(self, state, admitted)

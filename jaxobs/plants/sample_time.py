@@ -13,6 +13,11 @@ _MOST_JITTER = 0.5
 _MOST_DRIFT = 1e-3
 
 
+def even_intervals(dt: Array | float) -> Float[Array, " 2"]:
+    """They stand for a whole even grid. One alone would be taken for a single live step."""
+    return dt * np.ones(2)
+
+
 def keeps_sample_time(plant: AbstractPlant, intervals: Float[Array, " samples"]) -> Bool[Array, ""]:
     if plant.dt is None:
         return np.asarray(True)

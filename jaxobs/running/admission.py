@@ -16,6 +16,7 @@ from ..interface.samples import KERNEL_MARGIN, Sampling
 from ..numerics.arrays import Array, Flag
 from ..numerics.precision import is_single_precision
 from ..numerics.tracing import is_traced, known
+from ..plants.sample_time import even_intervals
 
 # Sample times are grouped by the preferred numbers 1, 1.25, 1.6, 2, 2.5, …: ten to a decade.
 _GROUP_RATIO = 10**0.1
@@ -69,7 +70,7 @@ def admit_timeline(
         smooth_input=smooth_input,
         solver=solver,
     )
-    intervals = sampling.dt.repeat(2) if timeline.even else timeline.intervals[1:]
+    intervals = even_intervals(sampling.dt) if timeline.even else timeline.intervals[1:]
     admitted = admit_intervals(observer, intervals)
     if observer.max_delay and not timeline.even:
         sampling = dataclasses.replace(sampling, slots=_uneven_slots(observer.max_delay, timeline))

@@ -63,6 +63,7 @@ def estimate(
     sampling, admitted, spacing = admit_log(observer, log, solver)
     checked, x0 = check_if_known(observer, spacing), initial_estimate(observer, x0)
     may_be_regular = observer.max_delay is not None and log.timeline.even and is_traced(log.y)
+    # Under plain `grad` y is traced yet known, and has been found regular or not already.
     run = _regular_if_complete if may_be_regular and not sampling.regular else _run
     signals = log.y, log.u, log.timeline.uneven_intervals
     rows, onset = run(observer, sampling, x0, signals, admitted, checked)

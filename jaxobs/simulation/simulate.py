@@ -4,7 +4,6 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..data.logs import Log
@@ -15,7 +14,7 @@ from ..interface.step import ObserverState, begin
 from ..numerics.arrays import ArrayLike
 from ..numerics.tracing import is_traced
 from ..plants.base import sizes
-from ..plants.sample_time import check_sample_time
+from ..plants.sample_time import check_sample_time, even_intervals
 from ..running.admission import admit_timeline, require_observer
 from ..running.divergence import check_simulated
 from .keys import as_key
@@ -85,7 +84,8 @@ def _checked(scenario: Any) -> Scenario:
         raise ValueError(f"Expected a jaxobs.Scenario, not {type(scenario).__name__}.")
     plant, timeline, drawn = scenario.plant, scenario.timeline, scenario
     if plant is not None and (timeline.even or not is_traced(timeline)):
-        intervals = np.full(2, timeline.dt) if timeline.even else timeline.intervals[1:]
+        dt = timeline.dt if timeline.even else None
+        intervals = timeline.intervals[1:] if dt is None else even_intervals(dt)
         check_sample_time(plant, intervals)
     if scenario.randomize is not None:
         drawn = eqx.filter_eval_shape(Scenario.draw, scenario, as_key(0))

@@ -13,14 +13,10 @@ import numpy as np
 import optax
 
 from ..numerics.arrays import Array
+from ..numerics.loops import select
 from .objective import LogObjective, Points
 
 _MEMORY = 30
-
-
-def _where(mask: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, otherwise)
-
 
 _CURVATURE = optax.scale_by_lbfgs(memory_size=_MEMORY)
 
@@ -29,8 +25,8 @@ _CURVATURE = optax.scale_by_lbfgs(memory_size=_MEMORY)
 @jax.vmap
 def _lbfgs_step(state: Any, z: Array, g: Array, moved: Array, restart: Array) -> tuple[Any, Any]:
     fresh = _CURVATURE.init(z)
-    scaled, updated = _CURVATURE.update(g, _where(restart, fresh, state), z)
-    return _where(moved, updated, state), scaled
+    scaled, updated = _CURVATURE.update(g, select(restart, fresh, state), z)
+    return select(moved, updated, state), scaled
 
 
 class LBFGS:
@@ -62,7 +58,8 @@ class GivenOptimizer:
         if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
             raise ValueError(f"optimizer must be such as optax.adam(0.05), not {optimizer!r}.")
         if not isinstance(optimizer, optax.GradientTransformation):
-            optimizer = _as_transformation(optimizer)
+            # `optax.MultiSteps` is a class with the two methods.
+            optimizer = optax.GradientTransformation(optimizer.init, optimizer.update)
         self._step, self._arguments = _compiled_step(optimizer), (problem, problem.box)
         with _refused_by_name():
             state = jax.vmap(optimizer.init)(jnp.asarray(z))
@@ -77,11 +74,6 @@ class GivenOptimizer:
         return np.asarray(update, dtype=float)
 
 
-def _as_transformation(optimizer: Any) -> optax.GradientTransformation:
-    """`optax.MultiSteps` is a class with the two methods."""
-    return optax.GradientTransformation(optimizer.init, optimizer.update)
-
-
 # An optimiser is made of closures, so each new one compiles. Only the latest are kept.
 @functools.lru_cache(maxsize=4)
 def _compiled_step(optimizer: optax.GradientTransformation) -> Callable[..., Any]:
@@ -93,7 +85,7 @@ def _compiled_step(optimizer: optax.GradientTransformation) -> Callable[..., Any
 
         def step(state: Any, z: Array, f: Array, g: Array, moved: Array) -> tuple[Any, Array]:
             update, updated = extended.update(g, state, z, value=f, grad=g, value_fn=value)
-            return _where(moved, updated, state), jnp.asarray(update)
+            return select(moved, updated, state), jnp.asarray(update)
 
         return jax.vmap(step)(*inputs)
 
