@@ -23,6 +23,8 @@ from .migrations import ANY_ARGUMENTS, FORMAT, VERSION, migrated
 
 # Two gains that differ by less than this, entry by entry, differ by rounding.
 _SAME_GAIN = 1e-9
+# A sensitive placement differs this much between processors, which is far less than any edit.
+_UNEDITED_GAIN = 1e-6
 
 
 def save(path: PathLike, observer: AbstractObserver) -> None:
@@ -117,9 +119,9 @@ def _built(document: dict[str, Any], supplied: dict[str, Any]) -> Any:
             raise
         return observer
     placed = observer.parameter(name)
-    if placed.shape == gain.shape and _is_rounding(placed, gain):
+    if _agree(placed, gain, _SAME_GAIN):
         return observer
-    if by_gain() is None:
+    if not _agree(placed, gain, _UNEDITED_GAIN) and by_gain() is None:
         warn(
             f"The file's derived {name} does not give its poles, as happens after an edit. The "
             f"{name} was placed anew from the poles; save the observer again to end this note.",
@@ -129,8 +131,10 @@ def _built(document: dict[str, Any], supplied: dict[str, Any]) -> Any:
     return observer.replace(**{name: gain})
 
 
-def _is_rounding(placed: Array, saved: Array) -> bool:
+def _agree(placed: Array, saved: Array, tolerance: float) -> bool:
     """Rows and columns each have their own units, and an entry is judged in the finer."""
+    if placed.shape != saved.shape:
+        return False
     rows, columns = (np.abs(saved).max(axis=axis, keepdims=True) for axis in (1, 0))
     size = np.minimum(rows, columns) + 1e-6 * np.abs(saved).max()
-    return bool((np.abs(placed - saved) <= _SAME_GAIN * size).all())
+    return bool((np.abs(placed - saved) <= tolerance * size).all())

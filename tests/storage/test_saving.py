@@ -153,6 +153,8 @@ def test_saving_keeps_a_files_nature(path):
     assert_array_equal(jo.load(path).poles, [-5, -5])
 
 
+# The fourfold pole is missed by about the tolerance, so the processor decides whether that warns.
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:4 pole.s. were not achieved")
 def test_version_1_functional_observers_in_mixed_units_keep_their_numbers():
     folder = ROOT / "tests/saved/v1"
     expected = json.loads((folder / "mixed-units-gains.json").read_text())
