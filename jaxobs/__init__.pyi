@@ -24,6 +24,7 @@ from .observers.functional.existence import FunctionalExistence as FunctionalExi
 from .observers.functional.existence import functional_existence as functional_existence
 from .observers.functional.observer import FunctionalObserver as FunctionalObserver
 from .observers.high_gain.observer import HighGainObserver as HighGainObserver
+from .observers.kalman.observer import KalmanObserver as KalmanObserver
 from .observers.least_squares.analysis import LeastSquaresAnalysis as LeastSquaresAnalysis
 from .observers.least_squares.observer import LeastSquaresObserver as LeastSquaresObserver
 from .observers.least_squares.operators import Convolutions as Convolutions
@@ -36,8 +37,9 @@ from .observers.mixing.observer import MixingObserver as MixingObserver
 from .observers.sinusoid.observer import SinusoidObserver as SinusoidObserver
 from .plants.base import AbstractPlant as AbstractPlant
 from .plants.linear import LinearPlant as LinearPlant
-from .plants.nonlinear import OutputFeedbackPlant as OutputFeedbackPlant
-from .plants.nonlinear import TriangularPlant as TriangularPlant
+from .plants.nonlinear import NonlinearPlant as NonlinearPlant
+from .plants.normal_forms import OutputFeedbackPlant as OutputFeedbackPlant
+from .plants.normal_forms import TriangularPlant as TriangularPlant
 from .plots.estimates import plot_estimate as plot_estimate
 from .plots.estimates import plot_residuals as plot_residuals
 from .plots.response import plot_frequency_response as plot_frequency_response
@@ -47,6 +49,7 @@ from .plots.results import plot_history as plot_history
 from .readers.read_log import read_log as read_log
 from .running.estimate import estimate as estimate
 from .running.live import LiveObserver as LiveObserver
+from .running.smooth import smooth as smooth
 from .simulation.scenario import Scenario as Scenario
 from .simulation.simulate import simulate as simulate
 from .solvers.exact_linear import ExactLinear as ExactLinear

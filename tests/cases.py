@@ -43,6 +43,20 @@ def spring(x, u):
     return jnp.array([0.0, -2 * jnp.sin(x[0]) - x[1] + u[0]])
 
 
+def swing(x, u, d):
+    return jnp.array([x[1], -4 * jnp.sin(x[0]) - x[1] + u[0] + d[0]])
+
+
+def swing_sensors(x, u, d):
+    return jnp.array([x[0] + 0.2 * jnp.sin(x[0]), 0.1 * x[1] + 0.3 * u[0]])
+
+
+def functions_of(observer):
+    """What `load` must be given."""
+    return {name: getattr(observer.plant, name, None) for name in ("phi", "f", "h")}
+
+
+SWING = jo.NonlinearPlant(swing, swing_sensors, states=2, inputs=1, disturbances=1)
 SPRING = jo.TriangularPlant(2, spring)
 AXES = jo.TriangularPlant(2, channels=2)
 OSCILLATOR = jo.LinearPlant([[0, 1], [-4, -0.1]], [0, 1], [1, 0], 0.3)
@@ -68,5 +82,8 @@ CASES = {
     "sinusoid": Case(jo.SinusoidObserver(FEEDBACK, 1, True, (7, 20)), ("memory", "filters", "k")),
     "sinusoid, gradient law": Case(jo.SinusoidObserver(None, band=(5, 15), gamma=2.0), ("gamma",), 0),
     "functional": Case(jo.FunctionalObserver(LOADED.discretize(DT), (0.7, 0.8)), ("poles",), uneven=False),
+    "kalman": Case(jo.KalmanObserver(MOTOR, (0.01, 3, 200), [[0.01, 0.002], [0.002, 0.04]]), ("Q", "R", "A"), 2, 2),
+    "kalman, extended": Case(jo.KalmanObserver(SWING, (0, 1, 300), (0.01, 0.1), 1.0), ("R", "Q", "P0"), 1, 2),
+    "kalman, unscented": Case(jo.KalmanObserver(SPRING, (0, 1, 900), 0.01, (1, 2, 3), "unscented"), ("Q", "R")),
 }
 # fmt: on

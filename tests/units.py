@@ -26,7 +26,7 @@ def other_units(observer, rng, decades=5):
     if isinstance(observer, jo.LeastSquaresObserver) and len(observer.analysis().W) > plant.states:
         # Its fit weighs each row in that row's own units.
         y, t = np.full_like(y, y[0]), 1.0
-    if isinstance(plant, jo.LinearPlant):
+    if isinstance(plant, jo.LinearPlant | jo.NonlinearPlant):
         x, d = (10 ** rng.uniform(-decades, decades, n) for n in (plant.states, plant.disturbances))
         return Units(x, d, y, t)
     order = 0 if plant is None else plant.states // plant.outputs
@@ -59,6 +59,12 @@ def _argument(owner, name, value, units):
         return lambda z, u: value(z / x, u) * x / t
     if name == "phi":
         return lambda v: value(v / y[0]) * x / t
+    if name in ("f", "h"):
+        return lambda z, u, w: value(z / x, u, w / d) * (x * per_step if name == "f" else y)
+    if isinstance(owner, jo.KalmanObserver) and name in ("Q", "R", "P0"):
+        sizes = y if name == "R" else state
+        factor = np.outer(sizes, sizes) if np.ndim(value) == 2 else sizes**2
+        return value * factor * (per_step if name == "Q" else 1)
     if name == "covariances":
         return value[0] * np.outer(x, x) / t, value[1] * np.outer(y, y) * t
     if name == "B" and isinstance(owner, jo.FunctionalObserver):

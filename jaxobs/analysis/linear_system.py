@@ -36,6 +36,11 @@ class System(NamedTuple):
 
 def linear_system(observer: AbstractObserver, dt: ArrayLike | None) -> System:
     require_observer(observer)
+    if observer._has_likelihood:
+        raise ValueError(
+            "A Kalman filter's gain changes with time. For the settled filter as a linear system, "
+            "use LuenbergerObserver(plant, gain=kalman_gain(plant, Q, R))."
+        )
     if (dt := dt or getattr(observer.plant, "dt", None)) is not None:
         dt = float(positive(dt, "dt"))
         observer.init(dt)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ..data.estimates import Estimate
 from ..numerics.arrays import Array
 from ..observers.high_gain.observer import HighGainObserver
-from ..plants.nonlinear import TriangularPlant
+from ..plants.normal_forms import TriangularPlant
 from ..running.estimate import estimate
 from ..simulation.scenario import Scenario
 from ..simulation.simulate import simulate

@@ -29,6 +29,9 @@ class Estimate(eqx.Module):
         t: The log's times.
         diverged: Whether the run blew up or, under `jit`, should have been refused.
         diverged_at: The time at which it did, or infinity.
+        x_std: The standard deviation of the error in x, from an observer that knows it. It is
+            infinite for a state that the samples have not yet fixed.
+        d_std: The same for d.
     """
 
     x: Float[Array, "*samples states"] | None = None
@@ -40,6 +43,8 @@ class Estimate(eqx.Module):
     t: Float[Array, " samples"] | None = None
     diverged: Bool[Array, ""] | None = None
     diverged_at: Float[Array, ""] | None = None
+    x_std: Float[Array, "*samples states"] | None = None
+    d_std: Float[Array, "*samples disturbances"] | None = None
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row per sample, and a column per channel; the prediction of y is `y_predicted`."""
@@ -47,7 +52,7 @@ class Estimate(eqx.Module):
             raise ValueError("Only the estimate of one whole log converts to a data frame.")
         signals = {"x": self.x, "d": self.d, "output_disturbance": self.output_disturbance}
         named = {"t": self.t, **signals, "y_predicted": self.y, **self.extra, "valid": self.valid}
-        return frame(columns_of(named))
+        return frame(columns_of(named | {"x_std": self.x_std, "d_std": self.d_std}))
 
     def __repr__(self) -> str:
         return described(self)

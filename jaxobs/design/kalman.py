@@ -6,7 +6,7 @@ import scipy.linalg
 from jaxtyping import Float
 
 from ..numerics.arrays import Array, ArrayLike
-from ..numerics.checks import finite, matrix, vector
+from ..numerics.covariances import as_matrix, covariance
 from ..numerics.matrices import balancing, least_squares, matrix_sign, rescaled
 from ..numerics.tracing import frozen, is_traced, known, namespace
 from ..plants.linear import LinearPlant, require_linear
@@ -47,7 +47,8 @@ def kalman_gain(
 
 
 def covariances(Q: ArrayLike, R: ArrayLike, states: int, outputs: int) -> tuple[Array, Array]:
-    return _covariance(Q, "Q", states, definite=False), _covariance(R, "R", outputs, definite=True)
+    Q, R = covariance(Q, "Q", states), covariance(R, "R", outputs, definite=True)
+    return as_matrix(Q, states), as_matrix(R, outputs)
 
 
 def optimal_gain(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Float[Array, "n p"]:
@@ -108,19 +109,3 @@ def _solve_by_sign(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Ar
     annihilator = matrix_sign(rescaled(hamiltonian, scale)) + jnp.eye(2 * n)
     P = -least_squares(annihilator[:, n:], annihilator[:, :n]) * scale[n:, None] / scale[None, :n]
     return (P + P.T) / 2
-
-
-def _covariance(value: ArrayLike, name: str, size: int, definite: bool) -> Array:
-    array = finite(value, name)
-    if array.ndim < 2:
-        array = np.eye(size) * vector(array, name, size, broadcast=True)[None]
-    array = matrix(array, name, size, size)
-    symmetric = (array + array.T) / 2
-    if (values := known(array)) is not None:
-        roots = np.sqrt(np.abs(np.diagonal(values)))
-        scaled = values / np.outer(*[np.where(roots > 0, roots, 1.0)] * 2)
-        least = np.linalg.eigvalsh(scaled + scaled.T)[0]
-        if np.abs(scaled - scaled.T).max() > 1e-4 or least < (1e-14 if definite else -1e-9):
-            kind = "positive definite" if definite else "positive semidefinite"
-            raise ValueError(f"{name} is a covariance, so it must be symmetric and {kind}.")
-    return symmetric

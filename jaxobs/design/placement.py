@@ -11,7 +11,6 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 import scipy.optimize
-import scipy.signal
 from jaxtyping import Complex, Float
 
 from ..numerics.arrays import Array, ComplexLike
@@ -221,6 +220,7 @@ def _more_accurate(
         with warnings.catch_warnings(action="ignore"):
             # A sweep costs n⁵, and the first few do most of the good.
             sweeps, outputs = int(np.clip(4000 / len(H) ** 2, 1, 30)), np.eye(len(H), C0.shape[1])
+            # SciPy imports this part on first use, which spares most runs a second.
             robust: Any = scipy.signal.place_poles(H.T, outputs, paired, maxiter=sweeps)
     except ValueError:  # It refuses poles repeated more often than there are outputs.
         return chains

@@ -26,10 +26,6 @@ from .step import Feed
 if TYPE_CHECKING:
     from .observer import AbstractObserver
 
-REMEDY = (
-    "Lower the gain, start nearer the true state, or check the plant model. A very stiff phi "
-    "needs solver=diffrax.Kvaerno5(), and a gap of thousands of its time constants a split log."
-)
 # Observers and plants are immutable, and a check can cost more than a short run.
 _PASSED: weakref.WeakValueDictionary[tuple[int, float], Any] = weakref.WeakValueDictionary()
 
@@ -124,8 +120,8 @@ def admit_sample(
     return Feed(y, held, u_now, dt), admitted
 
 
-def report_step(now: Estimate, coarse: Array | None) -> None:
+def report_step(now: Estimate, coarse: Array | None, remedy: str) -> None:
     if now.diverged:
-        raise DivergenceError(f"The estimate diverged at this step. {REMEDY}", result=now)
+        raise DivergenceError(f"The estimate diverged at this step. {remedy}", result=now)
     if coarse:
         warn(COARSE)

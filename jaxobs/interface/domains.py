@@ -84,4 +84,13 @@ class Polynomial:
     scaled_by: str | None = None
 
 
-Domain = Real | Positive | Poles | Polynomial
+@dataclass(frozen=True)
+class Covariance:
+    """The domain of a covariance, which keeps its form and its zeros. Its variances are bounded."""
+
+    lower: ArrayLike = 0.0
+    upper: ArrayLike = math.inf
+    hard: bool = False
+
+
+Domain = Real | Positive | Poles | Polynomial | Covariance

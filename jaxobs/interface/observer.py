@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 
 import diffrax
 import equinox as eqx
@@ -28,6 +28,9 @@ from .domains import Domain
 from .parameters import read_parameter, write_parameter
 from .samples import Sample, Sampling
 from .step import ObserverState, begin, finished_step, ready_to_step
+
+if TYPE_CHECKING:
+    from .smoother import AbstractSmoother
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -73,6 +76,13 @@ class AbstractObserver(eqx.Module):
     """
 
     plant: eqx.AbstractVar[Any]
+    # Whether it reports `Innovations`.
+    _has_likelihood: ClassVar[bool] = False
+    # What to try after a divergence.
+    _remedy: ClassVar[str] = (
+        "Lower the gain, start nearer the true state, or check the plant model. A very stiff phi "
+        "needs solver=diffrax.Kvaerno5(), and a gap of thousands of its time constants a split log."
+    )
 
     def design(self, sampling: Sampling) -> PyTree:
         """Numbers that stay fixed over a run, computed once outside the loop."""
@@ -126,7 +136,15 @@ class AbstractObserver(eqx.Module):
         """The seconds of past samples that the observer's buffers hold, if it has any."""
         return None
 
-    def _operating_limits(self, design: PyTree, sampling: Sampling) -> Limits | None:
+    @property
+    def _is_faster_if_regular(self) -> bool:
+        """Whether a promise of even, complete samples is worth a compilation of its own."""
+        return self.max_delay is not None
+
+    def _smoother(self) -> "AbstractSmoother | None":
+        return None
+
+    def _operating_limits(self, design: PyTree, sampling: Sampling, x0: Array) -> Limits | None:
         """How long a built-in family may coast, and what `check` would say, computed in JAX."""
         return None
 
@@ -226,7 +244,7 @@ class AbstractObserver(eqx.Module):
         feed, admitted = admit_sample(self, y, u, u_now, dt, state.first)
         state, now, coarse = _compiled_step(self, state, feed, admitted)
         if not is_traced(now, coarse):
-            report_step(now, coarse)
+            report_step(now, coarse, self._remedy)
         return state, now
 
 

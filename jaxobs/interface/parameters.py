@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from ..numerics.arrays import Array
-from ..numerics.checks import finite
-from ..numerics.tracing import namespace
+from ..numerics.checks import finite, real
+from ..numerics.tracing import is_traced, namespace
 
 Module = TypeVar("Module", bound=eqx.Module)
 Path = tuple[str | int, ...]
@@ -94,7 +94,8 @@ def _like(old: Array, value: Any, name: str) -> Array:
     xp = namespace(value)
     value = xp.asarray(value)
     if not (np.iscomplexobj(value) and name.endswith(("poles", "filters"))):
-        value = finite(value, name)
+        has_infinity = not is_traced(old) and np.isinf(old).any()
+        value = real(value, name) if has_infinity else finite(value, name)
     shape = np.shape(old)
     if value.ndim and value.size != np.size(old):
         raise ValueError(f"{name} has shape {shape}, but the new value has shape {value.shape}.")

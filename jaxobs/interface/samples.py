@@ -26,7 +26,8 @@ class Sampling(eqx.Module):
     Attributes:
         dt: The nominal interval in seconds.
         slots: The length of a buffer that covers the observer's `max_delay`.
-        regular: A promise of even stamps and no missing sample, made to observers with a buffer.
+        regular: A promise of even stamps and no missing sample, made to observers that gain by
+            it, such as those with a buffer.
         smooth_input: Whether the input is a straight line between samples, and not held.
         solver: The user's diffrax solver, or None for the default.
     """

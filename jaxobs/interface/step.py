@@ -88,7 +88,7 @@ def begin(
     with jax.default_matmul_precision("highest"):
         design, limits = observer.design(sampling), None
         if not (complete := complete or sampling.regular) or not checked:
-            limits = frozen(observer)._operating_limits(*frozen((design, sampling)))
+            limits = frozen(observer)._operating_limits(*frozen((design, sampling, x0)))
     carry = jax.tree.map(jnp.asarray, observer.start(design, jnp.asarray(x0)))
     coasting = None if limits is None or complete else limits.coasting
     age = None if coasting is None else SampleAge.none(sizes(observer.plant).outputs)
@@ -104,7 +104,7 @@ def advance(
     observer: "AbstractObserver", state: ObserverState, feed: Feed
 ) -> tuple[ObserverState, Estimate]:
     """Flow, jump and readout."""
-    design, sample = state.design, _sample(observer, state, feed)
+    design, sample = state.design, sample_of(observer, state.sampling, feed, state.first)
     # The first sample has no interval behind it, so its flow is undone.
     carry = select_carry(~sample.first, observer.flow(design, state.carry, sample), state.carry)
     predicted = observer.predict(design, carry, sample)
@@ -119,8 +119,8 @@ def advance(
     return dataclasses.replace(state, carry=carry, first=jnp.asarray(False), _sample_age=age), row
 
 
-def _sample(observer: "AbstractObserver", state: ObserverState, feed: Feed) -> Sample:
-    (y, u, u_now, dt), sampling = feed, state.sampling
+def sample_of(observer: "AbstractObserver", sampling: Sampling, feed: Feed, first: Flag) -> Sample:
+    y, u, u_now, dt = feed
     if sizes(observer.plant).inputs == 0:
         u = u_now = jnp.zeros(0)
     present = jnp.ones(y.shape, bool) if sampling.regular else ~jnp.isnan(y)
@@ -130,8 +130,8 @@ def _sample(observer: "AbstractObserver", state: ObserverState, feed: Feed) -> S
         present=present,
         u=u,
         u_now=u_now,
-        dt=sampling.dt if dt is None else jnp.where(state.first, sampling.dt, dt),
-        first=jnp.asarray(state.first),
+        dt=sampling.dt if dt is None else jnp.where(first, sampling.dt, dt),
+        first=jnp.asarray(first),
         sampling=sampling,
         nominal=dt is None,
     )

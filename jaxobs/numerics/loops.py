@@ -1,5 +1,6 @@
 """Loops and branches that stay fast under `vmap`, and small under `grad`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -53,24 +54,31 @@ def in_any_run(condition: Array) -> Array:
 
 
 def scan_in_blocks(
-    body: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], carry: PyTree, inputs: PyTree
+    body: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    carry: PyTree,
+    inputs: PyTree,
+    *,
+    reverse: bool = False,
 ) -> PyTree:
     """The stacked outputs of `lax.scan`, with the memory of its gradient bounded."""
-    length = len(jax.tree.leaves(inputs)[0])
+    length, scan = len(jax.tree.leaves(inputs)[0]), functools.partial(jax.lax.scan, reverse=reverse)
     if length <= 2 * _BLOCK:
-        return jax.lax.scan(body, carry, inputs)[1]
+        return scan(body, carry, inputs)[1]
     fewest = -(-length // _BLOCK)
     # A count that divides the length spares copying the signals to pad them.
     blocks = next((n for n in range(fewest, 4 * fewest) if length % n == 0), fewest)
     width = -(-length // blocks)
+    extra = blocks * width - length
 
     def split(array: Array) -> Array:
-        padding = jnp.repeat(array[-1:], blocks * width - length, axis=0)
-        return jnp.concatenate([array, padding]).reshape(blocks, width, *array.shape[1:])
+        padding = jnp.repeat(array[:1] if reverse else array[-1:], extra, axis=0)
+        padded = jnp.concatenate([padding, array] if reverse else [array, padding])
+        return padded.reshape(blocks, width, *array.shape[1:])
 
-    block = jax.checkpoint(lambda carry, part: jax.lax.scan(body, carry, part), prevent_cse=False)
-    outputs = jax.lax.scan(block, carry, jax.tree.map(split, inputs))[1]
-    return jax.tree.map(lambda a: a.reshape(blocks * width, *a.shape[2:])[:length], outputs)
+    block = jax.checkpoint(lambda carry, part: scan(body, carry, part), prevent_cse=False)
+    outputs = scan(block, carry, jax.tree.map(split, inputs))[1]
+    kept = slice(extra, None) if reverse else slice(length)
+    return jax.tree.map(lambda a: a.reshape(blocks * width, *a.shape[2:])[kept], outputs)
 
 
 def replaced_if(condition: Array, rare: Callable[[PyTree], PyTree], y: PyTree) -> PyTree:

@@ -1,16 +1,18 @@
 """Matrix functions that stay accurate on badly scaled matrices, and differentiable."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .arrays import Array, ArrayLike
 from .checks import finite
-from .loops import batch_maximum
+from .loops import batch_maximum, select
 from .precision import tiny
-from .tracing import is_traced, namespace
+from .tracing import T, is_traced, namespace
 
 _TAYLOR_TERMS = 18
 _MAX_SQUARINGS = 60
@@ -80,24 +82,58 @@ def input_responses(
 
 
 @jax.checkpoint
+def accumulated_noise(
+    A: Float[Array, "n n"], Q: Float[Array, "n n"], dt: Array, scale: Float[Array, " n"]
+) -> Float[Array, "n n"]:
+    """The covariance after `dt` of x' = Ax + white noise of intensity Q, from a known x.
+
+    Van Loan's formula would need exp(−A dt), which overflows for a stiff plant or a long gap.
+    """
+    squares, A = scale[:, None] * scale[None], rescaled(A, scale) * dt
+    halvings, Q = _halvings(A), Q * dt / squares
+    A, Q = (M * jnp.ldexp(1.0, -halvings) for M in (A, Q))
+
+    def horner(k: Array, total: Array) -> Array:
+        half = product(A, total)
+        return Q + (half + half.T) / (_TAYLOR_TERMS + 1 - k)
+
+    def twice(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        F, noise = pair
+        return product(F, F), noise + product(product(F, noise), F.T)
+
+    start = _taylor(A), jax.lax.fori_loop(0, _TAYLOR_TERMS, horner, Q)
+    return _doubled(twice, start, halvings)[1] * squares
+
+
+@jax.checkpoint
 def _scaled_taylor(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Unlike a Padé form it needs no solve, which would keep a loop from compiling as one."""
-    norm = jnp.abs(jax.lax.stop_gradient(A)).sum(axis=0).max()
-    squarings = jnp.maximum(jnp.frexp(norm)[1], 0)
-    most = batch_maximum(squarings)
-    small, identity = A * jnp.ldexp(1.0, -squarings), jnp.eye(len(A))
+    halvings = _halvings(A)
+    return _doubled(lambda F: product(F, F), _taylor(A * jnp.ldexp(1.0, -halvings)), halvings)
+
+
+def _halvings(A: Float[Array, "n n"]) -> Int[Array, ""]:
+    """How many bring A's norm under one."""
+    return jnp.maximum(jnp.frexp(jnp.abs(jax.lax.stop_gradient(A)).sum(axis=0).max())[1], 0)
+
+
+def _taylor(small: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    identity = jnp.eye(len(small))
 
     def horner(k: Array, total: Array) -> Array:
         return identity + product(small, total) / (_TAYLOR_TERMS - k)
 
-    def square(k: Array, total: Array) -> Array:
-        return jax.lax.cond(
-            k < most, lambda: jnp.where(k < squarings, product(total, total), total), lambda: total
-        )
+    return jax.lax.fori_loop(0, _TAYLOR_TERMS, horner, identity)
 
-    total = jax.lax.fori_loop(0, _TAYLOR_TERMS, horner, identity)
-    total = jax.lax.fori_loop(0, _MAX_SQUARINGS, square, total)
-    return jnp.where(squarings > _MAX_SQUARINGS, jnp.nan, total)
+
+def _doubled(twice: Callable[[T], T], value: T, times: Int[Array, ""]) -> T:
+    most = batch_maximum(times)
+
+    def step(k: Array, value: T) -> T:
+        return jax.lax.cond(k < most, lambda: select(k < times, twice(value), value), lambda: value)
+
+    value = jax.lax.fori_loop(0, _MAX_SQUARINGS, step, value)
+    return jax.tree.map(lambda a: jnp.where(times > _MAX_SQUARINGS, jnp.nan, a), value)
 
 
 def product(A: Float[Array, "a b"], B: Float[Array, " b *c"]) -> Float[Array, " a *c"]:

@@ -11,6 +11,7 @@ from ..numerics.checks import finite, matrix, positive
 from ..numerics.matrices import balancing, input_responses, product
 from ..numerics.tracing import namespace
 from .base import AbstractPlant
+from .sample_time import as_sample_time
 
 
 class LinearPlant(AbstractPlant):
@@ -65,9 +66,7 @@ class LinearPlant(AbstractPlant):
         self.C = matrix(C, "C", None, n)
         self.B, self.D = _input_pair(B, D, ("B", "D"), n, len(self.C))
         self.G, self.G2 = _input_pair(G, G2, ("G", "G2"), n, len(self.C))
-        if isinstance(dt, bool):
-            raise ValueError("dt must be the sample time in seconds, or None in continuous time.")
-        self.dt = None if dt is None else float(positive(dt, "dt"))
+        self.dt = as_sample_time(dt)
 
     @classmethod
     def from_system(
@@ -132,6 +131,9 @@ class LinearPlant(AbstractPlant):
         self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
     ) -> Float[Array, " p"]:
         return product(self.C, x) + product(self.D, u) + product(self.G2, d)
+
+    def _as_linear(self) -> "LinearPlant":
+        return self
 
     def _saved_otherwise(self) -> dict[str, Any]:
         return {name: None for name in ("B", "D", "G", "G2") if not getattr(self, name).size}

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..numerics.arrays import Array
+from ..numerics.checks import positive
 from ..numerics.tracing import namespace
 from .base import AbstractPlant
 
@@ -11,6 +12,12 @@ from .base import AbstractPlant
 _MOST_JITTER = 0.5
 # A clock may run this much fast or slow.
 _MOST_DRIFT = 1e-3
+
+
+def as_sample_time(dt: float | None) -> float | None:
+    if isinstance(dt, bool):
+        raise ValueError("dt must be the sample time in seconds, or None in continuous time.")
+    return None if dt is None else float(positive(dt, "dt"))
 
 
 def even_intervals(dt: Array | float) -> Float[Array, " 2"]:

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS, Log
-from ..numerics.arrays import Array
-from .axes import panels, plain
+from .axes import draw_band, panels, plain, time_axis
 
 
 def plot_estimate(
@@ -21,7 +20,7 @@ def plot_estimate(
     skip: float = 0.0,
     ax: Any = None,
 ) -> list[Axes]:
-    """Plot an estimate against time, with a panel for each channel.
+    """Plot an estimate against time, with a panel for each channel and any 95 % band.
 
     Args:
         estimate: What `estimate` returned.
@@ -41,7 +40,7 @@ def plot_estimate(
     channels = [(name, value, k) for name, value in shown for k in range(value.shape[1])]
     if not channels:
         raise ValueError(f"This observer estimates none of {signals}.")
-    t, label = _time_axis(np.asarray(estimate.t))
+    t, label = time_axis(np.asarray(estimate.t))
     kept = t - t[0] >= skip
     axes = panels(ax, len(channels))
     for axis, (name, value, k) in zip(axes, channels, strict=True):
@@ -50,7 +49,10 @@ def plot_estimate(
         axis.plot(t[kept], np.asarray(value)[kept, k], "C0", lw=1, label=labels[1])
         if truth is not None and truth.shape == value.shape:
             axis.plot(t[kept], truth[kept, k], "k--", lw=0.8, label=labels[0])
-            axis.legend(loc="upper right", ncols=2, fontsize="small")
+        if (std := getattr(estimate, f"{name}_std", None)) is not None:
+            draw_band(axis, t[kept], np.asarray(value)[kept, k], np.asarray(std)[kept, k])
+        if len(axis.get_legend_handles_labels()[0]) > 1:
+            axis.legend(loc="upper right", ncols=3, fontsize="small")
         axis.set_ylabel(name + (f"_{k}" if value.shape[1] > 1 else ""))
     axes[-1].set_xlabel(label)
     return axes
@@ -87,7 +89,7 @@ def plot_residuals(
     if kept.sum() < 2:
         raise ValueError("Fewer than two valid samples are left. Lower skip, or use a longer log.")
     residuals = np.where(kept[:, None], np.asarray(log.y - estimate.y), np.nan)
-    t, label = _time_axis(log.t)
+    t, label = time_axis(log.t)
     series, correlation = axes = panels(ax, 2, share_x=False)
     for k, residual in enumerate(residuals.T):
         series.plot(t, residual, lw=0.6, label=plain(names[k]) if names else f"y_{k}")
@@ -107,8 +109,3 @@ def _check_pair(estimate: Estimate, log: Log | None) -> None:
         raise ValueError("The first argument must be what estimate() returned, and then the log.")
     if log is not None and not np.array_equal(estimate.t, log.t):
         raise ValueError("The estimate has other times than this log. Pass the log it came from.")
-
-
-def _time_axis(t: Array) -> tuple[Array, str]:
-    """Epoch stamps make unreadable ticks."""
-    return (t - t[0], "time from the start (s)") if abs(t[0]) > 1e6 else (t, "time (s)")

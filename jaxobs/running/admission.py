@@ -65,8 +65,7 @@ def admit_timeline(
     sampling = sampling_for(
         observer,
         timeline.dt or timeline.intervals[0],
-        # Only buffers gain from the promise, so other observers are spared a recompilation.
-        regular=observer.max_delay is not None and complete and timeline.even,
+        regular=observer._is_faster_if_regular and complete and timeline.even,
         smooth_input=smooth_input,
         solver=solver,
     )

@@ -10,7 +10,6 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from ..data.estimates import Estimate
 from ..errors import DivergenceError, warn
-from ..interface.admission import REMEDY
 from ..interface.observer import AbstractObserver
 from ..interface.step import blown_up, estimated
 from ..numerics.arrays import Array, Flag
@@ -88,13 +87,13 @@ def check_simulated(x: Float[Array, "*runs samples n"], t: Array, result: Any = 
         )
 
 
-def report_run(result: Estimate, onset: Array, y: Float[Array, "samples p"]) -> None:
+def report_run(result: Estimate, onset: Array, y: Float[Array, "samples p"], remedy: str) -> None:
     """Raise if the run diverged, and warn if it is useless all the same."""
     if is_traced(result.diverged_at):
         return
     if result.diverged:
         time = float(cast(Array, result.diverged_at))
-        message = f"The estimate diverged at t = {time:.12g} (sample {onset}). {REMEDY}"
+        message = f"The estimate diverged at t = {time:.12g} (sample {onset}). {remedy}"
         raise DivergenceError(message, time, result)
     if is_traced(result.y, result.valid, y):
         return

@@ -66,12 +66,18 @@ def estimate(
     # Under plain `grad` y is traced yet known, and has been found regular or not already.
     run = _regular_if_complete if may_be_regular and not sampling.regular else _run
     signals = log.y, log.u, log.timeline.uneven_intervals
-    rows, onset = run(observer, sampling, x0, signals, admitted, checked)
+    return reported(observer, *run(observer, sampling, x0, signals, admitted, checked), log, throw)
+
+
+def reported(
+    observer: AbstractObserver, rows: Estimate, onset: Array, log: Log, throw: bool
+) -> Estimate:
+    """The rows with their times. `onset` is the sample at which they diverged, if they did."""
     xp = namespace(onset, log.t)
     diverged_at = xp.where(rows.diverged, xp.asarray(log.t)[xp.asarray(onset)], np.inf)
     result = dataclasses.replace(rows, t=log.t, diverged_at=diverged_at)
     if throw:
-        report_run(result, onset, log.y)
+        report_run(result, onset, log.y, observer._remedy)
     return result
 
 

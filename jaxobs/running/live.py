@@ -104,7 +104,7 @@ class LiveObserver:
         row, coarse = layout.unflatten(
             [result[at] != 0 if is_flag else result[at] for at, is_flag in places]
         )
-        report_step(row, coarse)
+        report_step(row, coarse, self._observer._remedy)
         return row
 
     def _compile(self, outputs: int, inputs: int, nominal: bool) -> _Compiled:

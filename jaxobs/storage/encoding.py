@@ -59,19 +59,27 @@ def encoded(value: Any) -> Any:
 
 
 def decoded(value: Any, supplied: dict[str, Any], **overrides: Any) -> Any:
-    """`supplied` holds the user's code, and `overrides` the outermost object's other arguments."""
+    """`supplied` holds the user's code by name. `overrides` are for the outermost object."""
     if isinstance(value, list):
         return [decoded(item, supplied) for item in value]
     if not isinstance(value, dict):
         return float(value) if value in ("inf", "-inf") else value
     if "real" in value:
         return np.array(value["real"]) + 1j * np.array(value["imag"])
-    if value["type"] in ("function", "custom"):
-        return _filled(value, supplied)
+    if value["type"] == "custom":
+        return _filled(value, "like", supplied["like"])
     if (kind := _our_class(value["type"])) is None:
         raise ValueError(f"It holds a {value['type']!r}, which is unknown here. Upgrade jaxobs.")
-    arguments = {name: decoded(item, supplied) for name, item in value.items() if name != "type"}
+    arguments = {
+        name: _filled(item, name, supplied[name]) if _is_function(item) else decoded(item, supplied)
+        for name, item in value.items()
+        if name != "type"
+    }
     return kind(**arguments | overrides)
+
+
+def _is_function(value: Any) -> bool:
+    return isinstance(value, dict) and value.get("type") == "function"
 
 
 def _numbers(tree: Any) -> dict[str, Any]:
@@ -83,12 +91,9 @@ def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _filled(saved: dict[str, Any], supplied: dict[str, Any]) -> Any:
+def _filled(saved: dict[str, Any], argument: str, template: Any) -> Any:
     """The user's own code, with the saved numbers in it."""
-    argument, what = (
-        ("phi", "function") if saved["type"] == "function" else ("like", saved["class"])
-    )
-    template = supplied[argument]
+    what = saved["class"] if argument == "like" else "function"
     if template is None or (argument == "like" and type(template).__name__ != what):
         raise ValueError(
             f"It needs your {what}, since no code is saved: load(path, {argument}=...)."

@@ -59,7 +59,12 @@ def save(path: PathLike, observer: AbstractObserver) -> None:
 
 
 def load(
-    path: PathLike, phi: Callable[..., Any] | None = None, *, like: AbstractObserver | None = None
+    path: PathLike,
+    phi: Callable[..., Any] | None = None,
+    *,
+    like: AbstractObserver | None = None,
+    f: Callable[..., Any] | None = None,
+    h: Callable[..., Any] | None = None,
 ) -> AbstractObserver:
     """Read an observer that `save` wrote, in this release or any earlier one.
 
@@ -69,16 +74,20 @@ def load(
         path: The file.
         phi: The plant's function, if it had one. An Equinox module gets the saved numbers.
         like: For an observer class of your own, any instance, which gets them in the same way.
+        f: The dynamics of a `NonlinearPlant`, as for `phi`.
+        h: Its output.
 
     Returns:
         The observer.
     """
     try:
         document = migrated(read_json(Path(path)))
-        observer = _built(document, {"phi": phi, "like": like})
+        functions = {"phi": phi, "f": f, "h": h}
+        observer = _built(document, functions | {"like": like})
         require_observer(observer)
-        if phi is not None and getattr(observer.plant, "phi", None) is None:
-            raise ValueError("Its plant has no function, so leave out phi.")
+        for name, function in functions.items():
+            if function is not None and getattr(observer.plant, name, None) is None:
+                raise ValueError(f"Its plant has no function {name}, so leave out {name}.")
         return observer
     except (LookupError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path}: It is damaged ({error!r}). Save the observer again.") from None

@@ -10,7 +10,7 @@ import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CASES, DT
+from cases import CASES, DT, functions_of
 from helpers import ROOT, jittered
 from numpy.testing import assert_allclose, assert_array_equal
 from units import converted, other_units
@@ -166,7 +166,7 @@ def test_new_values_do_not_recompile(case, compilations):
 
 def assert_survives_saving(observer, log, path):
     jo.save(path, observer)
-    loaded = jo.load(path, getattr(observer.plant, "phi", None))
+    loaded = jo.load(path, **functions_of(observer))
     assert repr(loaded) == repr(observer)
     assert_close(table(jo.estimate(loaded, log)), table(jo.estimate(observer, log)), 1e-13)
 
@@ -205,11 +205,12 @@ def test_another_jittered_log_compiles_nothing_and_a_tuned_observer_saves(
 @pytest.mark.parametrize("version", ["v1", "v2"])
 def test_a_saved_file_gives_the_estimate_it_always_gave(case, version):
     name, folder = next(name for name in CASES if CASES[name] is case), ROOT / "tests/saved"
-    expected = json.loads((folder / version / "last-rows.json").read_text())
+    files = (folder / version).glob("last-rows*.json")
+    expected = {name: row for file in files for name, row in json.loads(file.read_text()).items()}
     if name not in expected:
         pytest.skip("this observer is newer than the format")
     path = folder / version / f"{re.sub(',? ', '-', name)}.json"
-    loaded = jo.load(path, getattr(case.observer.plant, "phi", None))
+    loaded = jo.load(path, **functions_of(case.observer))
     assert_close(table(jo.estimate(loaded, make_log(case)))[-1], expected[name], 1e-7)
 
 
@@ -221,6 +222,8 @@ def test_units_do_not_matter(case):
     for name, factor in zip(FIELDS, (units.x, units.d, units.y, units.y), strict=True):
         if getattr(expected, name) is not None:
             assert_close(np.asarray(getattr(est, name)) / factor, getattr(expected, name), 1e-7)
+    if expected.x_std is not None:
+        assert_allclose(np.asarray(est.x_std) / units.x, expected.x_std, rtol=1e-7)
     assert_array_equal(est.valid, expected.valid)
 
 

@@ -34,3 +34,14 @@ def test_frames_plots_and_printing():
     assert_allclose(correlation[:2], [1, residual[1:] @ residual[:-1] / (residual @ residual)])
     assert "theta=10" in repr(CHAIN) and "300 samples" in repr(log) and "(300, 2)" in repr(est)
     assert "poles=(-2, -2, -2)" in repr(jo.LuenbergerObserver(LOADED, -2))
+
+
+def test_a_band_is_drawn_and_a_frame_carries_it_last():
+    log = jo.Log(T, np.sin(T))
+    est = jo.estimate(jo.KalmanObserver(CHAIN.plant, (0, 0, 1), 0.01), log)
+    assert list(est.to_frame())[-4:] == ["valid", "x_std_0", "x_std_1", "d_std"]
+    (panel,) = jo.plot_estimate(est, log, "d", ax=Figure().subplots())
+    corners = panel.collections[0].get_paths()[0].vertices
+    expected = est.d[200, 0] + 1.96 * est.d_std[200, 0] * np.array([-1, 1])
+    assert_allclose(np.unique(corners[corners[:, 0] == T[200], 1]), expected)
+    assert np.isfinite(corners).all()

@@ -286,7 +286,7 @@ class FunctionalObserver(AbstractObserver):
         rounding = 1e3 * epsilon() if is_traced(self) else 0.0
         return abs(pair.missing).max() <= max(1e-8, rounding) * size
 
-    def _operating_limits(self, design: _Design, sampling: Sampling) -> Limits:
+    def _operating_limits(self, design: _Design, sampling: Sampling, x0: Array) -> Limits:
         N = design.update[:, : len(design.update)]
         return Limits((decay_rate(N, self.plant.dt) > 0) & self._is_determined(self._pair()))
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from ...numerics.arrays import Array
-from ...plants.nonlinear import TriangularPlant
+from ...plants.normal_forms import TriangularPlant
 from .linear_part import transient_shape
 
 # Separate arrays, not the rows of one, let a batch of runs use the processor's vector units.

@@ -19,7 +19,7 @@ from ...numerics.checks import count, limit_pair, matrix, positive, vector
 from ...numerics.matrices import spectral_radius_bound
 from ...numerics.precision import epsilon
 from ...numerics.printing import show
-from ...plants.nonlinear import TriangularPlant
+from ...plants.normal_forms import TriangularPlant
 from ..parts.error_dynamics import decay_rate
 from ..parts.injection import Reading
 from ..parts.linear_flow import LinearFlow
@@ -212,7 +212,7 @@ class HighGainObserver(AbstractObserver):
     def _model(self) -> Model:
         return Model(self.plant, self._limits)
 
-    def _operating_limits(self, design: Design, sampling: Sampling) -> Limits:
+    def _operating_limits(self, design: Design, sampling: Sampling, x0: Array) -> Limits:
         theta = jnp.asarray(self.theta)
         unit_rate = decay_rate(linear_part.error_matrix(self.gains))
         sound = (unit_rate > 0) & (theta > 0).all()

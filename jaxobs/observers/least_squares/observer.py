@@ -170,7 +170,7 @@ class LeastSquaresObserver(AbstractObserver):
     def readout(self, design: Design, carry: _Carry, sample: Sample) -> Estimate:
         return Estimate(x=carry.x, valid=carry.solved)
 
-    def _operating_limits(self, design: Design, sampling: Sampling) -> Limits:
+    def _operating_limits(self, design: Design, sampling: Sampling, x0: Array) -> Limits:
         causal = [operator._reads_the_past for operator in as_operators(self.operator)]
         return Limits(
             is_inverse(design.inverse, design.stack.W, design.noise) & jnp.stack(causal).all()

@@ -158,7 +158,7 @@ class LuenbergerObserver(AbstractObserver):
         n = self.plant.states
         return Estimate(x=carry.x[:n], d=carry.x[n:] if self.plant.disturbances else None)
 
-    def _operating_limits(self, design: _Design, sampling: Sampling) -> Limits:
+    def _operating_limits(self, design: _Design, sampling: Sampling, x0: Array) -> Limits:
         A, C = error_pair(self.plant, self.form)
         return linear_limits(A, design.gain, C, self.plant, self._placement)
 

@@ -290,7 +290,7 @@ class MixingObserver(AbstractObserver):
         blind = product(C, model.state(state, z))
         return past.trust * (r + product(C, z)) + (1 - past.trust) * blind
 
-    def _operating_limits(self, design: _Design, sampling: Sampling) -> Limits:
+    def _operating_limits(self, design: _Design, sampling: Sampling, x0: Array) -> Limits:
         gain = design.injection.corrected.B[:, self.plant.inputs :]
         return linear_limits(self.plant.A, gain, design.model.C, self.plant, self._placement)
 

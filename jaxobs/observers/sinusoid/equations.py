@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from ...numerics.arrays import Array
 from ...numerics.matrices import product
-from ...plants.nonlinear import OutputFeedbackPlant
+from ...plants.normal_forms import OutputFeedbackPlant
 from . import exosystem
 from .exosystem import Row
 

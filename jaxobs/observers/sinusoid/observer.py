@@ -18,7 +18,7 @@ from ...numerics.arrays import Array, ArrayLike, ComplexLike
 from ...numerics.checks import count, matrix, positive, vector
 from ...numerics.matrices import from_roots
 from ...numerics.tracing import known
-from ...plants.nonlinear import OutputFeedbackPlant
+from ...plants.normal_forms import OutputFeedbackPlant
 from ..parts.error_dynamics import decay_rate
 from ..parts.linear_flow import LinearFlow
 from . import equations, exosystem, settings
@@ -297,7 +297,7 @@ class SinusoidObserver(AbstractObserver):
         end = equations.filter_drive(plant, k, y, sample.u_end)
         return design.plant_filter.across(sample, carry.p, start, end)
 
-    def _operating_limits(self, design: _Design, sampling: Sampling) -> Limits:
+    def _operating_limits(self, design: _Design, sampling: Sampling, x0: Array) -> Limits:
         rate = (
             decay_rate(cast(Array, self.F))
             if self.filters is None

@@ -1,0 +1,38 @@
+"""Covariances as users give them: one number, a diagonal or a matrix."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .arrays import Array, ArrayLike
+from .checks import finite, matrix, vector
+from .precision import epsilon
+from .tracing import known, namespace
+
+
+def as_matrix(value: Array, size: int) -> Float[Array, "size size"]:
+    if value.ndim == 2:
+        return (value + value.T) / 2
+    return namespace(value).diag(value * np.ones(size))
+
+
+def covariance(value: ArrayLike, name: str, size: int, *, definite: bool = False) -> Array:
+    """`value` in the form that it was given in, checked if it is known."""
+    array = finite(value, name)
+    if array.ndim:
+        array = vector(array, name, size) if array.ndim == 1 else matrix(array, name, size, size)
+    if (values := known(array)) is not None and not is_covariance(values, definite):
+        kind = "positive definite" if definite else "positive semidefinite"
+        raise ValueError(f"{name} is a covariance, so it must be symmetric and {kind}.")
+    return array
+
+
+def is_covariance(value: Array, definite: bool = False) -> Bool[Array, ""]:
+    xp = namespace(value)
+    if value.ndim < 2:
+        return xp.all(value > 0 if definite else value >= 0)
+    # Correlations are free of the units.
+    roots = xp.sqrt(xp.abs(xp.diagonal(value)))
+    scaled = value / xp.outer(*[xp.where(roots > 0, roots, 1.0)] * 2)
+    least = xp.linalg.eigvalsh(scaled + scaled.T)[0]
+    bound = 1e-14 if definite else -max(1e-9, 30 * epsilon())
+    return (xp.abs(scaled - scaled.T).max() <= 1e-4) & (least >= bound)

@@ -1,0 +1,1 @@
+"""Kalman filters: exact, extended and unscented."""

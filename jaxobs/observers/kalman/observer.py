@@ -1,0 +1,199 @@
+"""The Kalman filter's parameters, and its handling of samples."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ...data.estimates import Estimate
+from ...data.innovations import log_likelihood
+from ...design.observability import observability
+from ...errors import warn
+from ...interface.coasting import Limits
+from ...interface.domains import Covariance, Domain
+from ...interface.observer import AbstractObserver
+from ...interface.samples import Sample, Sampling
+from ...numerics.arrays import Array, ArrayLike
+from ...numerics.checks import real
+from ...numerics.covariances import as_matrix, covariance, is_covariance
+from ...numerics.tracing import known, namespace
+from ...plants.base import AbstractPlant
+from ...plants.sample_time import check_sample_time, keeps_sample_time
+from . import diffuse
+from .filtering import Carry, Design, corrected, estimate_of, predicted, prediction
+from .linearisation import METHODS
+from .memory import coasting_limit
+from .models import LinearModel, NonlinearModel
+from .smoother import Smoother
+
+
+class KalmanObserver(AbstractObserver):
+    """A Kalman filter: the best estimate for a model with white noises, and its uncertainty.
+
+        x' = f(x, u, d) + w,   d' = w_d,   y = h(x, u, d) + v
+
+    It is exact for a linear plant. `Q`, `R` and `P0` are each one number, a diagonal or a matrix.
+    They may be singular, as long as no sample is predicted without any error. `tune` fits them,
+    and the plant's own numbers, by likelihood.
+
+    Args:
+        plant: Any plant. Its disturbances are estimated too, as random walks.
+        Q: The covariance of the process noise, on the states and then on the disturbances: per
+            step for a discrete plant, and per second for a continuous one.
+        R: The covariance of the noise on one sample.
+        P0: The covariance of the error just before the first sample, ordered as `Q` is. For a
+            linear plant None assumes nothing, and an infinite variance nothing about that state.
+            Rows are then not `valid` until the samples have fixed the state.
+        method: For a nonlinear plant, "extended" or "unscented".
+        full_covariance: Whether to report the whole covariance, as `extra["covariance"]`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxobs as jo
+        >>> t = np.arange(500) * 0.01
+        >>> y = 3 * t + np.random.default_rng(0).normal(0, 0.1, 500)
+        >>> cart = jo.LinearPlant([[0, 1], [0, 0]], None, [1, 0])
+        >>> est = jo.estimate(jo.KalmanObserver(cart, Q=(0, 1e-3), R=0.01), jo.Log(t, y))
+        >>> print(f"speed {est.x[-1, 1]:.2f} +/- {est.x_std[-1, 1]:.2f}")
+        speed 3.00 +/- 0.03
+    """
+
+    plant: AbstractPlant
+    Q: Float[Array, "*n"]
+    R: Float[Array, "*p"]
+    P0: Float[Array, "*n"] | None
+    method: str = eqx.field(static=True)
+    full_covariance: bool = eqx.field(static=True)
+    _is_diffuse: bool = eqx.field(static=True)
+    _saved: ClassVar[tuple[str, ...]] = ("plant", "Q", "R", "P0", "method", "full_covariance")
+    _has_likelihood: ClassVar[bool] = True
+    _remedy: ClassVar[str] = (
+        "Check the model, x0 and P0; a stiff model needs solver=diffrax.Kvaerno5(). If R is "
+        "singular, Q and P0 must leave every sample some uncertainty: otherwise raise R."
+    )
+
+    def __init__(
+        self,
+        plant: AbstractPlant,
+        Q: ArrayLike,
+        R: ArrayLike,
+        P0: ArrayLike | None = None,
+        method: str = "extended",
+        *,
+        full_covariance: bool = False,
+    ) -> None:
+        if not isinstance(plant, AbstractPlant):
+            raise ValueError(
+                f"KalmanObserver needs a jaxobs plant, not {type(plant).__name__}. With no model, "
+                "use jaxobs.differentiate; LinearPlant.from_system converts other tools' systems."
+            )
+        if method not in METHODS:
+            raise ValueError(f"method must be 'extended' or 'unscented', not {method!r}.")
+        self.plant, self.method, self.full_covariance = plant, method, bool(full_covariance)
+        self.Q, self.R = covariance(Q, "Q", self._size), covariance(R, "R", plant.outputs)
+        self.P0 = None if P0 is None else _first_covariance(P0, self._size)
+        values = known(self.P0)
+        self._is_diffuse = P0 is None or (values is not None and bool(np.isinf(values).any()))
+        if self._is_diffuse and plant._as_linear() is None:
+            raise ValueError(
+                "A nonlinear plant needs a finite P0, since it is linearised about the estimate. "
+                "Give the variance of the error in x0, and then that of any disturbance."
+            )
+
+    def check(self, dt: float | None = None) -> None:
+        covariance(self.Q, "Q", self._size)
+        covariance(self.R, "R", self.plant.outputs)
+        if self.P0 is not None:
+            _first_covariance(self.P0, self._size)
+        elif dt is None and (linear := self.plant._as_linear()) is not None:
+            hidden = observability(linear.augmented())
+            if not hidden.observable:
+                warn(f"{hidden} No row will be valid while the start still counts. Give P0.")
+
+    def check_intervals(self, intervals: Float[Array, " samples"]) -> None:
+        check_sample_time(self.plant, intervals)
+
+    def domains(self, dt: float) -> dict[str, Domain]:
+        return dict.fromkeys(("Q", "R") if self.P0 is None else ("Q", "R", "P0"), Covariance())
+
+    @property
+    def tuned_by_default(self) -> tuple[str, ...]:
+        return tuple(name for name in ("Q", "R") if np.any(getattr(self, name)))
+
+    def with_parameters(self, parameters: dict[str, Any]) -> Self:
+        """As in the constructor, a number or a diagonal may stand for a covariance matrix."""
+        given = dict(parameters)
+        for name in set(given) & {"Q", "R", "P0"}:
+            if np.ndim(old := getattr(self, name)) == 2 and np.ndim(given[name]) < 2:
+                given[name] = as_matrix(covariance(given[name], name, len(old)), len(old))
+        return super().with_parameters(given)
+
+    def design(self, sampling: Sampling) -> Design:
+        Q, R = as_matrix(self.Q, self._size), as_matrix(self.R, self.plant.outputs)
+        if (linear := self.plant._as_linear()) is None:
+            return Design(NonlinearModel(self.plant, Q, R, self.method), None)
+        model = LinearModel(linear, Q, R, sampling.dt)
+        if not self._is_diffuse:
+            return Design(model, None)
+        return Design(model, diffuse.resolution(*model.nominal(np.zeros(0), sampling.dt), R))
+
+    def start(self, design: Design, x0: Float[Array, " n"]) -> Carry:
+        P0 = as_matrix(np.asarray(np.inf) if self.P0 is None else self.P0, self._size)
+        belief = diffuse.first_belief(self._with_no_disturbance(x0), P0, design.units)
+        return Carry.of(belief, self.plant.outputs)
+
+    def flow(self, design: Design, carry: Carry, sample: Sample) -> Carry:
+        return predicted(design, carry, sample)
+
+    def predict(self, design: Design, carry: Carry, sample: Sample) -> Float[Array, " p"]:
+        return prediction(design, carry, sample).value
+
+    def jump(self, design: Design, carry: Carry, sample: Sample) -> Carry:
+        return corrected(design, carry, sample)
+
+    def readout(self, design: Design, carry: Carry, sample: Sample) -> Estimate:
+        states, in_full = self.plant.states, self.full_covariance
+        row = estimate_of(design, carry.posterior, carry.variances, states, in_full)
+        return dataclasses.replace(row, extra=carry.innovations._asdict() | row.extra)
+
+    def finish(self, design: Design, row: Estimate) -> Estimate:
+        return dataclasses.replace(row, extra=row.extra | {"log_likelihood": log_likelihood(row)})
+
+    @property
+    def _size(self) -> int:
+        return self.plant.states + self.plant.disturbances
+
+    @property
+    def _is_faster_if_regular(self) -> bool:
+        return True
+
+    def _with_no_disturbance(self, x0: Array) -> Array:
+        return jnp.pad(x0, (0, self.plant.disturbances))
+
+    def _smoother(self) -> Smoother:
+        return Smoother(self.plant, self)
+
+    def _operating_limits(self, design: Design, sampling: Sampling, x0: Array) -> Limits:
+        given = [self.Q, self.R, *([] if self.P0 is None else [_finite_part(self.P0)])]
+        nominal = design.model.nominal(self._with_no_disturbance(x0), sampling.dt)
+        return Limits(
+            jnp.stack([is_covariance(value) for value in given]).all(),
+            coasting_limit(*nominal, design.model.R, sampling.dt),
+        )
+
+    def _accepts(self, intervals: Float[Array, " samples"]) -> Bool[Array, ""]:
+        return keeps_sample_time(self.plant, intervals)
+
+
+def _first_covariance(P0: ArrayLike, size: int) -> Array:
+    given = real(P0, "P0")
+    return given.reshape(covariance(_finite_part(given), "P0", size).shape)
+
+
+def _finite_part(P0: Array) -> Array:
+    """With zero for each infinite variance."""
+    is_variance = np.eye(*P0.shape, dtype=bool) if P0.ndim == 2 else True
+    return namespace(P0).where(is_variance & (np.inf == P0), 0.0, P0)

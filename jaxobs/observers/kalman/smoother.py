@@ -1,0 +1,129 @@
+"""The Rauch-Tung-Striebel smoother, on the filter's own square roots.
+
+Before sample k the state is x⁻ + L eₖ, with independent errors eₖ. The forward pass carries eₖ
+beside the state, and so learns how it depends on the next ones:
+
+    eₖ = shiftₖ + Gₖ eₖ₊₁ + a rest that no later sample sees
+
+The backward pass runs that from the end. In these errors each step is a rotation, so it magnifies
+no rounding, and needs no inverse of a covariance or of the plant's step.
+"""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ...data.estimates import Estimate
+from ...interface.samples import Sample, Sampling
+from ...interface.smoother import AbstractSmoother
+from ...numerics.arrays import Array
+from ...numerics.loops import scan_in_blocks
+from ...numerics.matrices import product
+from ...plants.base import AbstractPlant
+from .equations import Belief
+from .filtering import Carry, Design, corrected, estimate_of, predicted, prediction
+from .models import LinearModel
+from .settling import is_unchanged, unless_settled
+from .spread import Spread, triangular
+
+if TYPE_CHECKING:
+    from .observer import KalmanObserver
+
+
+class _Link(NamedTuple):
+    """What the forward pass keeps of one sample."""
+
+    # Of the state above the errors of the sample before, as L D Lᵀ.
+    lower: Float[Array, "2*n 2*n"]
+    variances: Float[Array, " 2*n"]
+    # Of the state above its own errors, after the sample.
+    means: Float[Array, "2*n columns"]
+    # Whether L and D are as they were a sample earlier.
+    is_settled: Bool[Array, ""]
+
+
+class _Later(NamedTuple):
+    """What the backward pass knows of the next sample."""
+
+    link: _Link
+    errors: Belief
+    # The state's.
+    variances: Float[Array, " n"]
+    is_settled: Bool[Array, ""]
+
+
+class Smoother(AbstractSmoother):
+    plant: AbstractPlant
+    kalman: "KalmanObserver"
+
+    def design(self, sampling: Sampling) -> Design:
+        return self.kalman.design(sampling)
+
+    def start(self, design: Design, x0: Float[Array, " n"]) -> Carry:
+        state, n = self.kalman.start(design, x0).prior, len(design.model.Q)
+        carry = Carry.of(_beside_its_errors(state, n), self.plant.outputs)
+        spread = jax.tree.map(lambda matrix: jnp.pad(matrix, (0, n)), state.spread)
+        return carry._replace(prior=Belief(carry.prior.means, spread))
+
+    def flow(self, design: Design, carry: Carry, sample: Sample) -> Carry:
+        return predicted(design, carry, sample)
+
+    def predict(self, design: Design, carry: Carry, sample: Sample) -> Float[Array, " p"]:
+        return prediction(design, _renewed(carry), sample).value
+
+    def jump(self, design: Design, carry: Carry, sample: Sample) -> Carry:
+        return corrected(design, _renewed(carry), sample)._replace(prior=carry.prior)
+
+    def readout(self, design: Design, carry: Carry, sample: Sample) -> Estimate:
+        (lower, variances), means = carry.prior.spread, carry.posterior.means
+        link = _Link(lower, jnp.diagonal(variances), means, carry.is_settled)
+        extra = carry.innovations._asdict() | {"link": link}
+        return Estimate(x=means[: self.plant.states, 0], extra=extra)
+
+    def backward(self, design: Design, rows: Estimate, u: Float[Array, "samples m"]) -> Estimate:
+        extra, n = dict(rows.extra), len(design.model.Q)
+        links = extra.pop("link")
+        last = jax.tree.map(lambda a: a[-1], links)
+        unseen = Belief(0 * last.means[n:], Spread(jnp.eye(n), jnp.diag(last.variances[:n])))
+        start = _Later(last, unseen, jnp.zeros(n), jnp.asarray(False))
+        links, extra = jax.tree.map(lambda a: a[:-1], (links, extra))
+        rows = scan_in_blocks(functools.partial(self._back, design), start, links, reverse=True)
+        state = jnp.hstack([part for part in (rows.x, rows.d) if part is not None])
+        y = jax.vmap(design.model.output)(state, u)
+        return dataclasses.replace(rows, y=y, extra=extra | rows.extra)
+
+    def _back(self, design: Design, later: _Later, link: _Link) -> tuple[_Later, Estimate]:
+        n, (lower, variances, _, is_repeated) = len(later.variances), later.link
+        gain, loading = lower[n:, :n], link.lower[:n, :n]
+
+        def moved() -> tuple[Spread, Array, Array]:
+            rest = Spread(lower[n:, n:], jnp.diag(variances[n:]))
+            spread = triangular(later.errors.spread.through(gain).plus(rest))
+            is_settled = is_repeated & is_unchanged(spread, later.errors.spread)
+            return spread, spread.through(loading).variances, is_settled
+
+        skips = isinstance(design.model, LinearModel) and later.is_settled & is_repeated
+        known = later.errors.spread, later.variances, later.is_settled
+        spread, state_variances, is_settled = unless_settled(skips, moved, known)
+        shift = product(gain, later.errors.means)
+        state = Belief(link.means[:n] + product(loading, shift), spread.through(loading))
+        states, in_full = self.plant.states, self.kalman.full_covariance
+        row = estimate_of(design, state, state_variances, states, in_full)
+        return _Later(
+            link, Belief(link.means[n:] + shift, spread), state_variances, is_settled
+        ), row
+
+
+def _renewed(carry: Carry) -> Carry:
+    """With the new sample's errors in place of the last one's."""
+    return carry._replace(prior=_beside_its_errors(carry.prior, len(carry.prior.means) // 2))
+
+
+def _beside_its_errors(belief: Belief, n: int) -> Belief:
+    spread = jax.tree.map(lambda matrix: matrix[:n, :n], belief.spread)
+    return Belief(jnp.pad(belief.means[:n], ((0, n), (0, 0))), spread.above(np.eye(n)))
