@@ -27,6 +27,7 @@ EXAMPLES = {
     "mauna_loa": (r"Season: [67]\.\d ppm.*mean -?0\.0.*\n.* 1\.5\d ppm a year", None),
     "mixing": ("Mixing, with noise: RMS state error 0.00", None),
     "pendulum": (r"by \d\.\d % RMS", "pendulum/swing.csv"),
+    "pendulum_model": (r"stiffness = (63\.[6-9]|64\.[0-7])\d* \+/- 0\.", "pendulum/swing.csv"),
     "sinusoid": ("least squares: 1.0000", None),
 }
 

@@ -35,7 +35,8 @@ def calibrated(objective: Objective, starts: int) -> Objective:
     start = coordinates.start
     if not guessed.any() or not 0 < abs(base := objective.loss_at(start)) < np.inf:
         return objective
-    slopes = np.abs(objective.losses_and_gradients(np.tile(start, (starts, 1)))[1][0] / base)
+    unit = objective.loss.unit(base)
+    slopes = np.abs(objective.losses_and_gradients(np.tile(start, (starts, 1)))[1][0] / unit)
     usual = slopes[slopes < _STEEP].max(initial=_FLAT**0.5)
     is_sound = (slopes > _FLAT * usual) & (slopes < _STEEP) & ~coordinates.flags(_is_near_zero)
     doubted = np.flatnonzero(guessed & ~is_sound)
@@ -48,7 +49,7 @@ def calibrated(objective: Objective, starts: int) -> Objective:
         """The loss's relative change to either side, as far as the box allows a step."""
         steps = np.outer([1, -1], np.arange(len(start)) == k) * 10.0**decades
         points = np.clip(start + steps, *coordinates.box)
-        return [abs(objective.loss_at(z) / base - 1) for z in points if z[k] != start[k]]
+        return [abs(objective.loss_at(z) - base) / unit for z in points if z[k] != start[k]]
 
     # What matters is that the units agree, so the others are matched to a sound one.
     units, reference = np.ones(len(start)), 0

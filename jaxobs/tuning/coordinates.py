@@ -9,15 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..interface.domains import Domain, Poles, Polynomial, Positive, Real
+from ..interface.domains import Covariance, Domain, Poles, Polynomial, Positive, Real
 from ..interface.observer import AbstractObserver
 from ..interface.parameters import is_number, parameter_path
 from ..numerics.arrays import Array
 from .bounds import bounded
+from .covariance_coordinates import CovarianceCoordinates
 from .entry_coordinates import EntryCoordinates
 from .pole_coordinates import PoleCoordinates
 
-Part = EntryCoordinates | PoleCoordinates
+Part = EntryCoordinates | PoleCoordinates | CovarianceCoordinates
 # A point this near a side of the box rests on it.
 _TOUCHING = 1e-5
 
@@ -29,6 +30,8 @@ class Coordinates(eqx.Module):
     parts: tuple[Part, ...]
     # What `calibrated` has multiplied each coordinate's unit by.
     units: Float[Array, " coordinates"]
+    # How far `walked` has moved the start from the given values, in the parts' own units.
+    shift: Float[Array, " coordinates"]
 
     @staticmethod
     def of(
@@ -46,9 +49,13 @@ class Coordinates(eqx.Module):
             domain = bounded(declared, bounds.get(name), name)
             if isinstance(domain, Poles | Polynomial):
                 parts.append(PoleCoordinates(value, domain))
+            elif isinstance(domain, Covariance):
+                parts.append(CovarianceCoordinates(value, domain, name))
             else:
                 parts.append(EntryCoordinates(value, domain, declared, name))
-        return Coordinates(names, tuple(parts), np.ones(sum(len(part.start) for part in parts)))
+        if not (size := sum(len(part.start) for part in parts)):
+            raise ValueError("A covariance keeps its zeros, so there is nothing to tune. Raise it.")
+        return Coordinates(names, tuple(parts), np.ones(size), np.zeros(size))
 
     @property
     def given(self) -> dict[str, Any]:
@@ -61,7 +68,12 @@ class Coordinates(eqx.Module):
     @property
     def start(self) -> Float[np.ndarray, " coordinates"]:
         """The given values, brought inside the box."""
-        return np.clip(np.hstack([part.start for part in self.parts]) / self.units, *self.box)
+        given = np.hstack([part.start for part in self.parts])
+        return np.clip((given + self.shift) / self.units, *self.box)
+
+    def starting_at(self, z: Array) -> "Coordinates":
+        shift = z * self.units - np.hstack([part.start for part in self.parts])
+        return dataclasses.replace(self, shift=shift)
 
     def flags(self, holds: Callable[[Part], Any]) -> Bool[np.ndarray, " coordinates"]:
         """Something that holds of a part, or of each of its coordinates, for all of them."""

@@ -1,6 +1,6 @@
 """Descent in a box from several starts at once, stepping back from bad trials."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,8 @@ from .directions import LBFGS, GivenOptimizer
 from .objective import LogObjective, Points
 
 _FIRST_RADIUS = 0.5
-# Descent ends after this many steps in a row that each gain less than this share of the loss.
-_PATIENCE, _TOLERANCE = 3, 1e-6
+# Descent ends after this many steps in a row that each gain less than the problem's tolerance.
+_PATIENCE = 3
 # A user's optimiser may stand still for reasons of its own, so there the slope must vanish too.
 _STILL, _FLAT = 1e-9, 1e-4
 
@@ -30,7 +30,7 @@ class Progress(NamedTuple):
 
 def descend(
     problem: LogObjective, z: Points, optimizer: optax.GradientTransformation | None
-) -> Iterator[Progress]:
+) -> Generator[Progress, None, Progress]:
     """Yield after each evaluation, until every start has converged.
 
     The default is L-BFGS inside a trust radius, and takes only steps that lower the objective.
@@ -42,6 +42,7 @@ def descend(
     while not descent.best.converged.all():
         descent.step()
         yield descent.best
+    return descent.best
 
 
 class _Descent:
@@ -63,7 +64,7 @@ class _Descent:
 
     def step(self) -> None:
         problem, z, f, (lower, upper) = self._problem, self._z, self._f, self._problem.box
-        _, _, done, blocked = self.best
+        (_, _, done, blocked), tolerance = self.best, float(problem.tolerance)
         g = np.where(done[:, None], 0.0, self._g)
         pinned = (z <= lower) & (g > 0) | (z >= upper) & (g < 0)
         step, length, is_whole = self._proposal(g, pinned)
@@ -76,10 +77,10 @@ class _Descent:
 
         if self._monotone:
             gain = np.where(moved, f, 0.0) - np.where(moved, f_trial, 0.0)
-            self._stalls = np.where(moved, (self._stalls + 1) * (gain < _TOLERANCE), self._stalls)
+            self._stalls = np.where(moved, (self._stalls + 1) * (gain < tolerance), self._stalls)
             self._radius = np.where(moved, np.maximum(self._radius, 2.5 * length), length / 4)
             # A refused step that promised less than the tolerance is not worth shortening.
-            done = done | ~moved & (np.abs((g * step).sum(axis=1)) < _TOLERANCE / 100)
+            done = done | ~moved & (np.abs((g * step).sum(axis=1)) < tolerance / 100)
         else:
             is_flat = np.abs(np.where(pinned, 0.0, g)).max(axis=1) < _FLAT
             is_still = np.abs(trial - z).max(axis=1) < _STILL

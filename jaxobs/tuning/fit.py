@@ -20,7 +20,7 @@ class Fit:
     Attributes:
         observer: The tuned observer.
         parameters: The tuned values, by name.
-        loss_name: "estimation", "prediction", "tracking" or "custom".
+        loss_name: "estimation", "prediction", "tracking", "likelihood" or "custom".
         loss: The loss on the data that was tuned on.
         initial_loss: That of the observer which was given.
         history: The best loss after each step.
@@ -31,6 +31,8 @@ class Fit:
         at_bounds: The parameters that rest on a bound or a stability limit.
         converged: Whether the search ended by itself, within its steps.
         interrupted: Whether Ctrl-C ended it.
+        standard_errors: After a likelihood fit, that of each tuned value, in its shape and units.
+            It is infinite where the data does not fix the value, and zero where that was kept.
     """
 
     observer: AbstractObserver
@@ -46,12 +48,15 @@ class Fit:
     at_bounds: tuple[str, ...]
     converged: bool
     interrupted: bool
+    standard_errors: dict[str, Any] | None = None
 
     def __repr__(self) -> str:
         lines = [f"Tuned {type(self.observer).__name__} in {len(self.history) - 1} steps"]
         for name, value in self.parameters.items():
             small = isinstance(value, np.ndarray) and value.size <= 12
             lines.append(f"  {name} = {show(value) if small else '...'}")
+            if small and self.standard_errors is not None:
+                lines[-1] += f" +/- {show(self.standard_errors[name], 2)}"
         lines.append(f"  {self.loss_name} loss: {self.initial_loss:.4g} -> {self.loss:.4g}")
         if self.validation_loss is not None:
             spread = "" if self.validation_error is None else f" +/- {self.validation_error:.2g}"

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, PyTree
 
 from ..data.estimates import Estimate
+from ..data.innovations import Innovations, log_likelihood
 from ..data.logs import SIGNALS, Log
 from ..interface.observer import AbstractObserver
 from ..interface.step import Feed, ObserverState, begin, changing_part, with_changing_part
@@ -23,7 +24,7 @@ from ..running.rollout import rollout
 from ..simulation.run import run
 from .batches import Batch
 
-KINDS = ("estimation", "prediction", "tracking")
+KINDS = ("estimation", "prediction", "tracking", "likelihood")
 
 
 class Scores(NamedTuple):
@@ -36,7 +37,7 @@ class Scores(NamedTuple):
 
 
 class Loss(eqx.Module):
-    """A mean square error of one of the `KINDS`, or a user's `function(estimate, log)`."""
+    """One of the `KINDS`, or a user's `function(estimate, log)`."""
 
     kind: str | None = eqx.field(static=True)
     function: Callable[..., Any] | None
@@ -49,6 +50,14 @@ class Loss(eqx.Module):
     def __call__(self, observer: AbstractObserver, batches: list[Batch]) -> Float[Array, ""]:
         return self.total([self.by_sample(observer, batch) for batch in batches])
 
+    @property
+    def is_likelihood(self) -> bool:
+        return self.kind == "likelihood"
+
+    def unit(self, loss: float) -> float:
+        """The change that small ones are shares of. A likelihood is half a log of a mean square."""
+        return 0.5 if self.is_likelihood else abs(loss) or 1.0
+
     def total(self, scores: list[Scores]) -> Float[Array, ""]:
         sums, counts = (jnp.concatenate([s[part].sum(axis=1) for s in scores]) for part in (0, 1))
         if self.tail is None:
@@ -59,7 +68,9 @@ class Loss(eqx.Module):
     def by_sample(self, observer: AbstractObserver, batch: Batch) -> Scores:
         def one(signals: Any, key: Any, scored: Array, length: Array | None) -> Scores:
             rows, signals, design = self._rows(observer, batch, signals, key, length)
-            if self.kind is not None:
+            if self.is_likelihood:
+                losses, counted = -log_likelihood(rows), Innovations.of(rows).counts.any(axis=1)
+            elif self.kind is not None:
                 losses, counted = self._squares(self._pairs(rows, signals))
             else:
                 rows = conclude(observer, design, rows, signals["y"])[0]
@@ -72,6 +83,16 @@ class Loss(eqx.Module):
             return Scores(jnp.where(counted, losses, 0.0), counted, invalid)
 
         return over_first_axis(one, batch.signals, batch.keys, batch.scored, batch.lengths)
+
+    def innovations(self, observer: AbstractObserver, batch: Batch) -> Innovations:
+        """Of each run, and masked where they are not scored."""
+
+        def one(signals: Any, scored: Array, length: Array | None) -> Innovations:
+            found = Innovations.of(self._rows(observer, batch, signals, None, length)[0])
+            std = jnp.where(scored[:, None], found.innovation_std, jnp.inf)
+            return found._replace(innovation_std=std).masked()
+
+        return over_first_axis(one, batch.signals, batch.scored, batch.lengths)
 
     def _rows(
         self, observer: AbstractObserver, batch: Batch, signals: Any, key: Any, length: Any

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..numerics.loops import over_first_axis
-from ..numerics.tracing import known
+from ..numerics.tracing import known, namespace
 from .batches import Batch
 from .coordinates import Coordinates
 from .losses import Loss, Scores
@@ -20,6 +20,9 @@ Values = dict[str, Any]
 Points = Float[np.ndarray, "starts coordinates"]
 # A single run's standard error is judged from this many consecutive parts of it.
 _PARTS = 8
+_LEAST_GAIN = 1e-6
+# In the whole log's likelihood, where a gain of one is a move by one standard error.
+_LEAST_TOTAL_GAIN = 1e-4
 
 
 class Objective(eqx.Module):
@@ -62,15 +65,25 @@ class Objective(eqx.Module):
 
 
 class LogObjective(eqx.Module):
-    """What descent sees: asinh(loss / floor), a logarithm, in which units do not matter."""
+    """What descent sees: a logarithm, in which units do not matter.
+
+    That is asinh(loss / floor), except for a likelihood, which is a logarithm already.
+    """
 
     objective: Objective
     floor: Float[np.ndarray, ""]
+    # A gain that is not worth a step.
+    tolerance: Float[np.ndarray, ""]
 
     def __init__(self, objective: Objective, typical_loss: float) -> None:
+        loss, tolerance = objective.loss, _LEAST_GAIN
         # A user's loss may pass through zero, where a logarithm would be too steep.
-        depth = 1e-12 if objective.loss.function is None else 1e-3
-        self.objective, self.floor = objective, np.asarray((abs(typical_loss) or 1.0) * depth)
+        depth = 1e-12 if loss.function is None else 1e-3
+        if loss.is_likelihood:
+            samples = sum(int(np.sum(batch.scored)) for batch in objective.batches)
+            depth, tolerance = 1.0, min(tolerance, _LEAST_TOTAL_GAIN / samples)
+        self.objective, self.tolerance = objective, np.asarray(tolerance)
+        self.floor = np.asarray(loss.unit(typical_loss) * depth)
 
     @property
     def box(self) -> Float[np.ndarray, "2 coordinates"]:
@@ -81,19 +94,24 @@ class LogObjective(eqx.Module):
         objective = self.objective
         observer = objective.observer.with_parameters(objective.coordinates.decode(z))
         loss = objective.loss(observer, objective.batches)
-        return jnp.where(jnp.isfinite(loss), jnp.arcsinh(loss / self.floor), jnp.inf)
+        return jnp.where(jnp.isfinite(loss), self._of_loss(loss), jnp.inf)
 
     def values_and_gradients(self, z: Points) -> tuple[np.ndarray, np.ndarray]:
         losses, gradients = self.objective.losses_and_gradients(z)
         with np.errstate(all="ignore"):
-            slopes = gradients / np.hypot(losses, self.floor)[:, None]
-            return np.arcsinh(losses / self.floor), slopes
+            is_linear = self.objective.loss.is_likelihood
+            sizes = np.hypot(losses * (not is_linear), self.floor)
+            return self._of_loss(losses), gradients / sizes[:, None]
 
     def is_valid(self, z: Array) -> bool:
         return self.objective.allows(self.objective.values_at(z))
 
     def loss_of(self, value: Any) -> Any:
-        return np.sinh(value) * self.floor
+        return (value if self.objective.loss.is_likelihood else np.sinh(value)) * self.floor
+
+    def _of_loss(self, loss: Any) -> Any:
+        ratio = loss / self.floor
+        return ratio if self.objective.loss.is_likelihood else namespace(ratio).arcsinh(ratio)
 
 
 class Score:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,14 +12,15 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from ..errors import DivergenceError, warn
-from ..interface.admission import REMEDY
 from ..running.divergence import report_invalid_rows
 from .batches import Batch
 from .calibration import calibrated
 from .descent import Progress, descend
 from .fit import Fit
-from .objective import LogObjective, Objective, Score, Values
+from .objective import LogObjective, Objective, Points, Score, Values
+from .standard_errors import MOST_COORDINATES, standard_errors
 from .starts import starting_points
+from .variances import walked
 
 # Held-out data that gets worse by more than this share draws a warning.
 _WORSE = 0.05
@@ -46,13 +48,17 @@ class Search:
         progress: bool | None,
     ) -> None:
         if steps:
+            coordinates = self.objective.coordinates
+            coordinates = coordinates.starting_at(walked(self.objective, coordinates.start))
+            self.objective = dataclasses.replace(self.objective, coordinates=coordinates)
             self.objective = calibrated(self.objective, starts)
         points, typical = starting_points(self.objective, starts, key)
         if not len(points):
             self.objective.observer.check(float(self.objective.interval))
-            raise DivergenceError(f"No start was found that has a finite loss. {REMEDY}")
+            remedy = self.objective.observer._remedy
+            raise DivergenceError(f"No start was found that has a finite loss. {remedy}")
         problem = LogObjective(self.objective, typical)
-        trail = itertools.islice(descend(problem, points, optimizer), steps)
+        trail = itertools.islice(_descents(problem, points, optimizer), steps)
         hidden = None if progress is None else not progress
         with tqdm(trail, "tuning", steps, leave=False, disable=hidden) as bar:
             for reached in bar:
@@ -63,7 +69,7 @@ class Search:
     def fit(self, given: Score, held_out: list[Batch]) -> Fit:
         objective, reached, coordinates = self.objective, self.reached, self.objective.coordinates
         values, score, loss = coordinates.given, given, self.history[0]
-        resting, converged = (), False
+        point, resting, converged = coordinates.start, (), False
         if reached is not None:
             best = int(reached.values.argmin())
             if np.isinf(reached.values[best]):
@@ -73,7 +79,7 @@ class Search:
                 )
             found = objective.values_at(reached.points[best])
             if (tuned := objective.score(found)).loss < self.to_beat:
-                values, score, loss = found, tuned, tuned.loss
+                values, score, loss, point = found, tuned, tuned.loss, reached.points[best]
             resting = coordinates.resting(reached.points[best])
             resting = resting or coordinates.names * bool(reached.blocked[best])
             converged = bool(reached.converged[best])
@@ -90,8 +96,14 @@ class Search:
             at_bounds=resting,
             converged=converged,
             interrupted=self.interrupted,
+            standard_errors=self._standard_errors(point),
             **self._validation(values, held_out),
         )
+
+    def _standard_errors(self, point: np.ndarray) -> Values | None:
+        loss = self.objective.loss
+        applies = loss.is_likelihood and loss.tail is None and len(point) <= MOST_COORDINATES
+        return standard_errors(self.objective, point) if applies and not self.interrupted else None
 
     def _validation(self, values: Values, held_out: list[Batch]) -> dict[str, Any]:
         names = ("validation_loss", "initial_validation_loss", "validation_error")
@@ -99,7 +111,8 @@ class Search:
         if not held_out or not (after := objective.score(values, held_out)).samples:
             return dict.fromkeys(names)
         before = objective.score(objective.coordinates.given, held_out)
-        if np.isfinite(self.to_beat) and after.loss > before.loss + _WORSE * abs(before.loss):
+        allowed = before.loss + _WORSE * objective.loss.unit(before.loss)
+        if np.isfinite(self.to_beat) and after.loss > allowed:
             warn(
                 f"On the held-out data the tuned observer is worse than the one given: its loss is "
                 f"{after.loss:.4g} against {before.loss:.4g}. That data differs from what was "
@@ -107,3 +120,14 @@ class Search:
             )
         error = after.standard_error(objective.loss.tail)
         return dict(zip(names, (after.loss, before.loss, error), strict=True))
+
+
+def _descents(problem: LogObjective, points: Points, optimizer: Any) -> Iterator[Progress]:
+    """Descend, and go on from wherever a variance proves to have been stuck."""
+    while True:
+        reached = yield from descend(problem, points, optimizer)
+        best, points = reached.values.argmin(), reached.points.copy()
+        if np.isfinite(reached.values[best]):
+            points[best] = walked(problem.objective, points[best])
+        if (points == reached.points).all():
+            return

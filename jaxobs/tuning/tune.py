@@ -64,9 +64,10 @@ def tune(
         skip: Seconds left out of the loss at the start. By default a tenth of each log, or
             the observer's buffer if that is longer.
         loss: "estimation" (against the truth), "prediction" (of y, up to `horizon` samples
-            ahead), "tracking" (of a closed loop's reference), or `loss(estimate, log)`, which
-            returns one number or one per sample. By default tracking where there is a
-            reference, else estimation where there is truth, else prediction.
+            ahead), "tracking" (of a closed loop's reference), "likelihood" (of y, for a
+            `KalmanObserver`), or `loss(estimate, log)`, which returns one number or one per
+            sample. By default tracking where there is a reference, else likelihood where it
+            applies, else estimation where there is truth, else prediction.
         weights: Of the squared errors, by signal: `{"x": (1, 0.1), "d": 5}`, or `{"y": ...}`.
             Signals that it leaves out do not count. By default all count with weight 1.
         horizon: How many samples ahead the prediction loss looks.
@@ -147,6 +148,9 @@ def _loss(
     tracks = scenario is not None and scenario.reference is not None
     checked = None if weights is None else _weights(weights, loss)
     start = initial_estimate(observer, x0)
+    has_likelihood = observer._has_likelihood and scenario is None and weights is None
+    if loss is None and has_likelihood and horizon == 1:
+        loss = "likelihood"
     if loss is None:
         has_truth = signals is None or _has_truth(observer, data.tuning[0].sampling, start, signals)
         loss = (
@@ -156,6 +160,11 @@ def _loss(
         raise ValueError(f"loss must be one of {KINDS} or a function, not {loss!r}.")
     if loss == "tracking" and not tracks:
         raise ValueError("The tracking loss needs a Scenario with a controller and a reference.")
+    if loss == "likelihood" and not has_likelihood:
+        raise ValueError(
+            "The likelihood needs a KalmanObserver and logged or open-loop data, and takes no "
+            "weights. Otherwise use loss='prediction'."
+        )
     if horizon > 1 and loss != "prediction":
         raise ValueError("horizon applies to the prediction loss only.")
     kind, function = (None, as_pytree(loss, "loss")) if callable(loss) else (loss, None)
