@@ -1,3 +1,5 @@
+from .analysis.differentiation.differentiate import Differentiation as Differentiation
+from .analysis.differentiation.differentiate import differentiate as differentiate
 from .config import configure as configure
 from .data.estimates import Estimate as Estimate
 from .data.logs import Log as Log

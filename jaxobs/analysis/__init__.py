@@ -1,1 +1,1 @@
-"""What can be said about a given observer."""
+"""What can be learnt from a log with no model, and about an observer as a linear system."""

@@ -1,0 +1,109 @@
+"""`differentiate` against its peers: velocities of four signals under six noises, with no model."""
+
+import numpy as np
+import scipy.integrate
+import scipy.signal
+from common import Row, near, report
+from matplotlib.axes import Axes
+from pynumdiff import butterdiff
+from pynumdiff.optimize import optimize
+
+import jaxobs as jo
+
+RATE, SAMPLES, SCORED = 500, 4000, slice(400, 3800)
+T = np.arange(SAMPLES) / RATE
+# The error to reach under each noise, in percent: causal, and smoothed.
+TARGETS = {
+    "white 0.1 %": (1.4, 0.17),
+    "white 1 %": (6.7, 1.0),
+    "white 10 %": (26.6, 6.0),
+    "filtered at 125 Hz": (8.3, 1.6),
+    "filtered at 50 Hz": (10.7, 2.6),
+    "quantised in steps of 0.02": (4.1, 0.6),
+}
+METHODS = ("high gain", "Kalman", "causal", "butterdiff", "filtfilt", "smoothed")
+Signal = tuple[np.ndarray, np.ndarray, float]
+
+
+def signals() -> list[Signal]:
+    """Each with a half-range of one, its velocity, and its band in Hz."""
+
+    def lorenz(t: float, s: np.ndarray) -> list[float]:
+        return [10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]]
+
+    x, y, _ = scipy.integrate.solve_ivp(lorenz, (0, 8), [-8, 7, 27], t_eval=T, rtol=1e-11).y
+    phase, fine = 2 * np.pi * (0.3 * T + 0.15 * T**2), np.arange(20 * SAMPLES) / (20 * RATE)
+    speed = np.clip(2.5 * scipy.signal.sawtooth(2 * np.pi * fine / 2.5, 0.5), -1, 1)
+    move = scipy.integrate.cumulative_trapezoid(speed, fine, initial=0)
+    found = [
+        (np.sin(2 * np.pi * T), 2 * np.pi * np.cos(2 * np.pi * T), 1.0),
+        (np.sin(phase), 2 * np.pi * (0.3 + 0.3 * T) * np.cos(phase), 3.0),
+        (x, 10 * (y - x), 5.0),
+        (move[::20], speed[::20], 2.0),
+    ]
+    return [(2 * (x - x.min()) / np.ptp(x) - 1, 2 * v / np.ptp(x), band) for x, v, band in found]
+
+
+def measured(x: np.ndarray, noise: str, rng: np.random.Generator) -> np.ndarray:
+    kind, size = noise.split()[0], next(float(word) for word in noise.split() if word[0].isdigit())
+    if kind == "quantised":
+        return size * np.round(x / size + rng.uniform())
+    white = rng.normal(size=2 * SAMPLES)
+    if kind == "white":
+        return x + size / 100 * white[:SAMPLES]
+    filtered = scipy.signal.lfilter(*scipy.signal.butter(2, size, fs=RATE), white)[SAMPLES:]
+    return x + 0.01 * filtered / filtered.std()
+
+
+def errors(y: np.ndarray, truth: np.ndarray, band: float) -> list[float]:
+    """Those of the `METHODS`, in percent. Only `filtfilt` is told the truth."""
+
+    def error(velocity: np.ndarray) -> float:
+        return 100 * float(
+            np.linalg.norm((velocity - truth)[SCORED]) / np.linalg.norm(truth[SCORED])
+        )
+
+    def filtfilt(order: int, cutoff: float) -> np.ndarray:
+        sections = scipy.signal.butter(order, cutoff, fs=RATE, output="sos")
+        return np.gradient(scipy.signal.sosfiltfilt(sections, y, padlen=1000), T)
+
+    log, chain = jo.Log(T, y), jo.TriangularPlant(2)
+    peers = [
+        jo.tune(jo.HighGainObserver(chain, 10.0), log, loss="prediction").observer,
+        jo.tune(jo.KalmanObserver(chain, (0, 0, 1), 1), log, skip=0, holdout=0).observer,
+    ]
+    options = {"search_space_updates": {"filter_order": {2, 4}, "num_iterations": 1}}
+    settings = optimize(butterdiff, y, 1 / RATE, bandlimit=band, parallel=False, **options)[0]
+    found = jo.differentiate(log)
+    return [
+        *(error(np.asarray(jo.estimate(peer, log).x)[:, 1]) for peer in peers),
+        error(found.causal.x[:, 1]),
+        error(butterdiff(y, 1 / RATE, **settings)[1]),
+        min(error(filtfilt(order, f)) for order in (2, 4) for f in np.geomspace(1, 100, 30)),
+        error(found.smoothed.x[:, 1]),
+    ]
+
+
+def study(quick: bool, ax: Axes) -> list[Row]:
+    rows, noises, cases = [], ["filtered at 50 Hz"] if quick else list(TARGETS), signals()
+    table = np.zeros((len(noises), len(METHODS)))
+    print("Geometric means of the velocity's error, in percent:", ", ".join(METHODS))
+    for means, noise in zip(table, noises, strict=True):
+        each = [
+            errors(measured(x, noise, np.random.default_rng([seed, k])), velocity, band)
+            for seed in range(1 if quick else 5)
+            for k, (x, velocity, band) in enumerate(cases)
+        ]
+        means[:] = np.exp(np.log(each).mean(axis=0))
+        print(f"{noise}:", ", ".join(f"{mean:.3g}" for mean in means), flush=True)
+        for column, target in zip((2, 5), TARGETS[noise], strict=True):
+            name = f"{noise}, {METHODS[column]}"
+            rows.append(near(name, means[column - 2], means[column], target, "the target", 0.15))
+    for method, column, marker in zip(METHODS, table.T, "ssoDDo", strict=True):
+        ax.semilogx(column, noises, marker, label=method)
+    ax.set(xlabel="RMS error of the velocity (%)")
+    return rows
+
+
+if __name__ == "__main__":
+    report(study)
