@@ -7,17 +7,20 @@ import numpy as np
 
 from ..data.logs import Log
 from ..data.timelines import usual_spacing
+from ..interface.admission import check_channels
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..observers.functional.observer import FunctionalObserver
 from ..observers.high_gain.observer import HighGainObserver
+from ..observers.kalman.diffuse import resolution
+from ..observers.kalman.observer import KalmanObserver
 from ..observers.least_squares.observer import LeastSquaresObserver
 from ..observers.least_squares.operators import Convolutions, Delays, Derivatives
 from ..observers.luenberger.observer import LuenbergerObserver
 from ..observers.mixing.observer import MixingObserver
 from ..observers.sinusoid.observer import SinusoidObserver
 from ..plants.linear import LinearPlant
-from ..plants.nonlinear import OutputFeedbackPlant, TriangularPlant
+from ..plants.normal_forms import OutputFeedbackPlant, TriangularPlant
 from ..readers.plants import read_plant
 from .options import OBSERVERS
 
@@ -53,6 +56,8 @@ def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserve
     plant = read_plant(needed("plant"))
     if kind == "luenberger":
         return LuenbergerObserver(plant, poles(np.exp(-_SLOW) if plant.dt else -_SLOW / dt))
+    if kind == "kalman":
+        return _kalman(plant, log, dt, given)
     if kind == "functional":
         discrete = plant if plant.dt else plant.discretize(float(log.timeline.intervals[1:].mean()))
         return FunctionalObserver(discrete, poles(np.exp(-_SLOW)))
@@ -71,6 +76,18 @@ def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserve
             f"--observer {kind} needs --delays, --rates and --window, or --derivatives."
         )
     return LeastSquaresObserver(plant, operators[0] if len(operators) == 1 else operators)
+
+
+def _kalman(plant: LinearPlant, log: Log, dt: float, given: dict[str, Any]) -> KalmanObserver:
+    """Where no noise is given, every state and every sensor gets its own, of a likely size."""
+    check_channels(plant, log.y.shape[1], 0 if log.u is None else log.u.shape[1])
+    steps = [np.diff(channel[~np.isnan(channel)]) for channel in log.y.T]
+    R = np.array([step @ step / (2 * len(step)) if step.any() else 1.0 for step in steps])
+    model = (plant if plant.dt else plant.discretize(dt)).augmented()
+    Q = _SLOW**2 * np.asarray(resolution(model.A, 0 * model.A, model.C, np.diag(R)))
+    guesses = {"Q": Q if plant.dt else Q / dt, "R": R}
+    chosen = {name: np.squeeze(given[name]) for name in ("Q", "R", "P0") if name in given}
+    return KalmanObserver(plant, **guesses | chosen)
 
 
 def first_estimate(observer: AbstractObserver, log: Log) -> Array | None:

@@ -1,6 +1,7 @@
 """The command line's options."""
 
 import argparse
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -12,8 +13,16 @@ OBSERVERS = {
     "least-squares": ("plant", "delays", "rates", "window", "derivatives"),
     "sinusoid": ("tones", "bias", "band", "b"),
     "functional": ("plant", "poles"),
+    "kalman": ("plant", "Q", "R", "P0"),
 }
-COLUMNS = ("time", "y", "u", "x", "d", "output_disturbance")
+COLUMNS = {
+    "time": "times",
+    "y": "measurements",
+    "u": "known inputs",
+    "x": "true states",
+    "d": "true disturbances",
+    "output_disturbance": "true sensor errors",
+}
 READING = (
     "rate",
     "time_unit",
@@ -42,37 +51,37 @@ def make_parser() -> argparse.ArgumentParser:
     tune = command("tune", "Tune an observer on a log; write it, its estimates and a figure.")
     run = command("run", "Apply a saved observer to a log; write its estimates and a figure.")
     run.add_argument("saved", metavar="OBSERVER", type=Path, help="an observer.json from tune")
+    run.add_argument("--smooth", action="store_true", help="use the whole log for each row")
+    differentiate = command(
+        "differentiate", "Find derivatives with no model; write them, their filter and a figure."
+    )
+    differentiate.add_argument(
+        "--derivatives", type=int, default=2, metavar="N", help="how many (default 2)"
+    )
     for sub in (tune, run):
-        _add_log_options(sub)
+        _add_log_options(sub, COLUMNS)
+        sub.add_argument("--x0", type=float, nargs="+", help="default: fitted to the first sample")
+    _add_log_options(differentiate, ("time", "y"))
     _add_observer_options(tune)
-    for sub in (demo, tune, run):
+    for sub in (demo, tune, run, differentiate):
         group = sub.add_argument_group("output")
         group.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="default: here")
         group.add_argument("--force", action="store_true", help="replace files that exist")
     return parser
 
 
-def _add_log_options(parser: argparse.ArgumentParser) -> None:
+def _add_log_options(parser: argparse.ArgumentParser, columns: Iterable[str]) -> None:
     parser.add_argument(
         "log", metavar="LOG", type=Path, help="CSV, TSV, MAT, NPZ, WAV, Parquet, xlsx"
     )
-    parser.add_argument("--x0", type=float, nargs="+", help="default: fitted to the first sample")
     add = parser.add_argument_group("columns, by name or by number from 0").add_argument
-    meanings = (
-        "times",
-        "measurements",
-        "known inputs",
-        "true states",
-        "true disturbances",
-        "true sensor errors",
-    )
-    for name, meaning in zip(COLUMNS, meanings, strict=True):
+    for name in columns:
         add(
             f"--{name.replace('_', '-')}",
             nargs="+",
             action="extend",
             metavar="COLUMN",
-            help=meaning,
+            help=COLUMNS[name],
         )
     add("--rate", type=float, metavar="HZ", help="the sample rate, where there is no time column")
     add = parser.add_argument_group("where a file is ambiguous").add_argument
@@ -109,6 +118,9 @@ def _add_observer_options(parser: argparse.ArgumentParser) -> None:
     option("bias", "there is an offset too", action="store_true")
     option("band", "in rad/s", type=float, nargs=2, metavar=("LOW", "HIGH"))
     option("b", "the plant's input vector; without it, the tones are in y itself", **numbers)
+    option("Q", "process noise: one variance, or one for each state (default: a guess)", **numbers)
+    option("R", "sensor noise: one variance, or one for each output (default: a guess)", **numbers)
+    option("P0", "the variances of the error in x0 (default: infinite)", **numbers)
     add = parser.add_argument_group("tuning").add_argument
     add("--params", nargs="+", metavar="NAME", help="default: the observer's usual ones")
     add("--skip", type=float, metavar="SECONDS", help="left out of the loss (default: a tenth)")

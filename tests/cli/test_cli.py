@@ -103,3 +103,30 @@ def test_the_demo(capsys, tmp_path):
     before, after = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[1:3])
     assert_allclose([before, after], [37.06, 5.2], rtol=0.02)
     assert (tmp_path / "demo.png").exists()
+
+
+def test_a_kalman_filter_is_fitted_and_smooths(capsys):
+    columns = ["log.csv", "--time", "time", "--y", "y"]
+    assert main(["tune", *columns, "--observer", "kalman", "--plant", "oscillator.mat"]) == 0
+    assert "likelihood loss" in capsys.readouterr().out
+    assert_allclose(jo.load("observer.json").R, 1e-4, rtol=0.1)
+    assert main(["run", "observer.json", *columns, "--smooth", "--out", "b"]) == 0
+    causal, smoothed = pd.read_csv("estimates.csv"), pd.read_csv("b/estimates.csv")
+    assert list(smoothed) == list(causal) and list(causal)[-2:] == ["x_std_0", "x_std_1"]
+    assert not causal.valid[0] and abs(smoothed.x_1[0] - 2) < 3 * smoothed.x_std_1[0] < 0.02
+
+    jo.save("other.json", jo.HighGainObserver(jo.TriangularPlant(2), 10.0))
+    assert main(["run", "other.json", *columns, "--smooth", "--out", "c"]) == 1
+    assert "differentiate" in capsys.readouterr().err
+
+
+def test_differentiate_writes_derivatives_and_a_filter_that_runs(capsys, tmp_path):
+    columns = ["log.csv", "--time", "time", "--y", NAME]
+    assert main(["differentiate", *columns]) == 0
+    assert "resonance at 0.318 Hz" in capsys.readouterr().out
+    table = pd.read_csv("estimates.csv")
+    assert not any(heading.startswith("=") for heading in table)
+    assert np.std(table[f"smoothed {NAME}′′"] + 4 * np.sin(2 * table.t)) < 0.005
+    assert (tmp_path / "estimates.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["run", "observer.json", *columns, "--out", "b"]) == 0
+    assert_allclose(pd.read_csv("b/estimates.csv").x_1[9:], table[f"causal {NAME}′"][9:], atol=1e-6)
