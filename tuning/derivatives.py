@@ -85,6 +85,7 @@ def errors(y: np.ndarray, truth: np.ndarray, band: float) -> list[float]:
 
 
 def study(quick: bool, ax: Axes) -> list[Row]:
+    """A row's `start` is the peer of its kind: high gain if causal, and else `butterdiff`."""
     rows, noises, cases = [], ["filtered at 50 Hz"] if quick else list(TARGETS), signals()
     table = np.zeros((len(noises), len(METHODS)))
     print("Geometric means of the velocity's error, in percent:", ", ".join(METHODS))
