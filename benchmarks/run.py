@@ -10,6 +10,7 @@ import jaxobs as jo
 jo.configure()
 
 import gradients  # noqa: E402
+import kalman  # noqa: E402
 import large  # noqa: E402
 import optimisers  # noqa: E402
 import peers  # noqa: E402
@@ -18,6 +19,8 @@ GROUPS = [
     peers.high_gain,
     peers.luenberger,
     peers.live_step,
+    kalman.kalman,
+    kalman.first_derivatives,
     gradients.gradients,
     gradients.scaling,
     large.against_numba,

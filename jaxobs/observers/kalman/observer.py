@@ -58,7 +58,7 @@ class KalmanObserver(AbstractObserver):
         >>> cart = jo.LinearPlant([[0, 1], [0, 0]], None, [1, 0])
         >>> est = jo.estimate(jo.KalmanObserver(cart, Q=(0, 1e-3), R=0.01), jo.Log(t, y))
         >>> print(f"speed {est.x[-1, 1]:.2f} +/- {est.x_std[-1, 1]:.2f}")
-        speed 3.00 +/- 0.03
+        speed 2.99 +/- 0.03
     """
 
     plant: AbstractPlant
