@@ -30,8 +30,9 @@ class Log(eqx.Module):
         d: The true disturbance on the dynamics.
         output_disturbance: The true disturbance on the sensor.
         smooth_input: Whether `u[k]` is joined to `u[k + 1]` by a straight line, and not held.
-        dt: The nominal sample time, by default the median interval. Logs stack for `vmap` only if
-            it is the same in all, so give it where the stamps jitter.
+        dt: The nominal sample time, by default the median interval, or for stamps in short bursts
+            the pause between them. Logs stack for `vmap` only if it is the same in all, so give it
+            where the stamps jitter.
 
     Examples:
         >>> import jaxobs as jo

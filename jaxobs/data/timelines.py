@@ -10,6 +10,10 @@ from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import positive, real, unconverted
 from ..numerics.tracing import is_traced, known, namespace
 
+# Samples come in bursts if pauses of this many median intervals take up this share of the time.
+_PAUSE, _PAUSED = 10, 0.9
+_LONGEST_BURST, _FEWEST_BURSTS = 40, 8
+
 
 class Timeline(eqx.Module):
     """Time stamps, checked and differenced in float64 so that epoch times survive float32."""
@@ -116,7 +120,15 @@ def _nominal_interval(t: Array, steps: Array, rounding: float) -> tuple[float, b
     mean = (t[-1] - t[0]) / len(steps)
     blur = 2 * rounding * max(abs(t[0]), abs(t[-1]))
     even = np.abs(steps - mean).max() <= min(max(blur, 1e-9 * mean), 0.25 * mean)
-    dt, uncertainty = (mean, blur / len(steps)) if even else (np.median(steps), blur)
+    dt, uncertainty = (mean, blur / len(steps)) if even else (_usual_interval(steps), blur)
     # The shortest decimal that the stamps allow recovers 0.001 from epoch times.
     decimals = (float(f"{dt:.{digits}g}") for digits in range(1, 18))
     return next(c for c in decimals if abs(c - dt) <= min(uncertainty, 1e-3 * dt)), bool(even)
+
+
+def _usual_interval(steps: Array) -> float:
+    """The median; but where samples come in short bursts, the time from one to the next."""
+    median = np.median(steps)
+    pauses = steps[steps > _PAUSE * median]
+    are_many = len(pauses) >= max(len(steps) / _LONGEST_BURST, _FEWEST_BURSTS)
+    return float(np.median(pauses) if are_many and pauses.sum() > _PAUSED * steps.sum() else median)

@@ -17,6 +17,8 @@ def as_matrix(value: Array, size: int) -> Float[Array, "size size"]:
 
 def covariance(value: ArrayLike, name: str, size: int, *, definite: bool = False) -> Array:
     """`value` in the form that it was given in, checked if it is known."""
+    if value is None:
+        raise ValueError(f"{name} is needed. Give a guess at the variance, for tune to fit.")
     array = finite(value, name)
     if array.ndim:
         array = vector(array, name, size) if array.ndim == 1 else matrix(array, name, size, size)

@@ -12,21 +12,30 @@ from jaxtyping import Float
 from ..numerics.arrays import Array
 
 
+class _UntraceableError(ValueError):
+    """Its message needs nothing added."""
+
+
 @contextlib.contextmanager
 def explained(name: str, x: Array, u: Array, *d: Array) -> Iterator[None]:
     try:
         yield
+    except _UntraceableError:
+        raise
     except (IndexError, TypeError, ValueError) as error:
         remedy = "give u in the log or scenario" if name == "phi" else "give the plant inputs=1"
-        cause = (
+        cause = f"x has shape {x.shape} and " + (
             f"u has shape {u.shape}, so a single input is u[0]"
             if len(u)
             else f"there is no input: if {name} needs one, {remedy}"
         )
-        if name != "phi" and not d and "positional argument" in str(error):
-            cause = f"there is no d: if {name} takes one, give the plant disturbances=1"
+        if "positional argument" in str(error):
+            cause = "it must take just those arguments, used or not, and no time"
+            cause += (
+                "" if d or name == "phi" else ". It gets d only if the plant has disturbances=1"
+            )
         called = f"{name}(x, u, d)" if d else f"{name}(x, u)"
-        raise ValueError(f"{called} failed; x has shape {x.shape} and {cause}. {error}") from error
+        raise ValueError(f"{called} failed; {cause}. {error}") from error
 
 
 def call(
@@ -36,7 +45,7 @@ def call(
     try:
         value = jnp.asarray(function(*arguments), dtype=float)
     except jax.errors.JAXTypeError as error:
-        raise ValueError(
+        raise _UntraceableError(
             f"{name} must be written with jax.numpy, and with jnp.where in place of if."
         ) from error
     if size not in (None, value.size) or value.squeeze().ndim > 1 or not value.size:

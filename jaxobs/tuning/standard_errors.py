@@ -18,6 +18,8 @@ from .objective import Objective, Values
 
 # Each coordinate costs a pass over the data.
 MOST_COORDINATES = 200
+# Along a ridge, parameters together have under this share of the effect that each has alone.
+_RIDGE = 3e-3
 
 
 def standard_errors(objective: Objective, z: np.ndarray) -> Values:
@@ -32,12 +34,20 @@ def standard_errors(objective: Objective, z: np.ndarray) -> Values:
     _, strengths, directions = np.linalg.svd(triangle)
     strengths = np.pad(strengths, (0, len(z) - len(strengths)))
     is_fixed = strengths > (tolerance := epsilon() ** 0.45)
+    # What is left of a start keeps a ridge from being quite flat, but does not fix a point on it.
+    values = eqx.filter(objective.values_at(z), eqx.is_inexact_array)
+    for value, move in zip(jax.tree.leaves(values), jax.tree.leaves(moves), strict=True):
+        along = np.abs((move / sizes) @ directions.T).reshape(-1, len(z))
+        is_lost = along > np.abs(value).reshape(-1, 1) * strengths[None]
+        is_fixed &= ~((strengths < _RIDGE) & is_lost.any(axis=0))
+    # A direction that is not quite flat has that much of every parameter in it.
+    shares = max(tolerance**0.5, 10 * strengths[~is_fixed].max(initial=0))
 
     def error(move: Float[np.ndarray, "*shape coordinates"]) -> np.ndarray:
         along = (move / sizes) @ directions.T
         loose = np.linalg.norm(along[..., ~is_fixed], axis=-1)
         spread = np.linalg.norm(along[..., is_fixed] / strengths[is_fixed], axis=-1)
-        return np.where(loose > tolerance**0.5 * np.linalg.norm(along, axis=-1), np.inf, spread)
+        return np.where(loose > shares * np.linalg.norm(along, axis=-1), np.inf, spread)
 
     rest = eqx.filter(objective.coordinates.given, eqx.is_inexact_array, inverse=True)
     return eqx.combine(jax.tree.map(error, moves), rest)

@@ -99,7 +99,9 @@ STAMPS = {
 def test_stamps_and_lost_samples_change_little(name):
     value, velocity = chirp(STAMPS[name])
     y = np.where(np.random.default_rng(1).random(N) < 0.1, np.nan, value + noise(0.01))
-    assert_accurate(jo.differentiate(jo.Log(STAMPS[name], y)), velocity, 0.06, 0.01)
+    found = jo.differentiate(jo.Log(STAMPS[name], y))
+    assert_accurate(found, velocity, 0.06, 0.01)
+    assert found.smoothed.valid.all() and found.causal.valid[30:].all()
 
 
 def test_offsets_and_units_change_nothing_and_float32_is_not_used():

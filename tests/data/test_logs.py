@@ -51,3 +51,10 @@ def test_masks_are_kept_in_a_list_of_rows_and_in_the_times():
     assert np.isnan(jo.Log([0, 1], rows).y).tolist() == [[False, False], [True, False]]
     with pytest.raises(ValueError, match="t is NaN or infinite at sample 1"):
         jo.Log(np.ma.masked_equal([0, 999], 999), [0, 0])
+
+
+def test_the_nominal_interval_of_bursts_is_their_pause_but_not_that_of_gaps():
+    k = np.arange(4000)
+    assert jo.Log(k // 4 * 0.02 + k % 4 * 2e-5, k).dt == 0.01994
+    assert jo.Log(k // 100 * 5 + k % 100 * 1e-3, k).dt == 1e-3
+    assert jo.Log(k * 1e-3 + k // 20 * 0.02, k).dt == 1e-3

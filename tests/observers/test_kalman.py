@@ -338,6 +338,12 @@ def test_the_bands_of_a_matched_model_cover_95_percent(plant):
     assert shares.shape == (2, 2) and (abs(shares - 0.95) < 0.01).all()
 
 
+def test_variances_that_float32_cannot_hold_are_refused():
+    observer = jo.KalmanObserver(CHAIN, (0, 0, 1e-45), 1e-4)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="configure"):
+        jo.estimate(observer, jo.Log(np.arange(9) * 3600, np.ones(9)))
+
+
 def test_a_number_stands_for_a_matrix_in_replace():
     assert_array_equal(kalman(PLANT).replace(Q=2.0).Q, 2 * np.eye(3))
 
@@ -346,7 +352,10 @@ def test_a_number_stands_for_a_matrix_in_replace():
     ("call", "message"),
     [
         (lambda: jo.KalmanObserver(None, 1, 1), "differentiate"),
-        (lambda: kalman(PLANT, Q=(1, 1)), "Q must hold 3"),
+        (lambda: kalman(PLANT, Q=(1, 1)), "Q must hold 3.*then the 1 disturbance"),
+        (lambda: kalman(PLANT, Q=None), "Q is needed"),
+        (lambda: kalman(PLANT).replace(P0=None), "Build a new"),
+        (lambda: kalman(PLANT, P0=None).replace(P0=1), "Build a new"),
         (lambda: kalman(PLANT, R=[[1, 2], [2, 1]]), "R is a covariance"),
         (lambda: kalman(PLANT, P0=-np.inf), "P0 must be finite"),
         (lambda: kalman(PLANT).replace(P0=-1), "P0 is a covariance"),

@@ -84,6 +84,20 @@ def test_a_standard_error_is_infinite_where_the_log_does_not_fix_the_value():
     assert 0.002 < errors.pole < 0.02
 
 
+class Scaled(eqx.Module):
+    scale: float
+
+    def __call__(self, x, u):
+        return self.scale * x[0]
+
+
+def test_a_ridge_that_only_the_start_tilts_is_not_taken_for_a_fit():
+    plant = jo.NonlinearPlant(Lag(0.5, np.ones(1)), Scaled(0.3), 1, 1, dt=1)
+    names = ["f.pole", "f.gains", "h.scale", "Q", "R"]
+    fit = jo.tune(jo.KalmanObserver(plant, 1.0, 1.0, 1.0), lag_log(0), names, skip=4, holdout=0)
+    assert [bool(np.isinf(fit.standard_errors[n]).all()) for n in names] == [0, 1, 1, 1, 0]
+
+
 def test_covariances_keep_their_form_and_their_zeros():
     Q = np.array([[1, 0.6, 0.5], [0.6, 1, 0], [0.5, 0, 1]])
     rng, x = np.random.default_rng(0), np.zeros((3000, 3))

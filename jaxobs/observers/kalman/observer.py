@@ -19,6 +19,7 @@ from ...interface.samples import Sample, Sampling
 from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import real
 from ...numerics.covariances import as_matrix, covariance, is_covariance
+from ...numerics.precision import is_single_precision
 from ...numerics.tracing import known, namespace
 from ...plants.base import AbstractPlant
 from ...plants.sample_time import check_sample_time, keeps_sample_time
@@ -28,6 +29,9 @@ from .linearisation import METHODS
 from .memory import coasting_limit
 from .models import LinearModel, NonlinearModel
 from .smoother import Smoother
+
+# Variances in float32, with room for the products that they enter.
+_SINGLE_RANGE = 1e-35, 1e30
 
 
 class KalmanObserver(AbstractObserver):
@@ -71,8 +75,9 @@ class KalmanObserver(AbstractObserver):
     _saved: ClassVar[tuple[str, ...]] = ("plant", "Q", "R", "P0", "method", "full_covariance")
     _has_likelihood: ClassVar[bool] = True
     _remedy: ClassVar[str] = (
-        "Check the model, x0 and P0; a stiff model needs solver=diffrax.Kvaerno5(). If R is "
-        "singular, Q and P0 must leave every sample some uncertainty: otherwise raise R."
+        "Check x0 and P0, and that the model and its slopes are finite there; those of a root or a "
+        "norm are not, at zero. A stiff model needs solver=diffrax.Kvaerno5(). If R is singular, "
+        "Q and P0 must leave every sample some uncertainty: otherwise raise R."
     )
 
     def __init__(
@@ -93,10 +98,15 @@ class KalmanObserver(AbstractObserver):
         if method not in METHODS:
             raise ValueError(f"method must be 'extended' or 'unscented', not {method!r}.")
         self.plant, self.method, self.full_covariance = plant, method, bool(full_covariance)
+        for name, value in (("Q", Q), ("P0", P0)):
+            if plant.disturbances and real(value, name).shape[:1] not in ((), (self._size,)):
+                raise ValueError(
+                    f"{name} must hold {self._size} variances, or just one: for the "
+                    f"{plant.states} state(s), and then the {plant.disturbances} disturbance(s)."
+                )
         self.Q, self.R = covariance(Q, "Q", self._size), covariance(R, "R", plant.outputs)
         self.P0 = None if P0 is None else _first_covariance(P0, self._size)
-        values = known(self.P0)
-        self._is_diffuse = P0 is None or (values is not None and bool(np.isinf(values).any()))
+        self._is_diffuse = _is_open(self.P0)
         if self._is_diffuse and plant._as_linear() is None:
             raise ValueError(
                 "A nonlinear plant needs a finite P0, since it is linearised about the estimate. "
@@ -106,6 +116,9 @@ class KalmanObserver(AbstractObserver):
     def check(self, dt: float | None = None) -> None:
         covariance(self.Q, "Q", self._size)
         covariance(self.R, "R", self.plant.outputs)
+        if dt is not None and is_single_precision():
+            per_sample = self.Q * (1.0 if self.plant.dt else dt)
+            _check_range(self.Q, per_sample, self.R, *([] if self.P0 is None else [self.P0]))
         if self.P0 is not None:
             _first_covariance(self.P0, self._size)
         elif dt is None and (linear := self.plant._as_linear()) is not None:
@@ -126,6 +139,11 @@ class KalmanObserver(AbstractObserver):
     def with_parameters(self, parameters: dict[str, Any]) -> Self:
         """As in the constructor, a number or a diagonal may stand for a covariance matrix."""
         given = dict(parameters)
+        if "P0" in given and (self.P0 is None or not self._is_diffuse and _is_open(given["P0"])):
+            raise ValueError(
+                "Whether a start is diffuse is fixed when the observer is built. Build a new "
+                "KalmanObserver with the P0 that you want."
+            )
         for name in set(given) & {"Q", "R", "P0"}:
             if np.ndim(old := getattr(self, name)) == 2 and np.ndim(given[name]) < 2:
                 given[name] = as_matrix(covariance(given[name], name, len(old)), len(old))
@@ -186,6 +204,22 @@ class KalmanObserver(AbstractObserver):
 
     def _accepts(self, intervals: Float[Array, " samples"]) -> Bool[Array, ""]:
         return keeps_sample_time(self.plant, intervals)
+
+
+def _is_open(P0: ArrayLike | None) -> bool:
+    """Whether it is known to leave some state wholly open."""
+    values = np.inf if P0 is None else known(real(P0, "P0"))
+    return values is not None and bool(np.isinf(values).any())
+
+
+def _check_range(*covariances: Array) -> None:
+    variances = np.hstack([np.diagonal(c) if c.ndim == 2 else c for c in covariances])
+    sizes = variances[(variances > 0) & np.isfinite(variances)]
+    if len(outside := sizes[sizes != np.clip(sizes, *_SINGLE_RANGE)]):
+        raise ValueError(
+            f"This filter has a variance of {outside[0]:.1g}, which float32 cannot work with. Call "
+            "jaxobs.configure() for float64, or give time and y units nearer their sizes."
+        )
 
 
 def _first_covariance(P0: ArrayLike, size: int) -> Array:
