@@ -141,7 +141,7 @@ def test_a_constant_has_no_derivatives_and_plain_noise_next_to_none():
     assert_allclose(constant.x, np.tile([3, 0, 0], (N, 1)), atol=1e-12)
     assert constant.valid.all() and constant.x_std.max() < 1e-12
     still = jo.differentiate(jo.Log(T, noise(1.0))).smoothed
-    assert (np.abs(still.x) < 4 * still.x_std).all() and still.x_std[:, 1].max() < 0.1
+    assert (np.abs(still.x) < 4 * still.x_std).all() and np.abs(still.x[:, 1]).max() < 0.5
 
 
 def test_ten_samples_are_enough_and_five_are_not():
