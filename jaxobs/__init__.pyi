@@ -25,6 +25,7 @@ from .numerics.matrices import expm as expm
 from .observers.functional.existence import FunctionalExistence as FunctionalExistence
 from .observers.functional.existence import functional_existence as functional_existence
 from .observers.functional.observer import FunctionalObserver as FunctionalObserver
+from .observers.guarded.observer import GuardedObserver as GuardedObserver
 from .observers.high_gain.observer import HighGainObserver as HighGainObserver
 from .observers.kalman.observer import KalmanObserver as KalmanObserver
 from .observers.least_squares.analysis import LeastSquaresAnalysis as LeastSquaresAnalysis

@@ -82,6 +82,7 @@ CASES = {
     "sinusoid": Case(jo.SinusoidObserver(FEEDBACK, 1, True, (7, 20)), ("memory", "filters", "k")),
     "sinusoid, gradient law": Case(jo.SinusoidObserver(None, band=(5, 15), gamma=2.0), ("gamma",), 0),
     "functional": Case(jo.FunctionalObserver(LOADED.discretize(DT), (0.7, 0.8)), ("poles",), uneven=False),
+    "guarded": Case(jo.GuardedObserver(jo.HighGainObserver(AXES, (20.0, 30.0)), (1.5, None), 6.0), ("theta",), 0, 2),
     "kalman": Case(jo.KalmanObserver(MOTOR, (0.01, 3, 200), [[0.01, 0.002], [0.002, 0.04]]), ("Q", "R", "A"), 2, 2),
     "kalman, extended": Case(jo.KalmanObserver(SWING, (0, 1, 300), (0.01, 0.1), 1.0), ("R", "Q", "P0"), 1, 2),
     "kalman, unscented": Case(jo.KalmanObserver(SPRING, (0, 1, 900), 0.01, (1, 2, 3), "unscented"), ("Q", "R")),

@@ -51,7 +51,7 @@ def _argument(owner, name, value, units):
     x, d, y, t = units
     per_step = 1 if getattr(getattr(owner, "plant", owner), "dt", None) else 1 / t
     state = np.concatenate([x, d])
-    if name in ("plant", "operator"):
+    if name in ("plant", "operator", "observer"):
         return converted(value, units)
     if name in (*SECONDS, "dt", *PER_SECOND):
         return np.multiply(value, 1 / t if name in PER_SECOND else t)
@@ -73,6 +73,7 @@ def _argument(owner, name, value, units):
         "A": lambda: np.outer(x, 1 / x) * per_step,
         "B": lambda: x[:, None] * per_step,
         "C": lambda: np.outer(y, 1 / x),
+        "wrap": lambda: y,
         "D": lambda: y[:, None],
         "G": lambda: np.outer(x, 1 / d) * per_step,
         "G2": lambda: np.outer(y, 1 / d),

@@ -9,12 +9,14 @@ import numpy as np
 import scipy.sparse
 
 from ..data.logs import SIGNALS
-from ..interface.admission import initial_estimate, sampling_for
+from ..interface.admission import sampling_for
 from ..interface.observer import AbstractObserver
+from ..interface.starts import initial_estimate
 from ..interface.step import Feed, advance, begin
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import positive
 from ..numerics.precision import epsilon
+from ..observers.guarded.observer import GuardedObserver
 from ..observers.parts.delay_line import DelayLine
 from ..plants.base import sizes
 from ..running.admission import require_observer
@@ -36,6 +38,8 @@ class System(NamedTuple):
 
 def linear_system(observer: AbstractObserver, dt: ArrayLike | None) -> System:
     require_observer(observer)
+    if isinstance(observer, GuardedObserver):
+        raise ValueError("Unwrapping and gating are not linear. Pass the guard's .observer.")
     if observer._has_likelihood:
         raise ValueError(
             "A Kalman filter's gain changes with time. For the settled filter as a linear system, "

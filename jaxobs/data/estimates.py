@@ -3,10 +3,12 @@
 from typing import TYPE_CHECKING, Any, cast
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Bool, Float
 
 from ..numerics.arrays import Array
 from ..numerics.printing import described
+from ..numerics.tracing import namespace
 from .frames import columns_of, frame
 
 if TYPE_CHECKING:
@@ -53,6 +55,13 @@ class Estimate(eqx.Module):
         signals = {"x": self.x, "d": self.d, "output_disturbance": self.output_disturbance}
         named = {"t": self.t, **signals, "y_predicted": self.y, **self.extra, "valid": self.valid}
         return frame(columns_of(named | {"x_std": self.x_std, "d_std": self.d_std}))
+
+    def _as_taken(self, y: Float[Array, "*samples outputs"]) -> Float[Array, "*samples outputs"]:
+        """The samples as the observer took them: behind a guard, unwrapped and NaN if rejected."""
+        if not {"unwrapping", "rejected"} <= set(self.extra):
+            return y
+        xp = namespace(y, self.extra["rejected"])
+        return xp.where(self.extra["rejected"], np.nan, y + self.extra["unwrapping"])
 
     def __repr__(self) -> str:
         return described(self)

@@ -72,11 +72,6 @@ def admit_intervals(observer: "AbstractObserver", intervals: Float[Array, " samp
     return (intervals > 0).all() & observer._accepts(frozen(intervals))
 
 
-def initial_estimate(observer: "AbstractObserver", x0: ArrayLike | None) -> Float[Array, " n"]:
-    states = sizes(observer.plant).states
-    return np.zeros(states) if x0 is None else vector(x0, "x0", states)
-
-
 def check_channels(plant: Any, outputs: int, inputs: int) -> None:
     _, needed, measured, _ = sizes(plant)
     if outputs != measured:

@@ -19,7 +19,6 @@ from .admission import (
     admit_intervals,
     admit_sample,
     check_if_known,
-    initial_estimate,
     report_step,
     sampling_for,
 )
@@ -27,6 +26,7 @@ from .coasting import Limits
 from .domains import Domain
 from .parameters import read_parameter, write_parameter
 from .samples import Sample, Sampling
+from .starts import GivenStart, initial_estimate
 from .step import ObserverState, begin, finished_step, ready_to_step
 
 if TYPE_CHECKING:
@@ -78,6 +78,8 @@ class AbstractObserver(eqx.Module):
     plant: eqx.AbstractVar[Any]
     # Whether it reports `Innovations`.
     _has_likelihood: ClassVar[bool] = False
+    # Whether `start` also takes an x0 that has d after x.
+    _starts_with_d: ClassVar[bool] = False
     # What to try after a divergence.
     _remedy: ClassVar[str] = (
         "Lower the gain, start nearer the true state, or check the plant model. A very stiff phi "
@@ -197,7 +199,7 @@ class AbstractObserver(eqx.Module):
     def init(
         self,
         dt: float,
-        x0: ArrayLike | None = None,
+        x0: GivenStart = None,
         *,
         smooth_input: bool = False,
         solver: diffrax.AbstractSolver | None = None,
@@ -206,7 +208,7 @@ class AbstractObserver(eqx.Module):
 
         Args:
             dt: The nominal sample time in seconds, which sizes the buffers.
-            x0: The initial estimate, by default zero.
+            x0: The initial estimate, by default zero. "auto" takes it from the first sample.
             smooth_input: Whether the input is a straight line between samples, and not held.
             solver: A diffrax solver for the flows, in place of the observer's default.
 

@@ -12,13 +12,14 @@ from jaxtyping import Bool, Float, PyTree
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS
 from ..numerics.arrays import Array, Flag
-from ..numerics.loops import select_carry
+from ..numerics.loops import in_any_run, select_carry, without_rings
 from ..numerics.precision import is_single_precision, overflows
 from ..numerics.tracing import frozen
 from ..plants.base import sizes
 from .coasting import CoastingLimit, SampleAge
 from .resolution import Increments
 from .samples import Sample, Sampling
+from .starts import FirstSample, Start, first_carry, first_state
 
 if TYPE_CHECKING:
     from .observer import AbstractObserver
@@ -33,7 +34,7 @@ class ObserverState(eqx.Module):
         design: What the observer's `design` returned.
         sampling: How samples arrive.
         carry: What its `start`, `flow` and `jump` pass along.
-        first: Whether no sample has come yet.
+        first: Whether the next sample is the first.
     """
 
     design: PyTree
@@ -45,6 +46,7 @@ class ObserverState(eqx.Module):
     # Whether the observer and its sample time pass the checks that tracing hid them from.
     _admitted: Bool[Array, ""] | None = None
     _increments: Increments | None = None
+    _starts_at_first_sample: bool = eqx.field(static=True, default=False)
 
 
 _CHANGING = ("carry", "first", "_sample_age", "_increments")
@@ -78,7 +80,7 @@ class Feed(NamedTuple):
 def begin(
     observer: "AbstractObserver",
     sampling: Sampling,
-    x0: Float[Array, " n"],
+    x0: Start,
     *,
     checked: bool = True,
     complete: bool = False,
@@ -86,14 +88,17 @@ def begin(
     """JAX judges an observer that was not `checked` on the host. `complete` promises no holes."""
     # Accelerators would otherwise round the design's products to ten bits.
     with jax.default_matmul_precision("highest"):
-        design, limits = observer.design(sampling), None
+        design, state, limits = observer.design(sampling), first_state(observer, x0), None
         if not (complete := complete or sampling.regular) or not checked:
-            limits = frozen(observer)._operating_limits(*frozen((design, sampling, x0)))
-    carry = jax.tree.map(jnp.asarray, observer.start(design, jnp.asarray(x0)))
+            limits = frozen(observer)._operating_limits(*frozen((design, sampling, state)))
+    carry = first_carry(observer, design, state)
     coasting = None if limits is None or complete else limits.coasting
     age = None if coasting is None else SampleAge.none(sizes(observer.plant).outputs)
     admitted = None if limits is None or checked else limits.sound
-    return ObserverState(design, sampling, carry, jnp.asarray(True), coasting, age, admitted)
+    waits = isinstance(x0, FirstSample) and x0.y is None
+    return ObserverState(
+        design, sampling, carry, jnp.asarray(True), coasting, age, admitted, None, waits
+    )
 
 
 def is_admitted(state: ObserverState) -> Flag:
@@ -105,18 +110,39 @@ def advance(
 ) -> tuple[ObserverState, Estimate]:
     """Flow, jump and readout."""
     design, sample = state.design, sample_of(observer, state.sampling, feed, state.first)
+    before, is_waiting = state.carry, jnp.asarray(False)
+    if state._starts_at_first_sample:
+        before = _started_if_first(observer, state, FirstSample(feed.y, sample.u_now))
+        is_waiting = state.first & ~jnp.any(sample.present)
     # The first sample has no interval behind it, so its flow is undone.
-    carry = select_carry(~sample.first, observer.flow(design, state.carry, sample), state.carry)
+    carry = select_carry(~sample.first, observer.flow(design, before, sample), before)
     predicted = observer.predict(design, carry, sample)
     carry = observer.jump(design, carry, sample)
     row = observer.readout(design, carry, sample)
 
-    valid, age = jnp.asarray(row.valid), state._sample_age
+    valid, age = jnp.asarray(row.valid) & ~is_waiting, state._sample_age
     if age is not None and state._coasting is not None:
         age = age.after(sample)
         valid &= ~age.is_too_long(state._coasting, state.sampling.dt)
     row = dataclasses.replace(row, y=row.y if predicted is None else predicted, valid=valid)
-    return dataclasses.replace(state, carry=carry, first=jnp.asarray(False), _sample_age=age), row
+    return dataclasses.replace(state, carry=carry, first=is_waiting, _sample_age=age), row
+
+
+def _started_if_first(
+    observer: "AbstractObserver", state: ObserverState, now: FirstSample
+) -> PyTree:
+    def started() -> PyTree:
+        fresh = first_carry(observer, state.design, first_state(observer, now))
+        return select_carry(state.first, without_rings(fresh), small)
+
+    small = without_rings(state.carry)
+    chosen = jax.lax.cond(in_any_run(state.first), started, lambda: small)
+    return jax.tree.map(
+        lambda new, old: old if new is None else new,
+        chosen,
+        state.carry,
+        is_leaf=lambda n: n is None,
+    )
 
 
 def sample_of(observer: "AbstractObserver", sampling: Sampling, feed: Feed, first: Flag) -> Sample:

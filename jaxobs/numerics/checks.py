@@ -74,6 +74,22 @@ def matrix(value: ArrayLike, name: str, rows: int | None, columns: int | None) -
     return array
 
 
+def limits_by_channel(value: ArrayLike | None, name: str, channels: int) -> Array | None:
+    """One positive number or one for each channel, with infinity for a channel's None."""
+    if value is None:
+        return None
+    array = real(value, name)
+    if array.shape not in ((), (channels,)):
+        raise ValueError(
+            f"{name} must be one number or {channels}, but its shape is {array.shape}."
+        )
+    if is_traced(array):
+        return array
+    if (array <= 0).any():
+        raise ValueError(f"{name} must be positive, or None for a channel without, not {value}.")
+    return np.where(np.isnan(array), np.inf, array)
+
+
 def count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -20,16 +20,21 @@ _BLOCK = 8192
 
 def select_carry(condition: Array, chosen: T, otherwise: T) -> T:
     """`select`, except that a ring buffer is always `chosen`'s: choosing would copy it."""
-
-    def is_ring(node: Any) -> bool:
-        return getattr(node, "_is_ring", False)
-
     return jax.tree.map(
-        lambda a, b: a if is_ring(a) else select(condition, a, b),
+        lambda a, b: a if _is_ring(a) else select(condition, a, b),
         chosen,
         otherwise,
-        is_leaf=is_ring,
+        is_leaf=_is_ring,
     )
+
+
+def without_rings(carry: PyTree) -> PyTree:
+    """With None for each ring buffer, which a branch would copy."""
+    return jax.tree.map(lambda a: None if _is_ring(a) else a, carry, is_leaf=_is_ring)
+
+
+def _is_ring(node: Any) -> bool:
+    return getattr(node, "_is_ring", False)
 
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:

@@ -102,7 +102,9 @@ def report_run(result: Estimate, onset: Array, y: Float[Array, "samples p"], rem
             "No row of the estimate is valid: the log ends before the observer's memory fills, or "
             "too many samples are missing. Use a longer log, or drop the rows that are missing."
         )
-    elif result.y is not None and _grows_slowly(np.asarray(result.y), np.asarray(y)):
+    elif result.y is not None and _grows_slowly(
+        np.asarray(result.y), np.asarray(result._as_taken(y))
+    ):
         warn(
             "The log ends with predictions over ten times any measurement. Check the model. "
             "The observer may also be unstable with samples this sparse: slow it, or drop the "

@@ -11,11 +11,12 @@ import numpy as np
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
-from ..interface.admission import check_if_known, initial_estimate
+from ..interface.admission import check_if_known
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
+from ..interface.starts import GivenStart, Start, initial_estimate
 from ..interface.step import Feed, begin, is_admitted
-from ..numerics.arrays import Array, ArrayLike, Flag
+from ..numerics.arrays import Array, Flag
 from ..numerics.loops import in_any_run
 from ..numerics.tracing import is_traced, namespace
 from .admission import admit_log
@@ -26,7 +27,7 @@ from .rollout import rollout
 def estimate(
     observer: AbstractObserver,
     log: Log,
-    x0: ArrayLike | None = None,
+    x0: GivenStart = None,
     *,
     solver: diffrax.AbstractSolver | None = None,
     throw: bool = True,
@@ -39,7 +40,7 @@ def estimate(
     Args:
         observer: Any observer, built in or your own.
         log: The samples.
-        x0: The initial estimate, by default zero.
+        x0: The initial estimate, by default zero. "auto" takes it from the first sample.
         solver: A diffrax solver for the flows, in place of the observer's default.
         throw: Whether a run that diverges raises. If not, and always under `jit` or `vmap`, it
             sets `diverged` on the result.
@@ -85,7 +86,7 @@ def reported(
 def _run(
     observer: AbstractObserver,
     sampling: Sampling,
-    x0: Array,
+    x0: Start,
     signals: tuple[Array, Array | None, Array | None],
     admitted: Flag,
     checked: bool,
@@ -97,7 +98,7 @@ def _run(
 
 @eqx.filter_jit
 def _regular_if_complete(
-    observer: AbstractObserver, sampling: Sampling, x0: Array, signals: Any, *flags: Any
+    observer: AbstractObserver, sampling: Sampling, x0: Start, signals: Any, *flags: Any
 ) -> tuple[Estimate, Array]:
     """Buffers are far faster without missing samples, and a traced log only tells at run time."""
     regular = dataclasses.replace(sampling, regular=True)

@@ -12,6 +12,7 @@ import numpy as np
 from ..data.estimates import Estimate
 from ..interface.admission import admit_sample, report_step
 from ..interface.observer import AbstractObserver
+from ..interface.starts import GivenStart
 from ..interface.step import Feed, changing_part, finished_step, with_changing_part
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import real
@@ -42,7 +43,7 @@ class LiveObserver:
     Args:
         observer: Any observer.
         dt: The nominal sample time in seconds.
-        x0: The initial estimate, by default zero.
+        x0: The initial estimate, by default zero. "auto" takes it from the first sample.
         smooth_input: Whether the input is a straight line between samples, and not held.
         solver: A diffrax solver for the flows, in place of the observer's default.
 
@@ -60,7 +61,7 @@ class LiveObserver:
         self,
         observer: AbstractObserver,
         dt: float,
-        x0: ArrayLike | None = None,
+        x0: GivenStart = None,
         *,
         smooth_input: bool = False,
         solver: diffrax.AbstractSolver | None = None,

@@ -10,12 +10,13 @@ from jaxtyping import Bool
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
-from ..interface.admission import check_if_known, initial_estimate
+from ..interface.admission import check_if_known
 from ..interface.coasting import CoastingLimit, SampleAge
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
+from ..interface.starts import FirstSample, GivenStart, Start, initial_estimate
 from ..interface.step import Feed, begin, is_admitted, sample_of
-from ..numerics.arrays import Array, ArrayLike, Flag
+from ..numerics.arrays import Array, Flag
 from .admission import admit_log, require_observer
 from .divergence import conclude
 from .estimate import reported
@@ -25,7 +26,7 @@ from .rollout import rollout
 def smooth(
     observer: AbstractObserver,
     log: Log,
-    x0: ArrayLike | None = None,
+    x0: GivenStart = None,
     *,
     solver: diffrax.AbstractSolver | None = None,
     throw: bool = True,
@@ -38,7 +39,7 @@ def smooth(
     Args:
         observer: A `KalmanObserver`.
         log: The samples.
-        x0: The belief just before the first sample, by default zero.
+        x0: The belief just before the first sample, by default zero; or "auto".
         solver: A diffrax solver for the flows, in place of the observer's default.
         throw: Whether a run that diverges raises, as for `estimate`.
 
@@ -72,13 +73,14 @@ def require_smoother(observer: AbstractObserver) -> None:
 def _run(
     observer: AbstractObserver,
     sampling: Sampling,
-    x0: Array,
+    x0: Start,
     signals: tuple[Array, Array | None, Array | None],
     admitted: Flag,
     checked: bool,
 ) -> tuple[Estimate, Array]:
     smoother, feed = observer._smoother(), Feed.of_log(*signals)
     assert smoother is not None
+    x0 = FirstSample.of_log(feed.y, feed.u_now) if isinstance(x0, FirstSample) else x0
     filtering, state = begin(observer, sampling, x0, checked=checked), begin(smoother, sampling, x0)
     longer = jax.tree.map(lambda a: jnp.concatenate([a, a[-1:]]), feed)
     forward = rollout(smoother, state, longer).kept

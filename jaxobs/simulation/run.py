@@ -24,6 +24,7 @@ from ..running.rollout import Environment, rollout
 from ..solvers.crossing import integrate
 from ..solvers.exact_linear import Transition
 from .scenario import Scenario
+from .sensor import normal, reading, sensor_error
 
 
 class Run(NamedTuple):
@@ -66,16 +67,11 @@ def run(
     disturbance, reference = (
         None if s is None else s.samples for s in (scenario.output_disturbance, scenario.reference)
     )
-    # Everything that the sensor adds; NaN marks a lost sample.
-    error = jnp.zeros(shape) if disturbance is None else disturbance
-    if scenario.noise is not None:
-        error = error + scenario.noise[None] * _normal(noise_key, shape)
-    if scenario.dropout is not None:
-        lost = jax.random.uniform(dropout_key, shape, jnp.float32) < scenario.dropout[None]
-        error = jnp.where(lost, jnp.nan, error)
+    error = sensor_error(scenario, shape[1], noise_key, dropout_key)
     u, d, rows = scenario.u.samples, scenario.d.samples, None
     if plant is None:
-        return Run(error, u, jnp.zeros((samples, 0)), d, disturbance, jnp.zeros(shape), None, None)
+        y = reading(scenario, error)
+        return Run(y, u, jnp.zeros((samples, 0)), d, disturbance, jnp.zeros(shape), None, None)
     if observer is not None and state is not None and scenario.controller is not None:
         x, u, rows = _close_loop(
             scenario, _intervals(scenario, process_key), error, observer, state
@@ -86,19 +82,14 @@ def run(
         x = scan_in_blocks(lambda x, item: (move(x, *item), x), jnp.asarray(scenario.x0), inputs)
     assert x is not None
     output = jax.vmap(plant.output)(x, u, d)
-    return Run(output + error, u, x, d, disturbance, output, reference, rows)
-
-
-def _normal(key: PRNGKeyArray, shape: tuple[int, int]) -> Array:
-    # Drawn in float32: several times cheaper, and the same noise in either precision.
-    return jax.random.normal(key, shape, jnp.float32).astype(float)
+    return Run(reading(scenario, output + error), u, x, d, disturbance, output, reference, rows)
 
 
 def _intervals(scenario: Scenario, key: PRNGKeyArray) -> _Interval:
     """What acts on the plant after each sample."""
     dt, kick = jnp.roll(scenario.timeline.intervals, -1), None
     if scenario.process_noise is not None and scenario.plant is not None:
-        kick = scenario.process_noise[None] * _normal(key, (len(dt), len(scenario.x0)))
+        kick = scenario.process_noise[None] * normal(key, (len(dt), len(scenario.x0)))
         kick = kick * jnp.sqrt(dt)[:, None] if scenario.plant.dt is None else kick
     return _Interval(jnp.asarray(scenario.t), dt, scenario.d.samples, kick)
 
@@ -167,7 +158,7 @@ def _close_loop(
 
     def sense(memory: Any, item: Any) -> Feed:
         (x, held, _), (interval, error, dt) = memory, item
-        return Feed(plant.output(x, held, interval.d) + error, held, held, dt)
+        return Feed(reading(scenario, plant.output(x, held, interval.d) + error), held, held, dt)
 
     def respond(memory: Any, item: Any, row: Estimate) -> tuple[Any, Any]:
         (x, held, controller_state), interval = memory, item[0]

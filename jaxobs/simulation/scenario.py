@@ -19,7 +19,9 @@ from ..solvers.suitability import check_solver
 from .signals import Signal
 
 _SIGNALS = ("u", "d", "output_disturbance", "reference")
-_LEVELS = ("noise", "dropout", "process_noise")
+_CHANCES = ("dropout", "spike_rate")
+SENSOR_LEVELS = ("noise", "noise_cutoff", "quantisation", "spike_size", "wrap", *_CHANCES)
+_LEVELS = (*SENSOR_LEVELS, "process_noise")
 
 
 class Scenario(eqx.Module):
@@ -49,6 +51,12 @@ class Scenario(eqx.Module):
         reference: The signal that the plant's output should follow.
         solver: For the plant. The default is exact where it is linear and its inputs are held,
             and otherwise Tsit5 at a tolerance of 1e-10. `RK4()`, one step a sample, is faster.
+        noise_cutoff: In rad/s, that of a second-order Butterworth filter which the sensor's noise
+            has passed. `noise` is its size after the filter. Zero leaves it white.
+        quantisation: The step to which the sensor rounds.
+        spike_rate: The chance that a sample is off by ±`spike_size`.
+        spike_size: The size of those spikes.
+        wrap: The modulus at which the sensor wraps, from −`wrap`/2 up to `wrap`/2.
 
     Examples:
         >>> import jaxobs as jo
@@ -73,6 +81,11 @@ class Scenario(eqx.Module):
     controller_state: PyTree
     u_limits: Float[Array, " 2 *m"] | None
     solver: diffrax.AbstractSolver | None
+    noise_cutoff: Float[Array, " p"] | None
+    quantisation: Float[Array, " p"] | None
+    spike_rate: Float[Array, " p"] | None
+    spike_size: Float[Array, " p"] | None
+    wrap: Float[Array, " p"] | None
     hold: bool = eqx.field(static=True)
 
     def __init__(
@@ -94,6 +107,11 @@ class Scenario(eqx.Module):
         u_limits: tuple[ArrayLike, ArrayLike] | None = None,
         reference: Any = None,
         solver: diffrax.AbstractSolver | None = None,
+        noise_cutoff: ArrayLike = 0.0,
+        quantisation: ArrayLike = 0.0,
+        spike_rate: ArrayLike = 0.0,
+        spike_size: ArrayLike = 0.0,
+        wrap: ArrayLike = 0.0,
     ) -> None:
         if plant is not None and not isinstance(plant, AbstractPlant):
             raise ValueError(f"plant must be a jaxobs plant or None, not {type(plant).__name__}.")
@@ -123,6 +141,15 @@ class Scenario(eqx.Module):
         self.noise = self._converted("noise", noise)
         self.dropout = self._converted("dropout", dropout)
         self.process_noise = self._converted("process_noise", process_noise)
+        self.noise_cutoff = self._converted("noise_cutoff", noise_cutoff)
+        self.quantisation = self._converted("quantisation", quantisation)
+        self.spike_rate = self._converted("spike_rate", spike_rate)
+        self.spike_size = self._converted("spike_size", spike_size)
+        self.wrap = self._converted("wrap", wrap)
+        if randomize is None and (self.spike_rate is None) != (self.spike_size is None):
+            raise ValueError(
+                "Spikes need both spike_rate, a chance for each sample, and spike_size."
+            )
         functions = self.u.function is not None or self.d.function is not None
         if functions and not is_traced(self.t):
             _check_resolution(self.timeline)
@@ -133,7 +160,8 @@ class Scenario(eqx.Module):
 
     @property
     def is_random(self) -> bool:
-        return any(getattr(self, name) is not None for name in (*_LEVELS, "randomize"))
+        drawn = ("noise", *_CHANCES, "process_noise", "randomize")
+        return any(getattr(self, name) is not None for name in drawn)
 
     def draw(self, key: PRNGKeyArray) -> "Scenario":
         """The scenario of one run, with `randomize` applied."""
@@ -180,8 +208,14 @@ def _level(value: ArrayLike, name: str, size: int) -> Array | None:
     level = vector(value, name, size, broadcast=True)
     if is_traced(level):
         return level
-    if (level < 0).any() or name == "dropout" and (level >= 1).any():
-        limit = "a probability below 1" if name == "dropout" else "a standard deviation"
+    if (level < 0).any() or name in _CHANCES and (level >= 1).any():
+        limit = (
+            "a probability below 1"
+            if name in _CHANCES
+            else "a standard deviation"
+            if name.endswith("noise")
+            else "a size"
+        )
         raise ValueError(f"{name} is {limit} and cannot be negative, but it is {value}.")
     return level if level.any() else None
 

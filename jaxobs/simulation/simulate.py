@@ -7,11 +7,11 @@ import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from ..data.logs import Log
-from ..interface.admission import check_channels, check_if_known, initial_estimate
+from ..interface.admission import check_channels, check_if_known
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
+from ..interface.starts import GivenStart, initial_estimate
 from ..interface.step import ObserverState, begin
-from ..numerics.arrays import ArrayLike
 from ..numerics.tracing import is_traced
 from ..plants.base import sizes
 from ..plants.sample_time import check_sample_time, even_intervals
@@ -27,7 +27,7 @@ def simulate(
     key: PRNGKeyArray | int | None = None,
     *,
     observer: AbstractObserver | None = None,
-    x0: ArrayLike | None = None,
+    x0: GivenStart = None,
     solver: diffrax.AbstractSolver | None = None,
 ) -> Log:
     """Run a scenario once.
@@ -36,7 +36,7 @@ def simulate(
         scenario: The experiment.
         key: A JAX key or a seed, needed if anything in it is random.
         observer: The observer that feeds the controller, in a closed loop only.
-        x0: That observer's initial estimate, by default zero.
+        x0: That observer's initial estimate, by default zero; or "auto".
         solver: A diffrax solver for that observer's flows. The plant's is the scenario's.
 
     Returns:

@@ -47,6 +47,9 @@ def save(path: PathLike, observer: AbstractObserver) -> None:
     if is_traced(observer):
         raise ValueError("An observer cannot be saved under jit, grad or vmap.")
     arguments, document = arguments_of(observer), {"format": FORMAT, "version": VERSION}
+    if arguments is not None and "observer" in arguments:
+        observer = arguments.pop("observer")
+        document["guard"], arguments = encoded(arguments), arguments_of(observer)
     document["observer"] = encoded(observer)
     # With several outputs many gains give the same poles, so the one in use is kept too.
     if arguments is not None and arguments.get("poles") is not None:
@@ -83,8 +86,13 @@ def load(
     try:
         document = migrated(read_json(Path(path)))
         functions = {"phi": phi, "f": f, "h": h}
+        like = (arguments_of(like) or {}).get("observer", like)
         observer = _built(document, functions | {"like": like})
         require_observer(observer)
+        if "guard" in document:
+            observer = decoded(
+                {"type": "GuardedObserver"} | document["guard"], {}, observer=observer
+            )
         for name, function in functions.items():
             if function is not None and getattr(observer.plant, name, None) is None:
                 raise ValueError(f"Its plant has no function {name}, so leave out {name}.")

@@ -14,6 +14,7 @@ from ..data.estimates import Estimate
 from ..data.logs import SIGNALS, Log
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
+from ..interface.starts import Start
 from ..interface.step import Feed, ObserverState, advance, begin
 from ..numerics.arrays import Array
 from ..running.divergence import conclude, has_diverged, loop_has_diverged
@@ -82,7 +83,7 @@ class Plan(eqx.Module):
     scenario: Scenario
     sampling: Sampling
     key: UInt32[Array, " 2"]
-    x0: Float[Array, " n"]
+    x0: Start
     # Each swept parameter's value at every grid point.
     points: dict[str, Array]
     # The true states, where every run has the same.

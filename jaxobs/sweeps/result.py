@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from ..data.frames import columns_of, frame
 from ..data.logs import Log
 from ..interface.observer import AbstractObserver
+from ..interface.starts import FirstSample, GivenStart
 from ..interface.step import begin
 from ..numerics.arrays import Array
 from ..numerics.printing import show
@@ -143,9 +144,9 @@ class Sweep:
         return eqx.tree_at(lambda log: log.timeline, log, self._plan.scenario.timeline)
 
     @property
-    def x0(self) -> Float[Array, " n"]:
+    def x0(self) -> GivenStart:
         """The observer's initial estimate in every run."""
-        return self._plan.x0
+        return "auto" if isinstance(self._plan.x0, FirstSample) else self._plan.x0
 
     @property
     def _solver(self) -> diffrax.AbstractSolver | None:

@@ -12,15 +12,15 @@ from jaxtyping import PRNGKeyArray, UInt32
 from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..errors import NoObserverError, UnstableError
-from ..interface.admission import initial_estimate
 from ..interface.observer import AbstractObserver
+from ..interface.starts import GivenStart, initial_estimate
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import as_pytree, count, positive
 from ..numerics.precision import is_single_precision
 from ..running.divergence import report_invalid_rows
 from ..simulation.keys import as_key, to_words
 from ..simulation.run import run
-from ..simulation.scenario import Scenario
+from ..simulation.scenario import SENSOR_LEVELS, Scenario
 from ..simulation.simulate import admit_scenario
 from ..storage.atomic import PathLike
 from .checkpoints import format_1_key
@@ -43,7 +43,7 @@ def sweep(
     grid: dict[str, ArrayLike] | None = None,
     skip: float = 0.0,
     *,
-    x0: ArrayLike | None = None,
+    x0: GivenStart = None,
     metric: Callable[[Estimate, Log], Array] | None = None,
     settle: float = 0.05,
     chunk: int | None = None,
@@ -65,7 +65,7 @@ def sweep(
             combination with no stable observer has all its runs marked as diverged.
         skip: Seconds left out of the RMS and peak errors. You are warned if over 1 % of the rows
             after that are not valid.
-        x0: The observer's initial estimate.
+        x0: The observer's initial estimate, by default zero; or "auto".
         metric: `metric(estimate, log)` returns an array for one whole run.
         settle: An error has settled once it stays within this share of its peak.
         chunk: Runs per device at a time, which bounds the memory.
@@ -147,7 +147,7 @@ def _is_unstable(observer: AbstractObserver, point: dict[str, Array], dt: float)
 def _shared_truth(scenario: Scenario) -> Array | None:
     """The true states, if only the sensor is random: they are then simulated once for all."""
     drawn = set() if scenario.randomize is None else set(scenario.randomize(as_key(0)))
-    moving = drawn - {"noise", "dropout", "output_disturbance", "reference"}
+    moving = drawn - {*SENSOR_LEVELS, "output_disturbance", "reference"}
     if moving or scenario.process_noise is not None or scenario.controller is not None:
         return None
     return run(scenario, as_key(0)).x

@@ -15,6 +15,7 @@ from ..data.estimates import Estimate
 from ..data.innovations import Innovations, log_likelihood
 from ..data.logs import SIGNALS, Log
 from ..interface.observer import AbstractObserver
+from ..interface.starts import Start
 from ..interface.step import Feed, ObserverState, begin, changing_part, with_changing_part
 from ..numerics.arrays import Array
 from ..numerics.checks import vector
@@ -42,7 +43,7 @@ class Loss(eqx.Module):
     kind: str | None = eqx.field(static=True)
     function: Callable[..., Any] | None
     weights: dict[str, Array] | None
-    x0: Float[Array, " n"]
+    x0: Start
     horizon: int = eqx.field(static=True)
     # The share of the worst runs to average, or None for every sample of every run.
     tail: float | None = eqx.field(static=True)
@@ -118,8 +119,9 @@ class Loss(eqx.Module):
         """What is compared with what, by the name that `weights` knows it by."""
         if self.kind == "tracking":
             return {"y": (signals["output"], signals["reference"])}
-        names = SIGNALS if self.kind == "estimation" else ("y",)
-        return {name: (getattr(rows, name), signals.get(name)) for name in names}
+        if self.kind == "prediction":
+            return {"y": (rows.y, rows._as_taken(signals["y"]))}
+        return {name: (getattr(rows, name), signals.get(name)) for name in SIGNALS}
 
     def _squares(self, pairs: dict[str, tuple[Array | None, Array | None]]) -> tuple[Array, Array]:
         usable = [name for name, pair in pairs.items() if all(side is not None for side in pair)]
@@ -180,7 +182,8 @@ def _look_ahead(
             rollout, observer, with_changing_part(state, before), in_blocks=False, length=left
         )
         blind = run(part._replace(y=jnp.full_like(part.y, jnp.nan))).kept
-        return changing_part(run(part).state), Estimate(y=blind.y, valid=blind.valid)
+        seen, after, _ = run(part)
+        return changing_part(after), Estimate(y=blind.y, valid=blind.valid, extra=seen.extra)
 
     rows = scan_in_blocks(block, changing_part(state), (blocks, index[:, 0]))
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:samples], rows)

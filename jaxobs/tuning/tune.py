@@ -11,9 +11,9 @@ from jaxtyping import PRNGKeyArray
 
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS, Log
-from ..interface.admission import initial_estimate
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
+from ..interface.starts import GivenStart, Start, initial_estimate
 from ..interface.step import Feed, advance, begin
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import as_pytree, count, finite
@@ -40,7 +40,7 @@ def tune(
     weights: dict[str, ArrayLike] | None = None,
     horizon: int = 1,
     bounds: dict[str, Any] | None = None,
-    x0: ArrayLike | None = None,
+    x0: GivenStart = None,
     key: PRNGKeyArray | int | None = None,
     runs: int = 16,
     tail: float | None = None,
@@ -142,7 +142,7 @@ def _loss(
     weights: dict[str, ArrayLike] | None,
     horizon: int,
     tail: float | None,
-    x0: ArrayLike | None,
+    x0: GivenStart,
 ) -> Loss:
     scenario, signals = data.tuning[0].scenario, data.tuning[0].signals
     tracks = scenario is not None and scenario.reference is not None
@@ -181,7 +181,7 @@ def _weights(given: dict[str, ArrayLike], loss: Any) -> dict[str, Array]:
 
 
 def _has_truth(
-    observer: AbstractObserver, sampling: Sampling, x0: Array, signals: dict[str, Array]
+    observer: AbstractObserver, sampling: Sampling, x0: Start, signals: dict[str, Array]
 ) -> bool:
     if not (known_signals := set(signals) & set(SIGNALS)):
         return False
@@ -191,5 +191,5 @@ def _has_truth(
 
 
 @eqx.filter_jit
-def _first_row(observer: AbstractObserver, sampling: Sampling, x0: Array, feed: Feed) -> Estimate:
+def _first_row(observer: AbstractObserver, sampling: Sampling, x0: Start, feed: Feed) -> Estimate:
     return advance(observer, begin(observer, sampling, x0), feed)[1]

@@ -247,6 +247,19 @@ def test_live_and_batch_read_the_same_input_alike(case):
             live.step(bad, u[0])
 
 
+def test_an_automatic_start_waits_for_the_first_sample_and_looks_no_further(case):
+    log = make_log(case, rough=False)
+    y = np.vstack([np.full((3, case.outputs), np.nan), log.y[3:] + 0.5])
+    est = jo.estimate(case.observer, jo.Log(log.t, y, log.u), "auto")
+    if est.x is not None:
+        assert not est.valid[:3].any()
+        assert_allclose(est.y[3], y[3], rtol=1e-9)
+    y[4:] += 1
+    assert_array_equal(
+        table(jo.estimate(case.observer, jo.Log(log.t, y, log.u), "auto"))[:4], table(est)[:4]
+    )
+
+
 def test_valid_tells_the_truth_in_a_hole(case):
     log, k = make_log(case), np.arange(N)[:, None]
 

@@ -96,6 +96,7 @@ class FunctionalObserver(AbstractObserver):
     form: str = eqx.field(static=True)
     _structure: Structure = eqx.field(static=True)
     alternatives: ClassVar[tuple[str, ...]] = ("poles", "Z")
+    _starts_with_d: ClassVar[bool] = True
     _saved: ClassVar[tuple[str, ...]] = ("plant", "poles", "Z", "functional", "B", "form")
 
     def __init__(
@@ -230,8 +231,9 @@ class FunctionalObserver(AbstractObserver):
         return _Design(jnp.hstack(self._update()), outputs)
 
     def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
-        state, no = jnp.pad(x0, (0, self.plant.disturbances)), jnp.asarray(False)
-        v = jnp.concatenate([self._functional @ x0, state[len(x0) :]])
+        n, no = self.plant.states, jnp.asarray(False)
+        state = jnp.pad(x0, (0, n + self.plant.disturbances - len(x0)))
+        v = jnp.concatenate([self._functional @ state[:n], state[n:]])
         return _Carry(v, jnp.zeros(self.plant.outputs), no, no, design.outputs.enter @ state)
 
     def flow(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:

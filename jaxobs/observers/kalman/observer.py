@@ -73,6 +73,7 @@ class KalmanObserver(AbstractObserver):
     full_covariance: bool = eqx.field(static=True)
     _is_diffuse: bool = eqx.field(static=True)
     _saved: ClassVar[tuple[str, ...]] = ("plant", "Q", "R", "P0", "method", "full_covariance")
+    _starts_with_d: ClassVar[bool] = True
     _has_likelihood: ClassVar[bool] = True
     _remedy: ClassVar[str] = (
         "Check x0 and P0, and that the model and its slopes are finite there; those of a root or a "
@@ -160,7 +161,7 @@ class KalmanObserver(AbstractObserver):
 
     def start(self, design: Design, x0: Float[Array, " n"]) -> Carry:
         P0 = as_matrix(np.asarray(np.inf) if self.P0 is None else self.P0, self._size)
-        belief = diffuse.first_belief(self._with_no_disturbance(x0), P0, design.units)
+        belief = diffuse.first_belief(self._with_disturbance(x0), P0, design.units)
         return Carry.of(belief, self.plant.outputs)
 
     def flow(self, design: Design, carry: Carry, sample: Sample) -> Carry:
@@ -188,15 +189,15 @@ class KalmanObserver(AbstractObserver):
     def _is_faster_if_regular(self) -> bool:
         return True
 
-    def _with_no_disturbance(self, x0: Array) -> Array:
-        return jnp.pad(x0, (0, self.plant.disturbances))
+    def _with_disturbance(self, x0: Array) -> Array:
+        return jnp.pad(x0, (0, self._size - len(x0)))
 
     def _smoother(self) -> Smoother:
         return Smoother(self.plant, self)
 
     def _operating_limits(self, design: Design, sampling: Sampling, x0: Array) -> Limits:
         given = [self.Q, self.R, *([] if self.P0 is None else [_finite_part(self.P0)])]
-        nominal = design.model.nominal(self._with_no_disturbance(x0), sampling.dt)
+        nominal = design.model.nominal(self._with_disturbance(x0), sampling.dt)
         return Limits(
             jnp.stack([is_covariance(value) for value in given]).all(),
             coasting_limit(*nominal, design.model.R, sampling.dt),

@@ -11,7 +11,7 @@ no rounding, and needs no inverse of a covariance or of the plant's step.
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,6 +60,7 @@ class _Later(NamedTuple):
 class Smoother(AbstractSmoother):
     plant: AbstractPlant
     kalman: "KalmanObserver"
+    _starts_with_d: ClassVar[bool] = True
 
     def design(self, sampling: Sampling) -> Design:
         return self.kalman.design(sampling)

@@ -70,6 +70,7 @@ class LuenbergerObserver(AbstractObserver):
     _placement: Placement | None
     form: str = eqx.field(static=True)
     alternatives: ClassVar[tuple[str, ...]] = ("poles", "gain")
+    _starts_with_d: ClassVar[bool] = True
     _saved: ClassVar[tuple[str, ...]] = ("plant", "poles", "gain", "form")
 
     def __init__(
@@ -126,7 +127,7 @@ class LuenbergerObserver(AbstractObserver):
         return _Design(model, gain, LinearInjection(model.A, model.B, model.C, gain, sampling.dt))
 
     def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
-        x, p = jnp.pad(x0, (0, self.plant.disturbances)), self.plant.outputs
+        x, p = jnp.pad(x0, (0, design.model.states - len(x0))), self.plant.outputs
         if design.injection is not None:
             return _Carry(x, x, Reading.absent(len(x), p), None)
         return _Carry(x, x, None, jnp.zeros(p) if self.form == "predictor" else None)

@@ -1,0 +1,1 @@
+"""Any observer behind unwrapping and an outlier gate."""
