@@ -15,7 +15,11 @@ def migrated(document: Any) -> dict[str, Any]:
             f"It has format version {document['version']}, and this jaxobs reads up to "
             f"{VERSION}. Upgrade jaxobs."
         )
-    return _from_version_1(document) if document["version"] < 2 else document
+    document = _from_version_1(document) if document["version"] < 2 else document
+    if document["observer"]["type"] == "SinusoidObserver":
+        # A file that does not say was tuned with plain least squares, and keeps its numbers.
+        return document | {"observer": {"unbiased": False} | document["observer"]}
+    return document
 
 
 def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,8 @@ from ...numerics.matrices import product, solve_small
 from ...numerics.precision import tiny
 
 Row = Float[Array, " s"]
+# Half a step's phase, at 99 % of the Nyquist frequency.
+_MOST_ANGLE = 0.99 * np.pi / 2
 
 
 def derivative(row: Row, model: Row) -> Row:
@@ -50,6 +52,12 @@ def trapezoid(xi: Row, poly: Row, step: Array, v_start: Array) -> tuple[Row, Row
     coasting = product(jnp.where(index >= 0, powers[np.maximum(index, 0)], 0.0), xi)
     reach = powers[:0:-1] / (1 + (poly * powers[:0:-1]).sum())
     return 2 * coasting - xi + reach * (v_start - 2 * (poly * coasting).sum()), reach
+
+
+def prewarped(poles: Array, step: Array) -> Array:
+    """Poles that ring at the given ones' frequencies under the trapezoid rule."""
+    angle = jnp.clip(jnp.abs(jnp.imag(poles)) * step / 2, 1e-4, _MOST_ANGLE)
+    return jnp.real(poles) + 1j * jnp.imag(poles) * jnp.tan(angle) / angle
 
 
 def unwarp(frequencies: Array, step: Array) -> Array:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -13,6 +14,8 @@ from ...numerics.arrays import Array
 from ...numerics.matrices import from_roots, product, solve_small, spectral_radius_bound
 from ...numerics.precision import epsilon, tiny
 from .exosystem import Row, trapezoid
+from .settings import spread_over
+from .unbiasing import Lock
 
 
 class _Regression(NamedTuple):
@@ -20,6 +23,9 @@ class _Regression(NamedTuple):
     # The normal equations, with their right-hand side as the last column.
     information: Float[Array, "tones tones+1"]
     model: Row
+    # What is needed to take out the bias: the right-hand side's own square, and the oscillators.
+    square: Float[Array, ""] | None
+    lock: Lock | None
 
 
 class LeastSquaresLaw(eqx.Module):
@@ -35,20 +41,33 @@ class LeastSquaresLaw(eqx.Module):
     # and stops the others, which conditions the fit far better than powers of s do.
     prior: Row
     basis: Float[Array, "tones s"]
+    band: tuple[float, float] = eqx.field(static=True)
+    unbiased: bool = eqx.field(static=True)
 
-    def __init__(self, poly: Row, unit: float, memory: Array, guesses: Array, bias: bool) -> None:
+    def __init__(self, poly: Row, band: tuple[float, float], memory: Array, unbiased: bool) -> None:
+        unit, (count, bias) = float(np.sqrt(band[0] * band[1])), divmod(len(poly), 2)
+        guesses = spread_over(band, count) / unit
+
         def rising(tones: Array) -> Array:
-            roots = np.concatenate([1j * tones, -1j * tones, np.zeros(int(bias))])
+            roots = np.concatenate([1j * tones, -1j * tones, np.zeros(bias)])
             return np.append(from_roots(roots)[::-1], 1.0)
 
         self.poly, self.unit, self.memory = poly, unit, memory
+        self.band, self.unbiased = band, unbiased
         self.prior = jnp.asarray(rising(guesses)[:-1])
         others = (np.delete(guesses, k) for k in range(len(guesses)))
         self.basis = jnp.stack([np.append(rising(tones), 0.0) for tones in others])
 
     def start(self) -> _Regression:
         tones = len(self.basis)
-        return _Regression(jnp.zeros_like(self.prior), jnp.zeros((tones, tones + 1)), self.prior)
+        more = (
+            (jnp.zeros(()), Lock.at(spread_over(self.band, tones)))
+            if self.unbiased
+            else (None, None)
+        )
+        return _Regression(
+            jnp.zeros_like(self.prior), jnp.zeros((tones, tones + 1)), self.prior, *more
+        )
 
     def flow(
         self, state: _Regression, sample: Sample, v: tuple[Array, Array], trust: Array
@@ -56,7 +75,7 @@ class LeastSquaresLaw(eqx.Module):
         moved, reach = trapezoid(state.xi, self.poly, sample.dt * self.unit, v[0])
         xi, tones = moved + reach * v[1], len(self.basis)
         terms = jnp.append(product(self.basis, xi), ((self.poly - self.prior) * xi).sum() - v[1])
-        information = state.information * jnp.exp(-sample.dt / self.memory)
+        information = state.information * (kept := jnp.exp(-sample.dt / self.memory))
         information += trust * sample.samples * terms[:tones, None] * terms[None]
         # Scaled to a unit diagonal, so that the pull towards the prior is the same in any units.
         scale = 1 / jnp.sqrt(jnp.diagonal(information) + tiny())
@@ -64,7 +83,20 @@ class LeastSquaresLaw(eqx.Module):
         weights, _ = solve_small(
             normal + 30 * epsilon() ** 0.9 * jnp.eye(tones), information[:, tones] * scale
         )
-        return _Regression(xi, information, self.prior + product(self.basis.T, weights * scale))
+        model = self.prior + product(self.basis.T, weights * scale)
+        if state.lock is None or state.square is None:
+            return _Regression(xi, information, model, None, None)
+        square = state.square * kept + trust * sample.samples * terms[-1] ** 2
+        residual = square - (weights * scale * information[:, tones]).sum()
+        # What the fit leaves, beside what a relative change of one in each ω² would leave.
+        squares = (spread_over(self.band, tones) / self.unit) ** 2
+        effect = (
+            jnp.diagonal(information) * jnp.maximum(squares + weights * scale, squares / 100) ** 2
+        )
+        bias = jax.lax.stop_gradient(residual / (effect.min() + tiny()))
+        lock = state.lock.after(v[1], sample, self.memory, self.band, len(xi) % 2 == 1)
+        model = lock.blended(model, bias, sample.sampling.dt, self.unit)
+        return _Regression(xi, information, model, square, lock)
 
     def phase(self, state: _Regression) -> tuple[Row, Row]:
         return state.xi, state.model

@@ -23,6 +23,7 @@ from ..parts.error_dynamics import decay_rate
 from ..parts.linear_flow import LinearFlow
 from . import equations, exosystem, settings
 from .laws import GradientLaw, LeastSquaresLaw
+from .narrow import DEFAULT_MEMORY, MEMORY_RANGE, NarrowLaw
 from .settling import TIME_CONSTANTS, Settling
 
 # The guard on B(Fₒ)⁻¹ decays by this many nepers while the filters settle.
@@ -65,6 +66,10 @@ class SinusoidObserver(AbstractObserver):
             come back as `extra["psi"]`.
         F: For the gradient law, the filters' matrix, in place of `filters`.
         G: The filters' input vector, which goes with `F`.
+        narrow: For faint tones under a strong signal, with no plant. The observer then hears only
+            the band and stays in it, and `memory` alone sets how fast it follows.
+        unbiased: False leaves least squares plain: noise then pulls its frequencies, and ringing
+            `filters` fall short of theirs. Files of format version 1 load that way.
 
     Examples:
         >>> import numpy as np
@@ -86,6 +91,8 @@ class SinusoidObserver(AbstractObserver):
     tones: int = eqx.field(static=True)
     bias: bool = eqx.field(static=True)
     band: tuple[float, float] = eqx.field(static=True)
+    narrow: bool = eqx.field(static=True)
+    unbiased: bool = eqx.field(static=True)
     _saved: ClassVar[tuple[str, ...]] = (
         "plant",
         "tones",
@@ -97,6 +104,8 @@ class SinusoidObserver(AbstractObserver):
         "gamma",
         "F",
         "G",
+        "narrow",
+        "unbiased",
     )
 
     def __init__(
@@ -112,7 +121,15 @@ class SinusoidObserver(AbstractObserver):
         gamma: ArrayLike | None = None,
         F: ArrayLike | None = None,
         G: ArrayLike | None = None,
+        narrow: bool = False,
+        unbiased: bool = True,
     ) -> None:
+        if narrow and (bias or any(given is not None for given in (plant, filters, gamma))):
+            raise ValueError(
+                "narrow=True is for a bare signal, and has its own filter, which ignores any "
+                "offset. Leave out plant, bias, filters and gamma."
+            )
+        self.narrow, self.unbiased = bool(narrow), bool(unbiased)
         if plant is not None and not isinstance(plant, OutputFeedbackPlant):
             raise ValueError(f"plant must be an OutputFeedbackPlant or None, not {plant!r:.60}.")
         if (F is None) != (G is None) or F is not None and (gamma is None or filters is not None):
@@ -133,12 +150,13 @@ class SinusoidObserver(AbstractObserver):
             raise ValueError("Give band=(low, high), the range of the tones' frequencies in rad/s.")
         self.band = settings.checked_band(band)
         chosen = -settings.spread_over(self.band, size) if filters is None else filters
-        self.filters = as_poles(chosen, "filters") if F is None else None
+        self.filters = as_poles(chosen, "filters") if F is None and not narrow else None
         if self.filters is not None:
             if self.filters.shape not in ((), (size,)):
                 raise ValueError(f"filters must be {size} poles: two per tone, one for a bias.")
             self.filters = self.filters * np.ones(size)
         default = settings.MEMORY_CYCLES * 2 * np.pi / self.band[0]
+        default = DEFAULT_MEMORY * self._cycle_of_width if narrow else default
         self.memory = (
             positive(default if memory is None else memory, "memory") if gamma is None else None
         )
@@ -168,6 +186,10 @@ class SinusoidObserver(AbstractObserver):
             )
 
     def domains(self, dt: float) -> dict[str, Domain]:
+        if self.narrow:
+            return {
+                "memory": Positive(*np.multiply(MEMORY_RANGE, self._cycle_of_width), basins=True)
+            }
         low, high = self.band
         region = Poles((low / 10, 10 * high), damping=0.1)
         every: dict[str, Domain] = {
@@ -181,24 +203,29 @@ class SinusoidObserver(AbstractObserver):
 
     @property
     def tuned_by_default(self) -> tuple[str, ...]:
+        if self.narrow:
+            return ("memory",)
         return ("memory", "filters") if self.gamma is None else ("gamma",)
 
-    def design(self, sampling: Sampling) -> _Design:
+    def design(self, sampling: Sampling) -> _Design | NarrowLaw:
+        if self.narrow:
+            return NarrowLaw(self.band, self.tones, cast(Array, self.memory), sampling.dt)
         unit, plant_filter = self._unit, None
         if self.filters is None:
             assert self.F is not None and self.G is not None and self.gamma is not None
             law = GradientLaw(self.F, self.G, self.gamma, unit)
             slowest = law.poly[1] / law.poly[0] / unit
         else:
-            poly = from_roots(self.filters / unit)[::-1]
+            is_warped = self.unbiased and self.gamma is None
+            poles = exosystem.prewarped(self.filters, sampling.dt) if is_warped else self.filters
+            poly = from_roots(poles / unit)[::-1]
             # The more the filters attenuate the band, the longer their transient outweighs it.
             attenuation = jnp.log1p((self.band[1] / jnp.abs(self.filters)) ** 2).sum() / 2
             slowest = (
                 (jnp.real(self.filters) ** -4).sum() ** 0.25 * (8 + attenuation) / TIME_CONSTANTS
             )
             if self.gamma is None:
-                guesses = settings.spread_over(self.band, self.tones) / unit
-                law = LeastSquaresLaw(poly, unit, cast(Array, self.memory), guesses, self.bias)
+                law = LeastSquaresLaw(poly, self.band, cast(Array, self.memory), self.unbiased)
             else:
                 F = unit * jnp.eye(len(poly), k=1).at[-1].set(-poly)
                 law = GradientLaw(F, unit * jnp.eye(len(poly))[-1], self.gamma, unit)
@@ -210,12 +237,16 @@ class SinusoidObserver(AbstractObserver):
             slowest = jnp.hypot(slowest, 0.7 * coefficients[-2] / coefficients[-1])
         return _Design(law, plant_filter, TIME_CONSTANTS * slowest, sampling.dt)
 
-    def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
+    def start(self, design: _Design | NarrowLaw, x0: Float[Array, " n"]) -> Any:
+        if isinstance(design, NarrowLaw):
+            return design.start()
         zero = jnp.zeros(())
         y = zero if self.plant is None else x0[0]
         return _Carry(x0, design.law.start(), y, y, Settling(zero, zero, zero), jnp.ones(()))
 
-    def flow(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
+    def flow(self, design: _Design | NarrowLaw, carry: Any, sample: Sample) -> Any:
+        if isinstance(design, NarrowLaw):
+            return design.flow(carry, sample)
         # Nothing is known of a gap, so it is crossed as one sample and the filters settle anew.
         span = sample.shortened_after_gap()
         v_start = equations.residual(carry.p, carry.y)
@@ -232,15 +263,23 @@ class SinusoidObserver(AbstractObserver):
         guard = carry.guard * jnp.exp(-_GUARD_DECAY * sample.dt / design.settling_time)
         return _Carry(p, learned, y, expected, settling, guard)
 
-    def predict(self, design: _Design, carry: _Carry, sample: Sample) -> Float[Array, " 1"]:
+    def predict(
+        self, design: _Design | NarrowLaw, carry: Any, sample: Sample
+    ) -> Float[Array, " 1"]:
+        if isinstance(design, NarrowLaw):
+            return design.predict(carry)[None]
         return carry.expected[None]
 
-    def jump(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
+    def jump(self, design: _Design | NarrowLaw, carry: Any, sample: Sample) -> Any:
+        if isinstance(design, NarrowLaw):
+            return design.jump(carry, sample)
         present, settling = sample.present[0], carry.settling
         settling = settling._replace(missing_for=jnp.where(present, 0.0, settling.missing_for))
         return carry._replace(y=jnp.where(present, sample.y[0], carry.y), settling=settling)
 
-    def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:
+    def readout(self, design: _Design | NarrowLaw, carry: Any, sample: Sample) -> Estimate:
+        if isinstance(design, NarrowLaw):
+            return design.readout(carry)
         xi, model = design.law.phase(carry.learned)
         row, extra = design.law.poly - model, {}
         x = d = hum = None
@@ -262,18 +301,26 @@ class SinusoidObserver(AbstractObserver):
         extra["_modal"] = (row, model, xi)
         return Estimate(x=x, d=d, output_disturbance=hum, valid=valid, extra=extra)
 
-    def finish(self, design: _Design, row: Estimate) -> Estimate:
+    def finish(self, design: _Design | NarrowLaw, row: Estimate) -> Estimate:
         extra = dict(row.extra)
-        signal, model, xi = extra.pop("_modal")
-        frequencies = exosystem.frequencies_of(model)
-        phasors = 2j * exosystem.part_at(1j * frequencies, signal, model, xi)
-        frequencies = frequencies * self._unit
-        if self.gamma is None:
-            frequencies = exosystem.unwarp(frequencies, design.dt)
-        extra.update(
-            frequencies=frequencies, amplitudes=jnp.abs(phasors), phases=jnp.angle(phasors)
-        )
+        if isinstance(design, NarrowLaw):
+            phasors = extra.pop("_phasors")
+        else:
+            signal, model, xi = extra.pop("_modal")
+            found = exosystem.frequencies_of(model)
+            phasors, found = (
+                2j * exosystem.part_at(1j * found, signal, model, xi),
+                found * self._unit,
+            )
+            extra["frequencies"] = (
+                exosystem.unwarp(found, design.dt) if self.gamma is None else found
+            )
+        extra.update(amplitudes=jnp.abs(phasors), phases=jnp.angle(phasors))
         return dataclasses.replace(row, extra=extra)
+
+    @property
+    def _cycle_of_width(self) -> float:
+        return 2 * np.pi / (self.band[1] - self.band[0])
 
     @property
     def _unit(self) -> float:
@@ -297,7 +344,10 @@ class SinusoidObserver(AbstractObserver):
         end = equations.filter_drive(plant, k, y, sample.u_end)
         return design.plant_filter.across(sample, carry.p, start, end)
 
-    def _operating_limits(self, design: _Design, sampling: Sampling, x0: Array) -> Limits:
+    def _operating_limits(self, design: Any, sampling: Sampling, x0: Array) -> Limits:
+        is_sampled = self.band[1] * sampling.dt <= np.pi * (1 + 1e-6)
+        if isinstance(design, NarrowLaw):
+            return Limits(is_sampled & (design.memory > 0), CoastingLimit.of(1 / design.memory))
         rate = (
             decay_rate(cast(Array, self.F))
             if self.filters is None
@@ -307,5 +357,5 @@ class SinusoidObserver(AbstractObserver):
             rate = jnp.minimum(rate, decay_rate(equations.filter_matrix(self.k)))
         law = design.law
         speed = jnp.diagonal(law.gamma).min() if isinstance(law, GradientLaw) else law.memory
-        sound = (rate > 0) & (speed > 0) & (self.band[1] * sampling.dt <= np.pi * (1 + 1e-6))
+        sound = (rate > 0) & (speed > 0) & is_sampled
         return Limits(sound, CoastingLimit.of(rate))

@@ -1,0 +1,219 @@
+"""Following a faint tone under a strong signal.
+
+A band-pass filter takes out the strong signal, and `Oscillators` lock onto what is left. A tone is
+then its oscillator divided by the filter's response. Such slow oscillators would never find a tone
+by themselves, so a comb of fixed ones watches the whole band, and moves them to its peaks.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex, Float
+
+from ...data.estimates import Estimate
+from ...interface.samples import Sample
+from ...numerics.arrays import Array
+from ...numerics.loops import select
+from ...numerics.precision import tiny
+from . import exosystem
+from .oscillators import Oscillators
+
+_TEETH = 24
+# Times are in cycles of the band's width. The filter rings for the first, and forgets its input
+# within the second. The comb's powers are averaged over the third.
+_RINGING, _FORGETTING, _WATCHED = 4.0, 2.0, 30.0
+DEFAULT_MEMORY, MEMORY_RANGE = 10.0, (1.0, 1000.0)
+# A frequency is averaged over this many of its phasor's memories, which damps the loop well.
+_FREQUENCY_MEMORY = 2.0
+# An oscillator moves to a tooth with this many times the power of the one nearest to it.
+_LOUDER = 2.0
+# An error with this many times the usual power is a burst, which counts for less.
+_BURST = 2.0
+_MOST_GAIN, _OF_NYQUIST = 0.2, 0.998
+
+
+class Heard(NamedTuple):
+    # The two filter sections, and the last input of each.
+    sections: Float[Array, "2 2"]
+    inputs: Float[Array, " 2"]
+    # The last y less its tones, that rest's slope, and the first y, which the filter never sees.
+    rest: Float[Array, ""]
+    slope: Float[Array, ""]
+    origin: Float[Array, ""]
+    # Seconds since the first sample that was present, and since the last.
+    elapsed: Float[Array, ""]
+    missing_for: Float[Array, ""]
+    oscillators: Oscillators
+    powers: Float[Array, " tones"]
+    comb: Oscillators
+    comb_powers: Float[Array, " teeth"]
+    # The error's square, recently and usually.
+    recent: Float[Array, ""]
+    usual: Float[Array, ""]
+    # Two older copies of the oscillators, left to coast, and the age of the younger.
+    older: tuple[Oscillators, Oscillators]
+    age: Float[Array, ""]
+    band_error: Float[Array, ""]
+
+
+class NarrowLaw(eqx.Module):
+    memory: Float[Array, ""]
+    dt: Float[Array, ""]
+    # Each section's denominator, in `_unit`s of the warped frequency. Its numerator is width · s.
+    sections: Float[Array, "2 2"]
+    width: Float[Array, ""]
+    unit: Float[Array, ""]
+    band: tuple[float, float] = eqx.field(static=True)
+    tones: int = eqx.field(static=True)
+
+    def __init__(self, band: tuple[float, float], tones: int, memory: Array, dt: Array) -> None:
+        self.band, self.tones, self.memory, self.dt = band, tones, memory, dt
+        low, high = self._warped(np.array(band))
+        self.unit = jnp.sqrt(low * high)
+        self.width = (high - low) / self.unit
+        # A second-order Butterworth low-pass's pole becomes two of the band-pass's.
+        half = self.width * np.exp(0.75j * np.pi) / 2
+        poles = half + np.array([1, -1]) * jnp.sqrt(half**2 - 1)
+        self.sections = jnp.stack([jnp.abs(poles) ** 2, -2 * jnp.real(poles)], axis=1)
+
+    @property
+    def cycle(self) -> float:
+        return 2 * np.pi / (self.band[1] - self.band[0])
+
+    def start(self) -> Heard:
+        zero, tones = jnp.zeros(()), Oscillators.at(self._spread(self.tones))
+        comb = Oscillators.at(self._spread(_TEETH))
+        filters = jnp.zeros((2, 2)), jnp.zeros(2), *[zero] * 5
+        return Heard(
+            *filters, tones, tones.real, comb, comb.real, zero, zero, (tones, tones), zero, zero
+        )
+
+    def flow(self, state: Heard, sample: Sample) -> Heard:
+        """All that does not need the sample."""
+        dt, has_started = sample.dt, state.elapsed > 0
+        # A slope carries the rest over a few lost samples, and no further.
+        slope = state.slope * jnp.exp(-state.missing_for / (4 * self.dt))
+        return state._replace(
+            rest=state.rest + slope * sample.shortened_after_gap().dt,
+            elapsed=state.elapsed + dt * has_started,
+            missing_for=state.missing_for + dt,
+            oscillators=state.oscillators.turned(dt),
+            comb=state.comb.turned(dt),
+            older=(state.older[0].turned(dt), state.older[1].turned(dt)),
+            age=state.age + dt,
+        )
+
+    def predict(self, state: Heard) -> Float[Array, ""]:
+        return state.rest + jnp.real(self._tones(state.oscillators)).sum()
+
+    def jump(self, state: Heard, sample: Sample) -> Heard:
+        present, expected = sample.present[0], self.predict(state)
+        y, is_first = jnp.where(present, sample.y[0], expected), present & (state.elapsed == 0)
+        state = state._replace(origin=jnp.where(is_first, y, state.origin))
+        state, v = self._filtered(state, y - state.origin, sample.shortened_after_gap().dt)
+        heard = self._listened(state, v, present & ~is_first)
+        rest = y - jnp.real(self._tones(heard.oscillators)).sum()
+        change = (y - expected) / jnp.maximum(state.missing_for, self.dt)
+        is_fresh = state.missing_for < 1.5 * self.dt
+        return heard._replace(
+            rest=rest,
+            slope=jnp.where(
+                present, (state.slope + change / 2) * (is_fresh & ~is_first), state.slope
+            ),
+            elapsed=jnp.where(is_first, self.dt, state.elapsed),
+            missing_for=jnp.where(present, 0.0, state.missing_for),
+        )
+
+    def readout(self, state: Heard) -> Estimate:
+        order = jnp.argsort(state.oscillators.frequencies)
+        tones = self._tones(state.oscillators)[order]
+        extra = {
+            "frequencies": state.oscillators.frequencies[order],
+            "_phasors": 1j * tones,
+            "band_error": state.band_error[None],
+        }
+        valid = state.elapsed > 2 * _RINGING * self.cycle
+        return Estimate(output_disturbance=jnp.real(tones).sum()[None], valid=valid, extra=extra)
+
+    def _filtered(self, state: Heard, y: Array, dt: Array) -> tuple[Heard, Array]:
+        sections, inputs = [], []
+        for xi, poly, before in zip(state.sections, self.sections, state.inputs, strict=True):
+            moved, reach = exosystem.trapezoid(xi, poly, dt * self.unit, before)
+            sections, inputs = [*sections, moved + reach * y], [*inputs, y]
+            y = self.width * sections[-1][1]
+        return state._replace(sections=jnp.stack(sections), inputs=jnp.stack(inputs)), y
+
+    def _listened(self, state: Heard, v: Array, present: Array) -> Heard:
+        def share(seconds: Array | float) -> Array:
+            """Of one sample in a mean over so long, or over all that there has been."""
+            span = jnp.minimum(seconds, state.elapsed / 2 + self.cycle / 2)
+            return present * jnp.minimum(self.dt / span, _MOST_GAIN / self.tones)
+
+        error = v - state.oscillators.real.sum()
+        recent = state.recent + share(self.cycle / 4) * (error**2 - state.recent)
+        ceiling = jax.lax.stop_gradient(_BURST * state.usual)
+        is_calm = (recent <= ceiling) | (state.elapsed < _RINGING * self.cycle)
+        weight = jax.lax.stop_gradient(jnp.where(is_calm, 1.0, ceiling / (recent + tiny())))
+        usual = jnp.where(
+            state.elapsed < _RINGING * self.cycle,
+            recent,
+            state.usual + share(DEFAULT_MEMORY * self.cycle) * (weight * recent - state.usual),
+        )
+        gain, memory = (
+            share(self.memory),
+            jnp.minimum(self.memory, state.elapsed / 2 + self.cycle / 2),
+        )
+        push = 2 * gain * weight * error
+        powers = state.powers + gain * (state.oscillators.powers + push**2 - state.powers)
+        tones = state.oscillators.corrected(push, _FREQUENCY_MEMORY * memory, powers, self.band)
+
+        tooth_gain = share(self.cycle * _TEETH / (2 * np.pi))
+        comb = state.comb._replace(
+            real=state.comb.real + 2 * tooth_gain * weight * (v - state.comb.real)
+        )
+        comb_powers = state.comb_powers + share(_WATCHED * self.cycle) * (
+            comb.powers - state.comb_powers
+        )
+        tones, powers = self._moved_to_peaks(
+            tones, powers, *jax.lax.stop_gradient((comb, comb_powers))
+        )
+
+        is_due = state.age > _FORGETTING * self.cycle
+        return state._replace(
+            oscillators=tones,
+            powers=powers,
+            comb=comb,
+            comb_powers=comb_powers,
+            recent=recent,
+            usual=usual,
+            older=select(is_due, (state.older[1], tones), state.older),
+            age=jnp.where(is_due, 0.0, state.age),
+            band_error=present * (v - state.older[0].real.sum()),
+        )
+
+    def _moved_to_peaks(
+        self, tones: Oscillators, powers: Array, comb: Oscillators, heard: Float[Array, " teeth"]
+    ) -> tuple[Oscillators, Array]:
+        """The quietest oscillator goes to the loudest peak that none is near, if that is louder."""
+        spacing = (self.band[1] - self.band[0]) / _TEETH
+        is_near = jnp.abs(tones.frequencies[:, None] - comb.frequencies[None]) < 1.01 * spacing
+        loudness, beside = (is_near * heard[None]).max(axis=1), jnp.pad(heard, 1)
+        is_peak = (heard >= beside[:-2]) & (heard >= beside[2:])
+        free = heard * (is_peak & ~is_near.any(axis=0))
+        moves = (np.arange(self.tones) == loudness.argmin()) & (free.max() > _LOUDER * loudness)
+        tooth = jax.tree.map(lambda part: part[free.argmax()], comb)
+        return select(moves, tooth, tones), jnp.where(moves, free.max(), powers)
+
+    def _tones(self, oscillators: Oscillators) -> Complex[Array, " tones"]:
+        s = 1j * self._warped(oscillators.frequencies) / self.unit
+        first, second = (self.width * s / (s**2 + b * s + a) for a, b in self.sections)
+        return oscillators.phasors / (first * second)
+
+    def _warped(self, frequencies: Array) -> Array:
+        return 2 / self.dt * jnp.tan(jnp.minimum(frequencies * self.dt, _OF_NYQUIST * np.pi) / 2)
+
+    def _spread(self, points: int) -> Float[Array, " points"]:
+        return np.linspace(*self.band, 2 * points + 1)[1::2]
