@@ -81,6 +81,7 @@ CASES = {
     "least squares, mixed": Case(jo.LeastSquaresObserver(MOTOR, [jo.Convolutions((0.5, -9), 0.15), jo.Derivatives(1)]), ("rates", "window"), 2, 2),
     "sinusoid": Case(jo.SinusoidObserver(FEEDBACK, 1, True, (7, 20)), ("memory", "filters", "k")),
     "sinusoid, gradient law": Case(jo.SinusoidObserver(None, band=(5, 15), gamma=2.0), ("gamma",), 0),
+    "sinusoid, narrow": Case(jo.SinusoidObserver(None, band=(5, 70), narrow=True), ("memory",), 0),
     "functional": Case(jo.FunctionalObserver(LOADED.discretize(DT), (0.7, 0.8)), ("poles",), uneven=False),
     "guarded": Case(jo.GuardedObserver(jo.HighGainObserver(AXES, (20.0, 30.0)), (1.5, None), 6.0), ("theta",), 0, 2),
     "kalman": Case(jo.KalmanObserver(MOTOR, (0.01, 3, 200), [[0.01, 0.002], [0.002, 0.04]]), ("Q", "R", "A"), 2, 2),

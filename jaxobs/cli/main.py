@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from .options import make_parser
+from .wording import as_options
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -31,14 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         return 1
     except (ValueError, MemoryError) as error:
-        # The library names its arguments, which here are options.
-        message = re.sub(
-            r"\b(time_unit|time_format|skip_rows|zero_mean)(=True)?", _as_option, str(error)
-        )
+        message = as_options(str(error))
         print(f"jaxobs: {message or 'out of memory'}", file=sys.stderr)
         return 1
     return 0
-
-
-def _as_option(found: re.Match[str]) -> str:
-    return "--" + found[1].replace("_", "-")

@@ -11,6 +11,7 @@ from ..interface.admission import check_channels
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..observers.functional.observer import FunctionalObserver
+from ..observers.guarded.observer import GuardedObserver
 from ..observers.high_gain.observer import HighGainObserver
 from ..observers.kalman.diffuse import resolution
 from ..observers.kalman.observer import KalmanObserver
@@ -52,7 +53,13 @@ def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserve
         return HighGainObserver(chain, given.get("theta", _SLOW / dt), given.get("gains"))
     if kind == "sinusoid":
         model = OutputFeedbackPlant(given["b"]) if "b" in given else None
-        return SinusoidObserver(model, given.get("tones", 1), "bias" in given, needed("band"))
+        if ("band" in given) == ("band_hz" in given):
+            raise ValueError(
+                "--observer sinusoid needs --band in rad/s, or --band-hz, and not both."
+            )
+        band = given.get("band") or 2 * np.pi * np.array(given["band_hz"])
+        tones, is_narrow = given.get("tones", 1), "narrow" in given
+        return SinusoidObserver(model, tones, "bias" in given, band, narrow=is_narrow)
     plant = read_plant(needed("plant"))
     if kind == "luenberger":
         return LuenbergerObserver(plant, poles(np.exp(-_SLOW) if plant.dt else -_SLOW / dt))
@@ -90,10 +97,19 @@ def _kalman(plant: LinearPlant, log: Log, dt: float, given: dict[str, Any]) -> K
     return KalmanObserver(plant, **guesses | chosen)
 
 
-def first_estimate(observer: AbstractObserver, log: Log) -> Array | None:
-    """The least state that explains the first samples, so that an offset causes no transient."""
-    plant, first = observer.plant, log.y[np.isnan(log.y).argmin(axis=0), np.arange(log.y.shape[1])]
-    if plant is None or plant.outputs != len(first):
-        return None
-    C = plant.C if isinstance(plant, LinearPlant) else np.eye(plant.outputs, plant.states)
-    return np.linalg.pinv(C) @ first
+def guarded(options: argparse.Namespace, observer: AbstractObserver) -> AbstractObserver:
+    """What the options leave out of a guard that was saved stays as it is."""
+    wrap, gate = by_channel(options.wrap), by_channel(options.gate)
+    if wrap is None and gate is None:
+        return observer
+    if isinstance(observer, GuardedObserver):
+        wrap, gate = (
+            (observer.wrap if wrap is None else wrap),
+            (observer.gate if gate is None else gate),
+        )
+        observer = observer.observer
+    return GuardedObserver(observer, wrap, gate)
+
+
+def by_channel(values: list[float] | None) -> Array | None:
+    return None if values is None else np.squeeze(values)

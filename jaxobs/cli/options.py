@@ -11,17 +11,17 @@ OBSERVERS = {
     "luenberger": ("plant", "poles"),
     "mixing": ("plant", "poles", "period", "zero_mean"),
     "least-squares": ("plant", "delays", "rates", "window", "derivatives"),
-    "sinusoid": ("tones", "bias", "band", "b"),
+    "sinusoid": ("tones", "bias", "band", "band_hz", "narrow", "b"),
     "functional": ("plant", "poles"),
     "kalman": ("plant", "Q", "R", "P0"),
 }
 COLUMNS = {
-    "time": "times",
-    "y": "measurements",
-    "u": "known inputs",
-    "x": "true states",
-    "d": "true disturbances",
-    "output_disturbance": "true sensor errors",
+    "time": "times (default: the column time, t or timestamp)",
+    "y": "measurements (default: the only other column)",
+    "u": "known inputs (default: none)",
+    "x": "true states (default: none)",
+    "d": "true disturbances (default: none)",
+    "output_disturbance": "true sensor errors (default: none)",
 }
 READING = (
     "rate",
@@ -51,7 +51,17 @@ def make_parser() -> argparse.ArgumentParser:
     tune = command("tune", "Tune an observer on a log; write it, its estimates and a figure.")
     run = command("run", "Apply a saved observer to a log; write its estimates and a figure.")
     run.add_argument("saved", metavar="OBSERVER", type=Path, help="an observer.json from tune")
-    run.add_argument("--smooth", action="store_true", help="use the whole log for each row")
+    run.add_argument(
+        "--smooth",
+        action="store_true",
+        help="use the whole log for each row; for a Kalman filter (default: causal)",
+    )
+    run.add_argument(
+        "--skip",
+        type=float,
+        metavar="SECONDS",
+        help="left out of the printed error (default: a tenth)",
+    )
     differentiate = command(
         "differentiate", "Find derivatives with no model; write them, their filter and a figure."
     )
@@ -60,14 +70,46 @@ def make_parser() -> argparse.ArgumentParser:
     )
     for sub in (tune, run):
         _add_log_options(sub, COLUMNS)
-        sub.add_argument("--x0", type=float, nargs="+", help="default: fitted to the first sample")
+        sub.add_argument(
+            "--x0",
+            type=_number_or_auto,
+            nargs="+",
+            help="the first estimate (default: auto, from the first sample)",
+        )
     _add_log_options(differentiate, ("time", "y"))
+    for sub in (tune, run, differentiate):
+        add = sub.add_argument_group(
+            "a rough sensor: one value, or one for each channel, with inf for none"
+        ).add_argument
+        add(
+            "--wrap",
+            type=float,
+            nargs="+",
+            metavar="MODULUS",
+            help="at which y wraps, such as 360 (default: none)",
+        )
+        if sub is not differentiate:
+            add(
+                "--gate",
+                type=float,
+                nargs="+",
+                metavar="SIGMAS",
+                help="reject samples this far off, such as 6 (default: none)",
+            )
     _add_observer_options(tune)
     for sub in (demo, tune, run, differentiate):
         group = sub.add_argument_group("output")
-        group.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="default: here")
-        group.add_argument("--force", action="store_true", help="replace files that exist")
+        group.add_argument(
+            "--out", type=Path, default=Path(), metavar="DIR", help="where files go (default: here)"
+        )
+        group.add_argument(
+            "--force", action="store_true", help="replace files that exist (default: refuse)"
+        )
     return parser
+
+
+def _number_or_auto(word: str) -> float | str:
+    return word if word == "auto" else float(word)
 
 
 def _add_log_options(parser: argparse.ArgumentParser, columns: Iterable[str]) -> None:
@@ -83,20 +125,32 @@ def _add_log_options(parser: argparse.ArgumentParser, columns: Iterable[str]) ->
             metavar="COLUMN",
             help=COLUMNS[name],
         )
-    add("--rate", type=float, metavar="HZ", help="the sample rate, where there is no time column")
+    add("--rate", type=float, metavar="HZ", help="the sample rate (default: from the time column)")
     add = parser.add_argument_group("where a file is ambiguous").add_argument
-    add("--time-unit", help="ns, us, ms, s, min, h or d")
-    add("--time-format", help="such as '%%d/%%m/%%Y %%H:%%M'")
-    add("--encoding", help="such as cp1251")
-    add("--delimiter", type=lambda text: text.replace(r"\t", "\t"), help=r"such as ';' or '\t'")
-    add("--decimal", choices=".,", metavar="MARK", help="'.' or ','")
-    add("--skip-rows", type=int, default=0, metavar="N", help="rows to ignore at the top")
-    add("--sheet", help="of a workbook")
+    add("--time-unit", help="ns, us, ms, s, min, h or d (default: from the heading, else s)")
+    add("--time-format", help="such as '%%d/%%m/%%Y %%H:%%M' (default: detected)")
+    add("--encoding", help="such as cp1251 (default: detected)")
+    add(
+        "--delimiter",
+        type=lambda text: text.replace(r"\t", "\t"),
+        help=r"such as ';' or '\t' (default: detected)",
+    )
+    add("--decimal", choices=".,", metavar="MARK", help="'.' or ',' (default: detected)")
+    add(
+        "--skip-rows",
+        type=int,
+        default=0,
+        metavar="N",
+        help="rows to ignore at the top (default 0)",
+    )
+    add("--sheet", help="of a workbook (default: the first)")
 
 
 def _add_observer_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the observer, and where tuning starts").add_argument
-    add("--observer", choices=OBSERVERS, default="high-gain", help="default: high-gain")
+    add(
+        "--observer", choices=OBSERVERS, default="high-gain", help="the family (default: high-gain)"
+    )
 
     def option(name: str, meaning: str, **settings: Any) -> None:
         users = ", ".join(kind for kind, names in OBSERVERS.items() if name in names)
@@ -104,24 +158,54 @@ def _add_observer_options(parser: argparse.ArgumentParser) -> None:
 
     numbers = {"type": float, "nargs": "+"}
     option("order", "the plant's order (default 2)", type=int)
-    option("theta", "in rad/s", type=float)
-    option("gains", "order + 1 of them", **numbers)
-    option("plant", "a JSON or MAT file of A, B, C, D, G, G2, dt", type=Path, metavar="FILE")
-    option("poles", "one for all, or each, such as -1+2j -1-2j", type=complex, nargs="+")
-    option("period", "of the sensor's error, in seconds", type=float)
-    option("zero_mean", "the error averages to zero", action="store_true")
-    option("delays", "in seconds", **numbers)
-    option("rates", "of convolutions, in 1/s", **numbers)
-    option("window", "of convolutions, in seconds", type=float)
-    option("derivatives", "their orders", type=int, nargs="+")
+    option("theta", "the bandwidth in rad/s (default: 0.05 a sample)", type=float)
+    option("gains", "order + 1 of them (default: every pole at -theta)", **numbers)
+    option(
+        "plant",
+        "a JSON or MAT file of A, B, C, D, G, G2, dt (no default)",
+        type=Path,
+        metavar="FILE",
+    )
+    option(
+        "poles",
+        "one for all, or each, such as -1+2j -1-2j (default: slow ones)",
+        type=complex,
+        nargs="+",
+    )
+    option("period", "of the sensor's error, in seconds (no default)", type=float)
+    option("zero_mean", "the error averages to zero (default: it need not)", action="store_true")
+    option("delays", "in seconds (default: none)", **numbers)
+    option("rates", "of convolutions, in 1/s (default: none)", **numbers)
+    option("window", "of convolutions, in seconds (default: none)", type=float)
+    option("derivatives", "their orders (default: none)", type=int, nargs="+")
     option("tones", "how many (default 1)", type=int)
-    option("bias", "there is an offset too", action="store_true")
-    option("band", "in rad/s", type=float, nargs=2, metavar=("LOW", "HIGH"))
-    option("b", "the plant's input vector; without it, the tones are in y itself", **numbers)
+    option("bias", "there is an offset too (default: none)", action="store_true")
+    option(
+        "band",
+        "where the tones are, in rad/s (no default)",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+    )
+    option("band_hz", "the same in Hz (no default)", type=float, nargs=2, metavar=("LOW", "HIGH"))
+    option(
+        "narrow", "hear only the band, for a faint tone (default: all of y)", action="store_true"
+    )
+    option("b", "the plant's input vector (default: the tones are in y itself)", **numbers)
     option("Q", "process noise: one variance, or one for each state (default: a guess)", **numbers)
     option("R", "sensor noise: one variance, or one for each output (default: a guess)", **numbers)
     option("P0", "the variances of the error in x0 (default: infinite)", **numbers)
     add = parser.add_argument_group("tuning").add_argument
-    add("--params", nargs="+", metavar="NAME", help="default: the observer's usual ones")
+    add(
+        "--params",
+        nargs="+",
+        metavar="NAME",
+        help="what to tune (default: the observer's usual ones)",
+    )
+    add(
+        "--loss",
+        choices=("smoothed", "prediction", "estimation", "likelihood", "band"),
+        help="what to minimise (default: chosen from the log, and printed)",
+    )
     add("--skip", type=float, metavar="SECONDS", help="left out of the loss (default: a tenth)")
     add("--horizon", type=int, default=1, metavar="N", help="samples to predict ahead (default 1)")

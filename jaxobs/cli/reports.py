@@ -2,24 +2,30 @@
 
 import argparse
 import dataclasses
+import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..analysis.diagnose import findings_of
+from ..analysis.findings import Finding, Findings
+from ..analysis.survey import surveys
 from ..data.estimates import Estimate
-from ..data.frames import columns_of
-from ..data.logs import SIGNALS, Log
+from ..data.logs import Log
 from ..interface.observer import AbstractObserver
+from ..interface.starts import GivenStart
 from ..plants.base import sizes
-from ..plots.axes import plain
-from ..plots.estimates import plot_estimate, plot_residuals
 from ..readers.read_log import read_log
 from ..running.estimate import estimate
 from ..running.smooth import smooth
-from .observers import first_estimate
+from ..tuning.motion import holds_motion
+from .figures import estimate_figure
+from .labels import channel_names, labels, quantities
 from .options import COLUMNS, READING
 from .outputs import Writers
+from .wording import as_options
 
 if TYPE_CHECKING:
     import pandas
@@ -45,26 +51,55 @@ def check_input_is_used(observer: AbstractObserver, log: Log) -> None:
         )
 
 
-def channel_names(options: argparse.Namespace, log: Log) -> list[str]:
-    names = [name.strip() for name in options.y or []]
-    names = [f"column {name}" if name.isdecimal() else name for name in names]
-    return names if len(names) == log.y.shape[1] else list(columns_of({"y": log.y}))
-
-
 def estimate_files(
-    options: argparse.Namespace, observer: AbstractObserver, log: Log, *, smoothed: bool = False
+    options: argparse.Namespace,
+    observer: AbstractObserver,
+    log: Log,
+    skip: float | None,
+    findings: Sequence[Finding] | None = None,
 ) -> Writers:
-    x0, names = options.x0 or first_estimate(observer, log), channel_names(options, log)
-    est = shown = estimate(observer, log, x0)
-    if est.y is None or np.sum(est.valid) < 2:
+    """`findings` are given if they have been printed already."""
+    x0, names = first_estimate(options), channel_names(options, log)
+    with warnings.catch_warnings():
+        # A finding says the same.
+        warnings.filterwarnings("ignore", ".*less often than the fastest")
+        est = shown = estimate(observer, log, x0)
+    skipped = len(log) // 10 if skip is None else log.timeline.samples_in(skip)
+    if skip is None and not holds_motion(surveys(log, est._as_taken(log.y)), skipped, len(log)):
+        skipped = 0
+    rows = np.asarray(est.valid) & (np.arange(len(log)) >= skipped)
+    if est.y is None or rows.sum() < 2:
         raise ValueError("The log ends before the observer has a valid estimate. Use a longer one.")
-    residuals = np.asarray(log.y - est.y)[np.asarray(est.valid)]
-    for name, column in zip(names, residuals[len(residuals) // 10 :].T, strict=True):
+    for name, column in zip(names, np.asarray(est._as_taken(log.y) - est.y)[rows].T, strict=True):
         print(f"RMS error in predicting {name}: {np.sqrt(np.nanmean(column**2)):.3g}")
-    if smoothed:
+    _print_extras(est, rows)
+    if findings is None:
+        findings = Findings.ranked(findings_of(est, log, skipped))
+        print(*map(as_options, findings.lines()), sep="\n", end="\n" * bool(findings))
+    if getattr(options, "smooth", False):
         # The column and the panel of y stay what they are called: a prediction.
         shown = dataclasses.replace(smooth(observer, log, x0), y=est.y)
-    return table_and_figure(shown.to_frame(), _figure(shown, est, log, names), log, names)
+    figure = estimate_figure(
+        shown, est, log, labels(observer.plant, quantities(options, log)), findings
+    )
+    return table_and_figure(shown.to_frame(), figure, log, names)
+
+
+def first_estimate(options: argparse.Namespace) -> GivenStart:
+    return "auto" if options.x0 in (None, ["auto"]) else options.x0
+
+
+def _print_extras(est: Estimate, rows: np.ndarray) -> None:
+    if "frequencies" in est.extra:
+        hertz, sizes = (np.asarray(est.extra[n])[rows].T for n in ("frequencies", "amplitudes"))
+        for tone, size in zip(hertz / (2 * np.pi), sizes, strict=True):
+            low, middle, high = np.quantile(tone, [0.05, 0.5, 0.95])
+            print(
+                f"Tone at {middle:.5g} Hz (mostly {low:.5g} to {high:.5g}), amplitude "
+                f"{np.median(size):.3g}"
+            )
+    if rejected := int(np.sum(est.extra.get("rejected", 0))):
+        print(f"The gate rejected {rejected:,} sample(s)")
 
 
 def table_and_figure(
@@ -78,17 +113,3 @@ def table_and_figure(
         ESTIMATES: lambda path: table.to_csv(path, index=False),
         FIGURE: lambda path: figure.savefig(path, dpi=110),
     }
-
-
-def _figure(est: Estimate, causal: Estimate, log: Log, names: list[str]) -> Figure:
-    shown = [name for name in ("y", *SIGNALS) if getattr(est, name) is not None]
-    rows = sum(getattr(est, name).shape[1] for name in shown)
-    figure = Figure(figsize=(10, min(1.7 * rows + 3, 200)), layout="constrained")
-    grid = figure.add_gridspec(2, height_ratios=(rows, 1.4))
-    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    settled = float(log.t[np.asarray(causal.valid).argmax()] - log.t[0] + np.ptp(log.t) / 200)
-    axes = plot_estimate(est, log, shown, skip=settled, ax=top.subplots(rows, sharex=True))
-    for axis, name in zip(axes, names, strict=False):
-        axis.set_ylabel(plain(name))
-    plot_residuals(causal, log, skip=settled, names=names, ax=bottom.subplots(1, 2))
-    return figure

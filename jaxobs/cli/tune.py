@@ -1,10 +1,11 @@
 """`jaxobs tune`."""
 
 import argparse
+import warnings
 
 from ..storage.saving import save
 from ..tuning.tune import tune
-from .observers import described_observer, first_estimate
+from .observers import described_observer, guarded
 from .outputs import prepare, write_all
 from .reports import (
     ESTIMATES,
@@ -12,17 +13,22 @@ from .reports import (
     OBSERVER,
     check_input_is_used,
     estimate_files,
+    first_estimate,
     read_given_log,
 )
+from .wording import as_options
 
 
 def command(options: argparse.Namespace) -> None:
     prepare(options, ESTIMATES, FIGURE, OBSERVER)
     log = read_given_log(options)
-    observer = described_observer(options, log)
+    observer = guarded(options, described_observer(options, log))
     check_input_is_used(observer, log)
-    x0 = options.x0 or first_estimate(observer, log)
-    fit = tune(observer, log, options.params, options.skip, x0=x0, horizon=options.horizon)
-    print(fit)
-    writers = estimate_files(options, fit.observer, log)
+    settings = {"x0": first_estimate(options), "horizon": options.horizon, "loss": options.loss}
+    with warnings.catch_warnings():
+        # A finding says the same.
+        warnings.filterwarnings("ignore", ".*less often than the fastest")
+        fit = tune(observer, log, options.params, options.skip, **settings)
+    print(as_options(repr(fit)))
+    writers = estimate_files(options, fit.observer, log, fit.skip, fit.findings)
     write_all(options, writers | {OBSERVER: lambda path: save(path, fit.observer)})

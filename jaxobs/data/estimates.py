@@ -47,6 +47,8 @@ class Estimate(eqx.Module):
     diverged_at: Float[Array, ""] | None = None
     x_std: Float[Array, "*samples states"] | None = None
     d_std: Float[Array, "*samples disturbances"] | None = None
+    # What `diagnose` needs to know of the observer.
+    _hints: dict[str, Array] = eqx.field(default_factory=dict)
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row per sample, and a column per channel; the prediction of y is `y_predicted`."""

@@ -13,6 +13,7 @@ from ..numerics.tracing import is_traced, known, namespace
 # Samples come in bursts if pauses of this many median intervals take up this share of the time.
 _PAUSE, _PAUSED = 10, 0.9
 _LONGEST_BURST, _FEWEST_BURSTS = 40, 8
+_FAR_SLOWER = 3.5
 
 
 class Timeline(eqx.Module):
@@ -74,12 +75,23 @@ def usual_spacing(timeline: Timeline, missing: Bool[Array, "samples channels"]) 
 
     `missing` may cover only the first samples.
     """
-    dt, values = timeline.dt or timeline.intervals[0], known(timeline)
-    if values is None or not missing.any():
-        return dt
+    dt = timeline.dt or timeline.intervals[0]
+    return max([dt, *_spacings(timeline, missing).values()])
+
+
+def slow_channels(timeline: Timeline, missing: Bool[Array, "samples channels"]) -> dict[int, float]:
+    """Those that are sampled far less often than the fastest, and by what factor."""
+    spacings = _spacings(timeline, missing)
+    ratios = {channel: spacing / min(spacings.values()) for channel, spacing in spacings.items()}
+    return {channel: ratio for channel, ratio in ratios.items() if ratio > _FAR_SLOWER}
+
+
+def _spacings(timeline: Timeline, missing: Bool[Array, "samples channels"]) -> dict[int, float]:
+    if (values := known(timeline)) is None or not missing.any():
+        return {}
     elapsed = values.elapsed[: len(missing)]
-    spacings = [np.diff(elapsed[~channel]) for channel in missing.T]
-    return max([dt, *(np.median(spacing) for spacing in spacings if len(spacing))])
+    each = (np.diff(elapsed[~channel]) for channel in missing.T)
+    return {channel: float(np.median(steps)) for channel, steps in enumerate(each) if len(steps)}
 
 
 def _seconds(t: Any) -> tuple[Array, float]:

@@ -143,6 +143,10 @@ class AbstractObserver(eqx.Module):
         """Whether a promise of even, complete samples is worth a compilation of its own."""
         return self.max_delay is not None
 
+    def _hints(self) -> dict[str, Array]:
+        """What `diagnose` needs to know of it."""
+        return {}
+
     def _smoother(self) -> "AbstractSmoother | None":
         return None
 

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from .arrays import ArrayLike
@@ -47,3 +48,15 @@ def show(values: ArrayLike, digits: int = 6) -> str:
     number = complex(array)
     parts = [0.0 if abs(p) < 1e-9 * abs(number) else p + 0.0 for p in (number.real, number.imag)]
     return f"{parts[0]:.{digits}g}" + (f"{parts[1]:+.{digits}g}j" if parts[1] else "")
+
+
+def entries(name: str, value: Any) -> list[tuple[str, np.ndarray]]:
+    """The arrays of numbers in a parameter, which may be a module, under their dotted names."""
+    return [
+        (
+            f"{name}.{jax.tree_util.keystr(path, simple=True, separator='.')}".rstrip("."),
+            np.asarray(leaf),
+        )
+        for path, leaf in jax.tree.leaves_with_path(value)
+        if isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+    ]

@@ -1,6 +1,6 @@
 """Plots of one run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS, Log
 from .axes import draw_band, panels, plain, time_axis
+from .marks import mark_holes, mark_spikes
 
 
 def plot_estimate(
@@ -18,15 +19,19 @@ def plot_estimate(
     signals: Sequence[str] | str = SIGNALS,
     *,
     skip: float = 0.0,
+    names: Mapping[str, str] | None = None,
     ax: Any = None,
 ) -> list[Axes]:
     """Plot an estimate against time, with a panel for each channel and any 95 % band.
+
+    Holes in the log are shaded, and its spikes are marked in the panels of y.
 
     Args:
         estimate: What `estimate` returned.
         log: The log that it came from, whose truth is drawn where it has any.
         signals: Which to show. "y" is the prediction against the measurement.
         skip: Seconds to leave out at the start, where a transient can flatten all else.
+        names: Labels in place of the usual ones, as in `{"x_0": "angle (rad)"}`.
         ax: The axes to draw on, by default those of a new figure.
 
     Returns:
@@ -45,15 +50,23 @@ def plot_estimate(
     axes = panels(ax, len(channels))
     for axis, (name, value, k) in zip(axes, channels, strict=True):
         truth = getattr(log, name, None)
+        if name == "y" and truth is not None:
+            truth = truth + np.asarray(estimate.extra.get("unwrapping", 0.0))
         labels = ("measured", "predicted") if name == "y" else ("truth", "estimate")
         axis.plot(t[kept], np.asarray(value)[kept, k], "C0", lw=1, label=labels[1])
         if truth is not None and truth.shape == value.shape:
             axis.plot(t[kept], truth[kept, k], "k--", lw=0.8, label=labels[0])
         if (std := getattr(estimate, f"{name}_std", None)) is not None:
             draw_band(axis, t[kept], np.asarray(value)[kept, k], np.asarray(std)[kept, k])
+        if log is not None:
+            mark_holes(axis, t, log)
+        if name == "y" and log is not None and truth is not None:
+            rejected = np.isnan(np.asarray(estimate._as_taken(log.y))) & ~np.isnan(log.y)
+            mark_spikes(axis, t, log, truth[:, k], rejected[:, k], kept)
         if len(axis.get_legend_handles_labels()[0]) > 1:
-            axis.legend(loc="upper right", ncols=3, fontsize="small")
-        axis.set_ylabel(name + (f"_{k}" if value.shape[1] > 1 else ""))
+            axis.legend(loc="upper right", ncols=5, fontsize="small")
+        column = name + (f"_{k}" if value.shape[1] > 1 else "")
+        axis.set_ylabel(plain((names or {}).get(column, column)))
     axes[-1].set_xlabel(label)
     return axes
 
@@ -88,7 +101,7 @@ def plot_residuals(
     kept = np.asarray(estimate.valid) & (log.t - log.t[0] >= skip)
     if kept.sum() < 2:
         raise ValueError("Fewer than two valid samples are left. Lower skip, or use a longer log.")
-    residuals = np.where(kept[:, None], np.asarray(log.y - estimate.y), np.nan)
+    residuals = np.where(kept[:, None], np.asarray(estimate._as_taken(log.y) - estimate.y), np.nan)
     t, label = time_axis(log.t)
     series, correlation = axes = panels(ax, 2, share_x=False)
     for k, residual in enumerate(residuals.T):

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import weakref
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,8 @@ _READERS = {
     (b"RIFF", b"RIFX", b"RF64"): binary.wav_table,
     (b"PAR1",): binary.parquet_table,
 }
+
+_HEADINGS: dict[int, list[str]] = {}
 
 
 def read_log(
@@ -113,9 +116,17 @@ def read_log(
             for name, ks in indices.items()
             if ks
         }
-        return Log(t, **arrays, smooth_input=smooth_input)
+        log = Log(t, **arrays, smooth_input=smooth_input)
+        _HEADINGS[id(log)] = [table.headings[k].strip() for k in indices["y"]]
+        weakref.finalize(log, _HEADINGS.pop, id(log))
+        return log
     except ValueError as error:
         raise ValueError(f"{'The frame' if is_frame else os.fspath(path)}: {error}") from None
+
+
+def headings_of(log: Log) -> list[str]:
+    """Those of y's columns, if `read_log` made this log. Inside it they would cost compilations."""
+    return _HEADINGS.get(id(log), [])
 
 
 def _listed(columns: Columns) -> list[Column]:

@@ -8,7 +8,8 @@ import diffrax
 import numpy as np
 
 from ..data.logs import Log
-from ..data.timelines import Timeline, usual_spacing
+from ..data.timelines import Timeline, slow_channels, usual_spacing
+from ..errors import warn
 from ..interface.admission import admit_intervals, check_channels, sampling_for
 from ..interface.observer import AbstractObserver
 from ..interface.resolution import check_resolution
@@ -52,6 +53,12 @@ def admit_log(
     admission = admit_timeline(observer, log.timeline, complete, log.smooth_input, solver)
     if complete or missing is None:
         return admission
+    if "fixed_gain" in observer._hints() and (slow := slow_channels(log.timeline, missing)):
+        warn(
+            f"y[{min(slow)}] is sampled {slow[min(slow)]:.3g} times less often than the fastest "
+            "channel, but this observer's gain counts on having it at every step. Use a "
+            "KalmanObserver, which weighs each sample as it comes."
+        )
     return admission._replace(spacing=usual_spacing(log.timeline, missing))
 
 

@@ -76,7 +76,7 @@ def reported(
     """The rows with their times. `onset` is the sample at which they diverged, if they did."""
     xp = namespace(onset, log.t)
     diverged_at = xp.where(rows.diverged, xp.asarray(log.t)[xp.asarray(onset)], np.inf)
-    result = dataclasses.replace(rows, t=log.t, diverged_at=diverged_at)
+    result = dataclasses.replace(rows, t=log.t, diverged_at=diverged_at, _hints=observer._hints())
     if throw:
         report_run(result, onset, log.y, observer._remedy)
     return result

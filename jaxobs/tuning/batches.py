@@ -1,5 +1,6 @@
 """Turning logs and scenarios into stacked runs, split into tuning and held-out data."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -38,6 +39,8 @@ class Batch(eqx.Module):
     # Only a user's loss needs these two, and for the others they would compile each log anew.
     timeline: Timeline | None
     skipped: int = eqx.field(static=True)
+    # Whether every run is known to have a sample in its first row.
+    starts_at_once: bool = eqx.field(static=True, default=False)
 
 
 class Data(NamedTuple):
@@ -66,6 +69,12 @@ class Source(NamedTuple):
         held_out = self._read(validation, 0.0, fresh_key).tuning
         return self._read(data, 0.0, tuning_key)._replace(held_out=held_out)
 
+    def span(self, log: Log, holdout: float) -> tuple[int, int]:
+        """The first row that is tuned on, and the first that is held out."""
+        # The default counts from the first sample that is present.
+        start = self._skipped(log.timeline, int(np.isnan(log.y).argmin(0).max()))
+        return start, start + math.ceil((1 - holdout) * (len(log) - start))
+
     def _read(self, data: Any, holdout: float, key: PRNGKeyArray) -> Data:
         if isinstance(data, Scenario):
             batch = self._simulated(data, key)
@@ -92,9 +101,7 @@ class Source(NamedTuple):
 
     def _split(self, logs: list[Log], sampling: Sampling, holdout: float) -> Data:
         timeline, ends = max(logs, key=len).timeline, np.array([len(log) for log in logs])
-        # The default counts from the first sample that is present.
-        starts = np.array([self._skipped(g.timeline, np.isnan(g.y).argmin(0).max()) for g in logs])
-        splits = starts + np.ceil((1 - holdout) * (ends - starts)).astype(int)
+        starts, splits = np.transpose([self.span(log, holdout) for log in logs])
         rows, is_padded = np.arange(ends.max()), (splits < ends.max()).any() and not self.whole_logs
 
         def batch(first: np.ndarray, stops: np.ndarray) -> Batch:
@@ -115,6 +122,7 @@ class Source(NamedTuple):
                 lengths=stops if is_padded else None,
                 timeline=timeline if self.whole_logs else None,
                 skipped=int(starts[0]) if self.whole_logs else 0,
+                starts_at_once=not np.isnan(signals["y"][:, 0]).all(axis=1).any(),
             )
 
         tuned = zip(logs, splits, strict=True)

@@ -1,14 +1,17 @@
 """The result of tuning."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from jaxtyping import Float
 
+from ..analysis.findings import Finding, Findings
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
-from ..numerics.printing import show
+from ..numerics.printing import entries, show
+
+_MOST_SHOWN = 24
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,7 +23,7 @@ class Fit:
     Attributes:
         observer: The tuned observer.
         parameters: The tuned values, by name.
-        loss_name: "estimation", "prediction", "tracking", "likelihood" or "custom".
+        loss_name: The name that `tune` takes for the loss, or "custom".
         loss: The loss on the data that was tuned on.
         initial_loss: That of the observer which was given.
         history: The best loss after each step.
@@ -33,6 +36,9 @@ class Fit:
         interrupted: Whether Ctrl-C ended it.
         standard_errors: After a likelihood fit, that of each tuned value, in its shape and units.
             It is infinite where the data does not fix the value, and zero where that was kept.
+        loss_reason: Why that loss, if `tune` chose it for a log with no truth.
+        findings: For such a log, the reasons not to believe the result, as from `diagnose`.
+        skip: The seconds that were left out at the start, if not the default tenth.
     """
 
     observer: AbstractObserver
@@ -49,15 +55,17 @@ class Fit:
     converged: bool
     interrupted: bool
     standard_errors: dict[str, Any] | None = None
+    loss_reason: str | None = None
+    findings: Sequence[Finding] = ()
+    skip: float | None = None
 
     def __repr__(self) -> str:
         lines = [f"Tuned {type(self.observer).__name__} in {len(self.history) - 1} steps"]
-        for name, value in self.parameters.items():
-            small = isinstance(value, np.ndarray) and value.size <= 12
-            lines.append(f"  {name} = {show(value) if small else '...'}")
-            if small and self.standard_errors is not None:
-                lines[-1] += f" +/- {show(self.standard_errors[name], 2)}"
+        for name in self.parameters:
+            lines += self._values(name)
         lines.append(f"  {self.loss_name} loss: {self.initial_loss:.4g} -> {self.loss:.4g}")
+        if self.loss_reason is not None:
+            lines.append(f"    chosen because {self.loss_reason}")
         if self.validation_loss is not None:
             spread = "" if self.validation_error is None else f" +/- {self.validation_error:.2g}"
             lines.append(
@@ -73,4 +81,13 @@ class Fit:
             lines.append(f"  resting on a bound: {', '.join(self.at_bounds)}")
         if not self.converged:
             lines.append("  interrupted" if self.interrupted else "  not converged: raise steps")
-        return "\n".join(lines)
+        return "\n".join(lines + Findings(self.findings).lines())
+
+    def _values(self, name: str) -> list[str]:
+        values = entries(name, self.parameters[name])
+        if (size := sum(value.size for _, value in values)) > _MOST_SHOWN:
+            return [f"  {name} = ... ({size:,} numbers)"]
+        errors = [] if self.standard_errors is None else entries(name, self.standard_errors[name])
+        spreads = [f" +/- {show(error, 2)}" for _, error in errors] or [""] * len(values)
+        pairs = zip(values, spreads, strict=True)
+        return [f"  {label} = {show(value)}{spread}" for (label, value), spread in pairs]

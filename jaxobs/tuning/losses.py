@@ -15,7 +15,7 @@ from ..data.estimates import Estimate
 from ..data.innovations import Innovations, log_likelihood
 from ..data.logs import SIGNALS, Log
 from ..interface.observer import AbstractObserver
-from ..interface.starts import Start
+from ..interface.starts import FirstSample, Start
 from ..interface.step import Feed, ObserverState, begin, changing_part, with_changing_part
 from ..numerics.arrays import Array
 from ..numerics.checks import vector
@@ -25,7 +25,7 @@ from ..running.rollout import rollout
 from ..simulation.run import run
 from .batches import Batch
 
-KINDS = ("estimation", "prediction", "tracking", "likelihood")
+KINDS = ("estimation", "prediction", "tracking", "likelihood", "smoothed", "band")
 
 
 class Scores(NamedTuple):
@@ -101,7 +101,11 @@ class Loss(eqx.Module):
         """One run's estimates, its signals, and the design."""
         # Looking ahead feeds the observer missing samples.
         regular = batch.sampling.regular and self.horizon == 1
-        state = begin(observer, dataclasses.replace(batch.sampling, regular=regular), self.x0)
+        x0 = self.x0
+        if isinstance(x0, FirstSample) and batch.starts_at_once:
+            # That spares the loop a branch.
+            x0 = FirstSample(signals["y"][0], signals["u"][0] if "u" in signals else jnp.zeros(0))
+        state = begin(observer, dataclasses.replace(batch.sampling, regular=regular), x0)
         rows = None
         if batch.scenario is not None:
             result = run(batch.scenario, key, observer, state)
@@ -119,6 +123,8 @@ class Loss(eqx.Module):
         """What is compared with what, by the name that `weights` knows it by."""
         if self.kind == "tracking":
             return {"y": (signals["output"], signals["reference"])}
+        if self.kind == "band":
+            return {"y": (rows.extra["band_error"], 0 * rows._as_taken(signals["y"]))}
         if self.kind == "prediction":
             return {"y": (rows.y, rows._as_taken(signals["y"]))}
         return {name: (getattr(rows, name), signals.get(name)) for name in SIGNALS}

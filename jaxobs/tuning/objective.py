@@ -129,6 +129,12 @@ class Score:
         return self._parts[0].losses.shape[1] > 1
 
     @property
+    def counted_losses(self) -> Float[np.ndarray, " samples"]:
+        return np.hstack(
+            [np.asarray(part.losses)[np.asarray(part.counted)] for part in self._parts]
+        )
+
+    @property
     def invalid_share(self) -> float:
         return float(np.nan_to_num(np.hstack([part.invalid for part in self._parts])).mean())
 

@@ -35,6 +35,8 @@ class Search:
     history: list[float]
     # The given observer's loss, or infinity if it cannot be the result.
     to_beat: float
+    # If not, the held-out data is at rest, where any slower observer would do better.
+    validates_motion: bool = True
     reached: Progress | None = None
     start_losses: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     interrupted: bool = False
@@ -112,7 +114,7 @@ class Search:
             return dict.fromkeys(names)
         before = objective.score(objective.coordinates.given, held_out)
         allowed = before.loss + _WORSE * objective.loss.unit(before.loss)
-        if np.isfinite(self.to_beat) and after.loss > allowed:
+        if np.isfinite(self.to_beat) and after.loss > allowed and self.validates_motion:
             warn(
                 f"On the held-out data the tuned observer is worse than the one given: its loss is "
                 f"{after.loss:.4g} against {before.loss:.4g}. That data differs from what was "

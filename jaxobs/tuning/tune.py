@@ -1,33 +1,34 @@
 """`tune`, from its arguments to its result."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
 from ..data.estimates import Estimate
-from ..data.logs import SIGNALS, Log
+from ..data.logs import Log
 from ..interface.observer import AbstractObserver
-from ..interface.samples import Sampling
-from ..interface.starts import GivenStart, Start, initial_estimate
-from ..interface.step import Feed, advance, begin
+from ..interface.starts import GivenStart
 from ..numerics.arrays import Array, ArrayLike
-from ..numerics.checks import as_pytree, count, finite
+from ..numerics.checks import count
 from ..numerics.tracing import on_device
 from ..running.admission import require_observer
 from ..simulation.keys import as_key
 from ..simulation.scenario import Scenario
-from .batches import Data, Source
+from .batches import Source
 from .coordinates import Coordinates
 from .fit import Fit
-from .losses import KINDS, Loss
 from .objective import Objective
 from .search import Search
 from .starts import how_many
+from .task import DefaultShare, Request, task_for
+from .verdict import findings
+
+_HOLDOUT = DefaultShare(0.2)
 
 
 def tune(
@@ -44,7 +45,7 @@ def tune(
     key: PRNGKeyArray | int | None = None,
     runs: int = 16,
     tail: float | None = None,
-    holdout: float = 0.2,
+    holdout: float = _HOLDOUT,
     validation: Log | Sequence[Log] | Scenario | None = None,
     starts: int | None = None,
     steps: int = 300,
@@ -62,18 +63,20 @@ def tune(
         data: A log, several logs, or a scenario, which is simulated `runs` times from `key`.
         params: The names of the parameters to tune; by default `observer.tuned_by_default`.
         skip: Seconds left out of the loss at the start. By default a tenth of each log, or
-            the observer's buffer if that is longer.
-        loss: "estimation" (against the truth), "prediction" (of y, up to `horizon` samples
-            ahead), "tracking" (of a closed loop's reference), "likelihood" (of y, for a
-            `KalmanObserver`), or `loss(estimate, log)`, which returns one number or one per
+            the observer's buffer if that is longer; but none if all the motion is there.
+        loss: "estimation" (against the truth), "smoothed" (against a smoother, in its place),
+            "prediction" (of y, up to `horizon` samples ahead), "tracking" (of a closed loop's
+            reference), "likelihood" (of y, for a `KalmanObserver`), "band" (for a narrow
+            `SinusoidObserver`), or `loss(estimate, log)`, which returns one number or one per
             sample. By default tracking where there is a reference, else likelihood where it
-            applies, else estimation where there is truth, else prediction.
+            applies, else estimation where there is truth. With none, it is prediction unless the
+            noise would mislead that, and spikes are left out.
         weights: Of the squared errors, by signal: `{"x": (1, 0.1), "d": 5}`, or `{"y": ...}`.
             Signals that it leaves out do not count. By default all count with weight 1.
         horizon: How many samples ahead the prediction loss looks.
         bounds: `(lower, upper)` by parameter name. Poles are bounded in real part, or in modulus
             if discrete, or by a `Poles` region.
-        x0: The observer's initial estimate.
+        x0: The observer's initial estimate. By default zero, or "auto" on a log with no truth.
         key: A JAX key or a seed, for a scenario's runs and for scattered starts.
         runs: How many runs of a random scenario to tune on.
         tail: Minimise the mean of this share of the worst runs (CVaR) in place of the mean.
@@ -104,8 +107,9 @@ def tune(
         raise ValueError(f"holdout must be in [0, 1) and tail in (0, 1], not {holdout} and {tail}.")
     count(steps, "steps", least=0)
     source = Source(observer, solver, skip, count(runs, "runs"), whole_logs=callable(loss))
-    split = source.gather(data, validation, holdout, key)
-    measure = _loss(observer, split, loss, weights, count(horizon, "horizon"), tail, x0)
+    request = Request(data, validation, holdout, loss, weights, count(horizon, "horizon"), tail, x0)
+    task = task_for(source, request, key)
+    split, measure = task.data, task.loss
     coordinates = Coordinates.of(observer, names, bounds, split.interval)
     objective = Objective(
         observer, coordinates, measure, on_device(split.tuning), np.asarray(split.interval)
@@ -119,12 +123,14 @@ def tune(
     initial_loss = given.loss if objective.allows(coordinates.given) else np.inf
     to_beat = np.inf if any(map(coordinates.starts_outside, bounds)) else initial_loss
 
-    search = Search(objective, [initial_loss], to_beat)
+    search = Search(objective, [initial_loss], to_beat, task.validates_motion)
     try:
         search.run(how_many(coordinates, starts), key, optimizer, steps, progress)
     except KeyboardInterrupt:
         search.interrupted = True
-    return search.fit(given, split.held_out)
+    fit = search.fit(given, split.held_out)
+    found = findings(fit, task, search.objective, set(bounds))
+    return dataclasses.replace(fit, loss_reason=task.reason, findings=found, skip=task.source.skip)
 
 
 def _names(observer: AbstractObserver, params: Sequence[str] | str | None) -> tuple[str, ...]:
@@ -133,63 +139,3 @@ def _names(observer: AbstractObserver, params: Sequence[str] | str | None) -> tu
     if not names:
         raise ValueError("There is nothing to tune. Name at least one parameter in params.")
     return names
-
-
-def _loss(
-    observer: AbstractObserver,
-    data: Data,
-    loss: Any,
-    weights: dict[str, ArrayLike] | None,
-    horizon: int,
-    tail: float | None,
-    x0: GivenStart,
-) -> Loss:
-    scenario, signals = data.tuning[0].scenario, data.tuning[0].signals
-    tracks = scenario is not None and scenario.reference is not None
-    checked = None if weights is None else _weights(weights, loss)
-    start = initial_estimate(observer, x0)
-    has_likelihood = observer._has_likelihood and scenario is None and weights is None
-    if loss is None and has_likelihood and horizon == 1:
-        loss = "likelihood"
-    if loss is None:
-        has_truth = signals is None or _has_truth(observer, data.tuning[0].sampling, start, signals)
-        loss = (
-            "tracking" if tracks else "estimation" if has_truth and horizon == 1 else "prediction"
-        )
-    if not callable(loss) and loss not in KINDS:
-        raise ValueError(f"loss must be one of {KINDS} or a function, not {loss!r}.")
-    if loss == "tracking" and not tracks:
-        raise ValueError("The tracking loss needs a Scenario with a controller and a reference.")
-    if loss == "likelihood" and not has_likelihood:
-        raise ValueError(
-            "The likelihood needs a KalmanObserver and logged or open-loop data, and takes no "
-            "weights. Otherwise use loss='prediction'."
-        )
-    if horizon > 1 and loss != "prediction":
-        raise ValueError("horizon applies to the prediction loss only.")
-    kind, function = (None, as_pytree(loss, "loss")) if callable(loss) else (loss, None)
-    return Loss(kind, function, checked, start, horizon, tail)
-
-
-def _weights(given: dict[str, ArrayLike], loss: Any) -> dict[str, Array]:
-    if not isinstance(given, dict) or callable(loss):
-        raise ValueError("weights must be a dict such as {'d': 1}, for a built-in loss.")
-    weights = {name: finite(value, "weights") for name, value in given.items()}
-    if any((w < 0).any() for w in weights.values()) or not any(map(np.any, weights.values())):
-        raise ValueError("weights must not be negative, nor all zero.")
-    return weights
-
-
-def _has_truth(
-    observer: AbstractObserver, sampling: Sampling, x0: Start, signals: dict[str, Array]
-) -> bool:
-    if not (known_signals := set(signals) & set(SIGNALS)):
-        return False
-    y, u = (np.zeros(signals[name].shape[-1] if name in signals else 0) for name in "yu")
-    row = eqx.filter_eval_shape(_first_row, observer, sampling, x0, Feed(y, u, u, None))
-    return any(getattr(row, name) is not None for name in known_signals)
-
-
-@eqx.filter_jit
-def _first_row(observer: AbstractObserver, sampling: Sampling, x0: Start, feed: Feed) -> Estimate:
-    return advance(observer, begin(observer, sampling, x0), feed)[1]

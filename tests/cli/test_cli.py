@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxobs as jo
 from jaxobs.cli.main import main
+from jaxobs.cli.options import make_parser
 
 NAME = "=cmd|$\\bad{$"
 
@@ -130,3 +131,53 @@ def test_differentiate_writes_derivatives_and_a_filter_that_runs(capsys, tmp_pat
     assert (tmp_path / "estimates.png").read_bytes().startswith(b"\x89PNG")
     assert main(["run", "observer.json", *columns, "--out", "b"]) == 0
     assert_allclose(pd.read_csv("b/estimates.csv").x_1[9:], table[f"causal {NAME}′"][9:], atol=1e-6)
+
+
+def test_findings_name_options_and_those_mend_the_estimate(capsys):
+    t = np.arange(4000) * 0.001
+    angle = 200 * t + 20 * np.sin(5 * t) + np.random.default_rng(0).normal(0, 0.05, 4000)
+    angle[2500] += 90
+    pd.DataFrame({"time": t, "Angle (deg)": angle % 360}).to_csv("rough.csv", index=False)
+    assert main(["tune", "rough.csv"]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "--wrap 360" in printed and "--gate 6" in printed and "t = 2.5" in printed
+    assert main(["tune", "rough.csv", "--wrap", "360", "--gate", "6", "--force"]) == 0
+    assert "!" not in (printed := capsys.readouterr().out) and "chosen because" in printed
+    table = pd.read_csv("estimates.csv")[400:]
+    assert np.std(table.x_1 - 100 * np.cos(5 * table.t)) < 5 and table.rejected.sum() == 1
+    assert main(["differentiate", "rough.csv", "--wrap", "360", "--force"]) == 0
+    assert "smoothed Angle′ (deg/s)" in pd.read_csv("estimates.csv")
+
+
+def test_the_printed_error_honours_skip_and_never_leaves_out_all_the_motion(capsys):
+    k = np.arange(1500)
+    y = np.sin(k / 6) * np.sin(np.pi * np.minimum(k / 140, 1)) ** 2
+    np.savetxt("gyro.csv", np.c_[0.02 * k, y + np.random.default_rng(0).normal(0, 1e-4, 1500)])
+    jo.save("slow.json", jo.HighGainObserver(jo.TriangularPlant(2), 20.0))
+    errors = []
+    for skip in ([], ["--skip", "0"], ["--skip", "5"]):
+        assert main(["run", "slow.json", "gyro.csv", "--time", "0", "--force", *skip]) == 0
+        errors.append(float(capsys.readouterr().out.split("predicting y: ")[1].split()[0]))
+    assert errors[0] == errors[1] > 20 * errors[2]
+
+
+def test_a_tone_is_asked_for_and_reported_in_hertz(capsys):
+    command = "tune log.csv --y y --observer sinusoid --band-hz 0.1 1.1 --narrow"
+    assert main(command.split()) == 0
+    assert "Tone at 0.318" in capsys.readouterr().out
+
+
+def test_the_real_heater_starts_near_equilibrium(data, tmp_path):
+    lags = {"A": [[-1 / 150, 0], [0.05, -0.05]], "B": [0.004, 0], "C": [0, 1], "G": [0.004, 0]}
+    (tmp_path / "lags.json").write_text(json.dumps(lags))
+    path, columns = str(data / "heater/mimo_energy_balance.txt"), "--time 0 --u 1 --y 3"
+    assert main(["tune", path, *f"{columns} --observer luenberger --plant lags.json".split()]) == 0
+    start = pd.read_csv("estimates.csv")[:10]
+    assert_allclose(start.x_0, 20.83, atol=1)
+    assert_allclose(start.d[0], 20.83 / 0.6)
+
+
+def test_every_option_has_help_with_its_default():
+    (commands,) = (action for action in make_parser()._actions if action.dest == "command")
+    options = [a for sub in commands.choices.values() for a in sub._actions if a.option_strings]
+    assert [a.dest for a in options if a.dest != "help" and "default" not in a.help] == []

@@ -9,9 +9,10 @@ from jaxtyping import Float
 
 from ...observers.kalman.observer import KalmanObserver
 from ...plants.linear import LinearPlant
+from ..sensor.staircase import find_staircase
 from .models import HIGHEST_ORDER, Model
 from .records import grid_step
-from .search import likeliest
+from .search import likeliest, likeliest_of_stairs
 
 # A fit needs this many samples beyond those that fix the signal.
 _SPARE_SAMPLES = 5
@@ -32,9 +33,16 @@ class Channel(NamedTuple):
                 f"{derivatives} derivative(s) need at least {lowest + _SPARE_SAMPLES} samples, and "
                 f"a channel has {len(y)}. Use a longer log, or ask for fewer derivatives."
             )
-        orders = range(lowest, max(lowest, min(len(y) // 4, HIGHEST_ORDER)) + 1)
         step, size = grid_step(t), float(np.ptp(y)) or 1.0
-        found = likeliest((t - t[0]) / step, (y - y[0]) / size, orders)
+        points = (t - t[0]) / step, (y - y[0]) / size
+        stairs = find_staircase(*points)
+        if stairs is not None and len(y) // stairs.dwell < lowest + _SPARE_SAMPLES:
+            stairs = None
+        most = min(len(y) // (4 * (stairs.dwell if stairs else 1)), HIGHEST_ORDER)
+        orders = range(lowest, max(lowest, most) + 1)
+        found = (
+            likeliest_of_stairs(*points, stairs, orders) if stairs else likeliest(*points, orders)
+        )
         # A signal with no noise at all still has its rounding.
         least = np.finfo(float).eps * (np.abs(y).max() or 1.0)
         return Channel(found.model, step, max(size * found.variance**0.5, least))

@@ -1,7 +1,7 @@
 """`differentiate`, and its result."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -9,13 +9,23 @@ import numpy as np
 
 from ...data.estimates import Estimate
 from ...data.logs import Log
-from ...numerics.checks import count
+from ...interface.observer import AbstractObserver
+from ...numerics.arrays import Array, ArrayLike
+from ...numerics.checks import count, limits_by_channel
 from ...numerics.tracing import is_traced
+from ...observers.guarded.observer import GuardedObserver
 from ...observers.kalman.observer import KalmanObserver
 from ...running.estimate import estimate
 from ...running.smooth import smooth
+from ..findings import Finding, Findings
+from ..sensor_findings import of_sensor
+from ..survey import surveys
+from ..unwrapping import USUAL_GATE, unwrapped
 from .channels import Channel, observer_of
 from .models import HIGHEST_ORDER
+from .runs import by_channel
+
+_LEFT_OUT = "They were left out, and the observer has a gate against them. Check the sensor."
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -28,12 +38,15 @@ class Differentiation:
     Attributes:
         smoothed: The estimate from the whole log, which is the more accurate.
         causal: The estimate from each row's past alone, as a live loop would have had it.
-        observer: The filter that gives `causal`, as its first states.
+        observer: The filter that gives `causal`, as its first states. It is a `KalmanObserver`,
+            behind a `GuardedObserver` if y wraps or has spikes.
+        findings: What is wrong with the samples, as from `diagnose`.
     """
 
     smoothed: Estimate
     causal: Estimate
-    observer: KalmanObserver
+    observer: AbstractObserver
+    findings: Sequence[Finding]
     _channels: tuple[Channel, ...]
 
     def __repr__(self) -> str:
@@ -41,19 +54,22 @@ class Differentiation:
 
     def _summary(self, names: Sequence[str]) -> str:
         lines = [f"  {name}: {c}" for name, c in zip(names, self._channels, strict=True)]
-        return "\n".join(["The likeliest model:", *lines])
+        return "\n".join(["The likeliest model:", *lines, *Findings(self.findings).lines()])
 
 
-def differentiate(log: Log, derivatives: int = 2) -> Differentiation:
+def differentiate(
+    log: Log, derivatives: int = 2, *, wrap: ArrayLike | None = None
+) -> Differentiation:
     """Find a noisy signal's value, derivatives and their uncertainties, with nothing to choose.
 
     Each channel is modelled as a chain of up to five integrators, perhaps with a resonance, under
-    white or filtered noise. The likeliest such model gives a Kalman filter and its smoother. The
-    work is done in float64, whatever JAX's setting.
+    white or filtered noise. The likeliest such model gives a Kalman filter and its smoother.
+    Spikes are left out. The work is done in float64, whatever JAX's setting.
 
     Args:
         log: The samples, which may be uneven and have holes. Only its times and y are used.
         derivatives: How many to find, from 1 to 4.
+        wrap: The modulus at which y wraps, as for `GuardedObserver`. The estimates are unwrapped.
 
     Returns:
         A `Differentiation`, with the `smoothed` and the `causal` estimate, and the `observer`.
@@ -73,34 +89,33 @@ def differentiate(log: Log, derivatives: int = 2) -> Differentiation:
         raise ValueError("differentiate searches on the host. Call it outside jit and vmap.")
     if count(derivatives, "derivatives") >= HIGHEST_ORDER:
         raise ValueError(f"derivatives must be at most {HIGHEST_ORDER - 1}, not {derivatives}.")
+    wraps = limits_by_channel(wrap, "wrap", log.y.shape[1])
+    seen = surveys(log, y := unwrapped(log, wraps))
+    channels = tuple(survey.model(derivatives) for survey in seen)
+    cleaned = np.column_stack([survey.without_spikes() for survey in seen])
+    moduli = np.broadcast_to(np.inf if wraps is None else wraps, len(seen))
+    gates = np.array([USUAL_GATE if len(survey.spikes) else np.inf for survey in seen])
     with jax.enable_x64(True):
-        t, y = np.asarray(log.timeline.elapsed), np.asarray(log.y, float)
-        channels = tuple(Channel.fitted(t, column, derivatives) for column in y.T)
-        observer = observer_of(channels, derivatives)
+        observer = _guarded(observer_of(channels, derivatives), moduli, gates)
+        plain = [observer_of([channel], derivatives) for channel in channels]
+        guarded = list(map(_guarded, plain, moduli, gates))
     # Most of either's time goes to compiling it, which the two can do at once.
     with ThreadPoolExecutor() as pool:
-        causal = pool.submit(_run, estimate, channels, log, derivatives)
-        smoothed = _run(smooth, channels, log, derivatives)
-    return Differentiation(smoothed, causal.result(), observer, channels)
-
-
-def _run(
-    run: Callable[..., Estimate], channels: Sequence[Channel], log: Log, derivatives: int
-) -> Estimate:
-    """The channels are independent, and a filter's cost grows as the cube of its states."""
-    with jax.enable_x64(True):
-        each = [
-            jax.device_get(run(observer_of([channel], derivatives), Log(log.timeline, y)))
-            for channel, y in zip(channels, log.y.T, strict=True)
-        ]
-
-    def interleaved(name: str) -> np.ndarray:
-        columns = [getattr(est, name)[:, : derivatives + 1] for est in each]
-        return np.stack(columns, axis=-1).reshape(len(log), -1)
-
-    return dataclasses.replace(
-        each[0],
-        **{name: interleaved(name) for name in ("x", "x_std", "y")},
-        valid=np.all([est.valid for est in each], axis=0),
-        extra={},
+        causal = pool.submit(by_channel, estimate, guarded, log, log.y, derivatives)
+        smoothed = by_channel(smooth, plain, log, cleaned, derivatives)
+    taken = {"unwrapping": np.nan_to_num(y - log.y), "rejected": np.isnan(cleaned) & ~np.isnan(y)}
+    extra = taken if isinstance(observer, GuardedObserver) else {}
+    smoothed, causal = (
+        dataclasses.replace(est, extra=extra) for est in (smoothed, causal.result())
     )
+    findings = Findings.ranked(
+        dataclasses.replace(finding, remedy=_LEFT_OUT) if finding.kind == "spikes" else finding
+        for channel, survey in enumerate(seen)
+        for finding in of_sensor(log, channel, survey)
+    )
+    return Differentiation(smoothed, causal, observer, findings, channels)
+
+
+def _guarded(observer: KalmanObserver, wrap: Array, gate: Array) -> AbstractObserver:
+    wanted = (None if np.isinf(limit).all() else limit for limit in (wrap, gate))
+    return observer if np.isinf([wrap, gate]).all() else GuardedObserver(observer, *wanted)

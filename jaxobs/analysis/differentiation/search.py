@@ -4,8 +4,9 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
 
+from ..sensor.differences import Samples, detrended
+from ..sensor.staircase import Staircase
 from .colour import as_filtered, believed, is_hidden_noise, may_be_noise, may_hide_noise
 from .fitting import MOST_BANDWIDTH, Candidate, fitted
 from .likelihood import Likelihood
@@ -22,13 +23,12 @@ _MOST_NOISE_GROWTH = 1.5
 # Innovations with less correlation than this leave nothing for a colour to explain.
 _WHITE = 0.01
 _SPACINGS = (2, 4, 8, 16, 32, 64)
-Samples = Float[np.ndarray, " samples"]
 
 
 def likeliest(t: Samples, y: Samples, orders: Sequence[int]) -> Candidate:
     """`t` is in steps of the grid."""
     found = _chosen(Record.of(t, y), orders, coloured=True)
-    variance = float(np.var(_detrended(y)))
+    variance = float(np.var(detrended(y)))
     thinned = (
         as_filtered(_chosen(Record.of(t[::k] / k, y[::k]), orders, coloured=False), k)
         for k in _SPACINGS
@@ -40,6 +40,24 @@ def likeliest(t: Samples, y: Samples, orders: Sequence[int]) -> Candidate:
         if is_hidden_noise(fit, thinner, found):
             return fit
     return found
+
+
+def likeliest_of_stairs(
+    t: Samples, y: Samples, stairs: Staircase, orders: Sequence[int]
+) -> Candidate:
+    """A staircase's error is a long sawtooth, which a fit would take for signal.
+
+    So the fit is to the line through its edges, once a step, under a noise of that size.
+    """
+    t, y = t[:: stairs.dwell], y[:: stairs.dwell]
+    line = np.where((t > stairs.t[0]) & (t < stairs.t[-1]), np.interp(t, stairs.t, stairs.y), y)
+    # Differenced, the noise has nothing slow that chance could pass off as signal.
+    noisy = line + np.diff(
+        np.random.default_rng(0).normal(0, (stairs.variance / 2) ** 0.5, len(t) + 1)
+    )
+    return as_filtered(
+        _chosen(Record.of(t / stairs.dwell, noisy), orders, coloured=False), stairs.dwell
+    )
 
 
 def _chosen(record: Record, orders: Sequence[int], coloured: bool) -> Candidate:
@@ -59,7 +77,7 @@ class _Search:
     def __init__(self, record: Record, highest_order: int, least_bandwidth: float) -> None:
         self._likelihood, self._least = Likelihood(record, highest_order), least_bandwidth
         y = np.zeros(len(record.y))
-        y[record.present] = _detrended(record.y[record.present])
+        y[record.present] = detrended(record.y[record.present])
         spectrum = np.abs(np.fft.rfft(y * np.hanning(len(y)), padded := 4 * len(y)))
         self._strongest_tone = 2 * np.pi * (1 + spectrum[1:].argmax()) / padded
         self.variance = y[record.present].var()
@@ -101,9 +119,3 @@ class _Search:
         tone, bandwidth = self._strongest_tone, model.bandwidth
         pairs = [(tone, tone), (tone, bandwidth), (bandwidth / 3, bandwidth)]
         return [model._replace(resonance=first, bandwidth=second) for first, second in pairs]
-
-
-def _detrended(y: Samples) -> Samples:
-    """SciPy's own would add a second of imports to a first answer."""
-    index = np.arange(len(y))
-    return y - np.polyval(np.polyfit(index, y, 1), index)

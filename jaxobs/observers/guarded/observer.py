@@ -174,6 +174,9 @@ class GuardedObserver(AbstractObserver):
     def _is_faster_if_regular(self) -> bool:
         return self.gate is None and self.observer._is_faster_if_regular
 
+    def _hints(self) -> dict[str, Array]:
+        return self.observer._hints() | ({} if self.wrap is None else {"wrap": self.wrap})
+
     def _smoother(self) -> AbstractSmoother | None:
         inner = self.observer._smoother()
         return inner and _GuardedSmoother(inner, self.wrap, self.gate)

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from ...data.estimates import Estimate
@@ -158,6 +159,10 @@ class LuenbergerObserver(AbstractObserver):
     def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:
         n = self.plant.states
         return Estimate(x=carry.x[:n], d=carry.x[n:] if self.plant.disturbances else None)
+
+    def _hints(self) -> dict[str, Array]:
+        # In continuous time it makes up for the samples that it has missed.
+        return {} if self.plant.dt is None else {"fixed_gain": np.array(True)}
 
     def _operating_limits(self, design: _Design, sampling: Sampling, x0: Array) -> Limits:
         A, C = error_pair(self.plant, self.form)

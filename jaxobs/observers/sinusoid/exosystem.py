@@ -55,9 +55,9 @@ def trapezoid(xi: Row, poly: Row, step: Array, v_start: Array) -> tuple[Row, Row
 
 
 def prewarped(poles: Array, step: Array) -> Array:
-    """Poles that ring at the given ones' frequencies under the trapezoid rule."""
-    angle = jnp.clip(jnp.abs(jnp.imag(poles)) * step / 2, 1e-4, _MOST_ANGLE)
-    return jnp.real(poles) + 1j * jnp.imag(poles) * jnp.tan(angle) / angle
+    """Poles that ring and decay as the given ones should, under the trapezoid rule."""
+    angle = jnp.clip(jnp.abs(jnp.imag(poles)) * step / 2, 1e-9, _MOST_ANGLE)
+    return jnp.real(poles) / jnp.cos(angle) ** 2 + 1j * jnp.imag(poles) * jnp.tan(angle) / angle
 
 
 def unwarp(frequencies: Array, step: Array) -> Array:

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -93,7 +92,9 @@ class LeastSquaresLaw(eqx.Module):
         effect = (
             jnp.diagonal(information) * jnp.maximum(squares + weights * scale, squares / 100) ** 2
         )
-        bias = jax.lax.stop_gradient(residual / (effect.min() + tiny()))
+        bias = jnp.where(effect.min() > 0, residual, 0.0) / jnp.where(
+            effect.min() > 0, effect.min(), 1.0
+        )
         lock = state.lock.after(v[1], sample, self.memory, self.band, len(xi) % 2 == 1)
         model = lock.blended(model, bias, sample.sampling.dt, self.unit)
         return _Regression(xi, information, model, square, lock)

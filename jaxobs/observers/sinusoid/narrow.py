@@ -17,7 +17,6 @@ from ...data.estimates import Estimate
 from ...interface.samples import Sample
 from ...numerics.arrays import Array
 from ...numerics.loops import select
-from ...numerics.precision import tiny
 from . import exosystem
 from .oscillators import Oscillators
 
@@ -25,7 +24,7 @@ _TEETH = 24
 # Times are in cycles of the band's width. The filter rings for the first, and forgets its input
 # within the second. The comb's powers are averaged over the third.
 _RINGING, _FORGETTING, _WATCHED = 4.0, 2.0, 30.0
-DEFAULT_MEMORY, MEMORY_RANGE = 10.0, (1.0, 1000.0)
+DEFAULT_MEMORY, MEMORY_RANGE = 5.0, (1.0, 1000.0)
 # A frequency is averaged over this many of its phasor's memories, which damps the loop well.
 _FREQUENCY_MEMORY = 2.0
 # An oscillator moves to a tooth with this many times the power of the one nearest to it.
@@ -154,13 +153,13 @@ class NarrowLaw(eqx.Module):
 
         error = v - state.oscillators.real.sum()
         recent = state.recent + share(self.cycle / 4) * (error**2 - state.recent)
-        ceiling = jax.lax.stop_gradient(_BURST * state.usual)
+        ceiling = _BURST * state.usual
         is_calm = (recent <= ceiling) | (state.elapsed < _RINGING * self.cycle)
-        weight = jax.lax.stop_gradient(jnp.where(is_calm, 1.0, ceiling / (recent + tiny())))
+        weight = jnp.where(is_calm, 1.0, ceiling / jnp.where(is_calm, 1.0, recent))
         usual = jnp.where(
             state.elapsed < _RINGING * self.cycle,
             recent,
-            state.usual + share(DEFAULT_MEMORY * self.cycle) * (weight * recent - state.usual),
+            state.usual + share(_WATCHED / 3 * self.cycle) * (weight * recent - state.usual),
         )
         gain, memory = (
             share(self.memory),
@@ -177,9 +176,7 @@ class NarrowLaw(eqx.Module):
         comb_powers = state.comb_powers + share(_WATCHED * self.cycle) * (
             comb.powers - state.comb_powers
         )
-        tones, powers = self._moved_to_peaks(
-            tones, powers, *jax.lax.stop_gradient((comb, comb_powers))
-        )
+        tones, powers = self._moved_to_peaks(tones, powers, comb, comb_powers)
 
         is_due = state.age > _FORGETTING * self.cycle
         return state._replace(

@@ -344,6 +344,9 @@ class SinusoidObserver(AbstractObserver):
         end = equations.filter_drive(plant, k, y, sample.u_end)
         return design.plant_filter.across(sample, carry.p, start, end)
 
+    def _hints(self) -> dict[str, Array]:
+        return {"band": np.array(self.band), "narrow": np.array(self.narrow)}
+
     def _operating_limits(self, design: Any, sampling: Sampling, x0: Array) -> Limits:
         is_sampled = self.band[1] * sampling.dt <= np.pi * (1 + 1e-6)
         if isinstance(design, NarrowLaw):

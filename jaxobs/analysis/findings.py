@@ -1,0 +1,59 @@
+"""What `diagnose` reports."""
+
+import dataclasses
+import textwrap
+from collections.abc import Iterable
+
+# The gravest first.
+KINDS = (
+    "wrapping",
+    "spikes",
+    "bursts",
+    "slow sensor",
+    "quantisation",
+    "filtered noise",
+    "strong signal",
+    "outside band",
+    "not fixed",
+    "no better than repeating",
+    "residuals",
+    "bound",
+    "not validated",
+)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Finding:
+    """A reason not to believe an estimate. It prints as its cause and its remedy.
+
+    Attributes:
+        kind: A short name for the cause, such as "wrapping" or "spikes".
+        channel: The column of y that it concerns, if one.
+        time: The log's time at which it is first or best seen, if it has one.
+        cause: What is wrong, in a sentence.
+        remedy: What to do about it.
+    """
+
+    kind: str
+    channel: int | None
+    time: float | None
+    cause: str
+    remedy: str
+
+    def __repr__(self) -> str:
+        return f"{self.cause} {self.remedy}"
+
+
+class Findings(tuple[Finding, ...]):
+    @staticmethod
+    def ranked(findings: Iterable[Finding]) -> "Findings":
+        return Findings(sorted(findings, key=lambda finding: KINDS.index(finding.kind)))
+
+    def __repr__(self) -> str:
+        return "\n".join(self.lines()) or "No findings."
+
+    def lines(self) -> list[str]:
+        return [
+            textwrap.fill(f"! {finding}", 100, subsequent_indent="  ", break_on_hyphens=False)
+            for finding in self
+        ]

@@ -1,0 +1,62 @@
+"""A quick look at the noise, from differences of samples further and further apart.
+
+White noise is the same size at every spacing. Filtered noise grows until the samples are far enough
+apart to be independent, and then levels off. A signal goes on growing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .differences import Samples, detrended, deviation, differences
+
+_ORDER, _SPACINGS, _FEWEST = 6, (1, 2, 4, 8, 16, 32, 64), 50
+# Ratios of variances: that of filtered noise to the white, and the most growth that is level.
+_MORE, _LEVEL = 2.0, 3.0
+# Anything with more than this share of y's variance is signal.
+_MOST_NOISE = 0.05
+_LAGS, _MOST_ROWS, _EXPLAINED = 8, 20_000, 0.3
+
+
+class Noise(NamedTuple):
+    """Variances."""
+
+    white: float
+    # None if nothing looks like filtered noise.
+    filtered: float | None
+
+
+def find_noise(t: Samples, y: Samples, u: Float[np.ndarray, "samples inputs"] | None) -> Noise:
+    if len(y) <= _ORDER + 1:
+        return Noise(0.0, None)
+    spacings = [k for k in _SPACINGS if k == 1 or len(y) >= k * _FEWEST]
+    white, *wider = (_variance(t, y, spacing) for spacing in spacings)
+    most = _MOST_NOISE * np.var(detrended(y))
+    for here, further in zip(wider, wider[1:], strict=False):
+        if _MORE * white < here < most and further < _LEVEL * here and not _follows(y, u):
+            return Noise(white, max(here, further))
+    return Noise(white, None)
+
+
+def _variance(t: Samples, y: Samples, spacing: int) -> float:
+    phases = range(0, spacing, max(spacing // 4, 1))
+    parts = [differences(t[k::spacing], y[k::spacing], _ORDER) for k in phases]
+    return deviation(np.concatenate(parts)) ** 2
+
+
+def _follows(y: Samples, u: Float[np.ndarray, "samples inputs"] | None) -> bool:
+    """Whether the input explains y's quick changes, which are then no noise."""
+    if u is None:
+        return False
+    past, inputs = (
+        sliding_window_view(np.diff(a[:_MOST_ROWS], axis=0), _LAGS + 1, 0) for a in (y, u)
+    )
+
+    def residual(terms: np.ndarray) -> float:
+        terms = terms / (np.linalg.norm(terms, axis=0) + np.finfo(float).tiny)
+        return np.var(past[:, -1] - terms @ np.linalg.lstsq(terms, past[:, -1])[0])
+
+    both = np.hstack([past[:, :-1], inputs.reshape(len(past), -1)])
+    return residual(both) < (1 - _EXPLAINED) * residual(past[:, :-1])

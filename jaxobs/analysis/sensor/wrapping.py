@@ -1,0 +1,72 @@
+"""Finding that an angle or a counter wraps, and at what."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .differences import Samples, deviation
+
+_USUAL_MODULI = (2 * np.pi, 360.0, *(2.0**bits for bits in range(8, 33)))
+# A jump is compared with this many steps on each side.
+_AROUND = 8
+# The shares by which a modulus may fall short of y's range, and differ from a usual one.
+_SHORT, _NEAR = 0.1, 0.02
+
+
+class Wrapping(NamedTuple):
+    modulus: float
+    first: int
+    count: int
+
+
+def find_wrapping(t: Samples, y: Samples) -> Wrapping | None:
+    """A wrap jumps across y's whole range, against the way that y goes before it and after it."""
+    steps, intervals = np.diff(y), np.diff(t)
+    span = np.ptp(y) if len(y) < 200 else np.ptp(np.quantile(y, [0.005, 0.995]))
+    jumps = np.flatnonzero(np.abs(steps) > span / 2)
+    if not len(jumps) or len(jumps) > 0.45 * len(steps) or len(y) < 4 * _AROUND:
+        return None
+    jumps = jumps[:: -(-len(jumps) // 500)]
+    sizes, is_crossing = [], []
+    for k in jumps:
+        sides = [slice(max(k - _AROUND, 0), k), slice(k + 1, k + 1 + _AROUND)]
+        near = [steps[side] / intervals[side] for side in sides]
+        slope = np.median(np.concatenate(near))
+        sizes.append(abs(steps[k] - slope * intervals[k]))
+        is_crossing.append(_goes_on(y, k, span))
+    modulus = float(np.median(sizes))
+    alike = np.abs(np.divide(sizes, modulus) - 1) < _SHORT
+    if modulus < (1 - _SHORT) * span or alike.mean() < 0.5:
+        return None
+    doubt = max(_NEAR * modulus, 3 * deviation(np.subtract(sizes, modulus)))
+    usual = min(_USUAL_MODULI, key=lambda known: abs(known - modulus))
+    is_usual = abs(usual - modulus) < doubt
+    # A reading that hovers at its limit jumps to and fro, and only its modulus gives it away.
+    hovers = is_usual and alike.sum() > 1 and _is_at_limits(y, usual)
+    if not hovers and np.mean(np.array(is_crossing)[alike]) < 0.25:
+        return None
+    count = int((np.abs(np.abs(steps) / modulus - 1) < 0.5).sum())
+    return Wrapping(usual if is_usual else modulus, int(jumps[alike][0]) + 1, count)
+
+
+def _goes_on(y: Samples, k: int, span: float) -> bool:
+    """Whether y came a good way towards the limit without a jump, and goes on from the other."""
+    direction = -np.sign(y[k + 1] - y[k])
+
+    def travel(path: Samples) -> float:
+        is_jump = np.abs(np.diff(path)) > span / 2
+        path = path[: 1 + is_jump.argmax()] if is_jump.any() else path
+        return float(np.median(path[len(path) // 2 :]) - path[0])
+
+    reach = max(len(y) // 10, _AROUND)
+    before, after = travel(y[max(k - reach, 0) : k + 1][::-1]), travel(y[k + 1 : k + 1 + reach])
+    return min(-before * direction, after * direction) > max(0.02 * span, 3 * _noise(y, k))
+
+
+def _noise(y: Samples, k: int) -> float:
+    return deviation(np.diff(y[max(k - 50, 0) : k + 50], 2)) / 6**0.5
+
+
+def _is_at_limits(y: Samples, modulus: float) -> bool:
+    low, high = np.quantile(y, [0.005, 0.995]) / modulus
+    return any(0 <= low - start + 1e-6 < _NEAR and high <= start + 1 + 1e-6 for start in (0, -0.5))

@@ -1,0 +1,87 @@
+"""All that is known of one channel's sensor, worked out when it is first asked for."""
+
+import functools
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..data.logs import Log
+from ..numerics.arrays import Array
+from .differentiation.channels import Channel
+from .sensor.differences import Samples
+from .sensor.noise import Noise, find_noise
+from .sensor.spikes import find_spikes
+from .sensor.staircase import Staircase, find_staircase
+from .sensor.wrapping import Wrapping, find_wrapping
+
+# Noise counts as filtered if this share of its power is.
+_MOSTLY = 0.5
+# A long log is first tried on this many samples.
+_STRETCH = 4096
+
+
+class Survey:
+    """Rows are the log's. Only those whose sample is present and no spike are `kept`."""
+
+    def __init__(self, log: Log, y: Float[Array, " samples"]) -> None:
+        self._elapsed, self._y, self._u = np.asarray(log.timeline.elapsed), np.asarray(y), log.u
+        present = np.flatnonzero(~np.isnan(self._y))
+        self.spikes: Int[np.ndarray, " spikes"] = present[find_spikes(*self._at(present))]
+        self.kept: Int[np.ndarray, " kept"] = np.setdiff1d(present, self.spikes, assume_unique=True)
+        self.t, self.y = self._at(self.kept)
+
+    @functools.cached_property
+    def wrapping(self) -> Wrapping | None:
+        return find_wrapping(self.t, self.y) if len(self.y) > 1 else None
+
+    @functools.cached_property
+    def staircase(self) -> Staircase | None:
+        return find_staircase(self.t, self.y)
+
+    @functools.cached_property
+    def noise(self) -> Noise:
+        return find_noise(
+            self.t, self.y, None if self._u is None else np.asarray(self._u)[self.kept]
+        )
+
+    @property
+    def noise_variance(self) -> float:
+        """The most that it may be."""
+        steps = 0.0 if self.staircase is None else self.staircase.variance
+        return max(self.noise.white, self.noise.filtered or 0.0, steps)
+
+    @functools.cached_property
+    def coloured(self) -> Channel | None:
+        """The likeliest model, if its noise is not white. It is slow, so fitted on suspicion."""
+        if self.staircase is None and self.noise.filtered is None:
+            return None
+        if self.staircase is None and len(self.y) > 2 * _STRETCH:
+            middle = slice((len(self.y) - _STRETCH) // 2, (len(self.y) + _STRETCH) // 2)
+            with jax.enable_x64(True):
+                if Channel.fitted(self.t[middle], self.y[middle], 2).model.white >= _MOSTLY:
+                    return None
+        found = self.model(derivatives=2)
+        return found if found.model.white < _MOSTLY else None
+
+    def model(self, derivatives: int) -> Channel:
+        if derivatives not in self._models:
+            with jax.enable_x64(True):
+                self._models[derivatives] = Channel.fitted(self.t, self.y, derivatives)
+        return self._models[derivatives]
+
+    @functools.cached_property
+    def _models(self) -> dict[int, Channel]:
+        return {}
+
+    def without_spikes(self) -> Samples:
+        y = self._y.copy()
+        y[self.spikes] = np.nan
+        return y
+
+    def _at(self, rows: np.ndarray) -> tuple[Samples, Samples]:
+        return self._elapsed[rows], self._y[rows]
+
+
+def surveys(log: Log, y: Float[Array, "samples channels"]) -> list[Survey]:
+    return [Survey(log, column) for column in np.asarray(y, float).T]

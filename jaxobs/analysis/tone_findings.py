@@ -1,0 +1,81 @@
+"""Findings on the estimate of a sinusoid observer."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool
+
+from ..data.estimates import Estimate
+from ..data.logs import Log
+from .findings import Finding
+from .sensor.differences import detrended
+from .survey import Survey
+
+# A tone with less than this share of the strongest one's amplitude is a spare.
+_SPARE = 0.05
+# A real tone's frequency has quartiles within this share of each other.
+_STEADY = 0.05
+# The estimate may be this many times all that y has in the band.
+_MOST_EXCESS = 2.5
+# The shares of the band's width by which a tone may pass an edge, and a narrow one touch it.
+_PAST, _TOUCHING = 0.05, 0.002
+
+
+def of_tones(
+    est: Estimate, log: Log, survey: Survey, rows: Bool[np.ndarray, " samples"]
+) -> Iterator[Finding]:
+    (low, high), is_narrow = np.asarray(est._hints["band"]), bool(est._hints["narrow"])
+    frequencies, amplitudes = (
+        np.asarray(est.extra[n])[rows] for n in ("frequencies", "amplitudes")
+    )
+    lower, middle, upper = np.quantile(frequencies, [0.25, 0.5, 0.75], axis=0)
+    margin, sizes = (
+        (-_TOUCHING if is_narrow else _PAST) * (high - low),
+        np.median(amplitudes, axis=0),
+    )
+    is_outside = (np.abs(middle - (low + high) / 2) > (high - low) / 2 + margin) & (
+        sizes > _SPARE * sizes.max()
+    )
+    # A real tone is steady, and y has as much there as the estimate says.
+    is_real = upper - lower < _STEADY * middle
+    is_real &= [
+        _in_band(survey, f * (1 - _STEADY), f * (1 + _STEADY)) > a / 2
+        for f, a in zip(middle, sizes, strict=True)
+    ]
+    if est.output_disturbance is not None and not is_narrow and not (is_outside & is_real).any():
+        found, there = np.std(np.asarray(est.output_disturbance)[rows]), _in_band(survey, low, high)
+        if (
+            found > _MOST_EXCESS * there
+            or is_outside.any()
+            and np.std(survey.y) > _MOST_EXCESS * there
+        ):
+            yield Finding(
+                "strong signal",
+                0,
+                None,
+                f"The estimated tones have an RMS of {found:.3g}, where y has {there:.3g} in the "
+                "band. What lies outside the band, signal or noise, is being taken for them.",
+                "Use narrow=True, which hears only the band.",
+            )
+            return
+    for frequency in middle[is_outside][:1]:
+        where = "rests on the edge of" if is_narrow else "lies outside"
+        yield Finding(
+            "outside band",
+            0,
+            None,
+            f"A tone at {frequency / (2 * np.pi):.4g} Hz ({frequency:.4g} rad/s) {where} the band "
+            f"of {low / (2 * np.pi):.4g} to {high / (2 * np.pi):.4g} Hz.",
+            "If it is the tone that you want, move the band, which is given in rad/s. "
+            + ("If not, there is none in the band." if is_narrow else "If not, use narrow=True."),
+        )
+
+
+def _in_band(survey: Survey, low: float, high: float) -> float:
+    """The RMS of y between those frequencies."""
+    grid, step = np.linspace(survey.t[0], survey.t[-1], len(survey.t), retstep=True)
+    window = np.hanning(len(grid))
+    spectrum = np.fft.rfft(detrended(np.interp(grid, survey.t, survey.y)) * window)
+    frequencies = 2 * np.pi * np.fft.rfftfreq(len(grid), step)
+    chosen = (frequencies > low - 2 * frequencies[1]) & (frequencies < high + 2 * frequencies[1])
+    return float(np.sqrt(2 * np.sum(np.abs(spectrum[chosen]) ** 2) / (len(grid) * window @ window)))

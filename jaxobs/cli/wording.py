@@ -1,0 +1,22 @@
+"""The library's messages name its arguments, which on the command line are options."""
+
+import re
+
+_OPTIONS = {
+    r"\b(time_unit|time_format|skip_rows|zero_mean)(=True)?": lambda found: (
+        "--" + found[1].replace("_", "-")
+    ),
+    r"wrap=(\S+)\s+to\s+GuardedObserver\s+or\s+to\s+differentiate": r"--wrap \1",
+    r"GuardedObserver\(observer,\s+gate=6\)": "--gate 6",
+    r"narrow=True": "--narrow",
+    r"loss='(\w+)'": r"--loss \1",
+    r"a\s+KalmanObserver,": "--observer kalman,",
+    r"with\s+rate=\.": "with --rate.",
+    r"another\s+log\s+as\s+validation=": "another log to jaxobs run",
+}
+
+
+def as_options(message: str) -> str:
+    for pattern, option in _OPTIONS.items():
+        message = re.sub(pattern, option, message)
+    return message

@@ -1,0 +1,148 @@
+"""The findings on a tuning that had no truth."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..analysis.diagnose import findings_of
+from ..analysis.findings import Finding, Findings
+from ..analysis.sensor_findings import of_sensor
+from ..analysis.survey import surveys
+from ..analysis.unwrapping import unwrapped
+from ..data.logs import Log
+from ..errors import AccuracyWarning
+from ..interface.domains import Positive
+from ..interface.parameters import is_number, parameter_path
+from ..numerics.printing import entries
+from ..running.estimate import estimate
+from .fit import Fit
+from .objective import Objective, Score
+from .task import Task
+
+# More numbers than this are a network's weights, which mean nothing one by one.
+_MOST_CONSTANTS = 12
+# A constant is fixed if halving it, and raising it by half, each cost this many standard errors.
+_CLEARLY, _PARTS = 2.0, 8
+
+
+def findings(fit: Fit, task: Task, objective: Objective, bounded: set[str]) -> Findings:
+    if not task.blind or fit.interrupted:
+        return Findings()
+    found = [*_of_logs(fit, task), *_not_fixed(fit, objective)]
+    if not any(finding.kind in ("wrapping", "not fixed") for finding in found):
+        found += _on_bounds(fit, bounded, float(objective.interval))
+    if task.lost_holdout:
+        cause = "All the motion is in the end that is usually held out, so that was tuned on too."
+        found.append(
+            Finding(
+                "not validated",
+                None,
+                None,
+                cause,
+                "Nothing was left to validate on: give another log as validation=.",
+            )
+        )
+    elif fit.validation_loss is not None and not task.validates_motion:
+        cause = (
+            "The held-out end of the log is at rest, so nothing that moves was left to validate on."
+        )
+        found.append(
+            Finding("not validated", None, None, cause, "Give another log as validation=.")
+        )
+    return Findings.ranked(found)
+
+
+def _of_logs(fit: Fit, task: Task) -> Iterator[Finding]:
+    """Each length would compile anew, so the observer is run on the longest log alone."""
+    source, left_out = task.source, "Tuning left them out. " * task.ignores_spikes
+    longest = max(task.blind, key=len)
+
+    def of_log(log: Log) -> Iterator[Finding]:
+        if log is longest:
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+                est = estimate(fit.observer, log, task.x0, solver=source.solver, throw=False)
+            yield from findings_of(est, log, source.span(log, 0.0)[0], left_out)
+            return
+        for channel, survey in enumerate(
+            surveys(log, unwrapped(log, fit.observer._hints().get("wrap")))
+        ):
+            yield from of_sensor(log, channel, survey, left_out)
+
+    for index, log in enumerate(task.blind):
+        where = f"In log {index}: " * (len(task.blind) > 1)
+        yield from (dataclasses.replace(f, cause=where + f.cause) for f in of_log(log))
+
+
+def _on_bounds(fit: Fit, bounded: set[str], dt: float) -> Iterator[Finding]:
+    """Poles rest on their damping, and a steady tone's memory on its limit, with no harm."""
+    domains = fit.observer.domains(dt) if "band" not in fit.observer._hints() else {}
+    for name in fit.at_bounds:
+        if name in bounded or isinstance(domains.get(name), Positive):
+            remedy = (
+                "Widen its bounds."
+                if name in bounded
+                else "Check that the model suits the log, and that the log is sampled fast enough."
+            )
+            yield Finding(
+                "bound",
+                None,
+                None,
+                f"{name} rests on a bound, so it is not the best value.",
+                remedy,
+            )
+
+
+def _not_fixed(fit: Fit, objective: Objective) -> Iterator[Finding]:
+    names = [name for name in fit.parameters if "plant" in parameter_path(fit.observer, name)]
+    constants = [item for name in names for item in entries(name, fit.parameters[name])]
+    if not 0 < sum(np.size(value) for _, value in constants) <= _MOST_CONSTANTS:
+        return
+    if fit.standard_errors is not None:
+        errors = [item for name in names for item in entries(name, fit.standard_errors[name])]
+        loose = [
+            name
+            for (name, value), (_, error) in zip(constants, errors, strict=True)
+            if (error > np.abs(value)).any()
+        ]
+    else:
+        values = jax.tree.map(lambda a: np.asarray(a) if is_number(a) else a, fit.parameters)
+        loose = [label for name in names for label in _loose(objective, values, name)]
+    if loose:
+        yield Finding(
+            "not fixed",
+            None,
+            None,
+            f"The log does not fix {', '.join(dict.fromkeys(loose))}: other values fit it about "
+            "as well, or the fit rests on one short stretch, as after an unmeasured shove.",
+            "Do not trust the value. Leave it out of params, or tune on a log in which the input "
+            "excites it and nothing else interferes.",
+        )
+
+
+def _loose(objective: Objective, values: dict[str, Any], name: str) -> Iterator[str]:
+    numbers, rest = eqx.partition(values[name], eqx.is_inexact_array)
+    (leaves, layout), base = jax.tree.flatten(numbers), objective.score(values)
+    for k, (label, value) in enumerate(entries(name, values[name])):
+        for entry in np.flatnonzero(value):
+            for factor in (0.5, 1.5):
+                moved = np.where(
+                    np.arange(value.size).reshape(value.shape) == entry, factor * value, value
+                )
+                trial = eqx.combine(layout.unflatten([*leaves[:k], moved, *leaves[k + 1 :]]), rest)
+                if not _is_clearly_worse(objective.score(values | {name: trial}), base):
+                    yield label
+
+
+def _is_clearly_worse(trial: Score, base: Score) -> bool:
+    """In most parts of the data alike."""
+    if np.isinf(trial.loss) or not base.is_by_sample:
+        return trial.loss > base.loss
+    rises = [
+        part.mean() for part in np.array_split(trial.counted_losses - base.counted_losses, _PARTS)
+    ]
+    return bool(np.mean(rises) > _CLEARLY * np.std(rises, ddof=1) / np.sqrt(_PARTS))
