@@ -16,6 +16,8 @@ _FIRST_RADIUS = 0.5
 _PATIENCE = 3
 # A user's optimiser may stand still for reasons of its own, so there the slope must vanish too.
 _STILL, _FLAT = 1e-9, 1e-4
+# Both in the logarithm of the loss.
+_STEEP, _WORTH_A_RESTART = 0.3, 1e-3
 
 
 class Progress(NamedTuple):
@@ -37,12 +39,17 @@ def descend(
     Optax's own line search cannot do that here, because validity is checked on the host. A given
     optimiser is followed wherever it stays finite and valid.
     """
-    descent = _Descent(problem, z, optimizer)
-    yield descent.best
-    while not descent.best.converged.all():
-        descent.step()
+    while True:
+        descent = _Descent(problem, z, optimizer)
+        before = descent.best.values
         yield descent.best
-    return descent.best
+        while not descent.best.converged.all():
+            descent.step()
+            yield descent.best
+        # At a kink L-BFGS's memory can mislead it for good, while the slope is still steep.
+        z, has_gained = descent.best.points, descent.best.values < before - _WORTH_A_RESTART
+        if optimizer is not None or not (descent.is_steep & has_gained).any():
+            return descent.best
 
 
 class _Descent:
@@ -62,11 +69,20 @@ class _Descent:
         self._moved: np.ndarray = np.isfinite(f)
         self._stalls: np.ndarray = np.zeros(len(z), int)
 
+    @property
+    def is_steep(self) -> Bool[np.ndarray, " starts"]:
+        slopes = np.where(self._pinned(self._g), 0.0, self._g)
+        return (np.abs(slopes).max(axis=1) > _STEEP) & ~self.best.blocked
+
+    def _pinned(self, g: np.ndarray) -> np.ndarray:
+        lower, upper = self._problem.box
+        return (self._z <= lower) & (g > 0) | (self._z >= upper) & (g < 0)
+
     def step(self) -> None:
         problem, z, f, (lower, upper) = self._problem, self._z, self._f, self._problem.box
         (_, _, done, blocked), tolerance = self.best, float(problem.tolerance)
         g = np.where(done[:, None], 0.0, self._g)
-        pinned = (z <= lower) & (g > 0) | (z >= upper) & (g < 0)
+        pinned = self._pinned(g)
         step, length, is_whole = self._proposal(g, pinned)
         trial = np.clip(z + step, lower, upper)
         f_trial, g_trial = problem.values_and_gradients(trial)

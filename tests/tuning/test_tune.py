@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxobs as jo
+from jaxobs.cli import demo
 from jaxobs.tuning import objective
 from jaxobs.tuning.pole_coordinates import PoleCoordinates
 
@@ -262,7 +263,7 @@ def test_padding_does_not_reach_the_gradient(horizon):
     fit = jo.tune(observer, logs, skip=1.0, holdout=0, horizon=horizon)
     assert fit.converged and fit.loss < 0.8 * fit.initial_loss
     if horizon == 1:
-        errors = [(jo.estimate(fit.observer, g).y - g.y)[100:] for g in logs]
+        errors = [(jo.estimate(fit.observer, g, "auto").y - g.y)[100:] for g in logs]
         assert_allclose(fit.loss, np.nanmean(np.concatenate(errors) ** 2))
 
 
@@ -359,3 +360,11 @@ def test_no_step_is_taken_that_the_observers_own_check_refuses(log):
 
     fit = jo.tune(Checked(np.array(0.1)), log)
     assert 0.199 < fit.observer.gain <= 0.2 and fit.at_bounds == ("gain",)
+
+
+@pytest.mark.long_runs
+def test_a_kink_in_the_coordinates_is_not_taken_for_the_optimum():
+    scenario, options = demo.scenario(noise=0.01), {"skip": demo.SKIP, "x0": demo.START, "runs": 4}
+    starts = (jo.HighGainObserver(scenario.plant, theta, (6, 11, 6)) for theta in (2.9, 3.01, 3.2))
+    losses = [jo.tune(start, scenario, ["theta", "gains"], **options).loss for start in starts]
+    assert_allclose(losses, losses[-1], rtol=1e-3)
