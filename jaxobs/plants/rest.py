@@ -2,7 +2,8 @@
 
 The conditions are h(x, u) = y, then y' = 0, then y'' = 0 and so on, for as long as each adds
 something. Where an equilibrium gives y they find it, and unlike a least-squares compromise they do
-not depend on units. What no output shows is left at zero.
+not depend on units. Where none does, only the first few count: holding many derivatives of a moving
+plant at zero takes an enormous state. What no output shows is left at zero.
 """
 
 import jax
@@ -14,14 +15,18 @@ from ..numerics.arrays import Array
 from ..numerics.matrices import balancing, rescaled
 from ..numerics.precision import epsilon, tiny
 from .base import AbstractPlant
+from .normal_forms import TriangularPlant
 
-_NEWTON_STEPS = 12
+_NEWTON_STEPS, _FIRST_FEW = 12, 3
 
 
 def at_rest(
     plant: AbstractPlant, y: Float[Array, " p"], u: Float[Array, " m"]
 ) -> Float[Array, " n+q"]:
     """x and then d, from the channels of y that are not NaN. A nonlinear plant's d is zero."""
+    if isinstance(plant, TriangularPlant) and plant.phi is None:
+        # The commonest case needs none of this, and so compiles sooner.
+        return jnp.pad(jnp.nan_to_num(y), (0, plant.states))
     present, linear = ~jnp.isnan(y), plant._as_linear()
     model = plant if linear is None else linear.augmented()
     u, d = u[: model.inputs], jnp.zeros(model.disturbances)
@@ -31,9 +36,10 @@ def at_rest(
         return drift, jnp.asarray(model.output(x, u, d)).reshape(-1) - jnp.where(present, y, 0.0)
 
     def improved(x: Array) -> Array:
-        return x + _step(*jax.jacfwd(conditions)(x), *conditions(x), present)
+        (A, C), (drift, mismatch) = jax.jacfwd(conditions)(x), conditions(x)
+        return x + _step(A, C, drift, mismatch, present)
 
-    def solved(guess: float) -> Array:
+    def solved(guess: Array) -> Array:
         start = jnp.full(model.states, guess)
         return jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, x: improved(x), start)
 
@@ -44,7 +50,9 @@ def at_rest(
     misses = [jnp.abs(conditions(x)[1] * present).sum() for x in (from_zero, from_one)]
     slack = epsilon() ** 0.5 * jnp.nansum(jnp.abs(y))
     is_sound = jnp.isfinite(from_zero).all() & ~(misses[0] > 2 * misses[1] + slack)
-    return jnp.concatenate([improved(jnp.where(is_sound, from_zero, from_one)), d])
+    found = improved(jnp.where(is_sound, from_zero, from_one))
+    # If no state gives this sample, nothing is known of the start, as without "auto".
+    return jnp.concatenate([jnp.where(jnp.isfinite(found).all(), found, 0.0), d])
 
 
 def _step(
@@ -54,16 +62,19 @@ def _step(
     scale, (p, n) = balancing(A), C.shape
     A, drift = rescaled(A, scale), drift / scale
 
-    def fix(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def fix(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
         step, unfixed, waiting = state
         row, wanted = waiting[0, :n], waiting[0, n]
         new = unfixed @ (unfixed @ row)
         is_new = new @ new > epsilon() * (row @ row) + tiny()
         size = jnp.sqrt(jnp.where(is_new, new @ new, 1.0))
-        new = is_new * new / size
+        new = jnp.asarray(is_new * new / size)
         following = jnp.append(new @ A, -new @ drift)
         step = step + new * (wanted - row @ step) / size
-        return (step, unfixed - jnp.outer(new, new), jnp.vstack([waiting[1:], following])), None
+        return (step, unfixed - jnp.outer(new, new), jnp.vstack([waiting[1:], following])), step
 
     outputs = jnp.column_stack([C * scale[None], -mismatch]) * present[:, None]
-    return scale * jax.lax.scan(fix, (jnp.zeros(n), jnp.eye(n), outputs), length=n * p)[0][0]
+    steps = jax.lax.scan(fix, (jnp.zeros(n), jnp.eye(n), outputs), length=n * p)[1]
+    terms = jnp.abs(A) @ jnp.abs(steps[-1]) + jnp.abs(drift)
+    is_equilibrium = jnp.abs(drift + A @ steps[-1]).max() <= epsilon() ** 0.4 * terms.max()
+    return scale * jnp.where(is_equilibrium, steps[-1], steps[min(n, _FIRST_FEW) * p - 1])

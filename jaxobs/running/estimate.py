@@ -14,7 +14,7 @@ from ..data.logs import Log
 from ..interface.admission import check_if_known
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
-from ..interface.starts import GivenStart, Start, initial_estimate
+from ..interface.starts import FirstSample, GivenStart, Start, initial_estimate
 from ..interface.step import Feed, begin, is_admitted
 from ..numerics.arrays import Array, Flag
 from ..numerics.loops import in_any_run
@@ -62,12 +62,17 @@ def estimate(
         speed 3.00
     """
     sampling, admitted, spacing = admit_log(observer, log, solver)
-    checked, x0 = check_if_known(observer, spacing), initial_estimate(observer, x0)
+    checked, start = check_if_known(observer, spacing), initial_estimate(observer, x0)
+    if isinstance(start, FirstSample) and not is_traced(log.y) and not np.isnan(log.y[0]).all():
+        # That spares the loop a branch.
+        start = FirstSample(log.y[0], np.zeros(0) if log.u is None else log.u[0])
     may_be_regular = observer.max_delay is not None and log.timeline.even and is_traced(log.y)
     # Under plain `grad` y is traced yet known, and has been found regular or not already.
     run = _regular_if_complete if may_be_regular and not sampling.regular else _run
     signals = log.y, log.u, log.timeline.uneven_intervals
-    return reported(observer, *run(observer, sampling, x0, signals, admitted, checked), log, throw)
+    return reported(
+        observer, *run(observer, sampling, start, signals, admitted, checked), log, throw
+    )
 
 
 def reported(

@@ -55,9 +55,11 @@ def smooth(
     """
     require_smoother(observer)
     sampling, admitted, spacing = admit_log(observer, log, solver)
-    checked, x0 = check_if_known(observer, spacing), initial_estimate(observer, x0)
+    checked, start = check_if_known(observer, spacing), initial_estimate(observer, x0)
     signals = log.y, log.u, log.timeline.uneven_intervals
-    return reported(observer, *_run(observer, sampling, x0, signals, admitted, checked), log, throw)
+    return reported(
+        observer, *_run(observer, sampling, start, signals, admitted, checked), log, throw
+    )
 
 
 def require_smoother(observer: AbstractObserver) -> None:

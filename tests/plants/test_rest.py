@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import SPRING
+from helpers import industrial_plants
 from numpy.testing import assert_allclose
 
 import jaxobs as jo
@@ -60,3 +61,14 @@ def test_every_entry_point_takes_it():
     assert_allclose(jo.simulate(loop, observer=observer, x0="auto").u, 0, atol=1e-9)
     with pytest.raises(ValueError, match="or 'auto'"):
         jo.estimate(observer, log, "first")
+
+
+def test_a_moving_industrial_plant_gets_no_enormous_start(data):
+    for name, given in industrial_plants(data).items():
+        plant = jo.LinearPlant(
+            given["A"], None, given["C"], dt=1.0 if given["time"] == "discrete" else None
+        )
+        x = np.random.default_rng(0).normal(size=plant.states)
+        found = jax.jit(at_rest)(plant, plant.C @ x, np.zeros(0))
+        assert_allclose(plant.C @ found, plant.C @ x, atol=1e-6 * np.abs(plant.C @ x).max())
+        assert np.linalg.norm(found) < 100 * np.linalg.norm(x), name
