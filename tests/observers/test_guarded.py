@@ -49,7 +49,8 @@ def test_ordinary_signals_pass():
     for t in (jittered(N, 0.001, jitter=0.9), np.arange(N) // 4 * 0.004 + np.arange(N) % 4 * 1e-6):
         assert rejected(np.sin(8 * t) + noise(1e-3), t) == []
     assert rejected(np.where(np.arange(N) % 10, np.nan, np.sin(8 * T) + noise(1e-3))) == []
-    assert rejected(np.where(abs(T - 1) < 0.2, np.nan, np.sin(8 * T) + noise(1e-3))) == []
+    for omega, size in ((8, 1e-3), (5, 2.5e-3), (3, 0.02)):
+        assert rejected(np.where(abs(T - 1) < 0.2, np.nan, np.sin(omega * T) + noise(size))) == []
 
 
 def test_a_real_step_gets_through_and_the_gate_then_closes_again():

@@ -277,6 +277,7 @@ def test_a_sample_with_no_uncertainty_is_an_error_that_names_r():
 
 
 @pytest.mark.parametrize("start", [None, 1e8])
+@pytest.mark.long_runs
 def test_float32_stays_positive_and_right_over_a_million_samples(start):
     t = np.arange(1_000_000) * 1e-3
     y = np.sin(t) + 1e-3 * np.random.default_rng(0).normal(size=len(t))

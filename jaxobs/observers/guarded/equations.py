@@ -31,6 +31,8 @@ _ROUNDING = 1e-3
 _DEVIATION_PER_MEAN = math.sqrt(math.pi / 2)
 # After this many rejections in a row the change is real.
 _MOST_REJECTED = 3
+# In usual spacings.
+_HOLE = 10
 
 
 class Verdict(NamedTuple):
@@ -65,7 +67,7 @@ class _Trackers(NamedTuple):
         is_first, taken = (taken == 0)[None], taken[None]
         error = jnp.where(is_first, 0.0, y[None] - self.states[0])
         gains = np.transpose(_GAINS)[:, :, None] / span[None, None] ** np.arange(3)[:, None, None]
-        states = self.states + gains * error[None]
+        states = jnp.asarray(self.states) + gains * error[None]
         least = jnp.maximum(self.usual, resolution[None])
         most = jnp.where((taken >= _WARM_UP) & (least > 0), _MOST_COUNTED * least, jnp.inf)
         return _Trackers(
@@ -92,7 +94,9 @@ class Guard(NamedTuple):
     @staticmethod
     def empty(outputs: int, dt: Array) -> "Guard":
         zero, states = jnp.zeros(outputs), jnp.zeros((3, len(_GAINS), outputs))
-        return Guard(_Trackers(states, *states[:2]), *[zero] * 5, zero + dt, zero, zero)
+        return Guard(
+            _Trackers(states, *states[:2]), zero, zero, zero, zero, zero, zero + dt, zero, zero
+        )
 
     def aged(self, dt: Array) -> "Guard":
         return self._replace(last_age=self.last_age + dt, age=self.age + dt)
@@ -116,6 +120,8 @@ class Guard(NamedTuple):
     def after(self, y: Array, present: Array, verdict: Verdict) -> "Guard":
         y, ahead = y + verdict.unwrapping, self.trackers.ahead(self.age)
         outside = (self.outside + 1) * verdict.is_outside
+        # After a hole the trackers must catch up, as after a real change.
+        outside = jnp.where(self.age > _HOLE * self.spacing, _MOST_REJECTED, outside)
         passed = self._replace(trackers=ahead, age=0 * self.age, outside=outside)
         is_first = self.taken == 0
         step = jnp.where(is_first, 0.0, y - self.last)

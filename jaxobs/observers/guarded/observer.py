@@ -126,7 +126,9 @@ class GuardedObserver(AbstractObserver):
 
     def flow(self, design: PyTree, carry: _Carry, sample: Sample) -> _Carry:
         guard = carry.guard.aged(jax.lax.stop_gradient(sample.dt))
-        wrap, gate = (np.inf if limit is None else limit for limit in (self.wrap, self.gate))
+        wrap, gate = (
+            np.asarray(np.inf) if limit is None else limit for limit in (self.wrap, self.gate)
+        )
         verdict = jax.lax.stop_gradient(guard.verdict(sample.y, sample.present, wrap, gate))
         inner = self.observer.flow(design[0], carry.inner, self._shown(sample, verdict))
         return _Carry(inner, guard, verdict)
@@ -189,6 +191,9 @@ class GuardedObserver(AbstractObserver):
 
 
 class _GuardedSmoother(GuardedObserver, AbstractSmoother):
+    def __init__(self, observer: AbstractSmoother, wrap: Array | None, gate: Array | None) -> None:
+        super().__init__(observer, wrap, gate)
+
     def backward(self, design: PyTree, rows: Estimate, u: Float[Array, "samples m"]) -> Estimate:
         assert isinstance(self.observer, AbstractSmoother)
         return self.observer.backward(design[0], rows, u)

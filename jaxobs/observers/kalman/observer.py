@@ -100,7 +100,11 @@ class KalmanObserver(AbstractObserver):
             raise ValueError(f"method must be 'extended' or 'unscented', not {method!r}.")
         self.plant, self.method, self.full_covariance = plant, method, bool(full_covariance)
         for name, value in (("Q", Q), ("P0", P0)):
-            if plant.disturbances and real(value, name).shape[:1] not in ((), (self._size,)):
+            if (
+                value is not None
+                and plant.disturbances
+                and real(value, name).shape[:1] not in ((), (self._size,))
+            ):
                 raise ValueError(
                     f"{name} must hold {self._size} variances, or just one: for the "
                     f"{plant.states} state(s), and then the {plant.disturbances} disturbance(s)."

@@ -96,7 +96,7 @@ class LeastSquaresLaw(eqx.Module):
             effect.min() > 0, effect.min(), 1.0
         )
         lock = state.lock.after(v[1], sample, self.memory, self.band, len(xi) % 2 == 1)
-        model = lock.blended(model, bias, sample.sampling.dt, self.unit)
+        model = lock.blended(model, bias, self.memory, sample.sampling.dt, self.unit)
         return _Regression(xi, information, model, square, lock)
 
     def phase(self, state: _Regression) -> tuple[Row, Row]:

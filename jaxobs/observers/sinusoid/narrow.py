@@ -85,9 +85,16 @@ class NarrowLaw(eqx.Module):
     def start(self) -> Heard:
         zero, tones = jnp.zeros(()), Oscillators.at(self._spread(self.tones))
         comb = Oscillators.at(self._spread(_TEETH))
-        filters = jnp.zeros((2, 2)), jnp.zeros(2), *[zero] * 5
         return Heard(
-            *filters, tones, tones.real, comb, comb.real, zero, zero, (tones, tones), zero, zero
+            sections=jnp.zeros((2, 2)),
+            inputs=jnp.zeros(2),
+            oscillators=tones,
+            powers=tones.real,
+            comb=comb,
+            comb_powers=comb.real,
+            older=(tones, tones),
+            **dict.fromkeys(("rest", "slope", "origin", "elapsed", "missing_for"), zero),
+            **dict.fromkeys(("recent", "usual", "age", "band_error"), zero),
         )
 
     def flow(self, state: Heard, sample: Sample) -> Heard:
@@ -188,7 +195,7 @@ class NarrowLaw(eqx.Module):
             usual=usual,
             older=select(is_due, (state.older[1], tones), state.older),
             age=jnp.where(is_due, 0.0, state.age),
-            band_error=present * (v - state.older[0].real.sum()),
+            band_error=present * weight * (v - state.older[0].real.sum()),
         )
 
     def _moved_to_peaks(

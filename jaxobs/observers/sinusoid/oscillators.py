@@ -23,7 +23,8 @@ class Oscillators(NamedTuple):
 
     @staticmethod
     def at(frequencies: Float[Array, " tones"]) -> "Oscillators":
-        return Oscillators(*jnp.zeros((2, len(frequencies))), jnp.asarray(frequencies))
+        zero = jnp.zeros(len(frequencies))
+        return Oscillators(zero, zero, jnp.asarray(frequencies))
 
     @property
     def phasors(self) -> Complex[Array, " tones"]:

@@ -21,6 +21,8 @@ from .oscillators import Oscillators
 _PHASOR_SPEED = 2.5
 # The oscillators take over between these relative biases of the fit, and shares that they explain.
 _BIAS, _EXPLAINED = (1e-3, 4e-3), (0.3, 0.5)
+# They need a memory of some cycles. Under that, least squares follows a change far better.
+_CYCLES = (1.5, 3.0)
 # Together the corrections must stay well under the error.
 _MOST_GAIN = 0.2
 # The oscillators stay within this factor of the band, and this share of the Nyquist frequency.
@@ -59,7 +61,7 @@ class Lock(NamedTuple):
             self.error + gain * (error**2 + tiny() - self.error),
         )
 
-    def blended(self, fitted: Row, bias: Array, step: Array, unit: float) -> Row:
+    def blended(self, fitted: Row, bias: Array, memory: Array, step: Array, unit: float) -> Row:
         """The model to use, given the `fitted` one and its relative `bias`."""
         warped = 2 / (step * unit) * jnp.tan(self.oscillators.frequencies * step / 2)
         model = jnp.eye(len(fitted) + 1)[len(fitted) % 2]
@@ -67,6 +69,7 @@ class Lock(NamedTuple):
             model = jnp.roll(model, 2) + square * model
         explained = 1 - self.error / (self.error + self.powers.sum() / 2 + tiny())
         share = _rising(bias, *_BIAS) * _rising(explained, *_EXPLAINED)
+        share *= _rising(memory * self.oscillators.frequencies.min() / (2 * np.pi), *_CYCLES)
         return fitted + share * (model[:-1] - fitted)
 
 
