@@ -58,7 +58,7 @@ def smoother_for(plant: AbstractPlant, log: Log, seen: Sequence[Survey]) -> Smoo
 
 
 def _known(est: Estimate) -> np.ndarray:
-    return np.where(np.asarray(est.valid)[:, None], est.x, np.nan)
+    return np.where(np.asarray(est.valid)[:, None], np.asarray(est.x), np.nan)
 
 
 class _Sensed(AbstractPlant):
@@ -72,6 +72,11 @@ class _Sensed(AbstractPlant):
     outputs: int = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
     disturbances: ClassVar[int] = 0
+
+    def __init__(self, plant: AbstractPlant, noise: Array, heard: Array) -> None:
+        self.plant, self.noise, self.heard = plant, noise, heard
+        self.states = plant.states + 2 * plant.disturbances + len(noise)
+        self.inputs, self.outputs, self.dt = plant.inputs, plant.outputs, plant.dt
 
     def dynamics(self, x: Array, u: Array, d: Array) -> Array:
         own, d, slope, noise = self._parts(x)
@@ -88,16 +93,14 @@ class _Sensed(AbstractPlant):
         C, D = jax.jacfwd(self.output, (0, 1))(x, u, x[:0])
         return LinearPlant(A, B, C, D, dt=self.dt)
 
-    def _parts(self, x: Array) -> list[Array]:
+    def _parts(self, x: Array) -> list[jax.Array]:
         return jnp.split(x, self.plant.states + self.plant.disturbances * np.arange(3))
 
 
 def _fitted(plant: AbstractPlant, log: Log, seen: Sequence[Survey]) -> tuple[KalmanObserver, Array]:
     log, (noise, heard, driven, R) = jax.tree.map(np.array, log), _noises(seen, plant.dt)
     moving, dt = plant.states + 2 * plant.disturbances, float(log.timeline.intervals[0])
-    sensed = _Sensed(
-        plant, noise, heard, moving + len(noise), plant.inputs, plant.outputs, plant.dt
-    )
+    sensed = _Sensed(plant, noise, heard)
     u = np.zeros(0) if log.u is None or plant.inputs == 0 else log.u[0]
     rest = eqx.filter_jit(at_rest)(plant, np.array([survey.y[0] for survey in seen]), u)
     x0 = np.pad(rest, (0, sensed.states - len(rest)))
@@ -109,7 +112,7 @@ def _fitted(plant: AbstractPlant, log: Log, seen: Sequence[Survey]) -> tuple[Kal
     is_white = ~heard.any(axis=1)
 
     def observer(variances: np.ndarray) -> KalmanObserver:
-        Q = scipy.linalg.block_diag(np.diag(variances[:moving]), driven)
+        Q = np.asarray(scipy.linalg.block_diag(np.diag(variances[:moving]), driven))
         sensors = R.copy()
         sensors[is_white] = variances[moving:]
         return KalmanObserver(sensed if plant._as_linear() is None else linear, Q, sensors, P0)

@@ -34,4 +34,4 @@ def unwrapped(log: Log, wrap: Any) -> Float[np.ndarray, "samples channels"]:
     guard = GuardedObserver(_Idle(TriangularPlant(1, channels=log.y.shape[1])), wrap, USUAL_GATE)
     with jax.enable_x64(True):
         copy = Log(jax.tree.map(np.array, log.timeline), log.y)
-        return copy.y + np.asarray(estimate(guard, copy).extra["unwrapping"])
+        return np.add(copy.y, estimate(guard, copy).extra["unwrapping"])

@@ -13,6 +13,7 @@ from ..analysis.findings import Finding
 from ..data.estimates import Estimate
 from ..data.frames import columns_of
 from ..data.logs import SIGNALS, Log
+from ..numerics.arrays import Array
 from ..plots.axes import draw_band, plain, time_axis
 from ..plots.estimates import plot_estimate, plot_residuals
 from ..plots.marks import mark_holes, mark_spikes
@@ -29,7 +30,8 @@ def estimate_figure(
     has_tones = "frequencies" in est.extra
     rows = sum(getattr(est, name).shape[1] for name in shown) + has_tones
     figure = Figure(figsize=(11, min(1.7 * rows + 3, 200)), layout="constrained")
-    top, bottom = np.ravel(figure.subfigures(2, height_ratios=(rows, 1.4)))
+    grid = figure.add_gridspec(2, height_ratios=(rows, 1.4))
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     settled = float(log.t[np.asarray(causal.valid).argmax()] - log.t[0] + np.ptp(log.t) / 200)
 
     def draw(axes: Sequence[Axes]) -> None:
@@ -106,13 +108,14 @@ def _with_close_up(
     for whole, close in grid:
         whole.axvspan(*window, color="C2", alpha=0.15, lw=0)
         close.set(xlim=window, ylabel="")
+        close.locator_params(axis="x", nbins=4)
         _fit_to_window(close, window)
         if (legend := close.get_legend()) is not None:
             legend.remove()
     grid[0, 1].set_title("close-up", fontsize="medium")
 
 
-def _fit_to_window(axis: Axes, window: np.ndarray) -> None:
+def _fit_to_window(axis: Axes, window: Array) -> None:
     lines = (np.asarray(line.get_xydata()) for line in axis.lines if line.get_label() != "spike")
     values = np.concatenate(
         [xy[(xy[:, 0] >= window[0]) & (xy[:, 0] <= window[1]), 1] for xy in lines]

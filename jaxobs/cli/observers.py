@@ -57,7 +57,7 @@ def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserve
             raise ValueError(
                 "--observer sinusoid needs --band in rad/s, or --band-hz, and not both."
             )
-        band = given.get("band") or 2 * np.pi * np.array(given["band_hz"])
+        band: Any = given.get("band") or 2 * np.pi * np.array(given["band_hz"])
         tones, is_narrow = given.get("tones", 1), "narrow" in given
         return SinusoidObserver(model, tones, "bias" in given, band, narrow=is_narrow)
     plant = read_plant(needed("plant"))

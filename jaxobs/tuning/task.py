@@ -1,6 +1,5 @@
 """Deciding what `tune` minimises, and on which data."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -150,7 +149,7 @@ def _chosen(
     return usual, "there is no truth, and the noise looks white"
 
 
-def _listed(data: Log | Sequence[Log]) -> list[Log]:
+def _listed(data: Any) -> list[Log]:
     return [data] if isinstance(data, Log) else list(data)
 
 

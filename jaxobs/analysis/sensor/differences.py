@@ -21,7 +21,9 @@ def differences(t: Samples, y: Samples, order: int) -> Float[np.ndarray, " sampl
         1 / np.prod([own - other for j, other in enumerate(times) if j != k], axis=0)
         for k, own in enumerate(times)
     ]
-    return (weights * (values - values[:1])).sum(axis=0) / np.linalg.norm(weights, axis=0)
+    return np.sum(np.array(weights) * (values - values[:1]), axis=0) / np.linalg.norm(
+        weights, axis=0
+    )
 
 
 def deviation(values: Samples) -> float:

@@ -56,7 +56,7 @@ def _follows(y: Samples, u: Float[np.ndarray, "samples inputs"] | None) -> bool:
 
     def residual(terms: np.ndarray) -> float:
         terms = terms / (np.linalg.norm(terms, axis=0) + np.finfo(float).tiny)
-        return np.var(past[:, -1] - terms @ np.linalg.lstsq(terms, past[:, -1])[0])
+        return float(np.var(past[:, -1] - terms @ np.linalg.lstsq(terms, past[:, -1])[0]))
 
     both = np.hstack([past[:, :-1], inputs.reshape(len(past), -1)])
     return residual(both) < (1 - _EXPLAINED) * residual(past[:, :-1])

@@ -16,7 +16,6 @@ _SHORT, _NEAR = 0.1, 0.02
 class Wrapping(NamedTuple):
     modulus: float
     first: int
-    count: int
 
 
 def find_wrapping(t: Samples, y: Samples) -> Wrapping | None:
@@ -45,8 +44,7 @@ def find_wrapping(t: Samples, y: Samples) -> Wrapping | None:
     hovers = is_usual and alike.sum() > 1 and _is_at_limits(y, usual)
     if not hovers and np.mean(np.array(is_crossing)[alike]) < 0.25:
         return None
-    count = int((np.abs(np.abs(steps) / modulus - 1) < 0.5).sum())
-    return Wrapping(usual if is_usual else modulus, int(jumps[alike][0]) + 1, count)
+    return Wrapping(usual if is_usual else modulus, int(jumps[alike][0]) + 1)
 
 
 def _goes_on(y: Samples, k: int, span: float) -> bool:
