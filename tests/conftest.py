@@ -11,6 +11,8 @@ from helpers import ROOT
 import jaxobs as jo
 
 os.environ["MPLBACKEND"] = "agg"
+# The workers have a core each, so compiling in parallel only adds work.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 jo.configure(cpu_devices=2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -41,17 +43,20 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listener)
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _compilation(request):
+@pytest.fixture(autouse=True)
+def _optimisation(request):
     # Most tests spend their time compiling, so only those with long runs get optimised code.
-    long_runs = request.path.stem in (
-        "test_manual",
+    long_runs = request.node.get_closest_marker("long_runs") or request.path.stem in (
         "test_sinusoid",
         "test_high_gain",
         "test_sweep",
         "test_checkpoints",  # It compares with other processes, which round as optimised code does.
     )
     jax.config.update("jax_disable_most_optimizations", not long_runs)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _compilations_released():
     yield
     # Each compiled program holds memory maps, and a process may have only so many.
     jax.clear_caches()

@@ -40,7 +40,13 @@ def test_study(study, monkeypatch):
     assert rows and [row for row in rows if not row.met] == []
 
 
-@pytest.mark.parametrize("name", sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"cluster"}))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.long_runs] * (name == "pendulum_model"))
+        for name in sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"cluster"})
+    ],
+)
 def test_example(name, run_example, request, tmp_path):
     printed, measured = EXAMPLES[name]
     arguments = [request.getfixturevalue("data") / measured] if measured else []

@@ -176,6 +176,7 @@ def test_noise_does_not_bias_a_tone(rate, tone, size, band, narrow):
 @pytest.mark.parametrize(
     ("rate", "hertz", "size", "drift"), [(500, 59.98, 1e-6, 0), (2000, 47, 1, 0.02)]
 )
+@pytest.mark.long_runs
 def test_a_faint_hum(rate, hertz, size, drift):
     t, rng = np.arange(15_000) / rate, np.random.default_rng(rate)
     beats = np.cumsum(rng.uniform(0.85, 1.15, 35))
@@ -217,6 +218,7 @@ def test_a_tone_outside_its_band():
 
 @pytest.mark.filterwarnings("ignore:On the held-out data")
 @pytest.mark.parametrize(("period", "size", "seed"), [(240.0, 1.0, 0), (0.3, 1e-3, 1)])
+@pytest.mark.long_runs
 def test_period_and_poles_together(period, size, seed):
     rng = np.random.default_rng(seed)
     phase = np.cumsum(rng.uniform(0.7, 1.3, 500)) / 120
