@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 import jaxobs as jo
 
 CHAIN = jo.HighGainObserver(jo.TriangularPlant(2), 10.0)
-THETAS = np.geomspace(5, 1400, 120)
+THETAS = np.geomspace(5, 1000, 120)
 
 
 def errors(y: np.ndarray, truth: np.ndarray) -> list[float]:
