@@ -65,7 +65,7 @@ def _falsely_stamped(log: Log, survey: Survey) -> int | None:
     """The first row inside a burst, if y runs smoothly from row to row and not in time."""
     intervals, steps = np.diff(survey.t), np.diff(survey.y)
     is_short = intervals < (log.dt or 0) / _BURST
-    if not 0.4 < is_short.mean() < 1 or len(steps) < 20:
+    if len(steps) < 20 or not 0.4 < is_short.mean() < 1:
         return None
     # With true stamps, the steps within a burst are only noise, whichever way the signal is going.
     burst = np.cumsum(~is_short)
