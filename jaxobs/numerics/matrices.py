@@ -1,11 +1,14 @@
 """Matrix functions that stay accurate on badly scaled matrices, and differentiable."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int
 
 from .arrays import Array, ArrayLike
@@ -140,9 +143,26 @@ def product(A: Float[Array, "a b"], B: Float[Array, " b *c"]) -> Float[Array, " 
     """A @ B for use in loops. Small sizes become sums of scaled columns, which XLA fuses."""
     if not 0 < A.shape[1] <= 8 or len(A) > 16:
         return jnp.matmul(A, B, precision="highest")
+    return _by_columns(A, B)
+
+
+@jax.custom_jvp
+@functools.partial(jax.jit, inline=True)
+def _by_columns(A: Float[Array, "a b"], B: Float[Array, " b *c"]) -> Float[Array, " a *c"]:
     columns = A.T if B.ndim == 1 else A.T[:, :, None]
     terms = [columns[k] * (B[k] if B.ndim == 1 else B[k : k + 1]) for k in range(len(B))]
     return sum(terms[1:], terms[0])
+
+
+# Differentiated column by column, it would take twice as long to compile.
+@functools.partial(_by_columns.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (A, B), (dA, dB) = primals, tangents
+    pairs = [pair for pair, d in (((dA, B), dA), ((A, dB), dB)) if not isinstance(d, SymbolicZero)]
+    terms = [
+        (a * b[None] if b.ndim == 1 else a[:, :, None] * b[None]).sum(axis=1) for a, b in pairs
+    ]
+    return _by_columns(A, B), sum(terms[1:], terms[0])
 
 
 def spectral_radius_bound(A: Float[Array, "n n"]) -> Float[Array, ""]:
