@@ -147,6 +147,10 @@ class AbstractObserver(eqx.Module):
         """What `diagnose` needs to know of it."""
         return {}
 
+    def _as_in_format_1(self) -> "AbstractObserver":
+        """The observer that the same arguments gave when files and checkpoints had format 1."""
+        return self
+
     def _smoother(self) -> "AbstractSmoother | None":
         return None
 

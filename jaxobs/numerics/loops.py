@@ -33,6 +33,11 @@ def without_rings(carry: PyTree) -> PyTree:
     return jax.tree.map(lambda a: None if _is_ring(a) else a, carry, is_leaf=_is_ring)
 
 
+def with_rings(small: PyTree, carry: PyTree) -> PyTree:
+    """`small`, which is `without_rings`, with those of `carry`."""
+    return jax.tree.map(lambda a, b: a if _is_ring(a) else b, carry, small, is_leaf=_is_ring)
+
+
 def _is_ring(node: Any) -> bool:
     return getattr(node, "_is_ring", False)
 
@@ -84,6 +89,11 @@ def scan_in_blocks(
     outputs = scan(block, carry, jax.tree.map(split, inputs))[1]
     kept = slice(extra, None) if reverse else slice(length)
     return jax.tree.map(lambda a: a.reshape(blocks * width, *a.shape[2:])[kept], outputs)
+
+
+def recomputed(function: Callable[[], T]) -> T:
+    """`function()`, which the reverse pass works out again: cheaper than storing many scalars."""
+    return jax.checkpoint(function, prevent_cse=False)()
 
 
 def replaced_if(condition: Array, rare: Callable[[PyTree], PyTree], y: PyTree) -> PyTree:

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray, UInt32
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
-from ..errors import NoObserverError, UnstableError
+from ..errors import NoObserverError, UnstableError, warn
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart, initial_estimate
 from ..numerics.arrays import Array, ArrayLike
@@ -87,6 +87,7 @@ def sweep(
         [0.1, 0.3]
     """
     sampling, runs = admit_scenario(observer, scenario, solver), count(runs, "runs")
+    observer = _as_in_checkpoint(observer, checkpoint)
     axes = {name: _axis(name, values) for name, values in (grid or {}).items()}
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     unstable = np.array([_is_unstable(observer, point, float(sampling.dt)) for point in points])
@@ -115,6 +116,20 @@ def sweep(
         values[:, unstable] = np.inf
         measures[name] = np.moveaxis(values, 0, 1).reshape(*shape, runs, *values.shape[2:])
     return Sweep(plan, axes, measures)
+
+
+def _as_in_checkpoint(observer: AbstractObserver, folder: PathLike | None) -> AbstractObserver:
+    """A format 1 checkpoint goes on with the law that made its runs."""
+    if folder is None or (earlier := observer._as_in_format_1()) is observer:
+        return observer
+    if not from_first_process(np.array(format_1_key(folder) is not None)):
+        return observer
+    warn(
+        f"The checkpoint {folder} was begun by an earlier release, so it is finished with that "
+        "release's law, as with unbiased=False. Choose another folder for the present law.",
+        UserWarning,
+    )
+    return earlier
 
 
 def _key_words(key: PRNGKeyArray | int, folder: PathLike | None) -> UInt32[np.ndarray, " 2"]:

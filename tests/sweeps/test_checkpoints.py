@@ -132,6 +132,19 @@ def test_a_format_1_checkpoint_keeps_the_noise_that_float32_gave_its_seed(tmp_pa
     assert_allclose(resumed.rmse_x, np.load(folder / "runs-0000000000.npz")["rmse_x"][:, 0], 1e-5)
 
 
+def test_a_format_1_checkpoint_of_a_tone_is_finished_with_the_law_that_began_it(tmp_path):
+    folder = shutil.copytree(SAVED / "checkpoint-v1-sinusoid", tmp_path / "folder")
+    plant = jo.OutputFeedbackPlant((1.0,), lambda y: -y * np.ones(1))
+    noisy = jo.Scenario(plant, np.arange(600) * 0.05, d=jax.numpy.sin, noise=0.05)
+    observer, saved = (
+        jo.SinusoidObserver(plant, band=(0.8, 3), filters=(-2 + 3j, -2 - 3j)),
+        np.load(max(folder.glob("runs-*"))),
+    )
+    with pytest.warns(UserWarning, match="unbiased=False"):
+        resumed = jo.sweep(observer, noisy, 0, 4, skip=25, checkpoint=folder)
+    assert_allclose(resumed.rmse_d, saved["rmse_d"][:, 0], 1e-5)
+
+
 KILLED = """
 import sys, numpy as np, jaxobs as jo
 from jaxobs.sweeps import schedule

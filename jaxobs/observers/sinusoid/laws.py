@@ -10,11 +10,12 @@ from jaxtyping import Float
 
 from ...interface.samples import Sample
 from ...numerics.arrays import Array
+from ...numerics.loops import recomputed
 from ...numerics.matrices import from_roots, product, solve_small, spectral_radius_bound
 from ...numerics.precision import epsilon, tiny
 from .exosystem import Row, trapezoid
-from .settings import spread_over
-from .unbiasing import Lock
+from .settings import spread_over, unit_of
+from .unbiasing import Lock, LockedLoop
 
 
 class _Regression(NamedTuple):
@@ -41,10 +42,13 @@ class LeastSquaresLaw(eqx.Module):
     prior: Row
     basis: Float[Array, "tones s"]
     band: tuple[float, float] = eqx.field(static=True)
-    unbiased: bool = eqx.field(static=True)
+    # None for plain least squares.
+    loop: LockedLoop | None
 
-    def __init__(self, poly: Row, band: tuple[float, float], memory: Array, unbiased: bool) -> None:
-        unit, (count, bias) = float(np.sqrt(band[0] * band[1])), divmod(len(poly), 2)
+    def __init__(
+        self, poly: Row, band: tuple[float, float], memory: Array, loop: LockedLoop | None
+    ) -> None:
+        unit, (count, bias) = unit_of(band), divmod(len(poly), 2)
         guesses = spread_over(band, count) / unit
 
         def rising(tones: Array) -> Array:
@@ -52,23 +56,24 @@ class LeastSquaresLaw(eqx.Module):
             return np.append(from_roots(roots)[::-1], 1.0)
 
         self.poly, self.unit, self.memory = poly, unit, memory
-        self.band, self.unbiased = band, unbiased
+        self.band, self.loop = band, loop
         self.prior = jnp.asarray(rising(guesses)[:-1])
         others = (np.delete(guesses, k) for k in range(len(guesses)))
         self.basis = jnp.stack([np.append(rising(tones), 0.0) for tones in others])
 
     def start(self) -> _Regression:
         tones = len(self.basis)
-        more = (
-            (jnp.zeros(()), Lock.at(spread_over(self.band, tones)))
-            if self.unbiased
-            else (None, None)
-        )
+        more = (None, None) if self.loop is None else (jnp.zeros(()), self.loop.start())
         return _Regression(
             jnp.zeros_like(self.prior), jnp.zeros((tones, tones + 1)), self.prior, *more
         )
 
     def flow(
+        self, state: _Regression, sample: Sample, v: tuple[Array, Array], trust: Array
+    ) -> _Regression:
+        return recomputed(lambda: self._fitted(state, sample, v, trust))
+
+    def _fitted(
         self, state: _Regression, sample: Sample, v: tuple[Array, Array], trust: Array
     ) -> _Regression:
         moved, reach = trapezoid(state.xi, self.poly, sample.dt * self.unit, v[0])
@@ -83,21 +88,19 @@ class LeastSquaresLaw(eqx.Module):
             normal + 30 * epsilon() ** 0.9 * jnp.eye(tones), information[:, tones] * scale
         )
         model = self.prior + product(self.basis.T, weights * scale)
-        if state.lock is None or state.square is None:
+        if self.loop is None or state.lock is None or state.square is None:
             return _Regression(xi, information, model, None, None)
         square = state.square * kept + trust * sample.samples * terms[-1] ** 2
         residual = square - (weights * scale * information[:, tones]).sum()
         # What the fit leaves, beside what a relative change of one in each ω² would leave.
         squares = (spread_over(self.band, tones) / self.unit) ** 2
-        effect = (
+        effects = (
             jnp.diagonal(information) * jnp.maximum(squares + weights * scale, squares / 100) ** 2
         )
-        bias = jnp.where(effect.min() > 0, residual, 0.0) / jnp.where(
-            effect.min() > 0, effect.min(), 1.0
-        )
-        lock = state.lock.after(v[1], sample, self.memory, self.band, len(xi) % 2 == 1)
-        model = lock.blended(model, bias, self.memory, sample.sampling.dt, self.unit)
-        return _Regression(xi, information, model, square, lock)
+        is_seen = effects.min() > 0
+        bias = is_seen * residual / jnp.where(is_seen, effects.min(), 1.0)
+        lock = self.loop.after(state.lock, v[1], sample, has_offset=len(xi) % 2 == 1)
+        return _Regression(xi, information, self.loop.blended(lock, model, bias), square, lock)
 
     def phase(self, state: _Regression) -> tuple[Row, Row]:
         return state.xi, state.model

@@ -5,7 +5,8 @@ then its oscillator divided by the filter's response. Such slow oscillators woul
 by themselves, so a comb of fixed ones watches the whole band, and moves them to its peaks.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -58,7 +59,7 @@ class Heard(NamedTuple):
     band_error: Float[Array, ""]
 
 
-class NarrowLaw(eqx.Module):
+class Narrowband(eqx.Module):
     memory: Float[Array, ""]
     dt: Float[Array, ""]
     # Each section's denominator, in `_unit`s of the warped frequency. Its numerator is width · s.
@@ -66,10 +67,10 @@ class NarrowLaw(eqx.Module):
     width: Float[Array, ""]
     unit: Float[Array, ""]
     band: tuple[float, float] = eqx.field(static=True)
-    tones: int = eqx.field(static=True)
+    count: int = eqx.field(static=True)
 
     def __init__(self, band: tuple[float, float], tones: int, memory: Array, dt: Array) -> None:
-        self.band, self.tones, self.memory, self.dt = band, tones, memory, dt
+        self.band, self.count, self.memory, self.dt = band, tones, memory, dt
         low, high = self._warped(np.array(band))
         self.unit = jnp.sqrt(low * high)
         self.width = (high - low) / self.unit
@@ -82,8 +83,8 @@ class NarrowLaw(eqx.Module):
     def cycle(self) -> float:
         return 2 * np.pi / (self.band[1] - self.band[0])
 
-    def start(self) -> Heard:
-        zero, tones = jnp.zeros(()), Oscillators.at(self._spread(self.tones))
+    def start(self, x0: Array) -> Heard:
+        zero, tones = jnp.zeros(()), Oscillators.at(self._spread(self.count))
         comb = Oscillators.at(self._spread(_TEETH))
         return Heard(
             sections=jnp.zeros((2, 2)),
@@ -97,7 +98,7 @@ class NarrowLaw(eqx.Module):
             **dict.fromkeys(("recent", "usual", "age", "band_error"), zero),
         )
 
-    def flow(self, state: Heard, sample: Sample) -> Heard:
+    def flow(self, state: Heard, sample: Sample, plant: Any) -> Heard:
         """All that does not need the sample."""
         dt, has_started = sample.dt, state.elapsed > 0
         # A slope carries the rest over a few lost samples, and no further.
@@ -133,7 +134,7 @@ class NarrowLaw(eqx.Module):
             missing_for=jnp.where(present, 0.0, state.missing_for),
         )
 
-    def readout(self, state: Heard) -> Estimate:
+    def readout(self, state: Heard, plant: Any) -> Estimate:
         order = jnp.argsort(state.oscillators.frequencies)
         tones = self._tones(state.oscillators)[order]
         extra = {
@@ -143,6 +144,12 @@ class NarrowLaw(eqx.Module):
         }
         valid = state.elapsed > 2 * _RINGING * self.cycle
         return Estimate(output_disturbance=jnp.real(tones).sum()[None], valid=valid, extra=extra)
+
+    def tones(self, row: Estimate) -> tuple[Estimate, Array]:
+        """The row, and the tones' phasors."""
+        extra = dict(row.extra)
+        phasors = extra.pop("_phasors")
+        return dataclasses.replace(row, extra=extra), phasors
 
     def _filtered(self, state: Heard, y: Array, dt: Array) -> tuple[Heard, Array]:
         sections, inputs = [], []
@@ -156,7 +163,7 @@ class NarrowLaw(eqx.Module):
         def share(seconds: Array | float) -> Array:
             """Of one sample in a mean over so long, or over all that there has been."""
             span = jnp.minimum(seconds, state.elapsed / 2 + self.cycle / 2)
-            return present * jnp.minimum(self.dt / span, _MOST_GAIN / self.tones)
+            return present * jnp.minimum(self.dt / span, _MOST_GAIN / self.count)
 
         error = v - state.oscillators.real.sum()
         recent = state.recent + share(self.cycle / 4) * (error**2 - state.recent)
@@ -207,7 +214,7 @@ class NarrowLaw(eqx.Module):
         loudness, beside = (is_near * heard[None]).max(axis=1), jnp.pad(heard, 1)
         is_peak = (heard >= beside[:-2]) & (heard >= beside[2:])
         free = heard * (is_peak & ~is_near.any(axis=0))
-        moves = (np.arange(self.tones) == loudness.argmin()) & (free.max() > _LOUDER * loudness)
+        moves = (np.arange(self.count) == loudness.argmin()) & (free.max() > _LOUDER * loudness)
         tooth = jax.tree.map(lambda part: part[free.argmax()], comb)
         return select(moves, tooth, tones), jnp.where(moves, free.max(), powers)
 

@@ -1,7 +1,7 @@
-"""The sinusoid observer's parameters, and its handling of samples."""
+"""The sinusoid observer's parameters, and the design that they give."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,28 +23,12 @@ from ..parts.error_dynamics import decay_rate
 from ..parts.linear_flow import LinearFlow
 from . import equations, exosystem, settings
 from .laws import GradientLaw, LeastSquaresLaw
-from .narrow import DEFAULT_MEMORY, MEMORY_RANGE, NarrowLaw
-from .settling import TIME_CONSTANTS, Settling
+from .narrow import DEFAULT_MEMORY, MEMORY_RANGE, Narrowband
+from .settling import TIME_CONSTANTS
+from .unbiasing import LockedLoop
+from .wideband import Wideband
 
-# The guard on B(Fₒ)⁻¹ decays by this many nepers while the filters settle.
-_GUARD_DECAY = 48
-
-
-class _Design(NamedTuple):
-    law: LeastSquaresLaw | GradientLaw
-    plant_filter: LinearFlow | None
-    # The seconds that the filters' transient takes to die away.
-    settling_time: Float[Array, ""]
-    dt: Float[Array, ""]
-
-
-class _Carry(NamedTuple):
-    p: Float[Array, " n"]
-    learned: Any
-    y: Float[Array, ""]
-    expected: Float[Array, ""]
-    settling: Settling
-    guard: Float[Array, ""]
+_Design = Wideband | Narrowband
 
 
 class SinusoidObserver(AbstractObserver):
@@ -162,7 +146,7 @@ class SinusoidObserver(AbstractObserver):
         )
         self.k = None
         if plant is not None:
-            k = -from_roots(np.full(plant.states, -self._unit)) if k is None else k
+            k = -from_roots(np.full(plant.states, -settings.unit_of(self.band))) if k is None else k
             self.k = vector(k, "k", plant.states)
 
     def check(self, dt: float | None = None) -> None:
@@ -207,149 +191,79 @@ class SinusoidObserver(AbstractObserver):
             return ("memory",)
         return ("memory", "filters") if self.gamma is None else ("gamma",)
 
-    def design(self, sampling: Sampling) -> _Design | NarrowLaw:
+    def design(self, sampling: Sampling) -> _Design:
         if self.narrow:
-            return NarrowLaw(self.band, self.tones, cast(Array, self.memory), sampling.dt)
-        unit, plant_filter = self._unit, None
-        if self.filters is None:
-            assert self.F is not None and self.G is not None and self.gamma is not None
-            law = GradientLaw(self.F, self.G, self.gamma, unit)
-            slowest = law.poly[1] / law.poly[0] / unit
-        else:
-            is_warped = self.unbiased and self.gamma is None
-            poles = exosystem.prewarped(self.filters, sampling.dt) if is_warped else self.filters
-            poly = from_roots(poles / unit)[::-1]
-            # The more the filters attenuate the band, the longer their transient outweighs it.
-            attenuation = jnp.log1p((self.band[1] / jnp.abs(self.filters)) ** 2).sum() / 2
-            slowest = (
-                (jnp.real(self.filters) ** -4).sum() ** 0.25 * (8 + attenuation) / TIME_CONSTANTS
-            )
-            if self.gamma is None:
-                law = LeastSquaresLaw(poly, self.band, cast(Array, self.memory), self.unbiased)
-            else:
-                F = unit * jnp.eye(len(poly), k=1).at[-1].set(-poly)
-                law = GradientLaw(F, unit * jnp.eye(len(poly))[-1], self.gamma, unit)
+            return Narrowband(self.band, self.tones, cast(Array, self.memory), sampling.dt)
+        (law, slowest), plant_filter = self._law(sampling.dt), None
         if self.k is not None:
             A = equations.filter_matrix(self.k)
             plant_filter = LinearFlow(A, jnp.eye(len(A)), sampling.dt)
             # The ratio of the last two coefficients is the sum of the time constants.
             coefficients = jnp.append(-1.0, self.k)
             slowest = jnp.hypot(slowest, 0.7 * coefficients[-2] / coefficients[-1])
-        return _Design(law, plant_filter, TIME_CONSTANTS * slowest, sampling.dt)
+        return Wideband(law, self.k, plant_filter, TIME_CONSTANTS * slowest, sampling.dt, self.band)
 
-    def start(self, design: _Design | NarrowLaw, x0: Float[Array, " n"]) -> Any:
-        if isinstance(design, NarrowLaw):
-            return design.start()
-        zero = jnp.zeros(())
-        y = zero if self.plant is None else x0[0]
-        return _Carry(x0, design.law.start(), y, y, Settling(zero, zero, zero), jnp.ones(()))
+    def start(self, design: _Design, x0: Float[Array, " n"]) -> Any:
+        return design.start(x0)
 
-    def flow(self, design: _Design | NarrowLaw, carry: Any, sample: Sample) -> Any:
-        if isinstance(design, NarrowLaw):
-            return design.flow(carry, sample)
-        # Nothing is known of a gap, so it is crossed as one sample and the filters settle anew.
-        span = sample.shortened_after_gap()
-        v_start = equations.residual(carry.p, carry.y)
-        v_expected = self._expected_residual(design, carry, v_start, span.dt)
-        held = self._filtered(design, carry, span, carry.y)
-        expected = v_expected if self.plant is None else held[0] - v_expected
-        y = jnp.where(sample.present[0], sample.y[0], expected)
-        p = self._filtered(design, carry, span, y)
-        v = equations.residual(p, y)
+    def flow(self, design: _Design, carry: Any, sample: Sample) -> Any:
+        return design.flow(carry, sample, self.plant)
 
-        settling = carry.settling.after(v, sample, self.band, design.settling_time)
-        trust = settling.trust(design.settling_time) if self.gamma is None else 1.0
-        learned = design.law.flow(carry.learned, span, (v_start, v), sample.present[0] * trust)
-        guard = carry.guard * jnp.exp(-_GUARD_DECAY * sample.dt / design.settling_time)
-        return _Carry(p, learned, y, expected, settling, guard)
+    def predict(self, design: _Design, carry: Any, sample: Sample) -> Float[Array, " 1"]:
+        return design.predict(carry)[None]
 
-    def predict(
-        self, design: _Design | NarrowLaw, carry: Any, sample: Sample
-    ) -> Float[Array, " 1"]:
-        if isinstance(design, NarrowLaw):
-            return design.predict(carry)[None]
-        return carry.expected[None]
+    def jump(self, design: _Design, carry: Any, sample: Sample) -> Any:
+        return design.jump(carry, sample)
 
-    def jump(self, design: _Design | NarrowLaw, carry: Any, sample: Sample) -> Any:
-        if isinstance(design, NarrowLaw):
-            return design.jump(carry, sample)
-        present, settling = sample.present[0], carry.settling
-        settling = settling._replace(missing_for=jnp.where(present, 0.0, settling.missing_for))
-        return carry._replace(y=jnp.where(present, sample.y[0], carry.y), settling=settling)
+    def readout(self, design: _Design, carry: Any, sample: Sample) -> Estimate:
+        return design.readout(carry, self.plant)
 
-    def readout(self, design: _Design | NarrowLaw, carry: Any, sample: Sample) -> Estimate:
-        if isinstance(design, NarrowLaw):
-            return design.readout(carry)
-        xi, model = design.law.phase(carry.learned)
-        row, extra = design.law.poly - model, {}
-        x = d = hum = None
-        if self.plant is not None and self.k is not None:
-            offset, row = equations.inverted_filter(
-                self.plant, self.k, self._unit, row, model, xi, carry.guard
-            )
-            x = carry.p - offset
-        total = (row * xi).sum()
-        if self.bias:
-            extra["bias"] = exosystem.part_at(jnp.zeros(1), row, model, xi)
-        if self.plant is None:
-            hum = total[None] - extra.get("bias", 0.0)
-        else:
-            d = total[None]
-        if self.gamma is not None:
-            extra["psi"] = carry.learned.psi
-        valid = carry.settling.is_over(design.settling_time) | (self.gamma is not None)
-        extra["_modal"] = (row, model, xi)
-        return Estimate(x=x, d=d, output_disturbance=hum, valid=valid, extra=extra)
+    def finish(self, design: _Design, row: Estimate) -> Estimate:
+        row, phasors = design.tones(row)
+        polar = {"amplitudes": jnp.abs(phasors), "phases": jnp.angle(phasors)}
+        return dataclasses.replace(row, extra=row.extra | polar)
 
-    def finish(self, design: _Design | NarrowLaw, row: Estimate) -> Estimate:
-        extra = dict(row.extra)
-        if isinstance(design, NarrowLaw):
-            phasors = extra.pop("_phasors")
-        else:
-            signal, model, xi = extra.pop("_modal")
-            found = exosystem.frequencies_of(model)
-            phasors, found = (
-                2j * exosystem.part_at(1j * found, signal, model, xi),
-                found * self._unit,
-            )
-            extra["frequencies"] = (
-                exosystem.unwarp(found, design.dt) if self.gamma is None else found
-            )
-        extra.update(amplitudes=jnp.abs(phasors), phases=jnp.angle(phasors))
-        return dataclasses.replace(row, extra=extra)
+    def _law(self, dt: Array) -> tuple[LeastSquaresLaw | GradientLaw, Array]:
+        """With the time constant of its filters' transient."""
+        unit = settings.unit_of(self.band)
+        if self.filters is None:
+            assert self.F is not None and self.G is not None and self.gamma is not None
+            law = GradientLaw(self.F, self.G, self.gamma, unit)
+            return law, law.poly[1] / law.poly[0] / unit
+        is_warped = self.unbiased and self.gamma is None
+        poles = exosystem.prewarped(self.filters, dt) if is_warped else self.filters
+        poly = from_roots(poles / unit)[::-1]
+        # The more the filters attenuate the band, the longer their transient outweighs it.
+        attenuation = jnp.log1p((self.band[1] / jnp.abs(self.filters)) ** 2).sum() / 2
+        slowest = (jnp.real(self.filters) ** -4).sum() ** 0.25 * (8 + attenuation) / TIME_CONSTANTS
+        if self.gamma is None:
+            memory = cast(Array, self.memory)
+            loop = LockedLoop.of(self.band, self.tones, memory, dt) if self.unbiased else None
+            return LeastSquaresLaw(poly, self.band, memory, loop), slowest
+        F = unit * jnp.eye(len(poly), k=1).at[-1].set(-poly)
+        return GradientLaw(F, unit * jnp.eye(len(poly))[-1], self.gamma, unit), slowest
 
     @property
     def _cycle_of_width(self) -> float:
         return 2 * np.pi / (self.band[1] - self.band[0])
 
     @property
-    def _unit(self) -> float:
-        """The frequency that counts as one, so that the time scale does not matter."""
-        return float(np.sqrt(self.band[0] * self.band[1]))
+    def _is_faster_if_regular(self) -> bool:
+        """A missing sample is filled from the model, so each step would wait for the last fit."""
+        return not self.narrow and self.gamma is None
 
-    def _expected_residual(self, design: _Design, carry: _Carry, v: Array, dt: Array) -> Array:
-        """The next v that the model would fit exactly."""
-        xi, model = design.law.phase(carry.learned)
-        psi = design.law.poly - model
-        moved, reach = exosystem.trapezoid(xi, design.law.poly, dt * self._unit, v)
-        expected = (psi * moved).sum() / jnp.maximum(1 - (psi * reach).sum(), 1e-3)
-        return carry.settling.limited(expected)
-
-    def _filtered(self, design: _Design, carry: _Carry, sample: Sample, y: Array) -> Array:
-        """p, after the interval that ends at `y`."""
-        plant, k = self.plant, self.k
-        if plant is None or k is None or design.plant_filter is None:
-            return carry.p
-        start = equations.filter_drive(plant, k, carry.y, sample.u)
-        end = equations.filter_drive(plant, k, y, sample.u_end)
-        return design.plant_filter.across(sample, carry.p, start, end)
+    def _as_in_format_1(self) -> "SinusoidObserver":
+        if self.narrow or self.gamma is not None or not self.unbiased:
+            return self
+        arguments = {name: getattr(self, name) for name in self._saved}
+        return SinusoidObserver(**arguments | {"unbiased": False})
 
     def _hints(self) -> dict[str, Array]:
         return {"band": np.array(self.band), "narrow": np.array(self.narrow)}
 
     def _operating_limits(self, design: Any, sampling: Sampling, x0: Array) -> Limits:
         is_sampled = self.band[1] * sampling.dt <= np.pi * (1 + 1e-6)
-        if isinstance(design, NarrowLaw):
+        if isinstance(design, Narrowband):
             return Limits(is_sampled & (design.memory > 0), CoastingLimit.of(1 / design.memory))
         rate = (
             decay_rate(cast(Array, self.F))

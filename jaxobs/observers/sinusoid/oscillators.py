@@ -35,13 +35,17 @@ class Oscillators(NamedTuple):
         return self.real**2 + self.imag**2
 
     def turned(self, dt: Array) -> "Oscillators":
-        cos, sin = jnp.cos(self.frequencies * dt), jnp.sin(self.frequencies * dt)
+        return self.rotated(jnp.cos(self.frequencies * dt), jnp.sin(self.frequencies * dt))
+
+    def rotated(self, cos: Array, sin: Array) -> "Oscillators":
         return self._replace(
             real=cos * self.real - sin * self.imag, imag=sin * self.real + cos * self.imag
         )
 
-    def corrected(self, push: Array, memory: Array, powers: Array, limits: tuple) -> "Oscillators":
+    def turn_from(self, push: Array, powers: Array) -> Float[Array, " tones"]:
         """`push` is 2 g e, and `powers` are the phasors' recent squared sizes."""
-        turn = -self.imag * push / (powers + tiny())
-        frequencies = jnp.clip(self.frequencies + turn / memory, *limits)
+        return -self.imag * push / (powers + tiny())
+
+    def corrected(self, push: Array, memory: Array, powers: Array, limits: tuple) -> "Oscillators":
+        frequencies = jnp.clip(self.frequencies + self.turn_from(push, powers) / memory, *limits)
         return Oscillators(self.real + push, self.imag, frequencies)

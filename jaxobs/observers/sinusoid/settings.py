@@ -21,6 +21,11 @@ def checked_band(band: ArrayLike) -> tuple[float, float]:
     return float(edges[0]), float(edges[1])
 
 
+def unit_of(band: tuple[float, float]) -> float:
+    """The frequency that counts as one, so that the time scale does not matter."""
+    return float(np.sqrt(band[0] * band[1]))
+
+
 def spread_over(band: tuple[float, float], points: int) -> Float[Array, " points"]:
     """The middles of equal parts of the band, on a log scale."""
     return np.geomspace(*band, 2 * points + 1)[1::2]

@@ -16,6 +16,7 @@ from ...numerics.arrays import Array
 from ...numerics.precision import tiny
 from .exosystem import Row
 from .oscillators import Oscillators
+from .settings import spread_over, unit_of
 
 # A phasor forgets this many times faster than its frequency, which damps the loop well.
 _PHASOR_SPEED = 2.5
@@ -30,49 +31,72 @@ _BEYOND_BAND, _OF_NYQUIST = 4.0, 0.999
 
 
 class Lock(NamedTuple):
+    # Their frequencies are warped, as tan(ω dt / 2), so that a step needs no trigonometry.
     oscillators: Oscillators
     offset: Float[Array, ""]
     # Recent means of the phasors' squared sizes, and of the squared error.
     powers: Float[Array, " tones"]
     error: Float[Array, ""]
 
+
+class LockedLoop(NamedTuple):
+    """The constants of a `Lock`."""
+
+    gain: Float[Array, ""]
+    # The lowest and the highest warped frequency, and those to start from.
+    limits: Float[Array, " 2"]
+    guesses: Float[Array, " tones"]
+    # The fit's memory in samples, and the factor from warped frequencies to the fit's.
+    samples: Float[Array, ""]
+    to_model: Float[Array, ""]
+
     @staticmethod
-    def at(frequencies: Float[Array, " tones"]) -> "Lock":
-        zero = jnp.zeros(())
-        return Lock(Oscillators.at(frequencies), zero, jnp.zeros(len(frequencies)), zero)
+    def of(band: tuple[float, float], tones: int, memory: Array, dt: Array) -> "LockedLoop":
+        def warped(frequencies: Array) -> Array:
+            return jnp.tan(jnp.minimum(frequencies * dt, _OF_NYQUIST * np.pi) / 2)
 
-    def after(
-        self, v: Array, sample: Sample, memory: Array, band: tuple[float, float], bias: bool
-    ) -> "Lock":
-        ahead, dt = self.oscillators.turned(sample.dt), sample.sampling.dt
-        gain = jnp.minimum(_PHASOR_SPEED * dt / memory, _MOST_GAIN / len(self.powers))
-        memory, gain = _PHASOR_SPEED * dt / gain, gain * sample.present[0]
-        offset = jnp.where(self.error > 0, self.offset, v) * bias
+        return LockedLoop(
+            gain=jnp.minimum(_PHASOR_SPEED * dt / memory, _MOST_GAIN / tones),
+            limits=warped(np.array([band[0] / _BEYOND_BAND, band[1] * _BEYOND_BAND])),
+            guesses=warped(spread_over(band, tones)),
+            samples=memory / dt,
+            to_model=2 / (dt * unit_of(band)),
+        )
+
+    def start(self) -> Lock:
+        zero, oscillators = jnp.zeros(()), Oscillators.at(self.guesses)
+        return Lock(oscillators, zero, oscillators.real, zero)
+
+    def after(self, lock: Lock, v: Array, sample: Sample, has_offset: bool) -> Lock:
+        warped, gain = lock.oscillators.frequencies, self.gain * sample.present[0]
+        half = warped if sample.nominal else jnp.tan(jnp.arctan(warped) * sample.samples)
+        twice_cos_squared = 2 / (1 + half**2)
+        ahead = lock.oscillators.rotated(twice_cos_squared - 1, twice_cos_squared * half)
+        offset = jnp.where(lock.error > 0, lock.offset, v) if has_offset else jnp.zeros(())
         error = v - ahead.real.sum() - offset
-        powers = self.powers + gain * (ahead.powers + (2 * gain * error) ** 2 - self.powers)
-        limits = (
-            band[0] / _BEYOND_BAND,
-            jnp.minimum(band[1] * _BEYOND_BAND, _OF_NYQUIST * np.pi / dt),
-        )
+        push = 2 * gain * error
+        powers = lock.powers + gain * (ahead.powers + push**2 - lock.powers)
+        # The tangent of a sum of angles, of which this one is small.
+        change = ahead.turn_from(push, powers) * (self.gain / (2 * _PHASOR_SPEED))
+        warped = (warped + change) / jnp.maximum(1 - warped * change, 0.5)
         return Lock(
-            ahead.corrected(2 * gain * error, memory, powers, limits),
-            offset + gain * error,
+            Oscillators(ahead.real + push, ahead.imag, jnp.clip(warped, *self.limits)),
+            offset + gain * error if has_offset else offset,
             powers,
-            self.error + gain * (error**2 + tiny() - self.error),
+            lock.error + gain * (error**2 + tiny() - lock.error),
         )
 
-    def blended(self, fitted: Row, bias: Array, memory: Array, step: Array, unit: float) -> Row:
+    def blended(self, lock: Lock, fitted: Row, bias: Array) -> Row:
         """The model to use, given the `fitted` one and its relative `bias`."""
-        warped = 2 / (step * unit) * jnp.tan(self.oscillators.frequencies * step / 2)
-        model = jnp.eye(len(fitted) + 1)[len(fitted) % 2]
-        for square in warped**2:
+        warped, model = lock.oscillators.frequencies, np.eye(len(fitted) + 1)[len(fitted) % 2]
+        for square in (warped * self.to_model) ** 2:
             model = jnp.roll(model, 2) + square * model
-        explained = 1 - self.error / (self.error + self.powers.sum() / 2 + tiny())
-        share = _rising(bias, *_BIAS) * _rising(explained, *_EXPLAINED)
-        share *= _rising(memory * self.oscillators.frequencies.min() / (2 * np.pi), *_CYCLES)
+        explained = 1 - lock.error / (lock.error + lock.powers.sum() / 2 + tiny())
+        cycles = self.samples * jnp.minimum(warped.min() / np.pi, 0.5)
+        share = _rising(bias, *_BIAS) * _rising(explained, *_EXPLAINED) * _rising(cycles, *_CYCLES)
         return fitted + share * (model[:-1] - fitted)
 
 
 def _rising(value: Array, low: float, high: float) -> Array:
-    ramp = jnp.clip((value - low) / (high - low), 0.0, 1.0)
+    ramp = jnp.clip((value - low) * (1 / (high - low)), 0.0, 1.0)
     return ramp**2 * (3 - 2 * ramp)
