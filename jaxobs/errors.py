@@ -38,6 +38,10 @@ class AccuracyWarning(UserWarning):
     """
 
 
+class SlowSensorWarning(AccuracyWarning):
+    """Silenced where a finding says the same."""
+
+
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the user's line, however deep in the library this is."""
     ours = ("jaxobs", "equinox", "contextlib")

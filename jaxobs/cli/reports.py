@@ -14,6 +14,7 @@ from ..analysis.findings import Finding, Findings
 from ..analysis.survey import surveys
 from ..data.estimates import Estimate
 from ..data.logs import Log
+from ..errors import SlowSensorWarning
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart
 from ..plants.base import sizes
@@ -60,9 +61,7 @@ def estimate_files(
 ) -> Writers:
     """`findings` are given if they have been printed already."""
     x0, names = first_estimate(options), channel_names(options, log)
-    with warnings.catch_warnings():
-        # A finding says the same.
-        warnings.filterwarnings("ignore", ".*less often than the fastest")
+    with warnings.catch_warnings(action="ignore", category=SlowSensorWarning):
         est = shown = estimate(observer, log, x0)
     skipped = len(log) // 10 if skip is None else log.timeline.samples_in(skip)
     if skip is None and not holds_motion(surveys(log, est._as_taken(log.y)), skipped, len(log)):

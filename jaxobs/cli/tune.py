@@ -3,6 +3,7 @@
 import argparse
 import warnings
 
+from ..errors import SlowSensorWarning
 from ..storage.saving import save
 from ..tuning.tune import tune
 from .observers import described_observer, guarded
@@ -25,9 +26,7 @@ def command(options: argparse.Namespace) -> None:
     observer = guarded(options, described_observer(options, log))
     check_input_is_used(observer, log)
     settings = {"x0": first_estimate(options), "horizon": options.horizon, "loss": options.loss}
-    with warnings.catch_warnings():
-        # A finding says the same.
-        warnings.filterwarnings("ignore", ".*less often than the fastest")
+    with warnings.catch_warnings(action="ignore", category=SlowSensorWarning):
         fit = tune(observer, log, options.params, options.skip, **settings)
     print(as_options(repr(fit)))
     writers = estimate_files(options, fit.observer, log, fit.skip, fit.findings)

@@ -24,9 +24,11 @@ class FirstSample(eqx.Module):
     u: Float[Array, " m"] | None = None
 
     @staticmethod
-    def of_log(y: Float[Array, "samples p"], u: Float[Array, "samples m"]) -> "FirstSample":
-        first = jnp.isnan(y).all(axis=1).argmin()
-        return FirstSample(y[first], u[first])
+    def at(
+        row: Array | int, y: Float[Array, "samples p"], u: Float[Array, "samples m"] | None
+    ) -> "FirstSample":
+        """Knowing the row spares the loop a branch."""
+        return FirstSample(y[row], np.zeros(0) if u is None else u[row])
 
 
 GivenStart = ArrayLike | Literal["auto"] | None

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, PyTree
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS
 from ..numerics.arrays import Array, Flag
-from ..numerics.loops import in_any_run, select_carry, without_rings
+from ..numerics.loops import in_any_run, select_carry, with_rings, without_rings
 from ..numerics.precision import is_single_precision, overflows
 from ..numerics.tracing import frozen
 from ..plants.base import sizes
@@ -136,13 +136,7 @@ def _started_if_first(
         return select_carry(state.first, without_rings(fresh), small)
 
     small = without_rings(state.carry)
-    chosen = jax.lax.cond(in_any_run(state.first), started, lambda: small)
-    return jax.tree.map(
-        lambda new, old: old if new is None else new,
-        chosen,
-        state.carry,
-        is_leaf=lambda n: n is None,
-    )
+    return with_rings(jax.lax.cond(in_any_run(state.first), started, lambda: small), state.carry)
 
 
 def sample_of(observer: "AbstractObserver", sampling: Sampling, feed: Feed, first: Flag) -> Sample:

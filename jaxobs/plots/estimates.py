@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS, Log
+from ..running.admission import require_pair
 from .axes import draw_band, panels, plain, time_axis
 from .marks import mark_holes, mark_spikes
 
@@ -37,7 +38,7 @@ def plot_estimate(
     Returns:
         The axes.
     """
-    _check_pair(estimate, log)
+    require_pair(estimate, log)
     signals = (signals,) if isinstance(signals, str) else signals
     if not set(signals) <= {*SIGNALS, "y"}:
         raise ValueError(f"signals must be among {(*SIGNALS, 'y')}, not {signals}.")
@@ -95,7 +96,7 @@ def plot_residuals(
     Returns:
         The axes.
     """
-    _check_pair(estimate, log)
+    require_pair(estimate, log)
     if estimate.y is None:
         raise ValueError("This observer does not predict y, so it has no residuals.")
     kept = np.asarray(estimate.valid) & (log.t - log.t[0] >= skip)
@@ -115,10 +116,3 @@ def plot_residuals(
     series.legend(handles=series.lines, loc="upper right", fontsize="small")
     correlation.set(xlabel="lag (samples)", ylabel="autocorrelation")
     return axes
-
-
-def _check_pair(estimate: Estimate, log: Log | None) -> None:
-    if not isinstance(estimate, Estimate) or estimate.t is None:
-        raise ValueError("The first argument must be what estimate() returned, and then the log.")
-    if log is not None and not np.array_equal(estimate.t, log.t):
-        raise ValueError("The estimate has other times than this log. Pass the log it came from.")

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import diffrax
 import numpy as np
 
+from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..data.timelines import Timeline, slow_channels, usual_spacing
-from ..errors import warn
+from ..errors import SlowSensorWarning, warn
 from ..interface.admission import admit_intervals, check_channels, sampling_for
 from ..interface.observer import AbstractObserver
 from ..interface.resolution import check_resolution
@@ -37,13 +38,25 @@ def require_observer(observer: Any) -> None:
         raise ValueError(f"Expected an observer, not {type(observer).__name__}.{hint}")
 
 
+def require_log(log: Any) -> None:
+    if not isinstance(log, Log):
+        raise ValueError(f"Expected a log, such as jaxobs.Log(t, y), not {type(log).__name__}.")
+
+
+def require_pair(estimate: Any, log: Any) -> None:
+    """That `estimate` is of a whole log, and of this one if one is given."""
+    if not isinstance(estimate, Estimate) or estimate.t is None:
+        raise ValueError("The first argument must be what estimate() returned, and then the log.")
+    if log is not None and not np.array_equal(estimate.t, log.t):
+        raise ValueError("The estimate has other times than this log. Pass the log it came from.")
+
+
 def admit_log(
     observer: AbstractObserver, log: Log, solver: diffrax.AbstractSolver | None = None
 ) -> Admission:
     """Check that the observer fits the log, and describe the log's sampling to it."""
     require_observer(observer)
-    if not isinstance(log, Log):
-        raise ValueError(f"Expected a log, such as jaxobs.Log(t, y), not {type(log).__name__}.")
+    require_log(log)
     check_channels(observer.plant, log.y.shape[-1], 0 if log.u is None else log.u.shape[-1])
     y = known(log.y)
     if y is not None and is_single_precision():
@@ -54,12 +67,17 @@ def admit_log(
     if complete or missing is None:
         return admission
     if "fixed_gain" in observer._hints() and (slow := slow_channels(log.timeline, missing)):
-        warn(
-            f"y[{min(slow)}] is sampled {slow[min(slow)]:.3g} times less often than the fastest "
-            "channel, but this observer's gain counts on having it at every step. Use a "
-            "KalmanObserver, which weighs each sample as it comes."
-        )
+        warn(" ".join(slow_sensor(f"y[{min(slow)}]", slow[min(slow)])), SlowSensorWarning)
     return admission._replace(spacing=usual_spacing(log.timeline, missing))
+
+
+def slow_sensor(name: str, ratio: float) -> tuple[str, str]:
+    """The cause and the remedy."""
+    return (
+        f"{name} is sampled {ratio:.3g} times less often than the fastest channel, but this "
+        "observer's gain counts on having it at every step.",
+        "Use a KalmanObserver, which weighs each sample as it comes.",
+    )
 
 
 def admit_timeline(

@@ -1,7 +1,6 @@
 """Running an observer over a whole log."""
 
 import dataclasses
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -11,16 +10,14 @@ import numpy as np
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
-from ..interface.admission import check_if_known
 from ..interface.observer import AbstractObserver
-from ..interface.samples import Sampling
-from ..interface.starts import FirstSample, GivenStart, Start, initial_estimate
-from ..interface.step import Feed, begin, is_admitted
-from ..numerics.arrays import Array, Flag
-from ..numerics.loops import in_any_run
+from ..interface.starts import GivenStart
+from ..interface.step import is_admitted
+from ..numerics.arrays import Array
+from ..numerics.loops import in_any_run, recomputed
 from ..numerics.tracing import is_traced, namespace
-from .admission import admit_log
 from .divergence import conclude, report_run
+from .job import Job
 from .rollout import rollout
 
 
@@ -61,18 +58,11 @@ def estimate(
         >>> print(f"speed {est.x[-1, 1]:.2f}")
         speed 3.00
     """
-    sampling, admitted, spacing = admit_log(observer, log, solver)
-    checked, start = check_if_known(observer, spacing), initial_estimate(observer, x0)
-    if isinstance(start, FirstSample) and not is_traced(log.y) and not np.isnan(log.y[0]).all():
-        # That spares the loop a branch.
-        start = FirstSample(log.y[0], np.zeros(0) if log.u is None else log.u[0])
+    job = Job.admitted(observer, log, x0, solver)
     may_be_regular = observer.max_delay is not None and log.timeline.even and is_traced(log.y)
     # Under plain `grad` y is traced yet known, and has been found regular or not already.
-    run = _regular_if_complete if may_be_regular and not sampling.regular else _run
-    signals = log.y, log.u, log.timeline.uneven_intervals
-    return reported(
-        observer, *run(observer, sampling, start, signals, admitted, checked), log, throw
-    )
+    run = _regular_if_complete if may_be_regular and not job.sampling.regular else _run
+    return reported(observer, *run(job), log, throw)
 
 
 def reported(
@@ -88,27 +78,18 @@ def reported(
 
 
 @eqx.filter_jit
-def _run(
-    observer: AbstractObserver,
-    sampling: Sampling,
-    x0: Start,
-    signals: tuple[Array, Array | None, Array | None],
-    admitted: Flag,
-    checked: bool,
-) -> tuple[Estimate, Array]:
-    state, feed = begin(observer, sampling, x0, checked=checked), Feed.of_log(*signals)
-    rows = rollout(observer, state, feed).kept
-    return conclude(observer, state.design, rows, feed.y, admitted & is_admitted(state))
+def _run(job: Job) -> tuple[Estimate, Array]:
+    state, feed = job.begun(), job.feed()
+    rows = rollout(job.observer, state, feed).kept
+    return conclude(job.observer, state.design, rows, feed.y, job.suits & is_admitted(state))
 
 
 @eqx.filter_jit
-def _regular_if_complete(
-    observer: AbstractObserver, sampling: Sampling, x0: Start, signals: Any, *flags: Any
-) -> tuple[Estimate, Array]:
+def _regular_if_complete(job: Job) -> tuple[Estimate, Array]:
     """Buffers are far faster without missing samples, and a traced log only tells at run time."""
-    regular = dataclasses.replace(sampling, regular=True)
+    regular = job._replace(sampling=dataclasses.replace(job.sampling, regular=True))
     return jax.lax.cond(
-        in_any_run(jnp.isnan(signals[0]).any()),
-        jax.checkpoint(lambda: _run(observer, sampling, x0, signals, *flags), prevent_cse=False),
-        lambda: _run(observer, regular, x0, signals, *flags),
+        in_any_run(jnp.isnan(job.y).any()),
+        lambda: recomputed(lambda: _run(job)),
+        lambda: _run(regular),
     )

@@ -10,16 +10,16 @@ from jaxtyping import Bool
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
-from ..interface.admission import check_if_known
 from ..interface.coasting import CoastingLimit, SampleAge
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
-from ..interface.starts import FirstSample, GivenStart, Start, initial_estimate
+from ..interface.starts import FirstSample, GivenStart
 from ..interface.step import Feed, begin, is_admitted, sample_of
-from ..numerics.arrays import Array, Flag
-from .admission import admit_log, require_observer
+from ..numerics.arrays import Array
+from .admission import require_observer
 from .divergence import conclude
 from .estimate import reported
+from .job import Job
 from .rollout import rollout
 
 
@@ -54,12 +54,7 @@ def smooth(
         3.00 +/- 0.50
     """
     require_smoother(observer)
-    sampling, admitted, spacing = admit_log(observer, log, solver)
-    checked, start = check_if_known(observer, spacing), initial_estimate(observer, x0)
-    signals = log.y, log.u, log.timeline.uneven_intervals
-    return reported(
-        observer, *_run(observer, sampling, start, signals, admitted, checked), log, throw
-    )
+    return reported(observer, *_run(Job.admitted(observer, log, x0, solver)), log, throw)
 
 
 def require_smoother(observer: AbstractObserver) -> None:
@@ -72,25 +67,22 @@ def require_smoother(observer: AbstractObserver) -> None:
 
 
 @eqx.filter_jit
-def _run(
-    observer: AbstractObserver,
-    sampling: Sampling,
-    x0: Start,
-    signals: tuple[Array, Array | None, Array | None],
-    admitted: Flag,
-    checked: bool,
-) -> tuple[Estimate, Array]:
-    smoother, feed = observer._smoother(), Feed.of_log(*signals)
+def _run(job: Job) -> tuple[Estimate, Array]:
+    observer, sampling, feed = job.observer, job.sampling, job.feed()
+    smoother = observer._smoother()
     assert smoother is not None
-    x0 = FirstSample.of_log(feed.y, feed.u_now) if isinstance(x0, FirstSample) else x0
-    filtering, state = begin(observer, sampling, x0, checked=checked), begin(smoother, sampling, x0)
+    if isinstance(job.x0, FirstSample):
+        # The rows before the first sample are smoothed too, so they cannot wait for it.
+        first = jnp.isnan(feed.y).all(axis=1).argmin()
+        job = job._replace(x0=FirstSample.at(first, feed.y, feed.u_now))
+    filtering, state = job.begun(), begin(smoother, sampling, job.x0)
     longer = jax.tree.map(lambda a: jnp.concatenate([a, a[-1:]]), feed)
     forward = rollout(smoother, state, longer).kept
     rows = smoother.backward(state.design, forward, feed.u_now)
     if (limit := filtering._coasting) is not None:
         near = _is_near_a_sample(observer, sampling, limit, feed)
         rows = dataclasses.replace(rows, valid=rows.valid & near)
-    admitted = admitted & is_admitted(filtering)
+    admitted = job.suits & is_admitted(filtering)
     rows, onset = conclude(observer, state.design, rows, feed.y, admitted)
     # A divergence spoils every smoothed row, but it began in the forward pass.
     forward = Estimate(forward.x, y=forward.y, valid=forward.valid)

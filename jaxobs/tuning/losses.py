@@ -103,8 +103,7 @@ class Loss(eqx.Module):
         regular = batch.sampling.regular and self.horizon == 1
         x0 = self.x0
         if isinstance(x0, FirstSample) and batch.starts_at_once:
-            # That spares the loop a branch.
-            x0 = FirstSample(signals["y"][0], signals["u"][0] if "u" in signals else jnp.zeros(0))
+            x0 = FirstSample.at(0, signals["y"], signals.get("u"))
         state = begin(observer, dataclasses.replace(batch.sampling, regular=regular), x0)
         rows = None
         if batch.scenario is not None:

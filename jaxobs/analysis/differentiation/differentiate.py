@@ -15,6 +15,7 @@ from ...numerics.checks import count, limits_by_channel
 from ...numerics.tracing import is_traced
 from ...observers.guarded.observer import GuardedObserver
 from ...observers.kalman.observer import KalmanObserver
+from ...running.admission import require_log
 from ...running.estimate import estimate
 from ...running.smooth import smooth
 from ..findings import Finding, Findings
@@ -83,8 +84,7 @@ def differentiate(
         >>> print(f"{value:.1f}, {velocity:.1f}, {acceleration:.1f}")
         25.0, 10.0, 2.0
     """
-    if not isinstance(log, Log):
-        raise ValueError(f"Expected a log, such as jaxobs.Log(t, y), not {type(log).__name__}.")
+    require_log(log)
     if is_traced(log):
         raise ValueError("differentiate searches on the host. Call it outside jit and vmap.")
     if count(derivatives, "derivatives") >= HIGHEST_ORDER:
