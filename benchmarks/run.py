@@ -14,6 +14,7 @@ import kalman  # noqa: E402
 import large  # noqa: E402
 import optimisers  # noqa: E402
 import peers  # noqa: E402
+import release  # noqa: E402
 
 GROUPS = [
     peers.high_gain,
@@ -27,6 +28,7 @@ GROUPS = [
     large.cores_and_memory,
     large.reading,
     optimisers.against_search,
+    release.against_release,
 ]
 
 print(f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.device_count()} devices\n")
