@@ -73,6 +73,20 @@ def test_random_sparse_plants_keep_their_ranks_and_gains(seed):
     assert_allclose(final_d(observer, x, d[0], 300), d[0], rtol=1e-5)
 
 
+@pytest.mark.parametrize("x", [(1, 1, 1), (1e3, 1, 1), (1, 1e5, 1e-5)])
+def test_where_units_sway_a_free_choice_every_choice_is_right(x):
+    lags = [[-1, 0, 0], [1, -2, 1], [0, 0, -3]]
+    plant = scaled(jo.LinearPlant(lags, [1, 0, 1], np.eye(2, 3), G=[1, 0, 0]), x).discretize(0.02)
+    poles, model = (0.5, 0.6, 0.7, 0.8), plant.augmented()
+    error = model.A - jo.place(plant, poles, form="predictor") @ model.C
+    assert_allclose(np.sort(np.linalg.eigvals(error)), poles, atol=1e-7)
+    t = np.arange(600) * 0.02
+    log = jo.simulate(jo.Scenario(plant, t, x0=x, u=np.sin(t), d=0.3))
+    est = jo.estimate(jo.FunctionalObserver(plant, 0.7), log)
+    assert est.x is None
+    assert_allclose(est.y[-100:], log.y[-100:], atol=1e-9)
+
+
 def test_small_units_hide_no_mode_and_rounding_reveals_nothing():
     modal = jo.LinearPlant(np.diag([-1, -2, -3]), None, [1, 1, 1])
     assert jo.observability(scaled(modal, (1e-6, 1e-6, 1e6))).observable
