@@ -1,8 +1,9 @@
 """What `diagnose` reports."""
 
 import dataclasses
+import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 # The gravest first.
 KINDS = (
@@ -48,6 +49,17 @@ class Findings(tuple[Finding, ...]):
     @staticmethod
     def ranked(findings: Iterable[Finding]) -> "Findings":
         return Findings(sorted(findings, key=lambda finding: KINDS.index(finding.kind)))
+
+    def renamed(self, names: Sequence[str]) -> "Findings":
+        """With the channels' own names in place of y and y[k]."""
+
+        def renamed(finding: Finding) -> Finding:
+            if (k := finding.channel) is None:
+                return finding
+            cause = re.sub(r"\by\b(\[\d+\])?", lambda _: names[k], finding.cause)
+            return dataclasses.replace(finding, cause=cause)
+
+        return Findings(map(renamed, self))
 
     def __repr__(self) -> str:
         return "\n".join(self.lines()) or "No findings."

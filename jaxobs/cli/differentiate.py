@@ -1,10 +1,12 @@
 """`jaxobs differentiate`."""
 
 import argparse
+import dataclasses
 
 import numpy as np
 
 from ..analysis.differentiation.differentiate import Differentiation, differentiate
+from ..analysis.findings import Findings
 from ..data.frames import frame
 from ..data.logs import Log
 from ..numerics.arrays import Array
@@ -22,7 +24,8 @@ def command(options: argparse.Namespace) -> None:
     log = read_given_log(options)
     found = differentiate(log, options.derivatives, wrap=by_channel(options.wrap))
     names, measured = channel_names(options, log), quantities(options, log)
-    print(as_options(found._summary(names)))
+    findings = Findings(found.findings).renamed([q.name for q in measured])
+    print(as_options(dataclasses.replace(found, findings=findings)._summary(names)))
     labels = [q.derivative(order) for order in range(options.derivatives + 1) for q in measured]
     table, figure = frame(_columns(found, log, labels)), derivatives_figure(found, log, labels)
     writers = table_and_figure(table, figure, log, names)

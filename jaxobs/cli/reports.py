@@ -64,7 +64,8 @@ def estimate_files(
     with warnings.catch_warnings(action="ignore", category=SlowSensorWarning):
         est = shown = estimate(observer, log, x0)
     skipped = len(log) // 10 if skip is None else log.timeline.samples_in(skip)
-    if skip is None and not holds_motion(surveys(log, est._as_taken(log.y)), skipped, len(log)):
+    seen = surveys(log, est._as_taken(log.y)) if findings is None else None
+    if skip is None and seen is not None and not holds_motion(seen, skipped, len(log)):
         skipped = 0
     rows = np.asarray(est.valid) & (np.arange(len(log)) >= skipped)
     if est.y is None or rows.sum() < 2:
@@ -73,7 +74,8 @@ def estimate_files(
         print(f"RMS error in predicting {name}: {np.sqrt(np.nanmean(column**2)):.3g}")
     _print_extras(est, rows)
     if findings is None:
-        findings = Findings.ranked(findings_of(est, log, skipped))
+        findings = Findings.ranked(findings_of(est, log, skipped, seen))
+        findings = findings.renamed([q.name for q in quantities(options, log)])
         print(*map(as_options, findings.lines()), sep="\n", end="\n" * bool(findings))
     if getattr(options, "smooth", False):
         # The column and the panel of y stay what they are called: a prediction.

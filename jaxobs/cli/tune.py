@@ -1,11 +1,14 @@
 """`jaxobs tune`."""
 
 import argparse
+import dataclasses
 import warnings
 
+from ..analysis.findings import Findings
 from ..errors import SlowSensorWarning
 from ..storage.saving import save
 from ..tuning.tune import tune
+from .labels import quantities
 from .observers import described_observer, guarded
 from .outputs import prepare, write_all
 from .reports import (
@@ -28,6 +31,7 @@ def command(options: argparse.Namespace) -> None:
     settings = {"x0": first_estimate(options), "horizon": options.horizon, "loss": options.loss}
     with warnings.catch_warnings(action="ignore", category=SlowSensorWarning):
         fit = tune(observer, log, options.params, options.skip, **settings)
-    print(as_options(repr(fit)))
+    findings = Findings(fit.findings).renamed([q.name for q in quantities(options, log)])
+    print(as_options(repr(dataclasses.replace(fit, findings=findings))))
     writers = estimate_files(options, fit.observer, log, fit.skip, fit.findings)
     write_all(options, writers | {OBSERVER: lambda path: save(path, fit.observer)})

@@ -141,6 +141,7 @@ def test_findings_name_options_and_those_mend_the_estimate(capsys):
     assert main(["tune", "rough.csv"]) == 0
     printed = " ".join(capsys.readouterr().out.split())
     assert "--wrap 360" in printed and "--gate 6" in printed and "t = 2.5" in printed
+    assert "! Angle wraps" in printed
     assert main(["tune", "rough.csv", "--wrap", "360", "--gate", "6", "--force"]) == 0
     assert "!" not in (printed := capsys.readouterr().out) and "chosen because" in printed
     table = pd.read_csv("estimates.csv")[400:]
@@ -175,6 +176,18 @@ def test_the_real_heater_starts_near_equilibrium(data, tmp_path):
     start = pd.read_csv("estimates.csv")[:10]
     assert_allclose(start.x_0, 20.83, atol=1)
     assert_allclose(start.d[0], 20.83 / 0.6)
+
+
+def test_an_oven_far_from_zero_starts_near_equilibrium(tmp_path):
+    lags = {"A": [[-2, 0], [9, -9]], "B": [30, 0], "C": [0, 1], "G": [30, 0]}
+    (tmp_path / "lags.json").write_text(json.dumps(lags))
+    t = np.arange(1500) * 0.02
+    oven = jo.LinearPlant(*(lags[name] for name in "ABC"), G=lags["G"])
+    log = jo.simulate(jo.Scenario(oven, t, (750, 750), 30 + 5 * (t > 9), 20.0, noise=0.1), key=3)
+    np.savetxt("oven.csv", np.c_[t, log.u, log.y])
+    options = "oven.csv --time 0 --u 1 --y 2 --observer luenberger --plant lags.json"
+    assert main(["tune", *options.split()]) == 0
+    assert_allclose(pd.read_csv("estimates.csv").d, 20, rtol=0.02)
 
 
 def test_every_option_has_help_with_its_default():
