@@ -10,6 +10,7 @@ from ..data.logs import Log
 from ..numerics.arrays import Array
 from .differentiation.channels import Channel
 from .sensor.differences import Samples
+from .sensor.motion import find_motion
 from .sensor.noise import Noise, find_noise
 from .sensor.spikes import find_spikes
 from .sensor.staircase import Staircase, find_staircase
@@ -25,11 +26,27 @@ class Survey:
     """Rows are the log's. Only those whose sample is present and no spike are `kept`."""
 
     def __init__(self, log: Log, y: Float[Array, " samples"]) -> None:
-        self._elapsed, self._y, self._u = np.asarray(log.timeline.elapsed), np.asarray(y), log.u
+        self._log, self._y = log, np.asarray(y)
+        self._elapsed, self._u = np.asarray(log.timeline.elapsed), log.u
         present = np.flatnonzero(~np.isnan(self._y))
         self.spikes: Int[np.ndarray, " spikes"] = present[find_spikes(*self._at(present))]
-        self.kept: Int[np.ndarray, " kept"] = np.setdiff1d(present, self.spikes, assume_unique=True)
+        self.kept: Int[np.ndarray, " kept"] = np.flatnonzero(~np.isnan(self.without_spikes()))
         self.t, self.y = self._at(self.kept)
+
+    def before(self, stop: int) -> "Survey":
+        """Of the rows before `stop` alone."""
+        return self.of_samples(np.where(np.arange(len(self._y)) < stop, self._y, np.nan))
+
+    def of_samples(self, y: Float[Array, " samples"]) -> "Survey":
+        """Itself, with all that it has worked out, if those samples are its own."""
+        return self if np.array_equal(y, self._y, equal_nan=True) else Survey(self._log, y)
+
+    @functools.cached_property
+    def motion(self) -> tuple[Float[np.ndarray, " blocks"], Float[np.ndarray, " blocks"]]:
+        """The middle row of each block, and how much y moves in it."""
+        motion = find_motion(self.y)
+        middles = (np.arange(len(motion)) + 0.5) * len(self.y) / max(len(motion), 1)
+        return self.kept[middles.astype(int)], motion
 
     @functools.cached_property
     def wrapping(self) -> Wrapping | None:

@@ -46,7 +46,8 @@ def conclude(
 
     def search() -> Array:
         far = _is_far(rows, first, y) & _is_far(last, first, y)
-        return jnp.min(jnp.where(blown_up(rows) | far, index, len(y)))
+        lost = jnp.append(blown_up(rows) | far, True)
+        return lost.argmax().astype(index.dtype)
 
     # Whole-array sums clear the usual run far faster than a search row by row.
     total = sum((jnp.abs(field).sum() for field in estimated(rows)), jnp.zeros(()))

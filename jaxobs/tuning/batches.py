@@ -61,7 +61,8 @@ class Source(NamedTuple):
     whole_logs: bool
 
     def gather(self, data: Any, validation: Any, holdout: float, key: PRNGKeyArray) -> Data:
-        tuning_key, fresh_key = jax.random.split(key)
+        is_simulated = isinstance(data, Scenario) or isinstance(validation, Scenario)
+        tuning_key, fresh_key = jax.random.split(key) if is_simulated else (key, key)
         if validation is None and isinstance(data, Scenario) and data.is_random:
             validation = data
         if validation is None:

@@ -56,7 +56,7 @@ class Fit:
     interrupted: bool
     standard_errors: dict[str, Any] | None = None
     loss_reason: str | None = None
-    findings: Sequence[Finding] = ()
+    findings: Sequence[Finding] = Findings()
     skip: float | None = None
 
     def __repr__(self) -> str:

@@ -20,6 +20,7 @@ from ..interface.step import Feed, ObserverState, begin, changing_part, with_cha
 from ..numerics.arrays import Array
 from ..numerics.checks import vector
 from ..numerics.loops import over_first_axis, scan_in_blocks
+from ..numerics.tracing import namespace
 from ..running.divergence import conclude
 from ..running.rollout import rollout
 from ..simulation.run import run
@@ -29,12 +30,15 @@ KINDS = ("estimation", "prediction", "tracking", "likelihood", "smoothed", "band
 
 
 class Scores(NamedTuple):
-    """Each run's loss at each sample, which is zero where it is not `counted`."""
+    """Each run's loss at each sample, which is zero where it is not `counted`.
+
+    A user's loss may be one number for a run. Its rows are then `scored` all the same.
+    """
 
     losses: Float[Array, "runs samples"]
     counted: Bool[Array, "runs samples"]
-    # The share of each run's scored rows that were not valid.
-    invalid: Float[Array, " runs"]
+    scored: Bool[Array, "runs rows"]
+    valid: Bool[Array, "runs rows"]
 
 
 class Loss(eqx.Module):
@@ -60,11 +64,13 @@ class Loss(eqx.Module):
         return 0.5 if self.is_likelihood else abs(loss) or 1.0
 
     def total(self, scores: list[Scores]) -> Float[Array, ""]:
-        sums, counts = (jnp.concatenate([s[part].sum(axis=1) for s in scores]) for part in (0, 1))
+        xp = namespace(scores)
+        sums = xp.concatenate([part.losses.sum(axis=1) for part in scores])
+        counts = xp.concatenate([part.counted.sum(axis=1, dtype=sums.dtype) for part in scores])
         if self.tail is None:
             return sums.sum() / counts.sum()
         # Sorting puts a diverged run's NaN last, among the worst.
-        return jnp.sort(sums / counts)[-math.ceil(self.tail * len(sums) - 1e-9) :].mean()
+        return xp.sort(sums / counts)[-math.ceil(self.tail * len(sums) - 1e-9) :].mean()
 
     def by_sample(self, observer: AbstractObserver, batch: Batch) -> Scores:
         def one(signals: Any, key: Any, scored: Array, length: Array | None) -> Scores:
@@ -78,10 +84,10 @@ class Loss(eqx.Module):
                 losses, counted = self._users(rows, signals, batch), True
             counted = scored & counted
             # Looking ahead withholds samples on purpose.
-            invalid = (counted & ~rows.valid).sum() / counted.sum() * (self.horizon == 1)
+            valid = rows.valid | (self.horizon > 1)
             if losses.ndim == 0:
-                return Scores(losses[None], jnp.ones(1, bool), invalid)
-            return Scores(jnp.where(counted, losses, 0.0), counted, invalid)
+                return Scores(losses[None], jnp.ones(1, bool), counted, valid)
+            return Scores(jnp.where(counted, losses, 0.0), counted, counted, valid)
 
         return over_first_axis(one, batch.signals, batch.keys, batch.scored, batch.lengths)
 

@@ -53,8 +53,10 @@ class Objective(eqx.Module):
         return self.score(values).loss if self.allows(values) else np.inf
 
     def score(self, values: Values, batches: list[Batch] | None = None) -> "Score":
-        total, parts = _score(values, self.observer, self.loss, batches or self.batches)
-        return Score(float(total), parts)
+        parts = jax.device_get(_score(values, self.observer, self.loss, batches or self.batches))
+        # Summed on the host, since XLA is slow to compile a sum of flags.
+        with np.errstate(all="ignore"):
+            return Score(float(self.loss.total(parts)), parts)
 
     def losses_and_gradients(self, z: Points) -> tuple[np.ndarray, np.ndarray]:
         values = _decoded(self.coordinates, z)
@@ -80,7 +82,7 @@ class LogObjective(eqx.Module):
         # A user's loss may pass through zero, where a logarithm would be too steep.
         depth = 1e-12 if loss.function is None else 1e-3
         if loss.is_likelihood:
-            samples = sum(int(np.sum(batch.scored)) for batch in objective.batches)
+            samples = sum(int(np.asarray(batch.scored).sum()) for batch in objective.batches)
             depth, tolerance = 1.0, min(tolerance, _LEAST_TOTAL_GAIN / samples)
         self.objective, self.tolerance = objective, np.asarray(tolerance)
         self.floor = np.asarray(loss.unit(typical_loss) * depth)
@@ -130,21 +132,21 @@ class Score:
 
     @property
     def counted_losses(self) -> Float[np.ndarray, " samples"]:
-        return np.hstack(
-            [np.asarray(part.losses)[np.asarray(part.counted)] for part in self._parts]
-        )
+        return np.hstack([part.losses[part.counted] for part in self._parts])
 
     @property
     def invalid_share(self) -> float:
-        return float(np.nan_to_num(np.hstack([part.invalid for part in self._parts])).mean())
+        shares = [
+            (part.scored & ~part.valid).sum(axis=1) / np.maximum(part.scored.sum(axis=1), 1)
+            for part in self._parts
+        ]
+        return float(np.hstack(shares).mean())
 
     def standard_error(self, tail: float | None) -> float | None:
         runs = [
             errors[counted]
             for batch in self._parts
-            for errors, counted in zip(
-                np.asarray(batch.losses), np.asarray(batch.counted), strict=True
-            )
+            for errors, counted in zip(batch.losses, batch.counted, strict=True)
         ]
         if len(runs) < _PARTS and tail is None:
             runs = [part for errors in runs for part in np.array_split(errors, _PARTS)]
@@ -178,9 +180,8 @@ def _pulled_back(coordinates: Coordinates, z: Points, slopes: Values) -> Array:
 @eqx.filter_jit
 def _score(
     values: Values, observer: AbstractObserver, loss: Loss, batches: list[Batch]
-) -> tuple[Array, list[Scores]]:
-    parts = [loss.by_sample(observer.with_parameters(values), batch) for batch in batches]
-    return loss.total(parts), parts
+) -> list[Scores]:
+    return [loss.by_sample(observer.with_parameters(values), batch) for batch in batches]
 
 
 @eqx.filter_jit

@@ -12,156 +12,106 @@ from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
 from ..interface.starts import GivenStart, initial_estimate
 from ..interface.step import Feed, advance, begin
-from ..numerics.arrays import Array, ArrayLike
-from ..numerics.checks import as_pytree, finite
+from ..numerics.arrays import Array
 from ..simulation.scenario import Scenario
 from . import no_truth
 from .batches import Batch, Data, Source
-from .losses import KINDS, Loss
-from .no_truth import Recording
+from .losses import Loss
+from .motion import Spans, spans_with_motion
+from .no_truth import can_be_smoothed
+from .recordings import Recording
+from .request import Request
 
 
-class DefaultShare(float):
-    """A `holdout` that the user did not choose, and that may therefore give way."""
+class Blindness(NamedTuple):
+    """What was done for want of truth."""
 
-
-class Request(NamedTuple):
-    """`tune`'s arguments."""
-
-    data: Any
-    validation: Any
-    holdout: float
-    loss: Any
-    weights: dict[str, ArrayLike] | None
-    horizon: int
-    tail: float | None
+    recordings: list[Recording]
+    spans: Spans
     x0: GivenStart
+    # Why the loss was chosen, unless the user chose it.
+    reason: str | None
+    ignores_spikes: bool
 
 
 class Task(NamedTuple):
     data: Data
     loss: Loss
-    # Why that loss, if it was chosen here for want of truth.
-    reason: str | None
     source: Source
-    x0: GivenStart
-    # The user's logs, if they have no truth.
-    blind: list[Log]
-    ignores_spikes: bool
-    lost_holdout: bool
-    validates_motion: bool
+    blindness: Blindness | None = None
 
 
-def task_for(source: Source, request: Request, key: PRNGKeyArray) -> Task:
-    observer, (data, validation, holdout, loss, _, horizon, tail, x0) = source.observer, request
-    gathered = source.gather(data, validation, holdout, key)
-    weights, batch = _weights(request.weights, loss), gathered.tuning[0]
+def task_for(source: Source, asked: Request, key: PRNGKeyArray) -> Task:
+    observer, data = (
+        source.observer,
+        source.gather(asked.data, asked.validation, asked.holdout, key),
+    )
+    batch = data.tuning[0]
     row = _first_row(observer, batch)
     has_truth = batch.signals is None or any(
         name in batch.signals and getattr(row, name) is not None for name in SIGNALS
     )
-    kind, reason = _kind(observer, batch, request, has_truth), None
-    is_blind = not isinstance(data, Scenario) and (not has_truth or kind == "smoothed")
-    is_free = is_blind and loss is None and horizon == 1 and "y" not in (weights or {})
-    is_smoothable = no_truth.can_be_smoothed(observer, row)
-    if kind == "smoothed" and not (
-        is_blind and is_smoothable and not isinstance(validation, Scenario)
-    ):
+    request = asked.with_usual_loss(observer, batch.scenario, has_truth)
+    if request.loss == "smoothed":
+        _check_smoothable(observer, row, request)
+    elif has_truth or isinstance(asked.data, Scenario):
+        return Task(data, request.as_loss(observer), source)
+    return _blind_task(source, request, row, key, is_free=asked.leaves_the_choice)
+
+
+def _blind_task(
+    source: Source, request: Request, row: Estimate, key: PRNGKeyArray, *, is_free: bool
+) -> Task:
+    observer, reason = source.observer, None
+    recordings = _recorded(observer, request.data)
+    spans = spans_with_motion(source, recordings, request)
+    source = source._replace(skip=spans.skip)
+    recordings = [
+        each.held_out_from(source.span(each.log, spans.holdout)[1]) for each in recordings
+    ]
+    if is_free:
+        loss, reason = no_truth.chosen_loss(request, recordings, can_be_smoothed(observer, row))
+        request = request._replace(loss=loss)
+    if ignores_spikes := is_free or request.loss == "smoothed":
+        request = _with_prepared_logs(observer, request, recordings, row)
+    request = request._replace(x0="auto" if request.x0 is None else request.x0)
+    data = source.gather(request.data, request.validation, spans.holdout, key)
+    blindness = Blindness(recordings, spans, request.x0, reason, ignores_spikes)
+    return Task(data, request.as_loss(observer), source, blindness)
+
+
+def _with_prepared_logs(
+    observer: AbstractObserver, request: Request, recordings: list[Recording], row: Estimate
+) -> Request:
+    """They lose their spikes, and for the smoothed loss gain a truth."""
+    is_smoothed, validation, weights = (
+        request.loss == "smoothed",
+        request.validation,
+        request.weights,
+    )
+
+    def prepared(each: Recording) -> Log:
+        return each.with_smoothed_truth(observer.plant) if is_smoothed else each.without_spikes()
+
+    logs = list(map(prepared, recordings))
+    if validation is not None and not isinstance(validation, Scenario):
+        validation = list(map(prepared, _recorded(observer, validation)))
+    if is_smoothed and weights is None:
+        weights = no_truth.relative_weights(observer.plant, row, recordings, logs)
+    return request._replace(data=logs, validation=validation, weights=weights)
+
+
+def _recorded(observer: AbstractObserver, data: Any) -> list[Recording]:
+    return [Recording.of(observer, log) for log in ([data] if isinstance(data, Log) else data)]
+
+
+def _check_smoothable(observer: AbstractObserver, row: Estimate, request: Request) -> None:
+    is_simulated = isinstance(request.data, Scenario) or isinstance(request.validation, Scenario)
+    if is_simulated or not can_be_smoothed(observer, row):
         raise ValueError(
             "The smoothed loss needs logs, and an observer of a plant's x or d with no tones or "
             "periodic error. A Scenario has truth, for loss='estimation'; else use 'prediction'."
         )
-    logs, share, validates = _listed(data) if is_blind else [], holdout, True
-    if is_blind:
-        x0 = "auto" if x0 is None else x0
-        may_drop = isinstance(holdout, DefaultShare) and validation is None
-        source, share, validates = no_truth.spans_with_motion(
-            source, logs, holdout * (validation is None), may_drop
-        )
-    if ignores_spikes := is_free or kind == "smoothed":
-        recordings = [Recording.of(observer, log, source.span(log, share)[1]) for log in logs]
-        if is_free:
-            kind, reason = _chosen(kind, recordings, is_smoothable, weights)
-
-        def prepared(each: Recording) -> Log:
-            return (
-                each.with_smoothed_truth(observer.plant)
-                if kind == "smoothed"
-                else each.without_spikes()
-            )
-
-        data = list(map(prepared, recordings))
-        if validation is not None and not isinstance(validation, Scenario):
-            validation = [prepared(Recording.of(observer, g, len(g))) for g in _listed(validation)]
-        if kind == "smoothed" and weights is None:
-            weights = no_truth.relative_weights(observer.plant, row, recordings, data)
-    if is_blind:
-        gathered = source.gather(data, validation, share, key)
-    name, function = (None, as_pytree(kind, "loss")) if callable(kind) else (kind, None)
-    measure = Loss(name, function, weights, initial_estimate(observer, x0), horizon, tail)
-    lost_holdout = is_blind and validation is None and share < holdout
-    return Task(
-        gathered, measure, reason, source, x0, logs, ignores_spikes, lost_holdout, validates
-    )
-
-
-def _kind(observer: AbstractObserver, batch: Batch, request: Request, has_truth: bool) -> Any:
-    """The loss that was asked for, or else the usual one."""
-    loss, horizon, scenario = request.loss, request.horizon, batch.scenario
-    tracks = scenario is not None and scenario.reference is not None
-    has_likelihood = observer._has_likelihood and scenario is None and request.weights is None
-    is_narrow = bool(observer._hints().get("narrow", False))
-    if loss is None and horizon == 1 and has_likelihood:
-        loss = "likelihood"
-    elif loss is None and horizon == 1 and is_narrow and not has_truth and request.weights is None:
-        loss = "band"
-    elif loss is None:
-        loss = (
-            "tracking" if tracks else "estimation" if has_truth and horizon == 1 else "prediction"
-        )
-    if not callable(loss) and loss not in KINDS:
-        raise ValueError(f"loss must be one of {KINDS} or a function, not {loss!r}.")
-    if loss == "tracking" and not tracks:
-        raise ValueError("The tracking loss needs a Scenario with a controller and a reference.")
-    if loss == "likelihood" and not has_likelihood:
-        raise ValueError(
-            "The likelihood needs a KalmanObserver and logged or open-loop data, and takes no "
-            "weights. Otherwise use loss='prediction'."
-        )
-    if loss == "band" and not is_narrow:
-        raise ValueError("The band loss needs a SinusoidObserver with narrow=True.")
-    if horizon > 1 and loss != "prediction":
-        raise ValueError("horizon applies to the prediction loss only.")
-    return loss
-
-
-def _chosen(
-    usual: str, recordings: list[Recording], is_smoothable: bool, weights: dict | None
-) -> tuple[str, str]:
-    if usual == "band":
-        return usual, "it hears only the band, so a strong signal outside cannot steer it"
-    if not is_smoothable:
-        return usual, "there is no truth, and no smoother for this observer"
-    if weights:
-        return "smoothed", "the weights name signals of which the log has no truth"
-    if (against := no_truth.against_prediction(recordings)) is not None:
-        return "smoothed", against
-    return usual, "there is no truth, and the noise looks white"
-
-
-def _listed(data: Any) -> list[Log]:
-    return [data] if isinstance(data, Log) else list(data)
-
-
-def _weights(given: Any, loss: Any) -> dict[str, Array] | None:
-    if given is None:
-        return None
-    if not isinstance(given, dict) or callable(loss):
-        raise ValueError("weights must be a dict such as {'d': 1}, for a built-in loss.")
-    weights = {name: finite(value, "weights") for name, value in given.items()}
-    if any((w < 0).any() for w in weights.values()) or not any(map(np.any, weights.values())):
-        raise ValueError("weights must not be negative, nor all zero.")
-    return weights
 
 
 def _first_row(observer: AbstractObserver, batch: Batch) -> Estimate:

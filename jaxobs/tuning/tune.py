@@ -23,9 +23,10 @@ from .batches import Source
 from .coordinates import Coordinates
 from .fit import Fit
 from .objective import Objective
+from .request import DefaultShare, Request, checked_weights
 from .search import Search
 from .starts import how_many
-from .task import DefaultShare, Request, task_for
+from .task import task_for
 from .verdict import findings
 
 _HOLDOUT = DefaultShare(0.2)
@@ -107,7 +108,8 @@ def tune(
         raise ValueError(f"holdout must be in [0, 1) and tail in (0, 1], not {holdout} and {tail}.")
     count(steps, "steps", least=0)
     source = Source(observer, solver, skip, count(runs, "runs"), whole_logs=callable(loss))
-    request = Request(data, validation, holdout, loss, weights, count(horizon, "horizon"), tail, x0)
+    checked = checked_weights(weights, loss), count(horizon, "horizon")
+    request = Request(data, validation, holdout, loss, *checked, tail, x0)
     task = task_for(source, request, key)
     split, measure = task.data, task.loss
     coordinates = Coordinates.of(observer, names, bounds, split.interval)
@@ -123,14 +125,17 @@ def tune(
     initial_loss = given.loss if objective.allows(coordinates.given) else np.inf
     to_beat = np.inf if any(map(coordinates.starts_outside, bounds)) else initial_loss
 
-    search = Search(objective, [initial_loss], to_beat, task.validates_motion)
+    validates_motion = task.blindness is None or task.blindness.spans.validates_motion
+    search = Search(objective, [initial_loss], to_beat, validates_motion)
     try:
         search.run(how_many(coordinates, starts), key, optimizer, steps, progress)
     except KeyboardInterrupt:
         search.interrupted = True
-    fit = search.fit(given, split.held_out)
-    found = findings(fit, task, search.objective, set(bounds))
-    return dataclasses.replace(fit, loss_reason=task.reason, findings=found, skip=task.source.skip)
+    fit = dataclasses.replace(search.fit(given, split.held_out), skip=task.source.skip)
+    if task.blindness is None:
+        return fit
+    found = findings(fit, task.source, task.blindness, search.objective, set(bounds))
+    return dataclasses.replace(fit, loss_reason=task.blindness.reason, findings=found)
 
 
 def _names(observer: AbstractObserver, params: Sequence[str] | str | None) -> tuple[str, ...]:

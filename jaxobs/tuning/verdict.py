@@ -12,17 +12,17 @@ import numpy as np
 from ..analysis.diagnose import findings_of
 from ..analysis.findings import Finding, Findings
 from ..analysis.sensor_findings import of_sensor
-from ..analysis.survey import surveys
-from ..analysis.unwrapping import unwrapped
-from ..data.logs import Log
 from ..errors import AccuracyWarning
 from ..interface.domains import Positive
 from ..interface.parameters import is_number, parameter_path
 from ..numerics.printing import entries
 from ..running.estimate import estimate
+from .batches import Source
 from .fit import Fit
+from .motion import Spans
 from .objective import Objective, Score
-from .task import Task
+from .recordings import Recording
+from .task import Blindness
 
 # More numbers than this are a network's weights, which mean nothing one by one.
 _MOST_CONSTANTS = 12
@@ -30,71 +30,58 @@ _MOST_CONSTANTS = 12
 _CLEARLY, _PARTS = 2.0, 8
 
 
-def findings(fit: Fit, task: Task, objective: Objective, bounded: set[str]) -> Findings:
-    if not task.blind or fit.interrupted:
+def findings(
+    fit: Fit, source: Source, blindness: Blindness, objective: Objective, bounded: set[str]
+) -> Findings:
+    if fit.interrupted:
         return Findings()
-    found = [*_of_logs(fit, task), *_not_fixed(fit, objective)]
+    found = [*_of_logs(fit, source, blindness), *_not_fixed(fit, objective)]
     if not any(finding.kind in ("wrapping", "not fixed") for finding in found):
         found += _on_bounds(fit, bounded, float(objective.interval))
-    if task.lost_holdout:
-        cause = "All the motion is in the end that is usually held out, so that was tuned on too."
-        found.append(
-            Finding(
-                "not validated",
-                None,
-                None,
-                cause,
-                "Nothing was left to validate on: give another log as validation=.",
-            )
-        )
-    elif fit.validation_loss is not None and not task.validates_motion:
-        cause = (
-            "The held-out end of the log is at rest, so nothing that moves was left to validate on."
-        )
-        found.append(
-            Finding("not validated", None, None, cause, "Give another log as validation=.")
-        )
-    return Findings.ranked(found)
+    return Findings.ranked([*found, *_not_validated(fit, blindness.spans)])
 
 
-def _of_logs(fit: Fit, task: Task) -> Iterator[Finding]:
+def _of_logs(fit: Fit, source: Source, blindness: Blindness) -> Iterator[Finding]:
     """Each length would compile anew, so the observer is run on the longest log alone."""
-    source, left_out = task.source, "Tuning left them out. " * task.ignores_spikes
-    longest = max(task.blind, key=len)
+    recordings, left_out = blindness.recordings, "Tuning left them out. " * blindness.ignores_spikes
+    longest = max(recordings, key=lambda each: len(each.log))
 
-    def of_log(log: Log) -> Iterator[Finding]:
-        if log is longest:
-            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-                est = estimate(fit.observer, log, task.x0, solver=source.solver, throw=False)
-            yield from findings_of(est, log, source.span(log, 0.0)[0], left_out)
+    def of_log(each: Recording) -> Iterator[Finding]:
+        log = each.log
+        if each is not longest:
+            for channel, survey in enumerate(each.whole):
+                yield from of_sensor(log, channel, survey, left_out)
             return
-        for channel, survey in enumerate(
-            surveys(log, unwrapped(log, fit.observer._hints().get("wrap")))
-        ):
-            yield from of_sensor(log, channel, survey, left_out)
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            est = estimate(fit.observer, log, blindness.x0, solver=source.solver, throw=False)
+        yield from findings_of(est, log, source.span(log, 0.0)[0], each.whole, left_out)
 
-    for index, log in enumerate(task.blind):
-        where = f"In log {index}: " * (len(task.blind) > 1)
-        yield from (dataclasses.replace(f, cause=where + f.cause) for f in of_log(log))
+    for index, each in enumerate(recordings):
+        where = f"In log {index}: " * (len(recordings) > 1)
+        yield from (dataclasses.replace(f, cause=where + f.cause) for f in of_log(each))
+
+
+def _not_validated(fit: Fit, spans: Spans) -> Iterator[Finding]:
+    if spans.has_lost_holdout:
+        cause = "All the motion is in the end that is usually held out, so that was tuned on too."
+    elif fit.validation_loss is not None and not spans.validates_motion:
+        cause = "The held-out end of the log is at rest."
+    else:
+        return
+    remedy = "Nothing that moves was left to validate on: give another log as validation=."
+    yield Finding("not validated", None, None, cause, remedy)
 
 
 def _on_bounds(fit: Fit, bounded: set[str], dt: float) -> Iterator[Finding]:
     """Poles rest on their damping, and a steady tone's memory on its limit, with no harm."""
     domains = fit.observer.domains(dt) if "band" not in fit.observer._hints() else {}
     for name in fit.at_bounds:
-        if name in bounded or isinstance(domains.get(name), Positive):
-            remedy = (
-                "Widen its bounds."
-                if name in bounded
-                else "Check that the model suits the log, and that the log is sampled fast enough."
-            )
-            yield Finding(
-                "bound",
-                None,
-                None,
-                f"{name} rests on a bound, so it is not the best value.",
-                remedy,
-            )
+        cause = f"{name} rests on a bound, so it is not the best value."
+        if name in bounded:
+            yield Finding("bound", None, None, cause, "Widen its bounds.")
+        elif isinstance(domains.get(name), Positive):
+            remedy = "Check that the model suits the log, and that the log is sampled fast enough."
+            yield Finding("bound", None, None, cause, remedy)
 
 
 def _not_fixed(fit: Fit, objective: Objective) -> Iterator[Finding]:

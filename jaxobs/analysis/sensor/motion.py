@@ -1,0 +1,20 @@
+"""Where in a log the signal moves."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .differences import Samples, detrended
+
+_BLOCKS, _FEWEST_BLOCKS, _FEWEST_SAMPLES = 50, 10, 8
+# A block moves if its variance is this many times the noise's, which filtered noise does not reach.
+_ABOVE_NOISE = 10.0
+
+
+def find_motion(y: Samples) -> Float[np.ndarray, " blocks"]:
+    """The variance of each of some equal blocks, or zero for one that is at rest."""
+    if (blocks := min(len(y) // _FEWEST_SAMPLES, _BLOCKS)) < _FEWEST_BLOCKS:
+        return np.zeros(0)
+    parts = np.array_split(y, blocks)
+    variances = np.array([np.var(part) for part in parts])
+    noise = np.median([np.var(detrended(part)) for part in parts])
+    return np.where(variances > _ABOVE_NOISE * noise, variances, 0.0)
