@@ -59,8 +59,9 @@ def findings_of(
     y, rows = est._as_taken(log.y), np.asarray(est.valid) & (np.arange(len(log)) >= skipped)
     slow = slow_channels(log.timeline, np.isnan(y)) if "fixed_gain" in est._hints else {}
     seen = surveys(log, y) if earlier is None else map(Survey.of_samples, earlier, y.T)
+    gates = np.broadcast_to(est._hints.get("gate", np.inf), y.shape[1])
     for channel, survey in enumerate(seen):
-        found = list(of_sensor(log, channel, survey, are_left_out))
+        found = list(of_sensor(log, channel, survey, are_left_out, np.isfinite(gates[channel])))
         if channel in slow:
             text = slow_sensor(named(log, channel), slow[channel])
             found.append(Finding("slow sensor", channel, None, *text))

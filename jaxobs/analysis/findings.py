@@ -9,12 +9,14 @@ from collections.abc import Iterable, Sequence
 KINDS = (
     "wrapping",
     "spikes",
+    "stuck",
     "bursts",
     "slow sensor",
     "quantisation",
     "filtered noise",
     "strong signal",
     "outside band",
+    "tone left",
     "not fixed",
     "no better than repeating",
     "residuals",
@@ -33,6 +35,7 @@ class Finding:
         time: The log's time at which it is first or best seen, if it has one.
         cause: What is wrong, in a sentence.
         remedy: What to do about it.
+        rows: The samples at fault, if it is of such. `y[rows, channel] = nan` leaves them out.
     """
 
     kind: str
@@ -40,6 +43,7 @@ class Finding:
     time: float | None
     cause: str
     remedy: str
+    rows: Sequence[int] = ()
 
     def __repr__(self) -> str:
         return f"{self.cause} {self.remedy}"

@@ -10,7 +10,7 @@ from ..data.logs import Log
 from .findings import Finding
 from .sensor.differences import Samples, detrended
 from .sensor.staircase import Staircase
-from .sensor_findings import named
+from .sensor_findings import moment, named
 from .survey import Survey
 
 FEWEST_ROWS = 30
@@ -58,7 +58,8 @@ class _Residuals:
         self.predicted = np.asarray(est.y)[self.rows, channel]
         self.values = self.y - self.predicted
         self.mean_square = _mean_square(self.values)
-        self.worst_time = float(log.t[self.rows[np.abs(self.values).argmax()]])
+        worst = int(self.rows[np.abs(self.values).argmax()])
+        self.worst_time, self.worst_moment = float(log.t[worst]), moment(log, worst)
 
     def following_steps(self) -> Finding | None:
         stairs = self.survey.staircase
@@ -75,11 +76,14 @@ class _Residuals:
 
     def following_noise(self) -> Finding | None:
         survey = self.survey
-        # The quick look comes first, since the model is slow to fit.
-        if survey.noise.filtered is None or self.mean_square >= _FOLLOWING * survey.noise_variance:
+        if survey.noise.filtered is None or self._models_the_noise():
             return None
-        model = None if self._models_the_noise() else survey.coloured
-        if model is None or self.mean_square >= _FOLLOWING * model.noise_std**2:
+        # The quick look spares fitting a model, but may see only part of the noise.
+        is_suspect = self.mean_square < _FOLLOWING * survey.noise_variance
+        if not is_suspect and self.mean_square >= 2 * _mean_square(np.diff(self.y)):
+            return None
+        model, share = survey.coloured, _FOLLOWING if is_suspect else _FOLLOWING / 2
+        if model is None or self.mean_square >= share * model.noise_std**2:
             return None
         cause = (
             f"{self.name} has filtered noise of {model.noise_std:.2g} RMS, and the observer "
@@ -88,12 +92,10 @@ class _Residuals:
         return Finding("filtered noise", self.channel, None, cause, _SMOOTH_IT)
 
     def worse_than_repeating(self) -> Finding | None:
-        if self._is_only_noise() or self.mean_square <= (
-            repeating := _mean_square(np.diff(self.y))
-        ):
+        if self.mean_square <= (repeating := _mean_square(np.diff(self.y))):
             return None
         harmless = max(_SMALL**2 * np.var(detrended(self.y)), _SMALL**4 * np.var(self.y))
-        if self.mean_square <= harmless:
+        if self.mean_square <= harmless or self._is_only_noise():
             return None
         cause = (
             f"The prediction of {self.name} errs by {self.mean_square**0.5:.3g} RMS, where "
@@ -106,13 +108,13 @@ class _Residuals:
         return Finding("no better than repeating", self.channel, self.worst_time, cause, remedy)
 
     def structured(self) -> Finding | None:
-        if self._is_only_noise() or not self.mean_square > _LARGE**2 * np.var(self.y) > 0:
+        if not self.mean_square > _LARGE**2 * np.var(self.y) > 0:
             return None
-        if _correlation(self.values) <= _CORRELATED:
+        if _correlation(self.values) <= _CORRELATED or self._is_only_noise():
             return None
         cause = (
             f"The residuals of {self.name} are {(self.mean_square / np.var(self.y)) ** 0.5:.0%} of "
-            f"its spread and are not noise; they are largest at t = {self.worst_time:.12g}."
+            f"its spread and are not noise; they are largest at t = {self.worst_moment}."
         )
         remedy = (
             "Something that the model lacks moves it, or the observer is too slow: tune it, or "
@@ -134,7 +136,10 @@ class _Residuals:
         return Finding("residuals", self.channel, self.worst_time, cause, remedy)
 
     def _is_only_noise(self) -> bool:
-        return self.mean_square <= _NEAR_NOISE * self.survey.noise_variance
+        if self.mean_square <= _NEAR_NOISE * self.survey.noise_variance:
+            return True
+        model = self.survey.coloured
+        return model is not None and self.mean_square <= _NEAR_NOISE * model.noise_std**2
 
     def _models_the_noise(self) -> bool:
         """Such a filter predicts the noise too, but keeps it out of its first states."""

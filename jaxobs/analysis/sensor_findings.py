@@ -6,59 +6,96 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..data.logs import Log
+from ..observers.guarded.equations import MOST_REJECTED, WARM_UP
 from .findings import Finding
 from .survey import Survey
 
 _LISTED = 3
 # Within a burst, intervals are this much shorter than the nominal one.
 _BURST = 10
+# A spike of over this share of the modulus is a wrap and back.
+_A_WRAP = 0.75
+_USE_A_GATE = "To keep them from the estimate, use GuardedObserver(observer, gate=6)."
+_SET_TO_NAN = "To keep them from the estimate, set this finding's rows of y to NaN."
 
 
 def named(log: Log, channel: int) -> str:
     return "y" if log.y.shape[1] == 1 else f"y[{channel}]"
 
 
-def of_sensor(log: Log, channel: int, survey: Survey, are_left_out: str = "") -> Iterator[Finding]:
-    """`are_left_out` names what has ignored the spikes, if anything has."""
+def moment(log: Log, row: int) -> str:
+    """Its time, to about a tenth of an interval."""
+    return f"{round(float(log.t[row]), 1 - math.floor(math.log10(log.dt or 1.0))):.15g}"
+
+
+def of_sensor(
+    log: Log, channel: int, survey: Survey, are_left_out: str = "", is_gated: bool = False
+) -> Iterator[Finding]:
+    """`are_left_out` names what has ignored the bad samples, if anything has."""
     name = named(log, channel)
     if (wrapping := survey.wrapping) is not None:
-        time, modulus = float(log.t[survey.kept[wrapping.first]]), f"{wrapping.modulus:.10g}"
-        if wrapping.modulus == 2 * math.pi:
-            modulus = "6.283185307"
-        elif wrapping.modulus % 1:
-            modulus = f"{wrapping.modulus:.4g}"
-        yield Finding(
-            "wrapping",
-            channel,
-            time,
-            f"{name} wraps with a modulus of {modulus}, first at t = {time:.12g}, and each wrap is "
-            "taken for a real jump.",
-            f"Give wrap={modulus} to GuardedObserver or to differentiate.",
+        modulus = f"{wrapping.modulus:.{4 if wrapping.modulus % 1 else 10}g}"
+        modulus = "6.283185307" if wrapping.modulus == 2 * math.pi else modulus
+        cause = (
+            f"{name} wraps with a modulus of {modulus}, first at t = "
+            f"{moment(log, wrapping.first)}, and each wrap is taken for a real jump."
         )
-    if len(spikes := survey.spikes):
-        sizes = np.abs(
-            log.y[spikes, channel] - np.interp(spikes, survey.kept, log.y[survey.kept, channel])
-        )
-        times = ", ".join(f"{time:.12g}" for time in log.t[spikes[:_LISTED]])
-        yield Finding(
-            "spikes",
-            channel,
-            float(log.t[spikes[sizes.argmax()]]),
-            f"{name} has {len(spikes)} spike(s) of up to {sizes.max():.3g}, at t = {times}"
-            f"{' and later' * (len(spikes) > _LISTED)}.",
-            f"{are_left_out}To keep them from the estimate, use GuardedObserver(observer, "
-            "gate=6), or set them to NaN.",
-        )
+        remedy = f"Give wrap={modulus} to GuardedObserver or to differentiate."
+        yield Finding("wrapping", channel, float(log.t[wrapping.first]), cause, remedy)
+    yield from _of_spikes(log, channel, survey, are_left_out, is_gated)
+    if len(stuck := survey.stuck):
+        cause = f"{name} is stuck at one value for {len(stuck)} samples, {_places(log, stuck)}."
+        remedy, rows = are_left_out + _SET_TO_NAN, stuck.tolist()
+        yield Finding("stuck", channel, float(log.t[stuck[0]]), cause, remedy, rows)
     if (row := _falsely_stamped(log, survey)) is not None:
-        yield Finding(
-            "bursts",
-            channel,
-            float(log.t[row]),
+        cause = (
             f"The stamps come in bursts, but {name} changes as much within one as between two. "
-            "They are the times at which samples arrived, and not those at which they were taken.",
-            "Give even times instead, such as np.linspace(t[0], t[-1], len(t)), or read the file "
-            "with rate=.",
+            "They are the times at which samples arrived, and not those at which they were taken."
         )
+        remedy = (
+            "Give even times instead, such as np.linspace(t[0], t[-1], len(t)), or read the file "
+            "with rate=."
+        )
+        yield Finding("bursts", channel, float(log.t[row]), cause, remedy)
+
+
+def stops_at_a_gate(log: Log, channel: int, spikes: np.ndarray) -> bool:
+    """Whether no more of them come in a row than a gate rejects."""
+    among = np.searchsorted(np.flatnonzero(~np.isnan(log.y[:, channel])), spikes)
+    return not (among[MOST_REJECTED:] - among[:-MOST_REJECTED] == MOST_REJECTED).any()
+
+
+def _of_spikes(
+    log: Log, channel: int, survey: Survey, are_left_out: str, is_gated: bool
+) -> Iterator[Finding]:
+    # A gate passes the first few samples, whose effect is that of a poor start.
+    spikes = survey.spikes[survey.spikes >= WARM_UP * is_gated]
+    sizes = survey.sizes_of(spikes)
+    if survey.wrapping is not None:
+        is_real = sizes < _A_WRAP * survey.wrapping.modulus
+        spikes, sizes = spikes[is_real], sizes[is_real]
+    if not len(spikes):
+        return
+    name, places = named(log, channel), _places(log, spikes)
+    cause = f"{name} has {len(spikes)} spike(s) of up to {sizes.max():.3g}, {places}."
+    if len(spikes) > 1 and np.ptp(values := log.y[spikes, channel]) == 0:
+        cause += f" All read {values[0]:.10g}."
+    if not stops_at_a_gate(log, channel, spikes):
+        remedy = f"More come in a row than a gate can stop. {_SET_TO_NAN}"
+    elif is_gated:
+        remedy = f"The gate lets them through. {_SET_TO_NAN}"
+    else:
+        remedy = _USE_A_GATE
+    time = float(log.t[spikes[sizes.argmax()]])
+    yield Finding("spikes", channel, time, cause, are_left_out + remedy, spikes.tolist())
+
+
+def _places(log: Log, rows: np.ndarray) -> str:
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+    times = (
+        " to ".join(moment(log, row) for row in sorted({run[0], run[-1]})) for run in runs[:_LISTED]
+    )
+    return f"at t = {', '.join(times)}{' and later' * (len(runs) > _LISTED)}"
 
 
 def _falsely_stamped(log: Log, survey: Survey) -> int | None:

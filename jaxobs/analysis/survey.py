@@ -10,6 +10,7 @@ from ..data.logs import Log
 from ..numerics.arrays import Array
 from .differentiation.channels import Channel
 from .sensor.differences import Samples
+from .sensor.excursions import find_excursions
 from .sensor.motion import find_motion
 from .sensor.noise import Noise, find_noise
 from .sensor.spikes import find_spikes
@@ -23,13 +24,18 @@ _STRETCH = 4096
 
 
 class Survey:
-    """Rows are the log's. Only those whose sample is present and no spike are `kept`."""
+    """Rows are the log's. Only those whose sample is present and sound are `kept`."""
 
     def __init__(self, log: Log, y: Float[Array, " samples"]) -> None:
         self._log, self._y = log, np.asarray(y)
         self._elapsed, self._u = np.asarray(log.timeline.elapsed), log.u
         present = np.flatnonzero(~np.isnan(self._y))
-        self.spikes: Int[np.ndarray, " spikes"] = present[find_spikes(*self._at(present))]
+        outliers, stuck = find_excursions(*self._at(present), self._inputs(present))
+        # What is gross would hide what is slight.
+        rest = np.delete(present, np.append(outliers, stuck))
+        slight = rest[find_spikes(*self._at(rest))]
+        self.spikes: Int[np.ndarray, " spikes"] = np.union1d(present[outliers], slight)
+        self.stuck: Int[np.ndarray, " stuck"] = present[stuck]
         self.kept: Int[np.ndarray, " kept"] = np.flatnonzero(~np.isnan(self.without_spikes()))
         self.t, self.y = self._at(self.kept)
 
@@ -50,7 +56,13 @@ class Survey:
 
     @functools.cached_property
     def wrapping(self) -> Wrapping | None:
-        return find_wrapping(self.t, self.y) if len(self.y) > 1 else None
+        """Its `first` is a row of the log. A reading that hovers at its limit looks like spikes."""
+        present = [np.flatnonzero(~np.isnan(self._y))] if len(self.spikes) > 1 else []
+        for rows in (self.kept, *present):
+            found = find_wrapping(*self._at(rows)) if len(rows) > 1 else None
+            if found is not None and (rows is self.kept or found.hovers):
+                return found._replace(first=int(rows[found.first]))
+        return None
 
     @functools.cached_property
     def staircase(self) -> Staircase | None:
@@ -58,9 +70,7 @@ class Survey:
 
     @functools.cached_property
     def noise(self) -> Noise:
-        return find_noise(
-            self.t, self.y, None if self._u is None else np.asarray(self._u)[self.kept]
-        )
+        return find_noise(self.t, self.y, self._inputs(self.kept))
 
     @property
     def noise_variance(self) -> float:
@@ -91,10 +101,20 @@ class Survey:
     def _models(self) -> dict[int, Channel]:
         return {}
 
+    def sizes_of(self, rows: np.ndarray) -> Samples:
+        """How far those samples are from the ones that were kept."""
+        return (
+            np.abs(self._y[rows] - np.interp(rows, self.kept, self.y)) if len(rows) else np.zeros(0)
+        )
+
     def without_spikes(self) -> Samples:
+        """Stuck readings go too."""
         y = self._y.copy()
-        y[self.spikes] = np.nan
+        y[self.spikes] = y[self.stuck] = np.nan
         return y
+
+    def _inputs(self, rows: np.ndarray) -> Float[np.ndarray, "rows inputs"] | None:
+        return None if self._u is None else np.asarray(self._u)[rows]
 
     def _at(self, rows: np.ndarray) -> tuple[Samples, Samples]:
         return self._elapsed[rows], self._y[rows]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
@@ -19,6 +20,9 @@ _STEADY = 0.05
 _MOST_EXCESS = 2.5
 # The shares of the band's width by which a tone may pass an edge, and a narrow one touch it.
 _PAST, _TOUCHING = 0.05, 0.002
+# What is left is seen in this many bins across the band. A line is the second number times their
+# median, and does harm past this share of the tones that were found.
+_BINS, _STANDS_OUT, _MOST_LEFT = 16, 5.0, 0.15
 
 
 def of_tones(
@@ -55,9 +59,11 @@ def of_tones(
                 None,
                 f"The estimated tones have an RMS of {found:.3g}, where y has {there:.3g} in the "
                 "band. What lies outside the band, signal or noise, is being taken for them.",
-                "Use narrow=True, which hears only the band.",
+                "Use narrow=True, which hears only the band and needs no bias.",
             )
             return
+    if is_narrow and not is_outside.any():
+        yield from _left_in_band(est, log, survey, rows)
     for frequency in middle[is_outside][:1]:
         where = "rests on the edge of" if is_narrow else "lies outside"
         yield Finding(
@@ -69,6 +75,37 @@ def of_tones(
             "If it is the tone that you want, move the band, which is given in rad/s. "
             + ("If not, there is none in the band." if is_narrow else "If not, use narrow=True."),
         )
+
+
+def _left_in_band(
+    est: Estimate, log: Log, survey: Survey, rows: Bool[np.ndarray, " samples"]
+) -> Iterator[Finding]:
+    """A line that stands out of the band, in most stretches of y less the estimated tones."""
+    (low, high), at = np.asarray(est._hints["band"]), survey.kept[rows[survey.kept]]
+    t, tones = log.timeline.elapsed[at], np.asarray(est.output_disturbance)[at, 0]
+    grid, step = np.linspace(t[0], t[-1], len(t), retstep=True)
+    width = round(_BINS * 2 * np.pi / (high - low) / step)
+    if not _BINS < width <= len(t):
+        return
+    rest, window = np.interp(grid, t, survey.y[rows[survey.kept]] - tones), np.hanning(width)
+    stretches = sliding_window_view(rest, width)[:: width // 2]
+    frequencies = 2 * np.pi * np.fft.rfftfreq(width, step)
+    inside = (frequencies >= low) & (frequencies <= high)
+    spectra = np.fft.rfft((stretches - stretches.mean(axis=1, keepdims=True)) * window)[:, inside]
+    sizes = np.abs(spectra) * 2**0.5 / window.sum()
+    lines = sizes.max(axis=1) * (sizes.max(axis=1) > _STANDS_OUT * np.median(sizes, axis=1))
+    if (left := np.median(lines)) <= _MOST_LEFT * np.std(tones):
+        return
+    hertz = np.median(frequencies[inside][sizes.argmax(axis=1)]) / (2 * np.pi)
+    cause = (
+        f"A tone of {left:.3g} RMS is left in y near {hertz:.3g} Hz, beside the "
+        f"{np.std(tones):.3g} that was found."
+    )
+    remedy = (
+        "If the tone drifts, tune memory or shorten it. If this is another tone, raise tones, or "
+        "leave it out of the band."
+    )
+    yield Finding("tone left", 0, None, cause, remedy)
 
 
 def _in_band(survey: Survey, low: float, high: float) -> float:

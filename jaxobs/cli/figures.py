@@ -107,12 +107,13 @@ def _with_close_up(
     window = t[np.clip(first, 0, len(t) - 1 - width) + np.array([0, width])]
     for whole, close in grid:
         whole.axvspan(*window, color="C2", alpha=0.15, lw=0)
+        close.set_facecolor(("C2", 0.06))
         close.set(xlim=window, ylabel="")
         close.locator_params(axis="x", nbins=4)
         _fit_to_window(close, window)
         if (legend := close.get_legend()) is not None:
             legend.remove()
-    grid[0, 1].set_title("close-up", fontsize="medium")
+    grid[0, 1].set_title("close-up of the green stretch", fontsize="medium")
 
 
 def _fit_to_window(axis: Axes, window: Array) -> None:

@@ -10,7 +10,6 @@ from ..data.frames import columns_of
 from ..data.logs import Log
 from ..plants.linear import LinearPlant
 from ..plants.normal_forms import OutputFeedbackPlant, TriangularPlant
-from ..readers.read_log import headings_of
 
 _WITH_UNIT = re.compile(r"(.+?)\s*[(\[]\s*([^()\[\]]+?)\s*[)\]]")
 _PER_SECOND = ("", "/s", "/s²", "/s³", "/s⁴")
@@ -34,7 +33,7 @@ def channel_names(options: argparse.Namespace, log: Log) -> list[str]:
 
 def quantities(options: argparse.Namespace, log: Log) -> list[Quantity]:
     """As the file heads them."""
-    typed, headings = channel_names(options, log), headings_of(log)
+    typed, headings = channel_names(options, log), options.headings
     headings = headings if len(headings) == len(typed) else typed
     texts = [heading or name for heading, name in zip(headings, typed, strict=True)]
     texts = typed if len(set(texts)) < len(texts) else texts

@@ -96,6 +96,11 @@ def make_parser() -> argparse.ArgumentParser:
                 metavar="SIGMAS",
                 help="reject samples this far off, such as 6 (default: none)",
             )
+            add(
+                "--despike",
+                action="store_true",
+                help="find spikes and stuck readings, and leave them out (default: no)",
+            )
     _add_observer_options(tune)
     for sub in (demo, tune, run, differentiate):
         group = sub.add_argument_group("output")

@@ -18,10 +18,11 @@ from ..errors import SlowSensorWarning
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart
 from ..plants.base import sizes
-from ..readers.read_log import read_log
+from ..readers.read_log import headings_of, read_log
 from ..running.estimate import estimate
 from ..running.smooth import smooth
 from ..tuning.motion import holds_motion
+from ..tuning.recordings import Recording
 from .figures import estimate_figure
 from .labels import channel_names, labels, quantities
 from .options import COLUMNS, READING
@@ -37,11 +38,20 @@ ESTIMATES, FIGURE, OBSERVER = "estimates.csv", "estimates.png", "observer.json"
 def read_given_log(options: argparse.Namespace) -> Log:
     given = {name: value for name, value in vars(options).items() if name in (*COLUMNS, *READING)}
     log = read_log(options.log, **given)
+    options.headings = headings_of(log)
     missing = int(np.isnan(log.y).sum())
     print(
         f"Read {len(log):,} samples, {log.dt:g} s apart" + f", {missing:,} missing" * bool(missing)
     )
     return log
+
+
+def despiked(options: argparse.Namespace, observer: AbstractObserver, log: Log) -> Log:
+    if not options.despike:
+        return log
+    clean = Recording.of(observer, log).without_spikes()
+    print(f"Left out {np.isnan(clean.y).sum() - np.isnan(log.y).sum():,} bad sample(s)")
+    return clean
 
 
 def check_input_is_used(observer: AbstractObserver, log: Log) -> None:

@@ -6,13 +6,21 @@ from ..running.smooth import require_smoother
 from ..storage.saving import load
 from .observers import guarded
 from .outputs import prepare, write_all
-from .reports import ESTIMATES, FIGURE, check_input_is_used, estimate_files, read_given_log
+from .reports import (
+    ESTIMATES,
+    FIGURE,
+    check_input_is_used,
+    despiked,
+    estimate_files,
+    read_given_log,
+)
 
 
 def command(options: argparse.Namespace) -> None:
     prepare(options, ESTIMATES, FIGURE)
     observer, log = guarded(options, load(options.saved)), read_given_log(options)
     check_input_is_used(observer, log)
+    log = despiked(options, observer, log)
     if options.smooth:
         require_smoother(observer)
     write_all(options, estimate_files(options, observer, log, options.skip))

@@ -16,6 +16,7 @@ from .reports import (
     FIGURE,
     OBSERVER,
     check_input_is_used,
+    despiked,
     estimate_files,
     first_estimate,
     read_given_log,
@@ -28,6 +29,7 @@ def command(options: argparse.Namespace) -> None:
     log = read_given_log(options)
     observer = guarded(options, described_observer(options, log))
     check_input_is_used(observer, log)
+    log = despiked(options, observer, log)
     settings = {"x0": first_estimate(options), "horizon": options.horizon, "loss": options.loss}
     with warnings.catch_warnings(action="ignore", category=SlowSensorWarning):
         fit = tune(observer, log, options.params, options.skip, **settings)

@@ -8,6 +8,7 @@ _OPTIONS = {
     ),
     r"wrap=(\S+)\s+to\s+GuardedObserver\s+or\s+to\s+differentiate": r"--wrap \1",
     r"GuardedObserver\(observer,\s+gate=6\)": "--gate 6",
+    r"set\s+this\s+finding's\s+rows\s+of\s+y\s+to\s+NaN": "use --despike",
     r"narrow=True": "--narrow",
     r"loss='(\w+)'": r"--loss \1",
     r"a\s+KalmanObserver,": "--observer kalman,",

@@ -26,7 +26,8 @@ def mark_holes(axis: Axes, t: Array, log: Log) -> None:
 def mark_spikes(axis: Axes, t: Array, log: Log, y: Array, rejected: Array, shown: Array) -> None:
     """Along the top, with limits that they do not stretch. `y` and `rejected` are one channel's."""
     is_spike = np.array(rejected)
-    is_spike[Survey(log, y).spikes] = True
+    survey = Survey(log, y)
+    is_spike[survey.spikes] = is_spike[survey.stuck] = True
     if not (is_spike & shown).any():
         return
     at, along_top = t[is_spike & shown], axis.get_xaxis_transform()

@@ -20,6 +20,8 @@ Values = dict[str, Any]
 Points = Float[np.ndarray, "starts coordinates"]
 # A single run's standard error is judged from this many consecutive parts of it.
 _PARTS = 8
+# In such standard errors.
+_CLEARLY = 2.0
 _LEAST_GAIN = 1e-6
 # In the whole log's likelihood, where a gain of one is a move by one standard error.
 _LEAST_TOTAL_GAIN = 1e-4
@@ -141,6 +143,16 @@ class Score:
             for part in self._parts
         ]
         return float(np.hstack(shares).mean())
+
+    def is_clearly_worse(self, other: "Score") -> bool:
+        """On the same data, and in most parts of it alike."""
+        if np.isinf([self.loss, other.loss]).any() or not self.is_by_sample:
+            return self.loss > other.loss
+        ours, theirs = self.counted_losses, other.counted_losses
+        if len(ours) != len(theirs) or len(ours) < _PARTS:
+            return self.loss > other.loss
+        rises = [part.mean() for part in np.array_split(ours - theirs, _PARTS)]
+        return bool(np.mean(rises) > _CLEARLY * np.std(rises, ddof=1) / np.sqrt(_PARTS))
 
     def standard_error(self, tail: float | None) -> float | None:
         runs = [

@@ -22,8 +22,9 @@ from .standard_errors import MOST_COORDINATES, standard_errors
 from .starts import starting_points
 from .variances import walked
 
-# Held-out data that gets worse by more than this share draws a warning.
-_WORSE = 0.05
+# Held-out data that gets worse by the first share draws a warning, unless that may be chance; by
+# the second, it does so anyway.
+_WORSE, _FAR_WORSE = 0.05, 0.5
 # Invalid rows are fair to score while they are few, since tuning can shorten their settling.
 _INVALID_ROWS = 0.5
 
@@ -113,8 +114,9 @@ class Search:
         if not held_out or not (after := objective.score(values, held_out)).samples:
             return dict.fromkeys(names)
         before = objective.score(objective.coordinates.given, held_out)
-        allowed = before.loss + _WORSE * objective.loss.unit(before.loss)
-        if np.isfinite(self.to_beat) and after.loss > allowed and self.validates_motion:
+        rise = (after.loss - before.loss) / objective.loss.unit(before.loss)
+        is_worse = rise > _FAR_WORSE or rise > _WORSE and after.is_clearly_worse(before)
+        if np.isfinite(self.to_beat) and is_worse and self.validates_motion:
             warn(
                 f"On the held-out data the tuned observer is worse than the one given: its loss is "
                 f"{after.loss:.4g} against {before.loss:.4g}. That data differs from what was "

@@ -20,14 +20,12 @@ from ..running.estimate import estimate
 from .batches import Source
 from .fit import Fit
 from .motion import Spans
-from .objective import Objective, Score
+from .objective import Objective
 from .recordings import Recording
 from .task import Blindness
 
 # More numbers than this are a network's weights, which mean nothing one by one.
 _MOST_CONSTANTS = 12
-# A constant is fixed if halving it, and raising it by half, each cost this many standard errors.
-_CLEARLY, _PARTS = 2.0, 8
 
 
 def findings(
@@ -36,6 +34,9 @@ def findings(
     if fit.interrupted:
         return Findings()
     found = [*_of_logs(fit, source, blindness), *_not_fixed(fit, objective)]
+    if fit.loss_name == "smoothed":
+        # Their remedy is this very loss, which has found following y to be the lesser harm.
+        found = [f for f in found if f.kind not in ("quantisation", "filtered noise")]
     if not any(finding.kind in ("wrapping", "not fixed") for finding in found):
         found += _on_bounds(fit, bounded, float(objective.interval))
     return Findings.ranked([*found, *_not_validated(fit, blindness.spans)])
@@ -112,6 +113,7 @@ def _not_fixed(fit: Fit, objective: Objective) -> Iterator[Finding]:
 
 
 def _loose(objective: Objective, values: dict[str, Any], name: str) -> Iterator[str]:
+    """The constants that can be halved, or raised by half, at no clear cost."""
     numbers, rest = eqx.partition(values[name], eqx.is_inexact_array)
     (leaves, layout), base = jax.tree.flatten(numbers), objective.score(values)
     for k, (label, value) in enumerate(entries(name, values[name])):
@@ -121,15 +123,5 @@ def _loose(objective: Objective, values: dict[str, Any], name: str) -> Iterator[
                     np.arange(value.size).reshape(value.shape) == entry, factor * value, value
                 )
                 trial = eqx.combine(layout.unflatten([*leaves[:k], moved, *leaves[k + 1 :]]), rest)
-                if not _is_clearly_worse(objective.score(values | {name: trial}), base):
+                if not objective.score(values | {name: trial}).is_clearly_worse(base):
                     yield label
-
-
-def _is_clearly_worse(trial: Score, base: Score) -> bool:
-    """In most parts of the data alike."""
-    if np.isinf(trial.loss) or not base.is_by_sample:
-        return trial.loss > base.loss
-    rises = [
-        part.mean() for part in np.array_split(trial.counted_losses - base.counted_losses, _PARTS)
-    ]
-    return bool(np.mean(rises) > _CLEARLY * np.std(rises, ddof=1) / np.sqrt(_PARTS))

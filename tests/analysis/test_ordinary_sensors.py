@@ -52,6 +52,22 @@ def test_filtered_noise(rate, size, cutoff, order):
     assert kinds(misled.findings)[0] == "filtered noise" and "'smoothed'" in repr(misled.findings)
 
 
+def test_strong_noise_from_a_moving_average():
+    wave, size = np.sin(K / 150), 0.25
+    log = jo.Log(K / 200, wave + np.convolve(noise(size * 4), np.ones(16) / 16, "same"))
+    fit, truth = jo.tune(CHAIN, log), np.gradient(wave, log.t)
+    least = best_error(CHAIN, log, truth, np.geomspace(1, 20, 15))
+    assert rms((speed(fit.observer, log) - truth)[400:]) < 1.1 * least and not fit.findings
+    assert not jo.diagnose(jo.estimate(fit.observer, log, "auto"), log)
+    assert kinds(jo.tune(CHAIN, log, loss="prediction").findings)[0] == "filtered noise"
+
+
+@pytest.mark.parametrize(("cutoff", "order", "seed"), [(0.075, 2, 0), (0.05, 4, 2)])
+def test_a_velocity_that_wanders_is_no_filtered_noise(cutoff, order, seed):
+    log = jo.Log(K / 100, np.cumsum(filtered(0.01, cutoff, seed, order)) + noise(0.003, 9))
+    assert jo.tune(CHAIN, log, steps=0).loss_name == "prediction"
+
+
 @pytest.mark.parametrize(("rate", "counts", "step"), [(1000, 5, 1), (50, 1.3, 0.02)])
 def test_a_slow_encoder(rate, counts, step):
     log = jo.Log(K / rate, step * np.floor(counts * K / rate))
@@ -205,6 +221,20 @@ def test_narrow_filters_ring_at_their_own_frequency(rate, hertz, most):
     observer = jo.SinusoidObserver(None, band=(0.9 * omega, 1.1 * omega), filters=filters)
     log = jo.Log(t, tone + np.random.default_rng(rate).normal(0, 0.5, len(t)))
     assert rms((jo.estimate(observer, log).output_disturbance[:, 0] - tone)[7500:]) < most
+
+
+def test_a_narrow_observer_that_lags_says_so_and_notices_a_tone_that_stops():
+    t, band = K / 1000, 2 * np.pi * np.array([45, 65])
+    observer, tone = (
+        jo.SinusoidObserver(None, band=band, narrow=True),
+        np.sin(2 * np.pi * (50 + t) * t),
+    )
+    log = jo.Log(t, tone + noise(0.05))
+    assert kinds(jo.diagnose(jo.estimate(observer, log), log)) == ["tone left"]
+    est = jo.estimate(observer.replace(memory=0.05), log)
+    assert not jo.diagnose(est, log) and rms((est.output_disturbance[:, 0] - tone)[1000:]) < 0.1
+    stops = jo.Log(t, np.sin(2 * np.pi * 50 * t) * (t < 2) + noise(0.001))
+    assert jo.estimate(observer, stops).extra["amplitudes"][3600:].max() < 0.1
 
 
 def test_a_tone_outside_its_band():

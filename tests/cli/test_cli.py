@@ -150,6 +150,17 @@ def test_findings_name_options_and_those_mend_the_estimate(capsys):
     assert "smoothed Angle′ (deg/s)" in pd.read_csv("estimates.csv")
 
 
+def test_a_run_of_bad_readings_is_left_out_on_request(capsys):
+    table = pd.read_csv("log.csv")
+    table.loc[700:709, "y"] = 85.0
+    table.to_csv("log.csv", index=False)
+    assert main(["tune", "log.csv", "--y", "y"]) == 0
+    assert "use --despike" in " ".join(capsys.readouterr().out.split())
+    assert main(["run", "observer.json", "log.csv", "--y", "y", "--despike", "--force"]) == 0
+    assert "!" not in (printed := capsys.readouterr().out) and "Left out 10 bad" in printed
+    assert pd.read_csv("estimates.csv").x_0.max() < 1.2
+
+
 def test_the_printed_error_honours_skip_and_never_leaves_out_all_the_motion(capsys):
     k = np.arange(1500)
     y = np.sin(k / 6) * np.sin(np.pi * np.minimum(k / 140, 1)) ** 2

@@ -14,7 +14,7 @@ from .fitting import MOST_BANDWIDTH_PER_CUTOFF, Candidate
 
 # Noise that decays by this much a sample is believed. Slower noise must be at most this share of
 # y's variance, and leave a gap above the signal's band.
-_FAST_DECAY, _MOST_SLOW_NOISE, _GAP = 0.2, 0.05, 1.5
+_FAST_DECAY, _MOST_SLOW_NOISE, _GAP = 0.2, 0.2, 1.5
 # Noise that only thinning shows must have this many times the variance that was found without it,
 # and must have levelled off: at twice the spacing it grows by less, and by at most this root of it.
 _CLEARLY_MORE, _LEVELLED = 4.0, 0.25
@@ -62,8 +62,12 @@ def is_hidden_noise(thinned: Candidate, thinner: Candidate, whole: Candidate) ->
     return (
         thinner.variance < growth * thinned.variance
         and thinned.correlation < _MOST_CORRELATION
-        and thinned.steadiness > _LEAST_STEADINESS
+        and is_steady(thinned)
     )
+
+
+def is_steady(candidate: Candidate) -> bool:
+    return candidate.steadiness > _LEAST_STEADINESS
 
 
 def _is_fast(candidate: Candidate) -> bool:

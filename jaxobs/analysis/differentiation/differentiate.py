@@ -19,14 +19,15 @@ from ...running.admission import require_log
 from ...running.estimate import estimate
 from ...running.smooth import smooth
 from ..findings import Finding, Findings
-from ..sensor_findings import of_sensor
+from ..sensor_findings import of_sensor, stops_at_a_gate
 from ..survey import surveys
 from ..unwrapping import USUAL_GATE, unwrapped
 from .channels import Channel, observer_of
 from .models import HIGHEST_ORDER
 from .runs import by_channel
 
-_LEFT_OUT = "They were left out, and the observer has a gate against them. Check the sensor."
+_GATED = "They were left out, and the observer has a gate against them. Check the sensor."
+_UNGATED = "They were left out, but no gate can stop them: in a live loop, pass NaN for them."
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -38,7 +39,8 @@ class Differentiation:
 
     Attributes:
         smoothed: The estimate from the whole log, which is the more accurate.
-        causal: The estimate from each row's past alone, as a live loop would have had it.
+        causal: The estimate from each row's past alone, as a live loop would have had it. Runs of
+            bad samples that are too long for a gate count as missing.
         observer: The filter that gives `causal`, as its first states. It is a `KalmanObserver`,
             behind a `GuardedObserver` if y wraps or has spikes.
         findings: What is wrong with the samples, as from `diagnose`.
@@ -95,13 +97,18 @@ def differentiate(
     cleaned = np.column_stack([survey.without_spikes() for survey in seen])
     moduli = np.broadcast_to(np.inf if wraps is None else wraps, len(seen))
     gates = np.array([USUAL_GATE if len(survey.spikes) else np.inf for survey in seen])
+    is_gated = [
+        not len(survey.stuck) and stops_at_a_gate(log, k, survey.spikes)
+        for k, survey in enumerate(seen)
+    ]
+    heard = np.where(np.isnan(cleaned) & ~np.array(is_gated), np.nan, log.y)
     with jax.enable_x64(True):
         observer = _guarded(observer_of(channels, derivatives), moduli, gates)
         plain = [observer_of([channel], derivatives) for channel in channels]
         guarded = list(map(_guarded, plain, moduli, gates))
     # Most of either's time goes to compiling it, which the two can do at once.
     with ThreadPoolExecutor() as pool:
-        causal = pool.submit(by_channel, estimate, guarded, log, log.y, derivatives)
+        causal = pool.submit(by_channel, estimate, guarded, log, heard, derivatives)
         smoothed = by_channel(smooth, plain, log, cleaned, derivatives)
     taken = {"unwrapping": np.nan_to_num(y - log.y), "rejected": np.isnan(cleaned) & ~np.isnan(y)}
     extra = taken if isinstance(observer, GuardedObserver) else {}
@@ -109,7 +116,9 @@ def differentiate(
         dataclasses.replace(est, extra=extra) for est in (smoothed, causal.result())
     )
     findings = Findings.ranked(
-        dataclasses.replace(finding, remedy=_LEFT_OUT) if finding.kind == "spikes" else finding
+        dataclasses.replace(finding, remedy=_GATED if is_gated[channel] else _UNGATED)
+        if finding.rows
+        else finding
         for channel, survey in enumerate(seen)
         for finding in of_sensor(log, channel, survey)
     )

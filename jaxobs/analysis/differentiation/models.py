@@ -39,7 +39,7 @@ class Model(NamedTuple):
     def signal(self) -> tuple[Matrix, Matrix]:
         """A and Q, for the value and its derivatives."""
         A, Q = np.eye(self.order, k=1), np.zeros((self.order, self.order))
-        A[-1, -2], Q[-1, -1] = -(self.resonance**2), self.bandwidth ** (2 * self.order)
+        A[-1, -2:-1], Q[-1, -1] = -(self.resonance**2), self.bandwidth ** (2 * self.order)
         return A, Q
 
     def noise(self) -> tuple[Matrix, Matrix]:

@@ -1,13 +1,14 @@
 """Choosing among the kinds of model: the order, a resonance or none, and the noise's colour."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..sensor.differences import Samples, detrended
 from ..sensor.staircase import Staircase
-from .colour import as_filtered, believed, is_hidden_noise, may_be_noise, may_hide_noise
+from .colour import as_filtered, believed, is_hidden_noise, is_steady, may_be_noise, may_hide_noise
 from .fitting import MOST_BANDWIDTH, Candidate, fitted
 from .likelihood import Likelihood
 from .models import Model
@@ -22,11 +23,32 @@ _FIRST_BANDWIDTHS, _FIRST_CUTOFFS = 10, (0.07, 0.25, 0.8, 2.0)
 _MOST_NOISE_GROWTH = 1.5
 # Innovations with less correlation than this leave nothing for a colour to explain.
 _WHITE = 0.01
+# Radians of its cutoff, after which noise has forgotten itself.
+_FORGOTTEN = 6.0
 _SPACINGS = (2, 4, 8, 16, 32, 64)
 
 
 def likeliest(t: Samples, y: Samples, orders: Sequence[int]) -> Candidate:
     """`t` is in steps of the grid."""
+    found = _with_any_noise(t, y, orders)
+    if found.model.colour and _wanders(t, y, found.model.cutoff):
+        return _chosen(Record.of(t, y), orders, coloured=False)
+    return found
+
+
+def _wanders(t: Samples, y: Samples, cutoff: float) -> bool:
+    """Whether y is a random walk at a spacing where its noise would be white.
+
+    What looked like noise is then the walk's own velocity, which changes smoothly.
+    """
+    k = math.ceil(_FORGOTTEN / cutoff)
+    if len(y) < k * _FEW / 2:
+        return False
+    best = _chosen(Record.of(t[::k] / k, y[::k]), (1, 2, 3), coloured=False)
+    return best.model.order == 1 and best.model.bandwidth > 1 and is_steady(best)
+
+
+def _with_any_noise(t: Samples, y: Samples, orders: Sequence[int]) -> Candidate:
     found = _chosen(Record.of(t, y), orders, coloured=True)
     variance = float(np.var(detrended(y)))
     thinned = (

@@ -9,6 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 Samples = Float[np.ndarray, " samples"]
 # The median size of a standard normal variable.
 _MEDIAN_SIZE = 0.6745
+# The samples over which a local size is judged.
+BLOCK = 32
 
 
 def differences(t: Samples, y: Samples, order: int) -> Float[np.ndarray, " samples-order"]:
@@ -29,6 +31,26 @@ def differences(t: Samples, y: Samples, order: int) -> Float[np.ndarray, " sampl
 def deviation(values: Samples) -> float:
     """A standard deviation about zero, which outliers do not move."""
     return float(np.median(np.abs(values)) / _MEDIAN_SIZE)
+
+
+def in_blocks(values: Samples) -> Float[np.ndarray, "blocks width"]:
+    """The last overlaps the one before. There must be enough values for one."""
+    whole = values[: (len(values) - 1) // BLOCK * BLOCK].reshape(-1, BLOCK)
+    return np.vstack([whole, values[-BLOCK:]])
+
+
+def block_deviations(blocks: Float[np.ndarray, "blocks width"]) -> Float[np.ndarray, " blocks"]:
+    return np.sort(np.abs(blocks), axis=1)[:, BLOCK // 2] / _MEDIAN_SIZE
+
+
+def resolution(y: Samples) -> float:
+    """The least step that occurs again and again, or else y's rounding."""
+    steps = np.abs(np.diff(y))
+    steps = steps[steps > 0]
+    least = np.partition(steps, (0, 7))[[0, 7]] if len(steps) >= 8 else np.zeros(2)
+    is_single = np.array_equal(y, y.astype(np.float32))
+    rounding = np.finfo(np.float32 if is_single else float).eps * 4 * np.median(np.abs(y))
+    return float(max(least[0] * (least[1] < 1.01 * least[0]), rounding))
 
 
 def detrended(y: Samples) -> Samples:

@@ -4,6 +4,7 @@ White noise is the same size at every spacing. Filtered noise grows until the sa
 apart to be independent, and then levels off. A signal goes on growing.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .differences import Samples, detrended, deviation, differences
 
-_ORDER, _SPACINGS, _FEWEST = 6, (1, 2, 4, 8, 16, 32, 64), 50
+_ORDER, _SPACINGS, _FEWEST = 6, (1, 2, 4, 8, 16, 32, 64), 20
 # Ratios of variances: that of filtered noise to the white, and the most growth that is level.
 _MORE, _LEVEL = 2.0, 3.0
 # Anything with more than this share of y's variance is signal.
-_MOST_NOISE = 0.05
+_MOST_NOISE = 0.2
+# Noise that has levelled off at this spacing is too quick to be part of a slow signal.
+_QUICK = 8
 _LAGS, _MOST_ROWS, _EXPLAINED = 8, 20_000, 0.3
 
 
@@ -33,8 +36,9 @@ def find_noise(t: Samples, y: Samples, u: Float[np.ndarray, "samples inputs"] | 
         return Noise(0.0, None)
     spacings = [k for k in _SPACINGS if k == 1 or len(y) >= k * _FEWEST]
     white, *wider = (_variance(t, y, spacing) for spacing in spacings)
-    most = _MOST_NOISE * np.var(detrended(y))
-    for here, further in zip(wider, wider[1:], strict=False):
+    for k, (here, further) in enumerate(itertools.pairwise(wider)):
+        # On a short log a slow signal is little more than its trend.
+        most = _MOST_NOISE * np.var(y if spacings[k + 1] <= _QUICK else detrended(y))
         if _MORE * white < here < most and further < _LEVEL * here and not _follows(y, u):
             return Noise(white, max(here, further))
     return Noise(white, None)

@@ -3,7 +3,15 @@
 import numpy as np
 from jaxtyping import Int
 
-from .differences import Samples, deviation, differences
+from .differences import (
+    BLOCK,
+    Samples,
+    block_deviations,
+    deviation,
+    differences,
+    in_blocks,
+    resolution,
+)
 
 _ORDERS = (1, 2, 3, 4)
 # In standard deviations of the differences: what is looked into, and what may be left after.
@@ -12,6 +20,7 @@ _SUSPECT, _SMOOTH = 10.0, 4.5
 _RELIEF = 30.0
 # Spikes matter if one is this many standard deviations, or all add this share to the variance.
 _HARMFUL, _HARMFUL_SHARE = 25.0, 0.3
+_ONE_IN_A_HUNDRED = 2.576
 _LONGEST_RUN, _MOST_RUNS, _AROUND = 3, 3, 20
 # With more suspects than this share, they are the signal.
 _MOST_SUSPECTS = 0.4
@@ -21,10 +30,14 @@ def find_spikes(t: Samples, y: Samples) -> Int[np.ndarray, " spikes"]:
     if len(y) < 2 * _AROUND:
         return np.zeros(0, int)
     each = [differences(t, y, order) for order in _ORDERS]
-    sizes = np.array([deviation(d) for d in each])
+    # Judged block by block, since a signal may rest for most of a log.
+    by_block = [block_deviations(in_blocks(d)) for d in each]
+    sizes = np.array([part.mean() for part in by_block])
     order = _ORDERS[int((sizes <= 1.1 * sizes.min()).argmax())]
-    d, floor = each[order - 1], max(sizes.min(), _resolution(y) / 2)
-    suspects, found = np.flatnonzero(np.abs(d) > _SUSPECT * floor), []
+    d = each[order - 1]
+    floor = max(deviation(d), resolution(y) / 2)
+    nearby = np.repeat(np.maximum(by_block[order - 1] / 2, floor), BLOCK)[: len(d)]
+    suspects, found = np.flatnonzero(np.abs(d) > _SUSPECT * nearby), []
     if not 0 < len(suspects) <= _MOST_SUSPECTS * len(y):
         return np.zeros(0, int)
     for group in np.split(
@@ -51,6 +64,8 @@ def _do_harm(t: Samples, y: Samples, spikes: np.ndarray, order: int, noise: floa
         differences(np.delete(t, spikes), np.delete(y, spikes), order),
     )
     added = whole @ whole - kept @ kept
+    # Heavy tails are part of the noise, though the median does not show them.
+    noise = max(noise, float(np.quantile(np.abs(kept), 0.99)) / _ONE_IN_A_HUNDRED)
     return bool(
         added > _HARMFUL_SHARE * len(y) * noise**2 or np.abs(whole).max() > _HARMFUL * noise
     )
@@ -88,13 +103,3 @@ def _stands_out(t: Samples, y: Samples, before: np.ndarray, kept: np.ndarray) ->
     misses = [y[run] - y[a] - (y[b] - y[a]) * (t[run] - t[a]) / (t[b] - t[a]) for a, b in sides]
     nearest, furthest = (extreme(np.abs(misses), axis=0) for extreme in (np.min, np.max))
     return bool(nearest.max() > furthest.max() / 2)
-
-
-def _resolution(y: Samples) -> float:
-    """The least step that occurs again and again, or else y's rounding."""
-    steps = np.sort(np.abs(np.diff(y)))
-    steps = steps[steps > 0]
-    is_quantised = len(steps) >= 8 and steps[7] < 1.01 * steps[0]
-    is_single = np.array_equal(y, y.astype(np.float32))
-    rounding = np.finfo(np.float32 if is_single else float).eps * 4 * np.median(np.abs(y))
-    return float(max(steps[0] * is_quantised if len(steps) else 0.0, rounding))

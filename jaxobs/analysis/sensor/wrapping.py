@@ -7,8 +7,8 @@ import numpy as np
 from .differences import Samples, deviation
 
 _USUAL_MODULI = (2 * np.pi, 360.0, *(2.0**bits for bits in range(8, 33)))
-# A jump is compared with this many steps on each side.
-_AROUND = 8
+# A jump is compared with this many steps on each side, whose means may differ by this share.
+_AROUND, _PACE_CHANGE = 8, 0.6
 # The shares by which a modulus may fall short of y's range, and differ from a usual one.
 _SHORT, _NEAR = 0.1, 0.02
 
@@ -16,6 +16,7 @@ _SHORT, _NEAR = 0.1, 0.02
 class Wrapping(NamedTuple):
     modulus: float
     first: int
+    hovers: bool
 
 
 def find_wrapping(t: Samples, y: Samples) -> Wrapping | None:
@@ -32,7 +33,7 @@ def find_wrapping(t: Samples, y: Samples) -> Wrapping | None:
         near = [steps[side] / intervals[side] for side in sides]
         slope = np.median(np.concatenate(near))
         sizes.append(abs(steps[k] - slope * intervals[k]))
-        is_crossing.append(_goes_on(y, k, span))
+        is_crossing.append(_goes_on(y, k, span) and _keeps_its_pace(y, k, span))
     modulus = float(np.median(sizes))
     alike = np.abs(np.divide(sizes, modulus) - 1) < _SHORT
     if modulus < (1 - _SHORT) * span or alike.mean() < 0.5:
@@ -44,7 +45,7 @@ def find_wrapping(t: Samples, y: Samples) -> Wrapping | None:
     hovers = is_usual and alike.sum() > 1 and _is_at_limits(y, usual)
     if not hovers and np.mean(np.array(is_crossing)[alike]) < 0.25:
         return None
-    return Wrapping(usual if is_usual else modulus, int(jumps[alike][0]) + 1)
+    return Wrapping(usual if is_usual else modulus, int(jumps[alike][0]) + 1, bool(hovers))
 
 
 def _goes_on(y: Samples, k: int, span: float) -> bool:
@@ -59,6 +60,17 @@ def _goes_on(y: Samples, k: int, span: float) -> bool:
     reach = max(len(y) // 10, _AROUND)
     before, after = travel(y[max(k - reach, 0) : k + 1][::-1]), travel(y[k + 1 : k + 1 + reach])
     return min(-before * direction, after * direction) > max(0.02 * span, 3 * _noise(y, k))
+
+
+def _keeps_its_pace(y: Samples, k: int, span: float) -> bool:
+    """Unlike a pulse that decays, whose slope leaps with it."""
+    sides = np.diff(y[max(k - _AROUND, 0) : k + 1]), np.diff(y[k + 1 : k + 2 + _AROUND])
+    steps = [side[np.abs(side) < span / 2] for side in sides]
+    if not (fewest := min(map(len, steps))):
+        return True
+    before, after = map(np.mean, steps)
+    allowed = _PACE_CHANGE * max(abs(before), abs(after)) + 2 * _noise(y, k) / fewest
+    return bool(abs(after - before) <= allowed)
 
 
 def _noise(y: Samples, k: int) -> float:

@@ -23,14 +23,14 @@ _GAINS = (
 # The usual error is the mean of this many, and the recent one of the second number.
 _USUAL, _RECENT = 64, 5
 # The gate is open until this many samples have been taken.
-_WARM_UP = 12
+WARM_UP = 12
 # Errors count towards the usual one up to this many times it.
 _MOST_COUNTED = 4.0
 # Two steps that differ by less than this share are the same number of counts.
 _ROUNDING = 1e-3
 _DEVIATION_PER_MEAN = math.sqrt(math.pi / 2)
 # After this many rejections in a row the change is real.
-_MOST_REJECTED = 3
+MOST_REJECTED = 3
 # In usual spacings.
 _HOLE = 10
 
@@ -69,7 +69,7 @@ class _Trackers(NamedTuple):
         gains = np.transpose(_GAINS)[:, :, None] / span[None, None] ** np.arange(3)[:, None, None]
         states = jnp.asarray(self.states) + gains * error[None]
         least = jnp.maximum(self.usual, resolution[None])
-        most = jnp.where((taken >= _WARM_UP) & (least > 0), _MOST_COUNTED * least, jnp.inf)
+        most = jnp.where((taken >= WARM_UP) & (least > 0), _MOST_COUNTED * least, jnp.inf)
         return _Trackers(
             states.at[0].set(jnp.where(is_first, y[None], states[0])),
             self.usual + (jnp.minimum(jnp.abs(error), most) - self.usual) / jnp.maximum(taken, 1),
@@ -114,14 +114,14 @@ class Guard(NamedTuple):
         deviation = jnp.maximum(deviation, self.resolution / 2)
         allowed = gate * deviation * jnp.maximum(self.age / self.spacing, 1.0) ** 3
         is_outside = jnp.abs(y + turns * modulus - expected) > allowed
-        is_outside &= present & (self.taken >= _WARM_UP)
-        return Verdict(turns * modulus, is_outside & (self.outside < _MOST_REJECTED), is_outside)
+        is_outside &= present & (self.taken >= WARM_UP)
+        return Verdict(turns * modulus, is_outside & (self.outside < MOST_REJECTED), is_outside)
 
     def after(self, y: Array, present: Array, verdict: Verdict) -> "Guard":
         y, ahead = y + verdict.unwrapping, self.trackers.ahead(self.age)
         outside = (self.outside + 1) * verdict.is_outside
         # After a hole the trackers must catch up, as after a real change.
-        outside = jnp.where(self.age > _HOLE * self.spacing, _MOST_REJECTED, outside)
+        outside = jnp.where(self.age > _HOLE * self.spacing, MOST_REJECTED, outside)
         passed = self._replace(trackers=ahead, age=0 * self.age, outside=outside)
         is_first = self.taken == 0
         step = jnp.where(is_first, 0.0, y - self.last)
@@ -131,7 +131,7 @@ class Guard(NamedTuple):
         )
         is_finer &= self.taken > 1
         # One hole must not become the usual spacing.
-        longest = jnp.where(self.taken < _WARM_UP, jnp.inf, _USUAL * self.spacing)
+        longest = jnp.where(self.taken < WARM_UP, jnp.inf, _USUAL * self.spacing)
         change = (jnp.minimum(self.age, longest) - self.spacing) / jnp.maximum(self.taken, 1)
         # A sample in a burst says no more of the slope than one at the usual spacing.
         span = jnp.maximum(self.age, self.spacing)

@@ -177,7 +177,8 @@ class GuardedObserver(AbstractObserver):
         return self.gate is None and self.observer._is_faster_if_regular
 
     def _hints(self) -> dict[str, Array]:
-        return self.observer._hints() | ({} if self.wrap is None else {"wrap": self.wrap})
+        own = {name: limit for name in _OWN if (limit := getattr(self, name)) is not None}
+        return self.observer._hints() | own
 
     def _smoother(self) -> AbstractSmoother | None:
         inner = self.observer._smoother()

@@ -53,6 +53,8 @@ class Heard(NamedTuple):
     # The error's square, recently and usually.
     recent: Float[Array, ""]
     usual: Float[Array, ""]
+    # Seconds for which it has been a burst.
+    loud_for: Float[Array, ""]
     # Two older copies of the oscillators, left to coast, and the age of the younger.
     older: tuple[Oscillators, Oscillators]
     age: Float[Array, ""]
@@ -95,7 +97,7 @@ class Narrowband(eqx.Module):
             comb_powers=comb.real,
             older=(tones, tones),
             **dict.fromkeys(("rest", "slope", "origin", "elapsed", "missing_for"), zero),
-            **dict.fromkeys(("recent", "usual", "age", "band_error"), zero),
+            **dict.fromkeys(("recent", "usual", "loud_for", "age", "band_error"), zero),
         )
 
     def flow(self, state: Heard, sample: Sample, plant: Any) -> Heard:
@@ -170,10 +172,13 @@ class Narrowband(eqx.Module):
         ceiling = _BURST * state.usual
         is_calm = (recent <= ceiling) | (state.elapsed < _RINGING * self.cycle)
         weight = jnp.where(is_calm, 1.0, ceiling / jnp.where(is_calm, 1.0, recent))
+        loud_for = jnp.where(is_calm, 0.0, state.loud_for + self.dt)
+        # A burst that outlasts the filter's ringing is a change in the tones.
+        adapting = jnp.where(loud_for > 2 * _RINGING * self.cycle, 0.25, _WATCHED / 3) * self.cycle
         usual = jnp.where(
             state.elapsed < _RINGING * self.cycle,
             recent,
-            state.usual + share(_WATCHED / 3 * self.cycle) * (weight * recent - state.usual),
+            state.usual + share(adapting) * (weight * recent - state.usual),
         )
         gain, memory = (
             share(self.memory),
@@ -200,6 +205,7 @@ class Narrowband(eqx.Module):
             comb_powers=comb_powers,
             recent=recent,
             usual=usual,
+            loud_for=loud_for,
             older=select(is_due, (state.older[1], tones), state.older),
             age=jnp.where(is_due, 0.0, state.age),
             band_error=present * weight * (v - state.older[0].real.sum()),

@@ -1,0 +1,120 @@
+"""Runs of bad readings, which begin and end with a jump: outliers, error codes, a stuck sensor."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .differences import BLOCK, Samples, block_deviations, in_blocks, resolution
+
+# In standard deviations of the steps nearby, and in those steps themselves.
+_JUMP, _PACES = 10.0, 2.0
+# A longer excursion is real, unless it is one value over and over.
+_LONGEST = 20
+# It keeps at least the first share of its height throughout, as no pulse does, and then falls
+# under the second.
+_LEVEL, _BACK = 0.5, 0.25
+# The steps on each side, in which a pulse would already be rising.
+_FLANK = 3
+# With more than this share of the samples, they are the signal.
+_MOST = 0.25
+# A sensor is stuck if it repeats itself this often, though in the samples nearby it mostly changes.
+_REPEATS, _NEARBY, _LIVELY = 8, 16, 0.7
+# An input may take this many samples to show in y.
+_RESPONSE = 3
+
+
+class Excursions(NamedTuple):
+    outliers: Int[np.ndarray, " outliers"]
+    stuck: Int[np.ndarray, " stuck"]
+
+
+def find_excursions(
+    t: Samples, y: Samples, u: Float[np.ndarray, "samples inputs"] | None
+) -> Excursions:
+    is_outlier, is_stuck = np.zeros((2, len(y)), bool)
+    if len(y) > 2 * BLOCK:
+        excess, is_jump = _jumps(t, y)
+        jumps = excess * is_jump
+        for first, stop in _constant_runs(y, jumps):
+            has_jumped = first == 0 or jumps[first - 1] != 0
+            (is_outlier if has_jumped else is_stuck)[first + (not has_jumped) : stop] = True
+        for first, stop in _returning_runs(jumps, excess):
+            is_outlier[first:stop] |= not _is_driven(u, first, stop)
+        is_outlier |= np.isin(y, _error_codes(y, is_outlier))
+        is_outlier &= is_outlier.mean() <= _MOST
+    return Excursions(np.flatnonzero(is_outlier), np.flatnonzero(is_stuck & ~is_outlier))
+
+
+def _jumps(t: Samples, y: Samples) -> tuple[Samples, Bool[np.ndarray, " samples"]]:
+    """By how much each step departs from those nearby, and whether that is out of the ordinary."""
+    steps, intervals = np.diff(y), np.diff(t)
+    # Little is known of how far y may move across a hole.
+    spans = np.maximum(intervals / np.median(intervals), 1.0)
+    paces = np.sort(in_blocks(steps / spans), axis=1)[:, BLOCK // 2]
+    excess = steps / spans - np.repeat(paces, BLOCK)[: len(steps)]
+    sizes = np.pad(block_deviations(in_blocks(excess)), 1)
+    sizes = np.max([sizes[:-2], sizes[1:-1], sizes[2:]], axis=0)
+    # A reading that is held between updates would otherwise jump at each.
+    moving = np.abs(excess[(excess != 0) & (steps != 0)])
+    floor = max(np.median(moving) if len(moving) else np.inf, resolution(y))
+    least = np.maximum(_JUMP * np.maximum(sizes, floor), _PACES * np.abs(paces))
+    is_jump = np.abs(excess) > np.repeat(least, BLOCK)[: len(steps)]
+    # At a corner, or on the flank of a pulse, a step is like the one beside it.
+    bends = np.pad(np.abs(np.diff(excess)), 1, constant_values=np.inf)
+    is_jump &= np.minimum(bends[:-1], bends[1:]) > _LEVEL * np.abs(excess)
+    return excess * spans, is_jump
+
+
+def _returning_runs(jumps: Samples, excess: Samples) -> Iterator[tuple[int, int]]:
+    at, free, calm = np.flatnonzero(jumps), 0, excess - jumps
+    for k, opening in enumerate(at):
+        if opening < free:
+            continue
+        heights = np.cumsum(jumps[(later := at[k : np.searchsorted(at, opening + _LONGEST + 1)])])
+        is_back = np.abs(heights) < _BACK * np.maximum.accumulate(np.abs(heights))
+        if not is_back.any():
+            continue
+        free = later[is_back.argmax()] + 1
+        away = np.cumsum(excess[opening : free - 1]) / heights[0]
+        flanks = (calm[max(opening - _FLANK, 0) : opening], calm[free : free + _FLANK])
+        is_sheer = max(abs(flank.sum() / heights[0]) for flank in flanks) < _LEVEL
+        if is_sheer and away.min() > _LEVEL * away.max():
+            yield opening + 1, free
+
+
+def _constant_runs(y: Samples, jumps: Samples) -> Iterator[tuple[int, int]]:
+    edges = np.concatenate([[0], np.flatnonzero(np.diff(y)) + 1, [len(y)]])
+    for k in np.flatnonzero(np.diff(edges) >= _REPEATS) if jumps.any() else ():
+        first, stop = edges[k], edges[k + 1]
+        # At the log's end, only the way in can tell.
+        edge = jumps[stop - 1] if stop < len(y) else jumps[first - 1]
+        sides = y[max(first - _NEARBY, 0) : first], y[stop : stop + _NEARBY]
+        if edge and all(_is_lively(side) for side in sides if len(side) >= _REPEATS):
+            yield first, stop
+
+
+def _error_codes(y: Samples, is_outlier: Bool[np.ndarray, " samples"]) -> Samples:
+    """Values that recur far outside the signal's range. Where they crowd, some hide their jumps."""
+    values, counts = np.unique(y[is_outlier], return_counts=True)
+    common = values[counts >= _REPEATS]
+    if not len(common) or not len(rest := y[~is_outlier & ~np.isin(y, common)]):
+        return common[:0]
+    return common[np.abs(common - np.clip(common, rest.min(), rest.max())) > _BACK * np.ptp(rest)]
+
+
+def _is_lively(y: Samples) -> bool:
+    """Whether it changes at most steps, and unevenly, as a working sensor with noise does."""
+    bends = np.diff(y, 2)
+    return bool(np.mean(np.diff(y) != 0) > _LIVELY and bends.min() < 0 < bends.max())
+
+
+def _is_driven(u: Float[np.ndarray, "samples inputs"] | None, first: int, stop: int) -> bool:
+    """Whether the input changes clearly more at both edges than at most steps nearby."""
+    if u is None or stop - first < 2:
+        return False
+    start = max(first - _NEARBY - _RESPONSE, 0)
+    steps = np.abs(np.diff(u[start : stop + _NEARBY], axis=0))
+    is_large = (steps > _JUMP * np.median(steps, axis=0)).any(axis=1)
+    return all(is_large[max(k - start - _RESPONSE, 0) : k - start].any() for k in (first, stop))
