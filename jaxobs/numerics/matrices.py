@@ -140,29 +140,24 @@ def _doubled(twice: Callable[[T], T], value: T, times: Int[Array, ""]) -> T:
 
 
 def product(A: Float[Array, "a b"], B: Float[Array, " b *c"]) -> Float[Array, " a *c"]:
-    """A @ B for use in loops. Small sizes become sums of scaled columns, which XLA fuses."""
+    """A @ B for use in loops. Small sizes become plain sums, which XLA fuses."""
     if not 0 < A.shape[1] <= 8 or len(A) > 16:
         return jnp.matmul(A, B, precision="highest")
-    return _by_columns(A, B)
+    return _by_columns(A, B) if B.ndim == 1 else (A[:, :, None] * B[None]).sum(axis=1)
 
 
 @jax.custom_jvp
 @functools.partial(jax.jit, inline=True)
-def _by_columns(A: Float[Array, "a b"], B: Float[Array, " b *c"]) -> Float[Array, " a *c"]:
-    columns = A.T if B.ndim == 1 else A.T[:, :, None]
-    terms = [columns[k] * (B[k] if B.ndim == 1 else B[k : k + 1]) for k in range(len(B))]
-    return sum(terms[1:], terms[0])
+def _by_columns(A: Float[Array, "a b"], x: Float[Array, " b"]) -> Float[Array, " a"]:
+    return functools.reduce(jnp.add, (A[:, k] * x[k] for k in range(len(x))))
 
 
 # Differentiated column by column, it would take twice as long to compile.
 @functools.partial(_by_columns.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    (A, B), (dA, dB) = primals, tangents
-    pairs = [pair for pair, d in (((dA, B), dA), ((A, dB), dB)) if not isinstance(d, SymbolicZero)]
-    terms = [
-        (a * b[None] if b.ndim == 1 else a[:, :, None] * b[None]).sum(axis=1) for a, b in pairs
-    ]
-    return _by_columns(A, B), sum(terms[1:], terms[0])
+    (A, x), (dA, dx) = primals, tangents
+    terms = [M * v[None] for M, v in ((dA, x), (A, dx)) if SymbolicZero not in (type(M), type(v))]
+    return _by_columns(A, x), functools.reduce(jnp.add, terms).sum(axis=1)
 
 
 def spectral_radius_bound(A: Float[Array, "n n"]) -> Float[Array, ""]:
