@@ -15,6 +15,8 @@ os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 jo.configure(cpu_devices=2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Source lines in compiled code are of no use here, and slow to pass along.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # Tracing makes millions of short-lived objects, which are costly to keep collecting.
 gc.set_threshold(200_000, 20, 100)

@@ -16,6 +16,7 @@ from jaxobs.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 STUDIES = sorted(path.stem for path in (ROOT / "tuning").glob("*.py") if path.stem != "common")
+LONG = ("pendulum_model", "no_truth", "convolutions")
 MAIN_NAMES = {"Log", "estimate", "tune", "simulate", "sweep", "read_log", "save"} | {
     name for name in jo.__all__ if name.endswith("Observer")
 }
@@ -32,7 +33,11 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("study", STUDIES)
+def optimised_if_long(names):
+    return [pytest.param(name, marks=[pytest.mark.long_runs] * (name in LONG)) for name in names]
+
+
+@pytest.mark.parametrize("study", optimised_if_long(STUDIES))
 def test_study(study, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "tuning")
     with jax.numpy_rank_promotion("allow"):
@@ -42,10 +47,7 @@ def test_study(study, monkeypatch):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=[pytest.mark.long_runs] * (name == "pendulum_model"))
-        for name in sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"cluster"})
-    ],
+    optimised_if_long(sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"cluster"})),
 )
 def test_example(name, run_example, request, tmp_path):
     printed, measured = EXAMPLES[name]

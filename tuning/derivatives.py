@@ -55,7 +55,7 @@ def measured(x: np.ndarray, noise: str, rng: np.random.Generator) -> np.ndarray:
     return x + 0.01 * filtered / filtered.std()
 
 
-def errors(y: np.ndarray, truth: np.ndarray, band: float) -> list[float]:
+def errors(y: np.ndarray, truth: np.ndarray, band: float, with_peers: bool) -> list[float]:
     """Those of the `METHODS`, in percent. Only `filtfilt` is told the truth."""
 
     def error(velocity: np.ndarray) -> float:
@@ -68,19 +68,22 @@ def errors(y: np.ndarray, truth: np.ndarray, band: float) -> list[float]:
         return np.gradient(scipy.signal.sosfiltfilt(sections, y, padlen=1000), T)
 
     log, chain = jo.Log(T, y), jo.TriangularPlant(2)
+    found = jo.differentiate(log)
+    causal, smoothed = (error(est.x[:, 1]) for est in (found.causal, found.smoothed))
+    if not with_peers:
+        return [np.nan, np.nan, causal, np.nan, np.nan, smoothed]
     peers = [
         jo.tune(jo.HighGainObserver(chain, 10.0), log, loss="prediction").observer,
         jo.tune(jo.KalmanObserver(chain, (0, 0, 1), 1), log, skip=0, holdout=0).observer,
     ]
     options = {"search_space_updates": {"filter_order": {2, 4}, "num_iterations": 1}}
     settings = optimize(butterdiff, y, 1 / RATE, bandlimit=band, parallel=False, **options)[0]
-    found = jo.differentiate(log)
     return [
         *(error(np.asarray(jo.estimate(peer, log).x)[:, 1]) for peer in peers),
-        error(found.causal.x[:, 1]),
+        causal,
         error(butterdiff(y, 1 / RATE, **settings)[1]),
         min(error(filtfilt(order, f)) for order in (2, 4) for f in np.geomspace(1, 100, 30)),
-        error(found.smoothed.x[:, 1]),
+        smoothed,
     ]
 
 
@@ -90,12 +93,18 @@ def study(quick: bool, ax: Axes) -> list[Row]:
     table = np.zeros((len(noises), len(METHODS)))
     print("Geometric means of the velocity's error, in percent:", ", ".join(METHODS))
     for means, noise in zip(table, noises, strict=True):
+        # No target rests on the peers, so a quick run tries them on one signal.
         each = [
-            errors(measured(x, noise, np.random.default_rng([seed, k])), velocity, band)
+            errors(
+                measured(x, noise, np.random.default_rng([seed, k])),
+                velocity,
+                band,
+                not (quick and k),
+            )
             for seed in range(1 if quick else 5)
             for k, (x, velocity, band) in enumerate(cases)
         ]
-        means[:] = np.exp(np.log(each).mean(axis=0))
+        means[:] = np.exp(np.nanmean(np.log(each), axis=0))
         print(f"{noise}:", ", ".join(f"{mean:.3g}" for mean in means), flush=True)
         for column, target in zip((2, 5), TARGETS[noise], strict=True):
             name = f"{noise}, {METHODS[column]}"
