@@ -81,7 +81,7 @@ def _returning_runs(jumps: Samples, excess: Samples) -> Iterator[tuple[int, int]
         flanks = (calm[max(opening - _FLANK, 0) : opening], calm[free : free + _FLANK])
         is_sheer = max(abs(flank.sum() / heights[0]) for flank in flanks) < _LEVEL
         if is_sheer and away.min() > _LEVEL * away.max():
-            yield opening + 1, free
+            yield int(opening) + 1, free
 
 
 def _constant_runs(y: Samples, jumps: Samples) -> Iterator[tuple[int, int]]:
@@ -116,5 +116,5 @@ def _is_driven(u: Float[np.ndarray, "samples inputs"] | None, first: int, stop: 
         return False
     start = max(first - _NEARBY - _RESPONSE, 0)
     steps = np.abs(np.diff(u[start : stop + _NEARBY], axis=0))
-    is_large = (steps > _JUMP * np.median(steps, axis=0)).any(axis=1)
+    is_large = steps > _JUMP * np.median(steps, axis=0)
     return all(is_large[max(k - start - _RESPONSE, 0) : k - start].any() for k in (first, stop))

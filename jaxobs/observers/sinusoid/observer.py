@@ -255,8 +255,8 @@ class SinusoidObserver(AbstractObserver):
     def _as_in_format_1(self) -> "SinusoidObserver":
         if self.narrow or self.gamma is not None or not self.unbiased:
             return self
-        arguments = {name: getattr(self, name) for name in self._saved}
-        return SinusoidObserver(**arguments | {"unbiased": False})
+        kept = {name: getattr(self, name) for name in self._saved if name != "unbiased"}
+        return SinusoidObserver(**kept, unbiased=False)
 
     def _hints(self) -> dict[str, Array]:
         return {"band": np.array(self.band), "narrow": np.array(self.narrow)}
