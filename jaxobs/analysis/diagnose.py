@@ -13,7 +13,7 @@ from ..running.admission import require_log, require_pair, slow_sensor
 from .findings import Finding, Findings
 from .residual_findings import FEWEST_ROWS, of_residuals
 from .sensor_findings import named, of_sensor
-from .survey import Survey, surveys
+from .survey import Survey, holds_motion, surveys
 from .tone_findings import of_tones
 
 
@@ -44,30 +44,47 @@ def diagnose(estimate: Estimate, log: Log) -> Sequence[Finding]:
     require_pair(estimate, log)
     if log.y.ndim != 2 or np.ndim(estimate.valid) != 1:
         raise ValueError("diagnose takes one log and its estimate, not a batch of them.")
-    return Findings.ranked(findings_of(estimate, log, len(log) // 10))
+    seen = surveys(log, np.asarray(estimate._as_taken(log.y)))
+    return Findings.ranked(findings_of(estimate, log, usual_skip(log, seen), seen))
+
+
+def usual_skip(log: Log, seen: Sequence[Survey]) -> int:
+    """The first tenth of the rows, unless all the motion is there."""
+    return len(log) // 10 if holds_motion(seen, len(log) // 10) else 0
 
 
 def findings_of(
     est: Estimate,
     log: Log,
     skipped: int,
-    earlier: Sequence[Survey] | None = None,
+    earlier: Sequence[Survey],
     are_left_out: str = "",
 ) -> Iterator[Finding]:
     """`earlier` surveys of the log are used again, unless a gate has changed the samples."""
     est = jax.device_get(est)
     y, rows = est._as_taken(log.y), np.asarray(est.valid) & (np.arange(len(log)) >= skipped)
     slow = slow_channels(log.timeline, np.isnan(y)) if "fixed_gain" in est._hints else {}
-    seen = surveys(log, y) if earlier is None else map(Survey.of_samples, earlier, y.T)
+    seen = map(Survey.of_samples, earlier, y.T)
+    yield from _not_valid(est)
     gates = np.broadcast_to(est._hints.get("gate", np.inf), y.shape[1])
     for channel, survey in enumerate(seen):
         found = list(of_sensor(log, channel, survey, are_left_out, np.isfinite(gates[channel])))
         if channel in slow:
             text = slow_sensor(named(log, channel), slow[channel])
             found.append(Finding("slow sensor", channel, None, *text))
-        if found or rows.sum() < FEWEST_ROWS:
+        if found or est.diverged or rows.sum() < FEWEST_ROWS:
             yield from found
         elif "band" in est._hints:
             yield from of_tones(est, log, survey, rows)
         else:
             yield from of_residuals(est, log, channel, survey, rows)
+
+
+def _not_valid(est: Estimate) -> Iterator[Finding]:
+    if est.diverged and est.diverged_at is not None:
+        time = float(est.diverged_at)
+        remedy = "Lower the gain, start nearer the true state, or check the plant model."
+        yield Finding("not valid", None, time, f"The estimate diverged at t = {time:.12g}.", remedy)
+    elif not np.any(est.valid):
+        remedy = "Use a longer log, or one that misses fewer samples."
+        yield Finding("not valid", None, None, "No row of the estimate is valid.", remedy)

@@ -12,6 +12,7 @@ KINDS = (
     "stuck",
     "bursts",
     "slow sensor",
+    "not valid",
     "quantisation",
     "filtered noise",
     "strong signal",
@@ -43,7 +44,7 @@ class Finding:
     time: float | None
     cause: str
     remedy: str
-    rows: Sequence[int] = ()
+    rows: list[int] = dataclasses.field(default_factory=list, hash=False)
 
     def __repr__(self) -> str:
         return f"{self.cause} {self.remedy}"

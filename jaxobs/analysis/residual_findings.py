@@ -105,6 +105,8 @@ class _Residuals:
             "The model or a parameter is wrong, or the observer too slow: check the plant and any "
             "period, tune from another start, or use differentiate."
         )
+        if np.shape(self.est.y)[1] > 1:
+            remedy += " Channels that differ much need a gain each, such as a theta for each."
         return Finding("no better than repeating", self.channel, self.worst_time, cause, remedy)
 
     def structured(self) -> Finding | None:
@@ -123,7 +125,7 @@ class _Residuals:
         return Finding("residuals", self.channel, self.worst_time, cause, remedy)
 
     def overconfident(self) -> Finding | None:
-        if "innovation" not in (extra := self.est.extra):
+        if not {"innovation", "innovation_std"} <= set(extra := self.est.extra):
             return None
         ratios = (extra["innovation"] / extra["innovation_std"])[self.rows, self.channel]
         if (ratio := _mean_square(ratios) ** 0.5) <= _OVERCONFIDENT:

@@ -111,6 +111,8 @@ def _falsely_stamped(log: Log, survey: Survey) -> int | None:
     if len(trend) < 8 or not trend.any():
         return None
     share = inside[2:-2] @ trend / (trend @ trend)
-    doubt = np.std(inside[2:-2] - share * trend) / np.linalg.norm(trend)
-    is_false = share - 3 * doubt > max(2 * intervals[is_short].sum() / intervals.sum(), 0.25)
+    standard_error = np.std(inside[2:-2] - share * trend) / np.linalg.norm(trend)
+    is_false = share - 3 * standard_error > max(
+        2 * intervals[is_short].sum() / intervals.sum(), 0.25
+    )
     return int(survey.kept[is_short.argmax() + 1]) if is_false else None

@@ -1,6 +1,7 @@
 """All that is known of one channel's sensor, worked out when it is first asked for."""
 
 import functools
+from collections.abc import Iterable
 
 import jax
 import numpy as np
@@ -21,6 +22,8 @@ from .sensor.wrapping import Wrapping, find_wrapping
 _MOSTLY = 0.5
 # A long log is first tried on this many samples.
 _STRETCH = 4096
+# Rows that hold less than this share of the motion show nothing of it.
+_NEGLIGIBLE = 0.02
 
 
 class Survey:
@@ -122,3 +125,13 @@ class Survey:
 
 def surveys(log: Log, y: Float[Array, "samples channels"]) -> list[Survey]:
     return [Survey(log, column) for column in np.asarray(y, float).T]
+
+
+def holds_motion(seen: Iterable[Survey], first: int, stop: float = np.inf) -> bool:
+    """Whether those rows hold a fair share of the motion, of some channel that has any."""
+    shares = [
+        motion[(rows >= first) & (rows < stop)].sum() / motion.sum()
+        for rows, motion in (survey.motion for survey in seen)
+        if motion.any()
+    ]
+    return not shares or max(shares) > _NEGLIGIBLE

@@ -20,26 +20,24 @@ _STEADY = 0.05
 _MOST_EXCESS = 2.5
 # The shares of the band's width by which a tone may pass an edge, and a narrow one touch it.
 _PAST, _TOUCHING = 0.05, 0.002
-# What is left is seen in this many bins across the band. A line is the second number times their
-# median, and does harm past this share of the tones that were found.
-_BINS, _STANDS_OUT, _MOST_LEFT = 16, 5.0, 0.15
+# What is left is seen in this many bins across the band.
+_BINS = 16
+# A line is this many times their median.
+_STANDS_OUT = 5.0
+# It does harm past this share of the tones that were found.
+_MOST_LEFT = 0.15
 
 
 def of_tones(
     est: Estimate, log: Log, survey: Survey, rows: Bool[np.ndarray, " samples"]
 ) -> Iterator[Finding]:
     (low, high), is_narrow = np.asarray(est._hints["band"]), bool(est._hints["narrow"])
-    frequencies, amplitudes = (
-        np.asarray(est.extra[n])[rows] for n in ("frequencies", "amplitudes")
-    )
+    frequencies = np.asarray(est.extra["frequencies"])[rows]
+    sizes = np.median(np.asarray(est.extra["amplitudes"])[rows], axis=0)
     lower, middle, upper = np.quantile(frequencies, [0.25, 0.5, 0.75], axis=0)
-    margin, sizes = (
-        (-_TOUCHING if is_narrow else _PAST) * (high - low),
-        np.median(amplitudes, axis=0),
-    )
-    is_outside = (np.abs(middle - (low + high) / 2) > (high - low) / 2 + margin) & (
-        sizes > _SPARE * sizes.max()
-    )
+    margin = (-_TOUCHING if is_narrow else _PAST) * (high - low)
+    is_outside = (middle < low - margin) | (middle > high + margin)
+    is_outside &= sizes > _SPARE * sizes.max()
     # A real tone is steady, and y has as much there as the estimate says.
     is_real = upper - lower < _STEADY * middle
     is_real &= [
@@ -48,33 +46,38 @@ def of_tones(
     ]
     if est.output_disturbance is not None and not is_narrow and not (is_outside & is_real).any():
         found, there = np.std(np.asarray(est.output_disturbance)[rows]), _in_band(survey, low, high)
-        if (
-            found > _MOST_EXCESS * there
-            or is_outside.any()
-            and np.std(survey.y) > _MOST_EXCESS * there
-        ):
-            yield Finding(
-                "strong signal",
-                0,
-                None,
-                f"The estimated tones have an RMS of {found:.3g}, where y has {there:.3g} in the "
-                "band. What lies outside the band, signal or noise, is being taken for them.",
-                "Use narrow=True, which hears only the band and needs no bias.",
-            )
+        is_drawn_away = is_outside.any() and np.std(survey.y) > _MOST_EXCESS * there
+        if is_drawn_away or found > _MOST_EXCESS * there:
+            yield _strong_signal(found, there)
             return
-    if is_narrow and not is_outside.any():
+    if is_outside.any():
+        yield _outside_band(middle[is_outside][0], (low, high), is_narrow)
+    elif is_narrow:
         yield from _left_in_band(est, log, survey, rows)
-    for frequency in middle[is_outside][:1]:
-        where = "rests on the edge of" if is_narrow else "lies outside"
-        yield Finding(
-            "outside band",
-            0,
-            None,
-            f"A tone at {frequency / (2 * np.pi):.4g} Hz ({frequency:.4g} rad/s) {where} the band "
-            f"of {low / (2 * np.pi):.4g} to {high / (2 * np.pi):.4g} Hz.",
-            "If it is the tone that you want, move the band, which is given in rad/s. "
-            + ("If not, there is none in the band." if is_narrow else "If not, use narrow=True."),
-        )
+
+
+def _strong_signal(found: float, there: float) -> Finding:
+    cause = (
+        f"The estimated tones have an RMS of {found:.3g}, where y has {there:.3g} in the band. "
+        "What lies outside the band, signal or noise, is being taken for them."
+    )
+    remedy = "Use narrow=True, which hears only the band and needs no bias."
+    return Finding("strong signal", 0, None, cause, remedy)
+
+
+def _outside_band(frequency: float, band: tuple[float, float], is_narrow: bool) -> Finding:
+    hertz, low, high = np.array([frequency, *band]) / (2 * np.pi)
+    where = "rests on the edge of" if is_narrow else "lies outside"
+    cause = (
+        f"A tone at {hertz:.4g} Hz ({frequency:.4g} rad/s) {where} the band of {low:.4g} to "
+        f"{high:.4g} Hz."
+    )
+    otherwise = "there is none in the band" if is_narrow else "use narrow=True"
+    remedy = (
+        "If it is the tone that you want, move the band, which is given in rad/s. If not, "
+        f"{otherwise}."
+    )
+    return Finding("outside band", 0, None, cause, remedy)
 
 
 def _left_in_band(
@@ -82,6 +85,8 @@ def _left_in_band(
 ) -> Iterator[Finding]:
     """A line that stands out of the band, in most stretches of y less the estimated tones."""
     (low, high), at = np.asarray(est._hints["band"]), survey.kept[rows[survey.kept]]
+    if len(at) <= _BINS:
+        return
     t, tones = log.timeline.elapsed[at], np.asarray(est.output_disturbance)[at, 0]
     grid, step = np.linspace(t[0], t[-1], len(t), retstep=True)
     width = round(_BINS * 2 * np.pi / (high - low) / step)

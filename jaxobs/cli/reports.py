@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..analysis.diagnose import findings_of
+from ..analysis.diagnose import findings_of, usual_skip
 from ..analysis.findings import Finding, Findings
 from ..analysis.survey import surveys
 from ..data.estimates import Estimate
@@ -21,7 +21,6 @@ from ..plants.base import sizes
 from ..readers.read_log import headings_of, read_log
 from ..running.estimate import estimate
 from ..running.smooth import smooth
-from ..tuning.motion import holds_motion
 from ..tuning.recordings import Recording
 from .figures import estimate_figure
 from .labels import channel_names, labels, quantities
@@ -47,11 +46,7 @@ def read_given_log(options: argparse.Namespace) -> Log:
 
 
 def despiked(options: argparse.Namespace, observer: AbstractObserver, log: Log) -> Log:
-    if not options.despike:
-        return log
-    clean = Recording.of(observer, log).without_spikes()
-    print(f"Left out {np.isnan(clean.y).sum() - np.isnan(log.y).sum():,} bad sample(s)")
-    return clean
+    return Recording.of(observer, log).without_spikes() if options.despike else log
 
 
 def check_input_is_used(observer: AbstractObserver, log: Log) -> None:
@@ -71,29 +66,29 @@ def estimate_files(
 ) -> Writers:
     """`findings` are given if they have been printed already."""
     x0, names = first_estimate(options), channel_names(options, log)
+    measured, raw, log = quantities(options, log), log, despiked(options, observer, log)
     with warnings.catch_warnings(action="ignore", category=SlowSensorWarning):
         est = shown = estimate(observer, log, x0)
-    skipped = len(log) // 10 if skip is None else log.timeline.samples_in(skip)
-    seen = surveys(log, est._as_taken(log.y)) if findings is None else None
-    if skip is None and seen is not None and not holds_motion(seen, skipped, len(log)):
-        skipped = 0
+    seen = surveys(log, est._as_taken(log.y))
+    skipped = usual_skip(log, seen) if skip is None else log.timeline.samples_in(skip)
     rows = np.asarray(est.valid) & (np.arange(len(log)) >= skipped)
     if est.y is None or rows.sum() < 2:
         raise ValueError("The log ends before the observer has a valid estimate. Use a longer one.")
-    for name, column in zip(names, np.asarray(est._as_taken(log.y) - est.y)[rows].T, strict=True):
-        print(f"RMS error in predicting {name}: {np.sqrt(np.nanmean(column**2)):.3g}")
+    if options.despike:
+        print(f"Left out {np.isnan(log.y).sum() - np.isnan(raw.y).sum():,} bad sample(s)")
+    errors = np.asarray(est._as_taken(log.y) - est.y)[rows].T
+    for quantity, column in zip(measured, errors, strict=True):
+        print(f"RMS error in predicting {quantity.name}: {np.sqrt(np.nanmean(column**2)):.3g}")
     _print_extras(est, rows)
     if findings is None:
         findings = Findings.ranked(findings_of(est, log, skipped, seen))
-        findings = findings.renamed([q.name for q in quantities(options, log)])
+        findings = findings.renamed([quantity.name for quantity in measured])
         print(*map(as_options, findings.lines()), sep="\n", end="\n" * bool(findings))
     if getattr(options, "smooth", False):
         # The column and the panel of y stay what they are called: a prediction.
         shown = dataclasses.replace(smooth(observer, log, x0), y=est.y)
-    figure = estimate_figure(
-        shown, est, log, labels(observer.plant, quantities(options, log)), findings
-    )
-    return table_and_figure(shown.to_frame(), figure, log, names)
+    figure = estimate_figure(shown, est, log, labels(observer.plant, measured), findings)
+    return table_and_figure(shown.to_frame(), figure, raw, names)
 
 
 def first_estimate(options: argparse.Namespace) -> GivenStart:

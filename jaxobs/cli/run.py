@@ -10,7 +10,6 @@ from .reports import (
     ESTIMATES,
     FIGURE,
     check_input_is_used,
-    despiked,
     estimate_files,
     read_given_log,
 )
@@ -20,7 +19,6 @@ def command(options: argparse.Namespace) -> None:
     prepare(options, ESTIMATES, FIGURE)
     observer, log = guarded(options, load(options.saved)), read_given_log(options)
     check_input_is_used(observer, log)
-    log = despiked(options, observer, log)
     if options.smooth:
         require_smoother(observer)
     write_all(options, estimate_files(options, observer, log, options.skip))

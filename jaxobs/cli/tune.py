@@ -29,11 +29,14 @@ def command(options: argparse.Namespace) -> None:
     log = read_given_log(options)
     observer = guarded(options, described_observer(options, log))
     check_input_is_used(observer, log)
-    log = despiked(options, observer, log)
     settings = {"x0": first_estimate(options), "horizon": options.horizon, "loss": options.loss}
     with warnings.catch_warnings(action="ignore", category=SlowSensorWarning):
-        fit = tune(observer, log, options.params, options.skip, **settings)
+        fit = tune(
+            observer, despiked(options, observer, log), options.params, options.skip, **settings
+        )
     findings = Findings(fit.findings).renamed([q.name for q in quantities(options, log)])
     print(as_options(repr(dataclasses.replace(fit, findings=findings))))
-    writers = estimate_files(options, fit.observer, log, fit.skip, fit.findings)
+    # Against a truth, tune looks for none.
+    printed = None if fit.loss_name == "estimation" else fit.findings
+    writers = estimate_files(options, fit.observer, log, fit.skip, printed)
     write_all(options, writers | {OBSERVER: lambda path: save(path, fit.observer)})

@@ -24,11 +24,11 @@ class FirstSample(eqx.Module):
     u: Float[Array, " m"] | None = None
 
     @staticmethod
-    def at(
-        row: Array | int, y: Float[Array, "samples p"], u: Float[Array, "samples m"] | None
+    def in_first_row(
+        y: Float[Array, "samples p"], u: Float[Array, "samples m"] | None
     ) -> "FirstSample":
-        """Knowing the row spares the loop a branch."""
-        return FirstSample(y[row], np.zeros(0) if u is None else u[row])
+        """Knowing that every channel is there spares the loop a branch."""
+        return FirstSample(y[0], np.zeros(0) if u is None else u[0])
 
 
 GivenStart = ArrayLike | Literal["auto"] | None

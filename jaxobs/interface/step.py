@@ -46,10 +46,11 @@ class ObserverState(eqx.Module):
     # Whether the observer and its sample time pass the checks that tracing hid them from.
     _admitted: Bool[Array, ""] | None = None
     _increments: Increments | None = None
-    _starts_at_first_sample: bool = eqx.field(static=True, default=False)
+    # For x0="auto", each channel's latest sample, or NaN while its first is still to come.
+    _heard: Float[Array, " p"] | None = None
 
 
-_CHANGING = ("carry", "first", "_sample_age", "_increments")
+_CHANGING = ("carry", "first", "_sample_age", "_increments", "_heard")
 
 
 def changing_part(state: ObserverState) -> tuple[PyTree, ...]:
@@ -96,8 +97,9 @@ def begin(
     age = None if coasting is None else SampleAge.none(sizes(observer.plant).outputs)
     admitted = None if limits is None or checked else limits.sound
     waits = isinstance(x0, FirstSample) and x0.y is None
+    heard = jnp.full(sizes(observer.plant).outputs, jnp.nan, float) if waits else None
     return ObserverState(
-        design, sampling, carry, jnp.asarray(True), coasting, age, admitted, None, waits
+        design, sampling, carry, jnp.asarray(True), coasting, age, admitted, None, heard
     )
 
 
@@ -109,11 +111,11 @@ def advance(
     observer: "AbstractObserver", state: ObserverState, feed: Feed
 ) -> tuple[ObserverState, Estimate]:
     """Flow, jump and readout."""
-    design, sample = state.design, sample_of(observer, state.sampling, feed, state.first)
-    before, is_waiting = state.carry, jnp.asarray(False)
-    if state._starts_at_first_sample:
-        before = _started_if_first(observer, state, FirstSample(feed.y, sample.u_now))
-        is_waiting = state.first & ~jnp.any(sample.present)
+    is_waiting = jnp.asarray(False)
+    if state._heard is not None:
+        state, is_waiting = _started_if_first(observer, state, state._heard, feed)
+    design, before = state.design, state.carry
+    sample = sample_of(observer, state.sampling, feed, state.first)
     # The first sample has no interval behind it, so its flow is undone.
     carry = select_carry(~sample.first, observer.flow(design, before, sample), before)
     predicted = observer.predict(design, carry, sample)
@@ -129,14 +131,23 @@ def advance(
 
 
 def _started_if_first(
-    observer: "AbstractObserver", state: ObserverState, now: FirstSample
-) -> PyTree:
+    observer: "AbstractObserver", state: ObserverState, heard: Array, feed: Feed
+) -> tuple[ObserverState, Bool[Array, ""]]:
+    """For x0="auto". Also says whether no channel has had a sample yet."""
+    present, first = ~jnp.isnan(feed.y), state.first
+    if len(heard) > 1 and observer.max_delay is None:
+        # A late channel was started at zero, which may be far off. A buffer cannot begin again.
+        first = first | (present & jnp.isnan(heard)).any()
+    heard, small = jnp.where(present, feed.y, heard), without_rings(state.carry)
+    now = FirstSample(heard, sample_of(observer, state.sampling, feed, first).u_now)
+
     def started() -> PyTree:
         fresh = first_carry(observer, state.design, first_state(observer, now))
-        return select_carry(state.first, without_rings(fresh), small)
+        return select_carry(first, without_rings(fresh), small)
 
-    small = without_rings(state.carry)
-    return with_rings(jax.lax.cond(in_any_run(state.first), started, lambda: small), state.carry)
+    carry = with_rings(jax.lax.cond(in_any_run(first), started, lambda: small), state.carry)
+    state = dataclasses.replace(state, carry=carry, first=first, _heard=heard)
+    return state, jnp.isnan(heard).all()
 
 
 def sample_of(observer: "AbstractObserver", sampling: Sampling, feed: Feed, first: Flag) -> Sample:

@@ -35,8 +35,8 @@ class Job(NamedTuple):
     ) -> "Job":
         sampling, suits, spacing = admit_log(observer, log, solver)
         is_checked, start = check_if_known(observer, spacing), initial_estimate(observer, x0)
-        if isinstance(start, FirstSample) and not is_traced(log.y) and not np.isnan(log.y[0]).all():
-            start = FirstSample.at(0, log.y, log.u)
+        if isinstance(start, FirstSample) and not is_traced(log.y) and not np.isnan(log.y[0]).any():
+            start = FirstSample.in_first_row(log.y, log.u)
         intervals = log.timeline.uneven_intervals
         return Job(observer, sampling, start, log.y, log.u, intervals, suits, is_checked)
 

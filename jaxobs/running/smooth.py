@@ -73,8 +73,9 @@ def _run(job: Job) -> tuple[Estimate, Array]:
     assert smoother is not None
     if isinstance(job.x0, FirstSample):
         # The rows before the first sample are smoothed too, so they cannot wait for it.
-        first = jnp.isnan(feed.y).all(axis=1).argmin()
-        job = job._replace(x0=FirstSample.at(first, feed.y, feed.u_now))
+        rows = jnp.isnan(feed.y).argmin(axis=0)
+        y = feed.y[rows, jnp.arange(len(rows))]
+        job = job._replace(x0=FirstSample(y, feed.u_now[rows.min()]))
     filtering, state = job.begun(), begin(smoother, sampling, job.x0)
     longer = jax.tree.map(lambda a: jnp.concatenate([a, a[-1:]]), feed)
     forward = rollout(smoother, state, longer).kept

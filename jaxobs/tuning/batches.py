@@ -39,7 +39,7 @@ class Batch(eqx.Module):
     # Only a user's loss needs these two, and for the others they would compile each log anew.
     timeline: Timeline | None
     skipped: int = eqx.field(static=True)
-    # Whether every run is known to have a sample in its first row.
+    # Whether every run is known to have every channel in its first row.
     starts_at_once: bool = eqx.field(static=True, default=False)
 
 
@@ -123,7 +123,7 @@ class Source(NamedTuple):
                 lengths=stops if is_padded else None,
                 timeline=timeline if self.whole_logs else None,
                 skipped=int(starts[0]) if self.whole_logs else 0,
-                starts_at_once=not np.isnan(signals["y"][:, 0]).all(axis=1).any(),
+                starts_at_once=not np.isnan(signals["y"][:, 0]).any(),
             )
 
         tuned = zip(logs, splits, strict=True)

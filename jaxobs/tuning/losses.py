@@ -109,7 +109,7 @@ class Loss(eqx.Module):
         regular = batch.sampling.regular and self.horizon == 1
         x0 = self.x0
         if isinstance(x0, FirstSample) and batch.starts_at_once:
-            x0 = FirstSample.at(0, signals["y"], signals.get("u"))
+            x0 = FirstSample.in_first_row(signals["y"], signals.get("u"))
         state = begin(observer, dataclasses.replace(batch.sampling, regular=regular), x0)
         rows = None
         if batch.scenario is not None:

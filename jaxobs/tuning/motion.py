@@ -1,17 +1,12 @@
 """Keeping the part of a log that moves."""
 
-import itertools
 from typing import NamedTuple
 
-import numpy as np
-
-from ..analysis.survey import Survey
+from ..analysis.sensor.motion import is_at_rest
+from ..analysis.survey import Survey, holds_motion
 from .batches import Source
 from .recordings import Recording
 from .request import DefaultShare, Request
-
-# Rows that hold less than this share of the motion show nothing of it.
-_NEGLIGIBLE = 0.02
 
 
 class Spans(NamedTuple):
@@ -23,29 +18,33 @@ class Spans(NamedTuple):
     validates_motion: bool = True
 
 
-def spans_with_motion(source: Source, recordings: list[Recording], request: Request) -> Spans:
-    """The defaults for `skip` and `holdout`, unless they leave out all that moves."""
-    usual = Spans(source.skip, request.holdout if request.validation is None else 0.0)
-    skips = [source.skip] + [0.0] * (source.skip is None)
-    shares = [usual.holdout] + [0.0] * isinstance(usual.holdout, DefaultShare)
-    for share, skip in itertools.product(shares, skips):
-        rows = [
-            (each.whole, *source._replace(skip=skip).span(each.log, share)) for each in recordings
-        ]
-        if not any(holds_motion(*span) for span in rows):
-            continue
-        if share < usual.holdout or skip == usual.skip:
-            return Spans(skip, share, has_lost_holdout=share < usual.holdout)
-        ends = any(holds_motion(seen, stop, np.iinfo(int).max) for seen, _, stop in rows)
-        return Spans(skip, share, validates_motion=ends or not share)
-    return usual
+def spans_with_motion(
+    source: Source, recordings: list[Recording], request: Request
+) -> tuple[Spans, list[Recording]]:
+    """The defaults for `skip` and `holdout`, unless they leave out all that moves.
+
+    The held-out rows are looked at only if all the others are at rest.
+    """
+    spans = Spans(source.skip, request.holdout if request.validation is None else 0.0)
+    usual = _divided(source, recordings, spans)
+    moving = [each for each in usual if _moves(each.seen)]
+    if moving and source.skip is None:
+        starts = (source.span(each.log, spans.holdout)[0] for each in moving)
+        if not any(map(holds_motion, (each.seen for each in moving), starts)):
+            ends = any(_moves(r.whole) and holds_motion(r.whole, r.stop) for r in usual)
+            spans = Spans(0.0, spans.holdout, validates_motion=ends or not spans.holdout)
+            return spans, _divided(source, recordings, spans)
+    if not moving and isinstance(spans.holdout, DefaultShare):
+        rests = all(is_at_rest(survey.y) for each in usual for survey in each.seen)
+        if rests and any(_moves(each.whole) for each in usual):
+            return Spans(source.skip, 0.0, has_lost_holdout=True), recordings
+    return spans, usual
 
 
-def holds_motion(seen: list[Survey], first: int, stop: int) -> bool:
-    """Whether those rows hold a fair share of the motion, of some channel that has any."""
-    shares = [
-        motion[(rows >= first) & (rows < stop)].sum() / motion.sum()
-        for rows, motion in (survey.motion for survey in seen)
-        if motion.any()
-    ]
-    return not shares or max(shares) > _NEGLIGIBLE
+def _divided(source: Source, recordings: list[Recording], spans: Spans) -> list[Recording]:
+    source = source._replace(skip=spans.skip)
+    return [each.held_out_from(source.span(each.log, spans.holdout)[1]) for each in recordings]
+
+
+def _moves(seen: list[Survey]) -> bool:
+    return any(survey.motion[1].any() for survey in seen)

@@ -2,14 +2,17 @@
 
 import numpy as np
 
+from ..analysis.sensor.motion import is_at_rest
 from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..plants.base import AbstractPlant
+from ..plants.normal_forms import TriangularPlant
 from .recordings import Recording
 from .request import Request
 
+_FEWEST_SAMPLES = 12
 _STEPS = "y moves in coarse steps, and prediction error would reward following them"
 _FILTERED = "the noise is filtered, and prediction error would reward following it"
 
@@ -31,7 +34,10 @@ def chosen_loss(
         return request.loss, "there is no truth, and no smoother for this observer"
     if request.weights:
         return "smoothed", "the weights name signals of which the log has no truth"
-    for survey in (survey for each in recordings for survey in each.seen):
+    seen = [survey for each in recordings for survey in each.seen]
+    if min(len(survey.y) for survey in seen) < _FEWEST_SAMPLES:
+        return request.loss, "there is no truth, and a channel has too few samples to smooth"
+    for survey in seen:
         if survey.coloured is None or survey.wrapping is not None:
             continue
         if survey.staircase is not None:
@@ -46,11 +52,19 @@ def relative_weights(
     """Each against its own spread. In its own units, d would swamp the states."""
     is_measured = plant.states <= plant.outputs or row.x is None
     names = ["x"] * (row.x is not None) + ["d"] * (row.d is not None and is_measured)
-    weights = {}
-    for name in names:
-        truth = np.vstack(
-            [getattr(log, name)[: each.stop] for log, each in zip(logs, recordings, strict=True)]
-        )
-        spread = np.nan_to_num(np.nanvar(truth, axis=0))
-        weights[name] = (spread > 0) / np.where(spread > 0, spread, 1.0)
-    return weights
+
+    def spread_of(name: str) -> np.ndarray:
+        pairs = zip(logs, recordings, strict=True)
+        truth = np.vstack([getattr(log, name)[: each.stop] for log, each in pairs])
+        return np.nan_to_num(np.nanvar(truth, axis=0))
+
+    counts = np.ones(1, bool)
+    if isinstance(plant, TriangularPlant):
+        # An idle channel has next to no spread, and would drag a shared gain to zero.
+        moves = ~np.all([[is_at_rest(survey.y) for survey in r.seen] for r in recordings], axis=0)
+        counts = moves | ~moves.any()
+    spreads = {name: spread_of(name) for name in names}
+    return {
+        name: np.resize(counts, len(spread)) / np.where(spread > 0, spread, np.inf)
+        for name, spread in spreads.items()
+    }

@@ -63,12 +63,8 @@ def _blind_task(
     source: Source, request: Request, row: Estimate, key: PRNGKeyArray, *, is_free: bool
 ) -> Task:
     observer, reason = source.observer, None
-    recordings = _recorded(observer, request.data)
-    spans = spans_with_motion(source, recordings, request)
+    spans, recordings = spans_with_motion(source, _recorded(observer, request.data), request)
     source = source._replace(skip=spans.skip)
-    recordings = [
-        each.held_out_from(source.span(each.log, spans.holdout)[1]) for each in recordings
-    ]
     if is_free:
         loss, reason = no_truth.chosen_loss(request, recordings, can_be_smoothed(observer, row))
         request = request._replace(loss=loss)

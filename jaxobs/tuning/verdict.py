@@ -11,7 +11,9 @@ import numpy as np
 
 from ..analysis.diagnose import findings_of
 from ..analysis.findings import Finding, Findings
-from ..analysis.sensor_findings import of_sensor
+from ..analysis.sensor_findings import of_sensor, stops_at_a_gate
+from ..analysis.survey import Survey
+from ..data.logs import Log
 from ..errors import AccuracyWarning
 from ..interface.domains import Positive
 from ..interface.parameters import is_number, parameter_path
@@ -46,12 +48,13 @@ def _of_logs(fit: Fit, source: Source, blindness: Blindness) -> Iterator[Finding
     """Each length would compile anew, so the observer is run on the longest log alone."""
     recordings, left_out = blindness.recordings, "Tuning left them out. " * blindness.ignores_spikes
     longest = max(recordings, key=lambda each: len(each.log))
+    gates = np.broadcast_to(fit.observer._hints().get("gate", np.inf), len(longest.whole))
 
     def of_log(each: Recording) -> Iterator[Finding]:
         log = each.log
         if each is not longest:
             for channel, survey in enumerate(each.whole):
-                yield from of_sensor(log, channel, survey, left_out)
+                yield from _of_sensor(log, channel, survey, left_out, np.isfinite(gates[channel]))
             return
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
             est = estimate(fit.observer, log, blindness.x0, solver=source.solver, throw=False)
@@ -60,6 +63,15 @@ def _of_logs(fit: Fit, source: Source, blindness: Blindness) -> Iterator[Finding
     for index, each in enumerate(recordings):
         where = f"In log {index}: " * (len(recordings) > 1)
         yield from (dataclasses.replace(f, cause=where + f.cause) for f in of_log(each))
+
+
+def _of_sensor(
+    log: Log, channel: int, survey: Survey, left_out: str, is_gated: bool
+) -> Iterator[Finding]:
+    """For a log that the observer is not run on: a gate is trusted to stop what it can."""
+    is_stopped = is_gated and stops_at_a_gate(log, channel, survey.spikes)
+    found = of_sensor(log, channel, survey, left_out, is_gated)
+    return (finding for finding in found if finding.kind != "spikes" or not is_stopped)
 
 
 def _not_validated(fit: Fit, spans: Spans) -> Iterator[Finding]:

@@ -42,6 +42,24 @@ def test_crowded_zeros_and_glitches_during_a_move_are_found():
     assert found(counts)["spikes"].rows == [700, 1700, 1800]
 
 
+def test_an_error_code_is_found_on_a_slow_sensor_for_a_third_of_a_log_and_at_all_ones():
+    celsius = np.round(16 * (22 + 2 * np.sin(K / 600))) / 16
+    for y, rows, code in [
+        (celsius, range(1000, 1030), -127),
+        (ranger(), range(1000, 2300), -999),
+        (ranger() - 1100, [1000, 2500], 65535),
+    ]:
+        y[list(rows)] = code
+        (finding,) = found(y).values()
+        assert finding.rows == list(rows)
+
+
+def test_switching_and_a_flicker_of_one_count_are_no_faults():
+    on, level = K % 1000 >= 150, 5 + np.random.default_rng(0).normal(0, 0.05, len(K))
+    assert not found(on * level, 1.0 * on) and not found((K > 600) * level)
+    assert not found(512.0 + np.isin(K, [300, 1500, 2900]))
+
+
 def test_a_stuck_sensor_is_found_but_not_an_encoder_at_rest():
     y = ranger()
     y[1400:1460] = y[1400]
@@ -106,6 +124,8 @@ def test_a_gate_that_is_there_is_not_advised_again():
     y, guarded = ranger(), jo.GuardedObserver(CHAIN, gate=6)
     y[3] = 0
     assert not jo.diagnose(jo.estimate(guarded, log := jo.Log(K / 25, y)), log)
+    logs = [jo.Log(K / 25, ranger(seed) + 500 * (K == 900)) for seed in (1, 2)]
+    assert not jo.tune(guarded, logs, steps=0).findings
     y[1000:1005] = 0
     (finding,) = jo.diagnose(jo.estimate(guarded, log := jo.Log(K / 25, y)), log)
     assert finding.rows == [1003, 1004] and "gate lets them through" in finding.remedy

@@ -136,6 +136,46 @@ def test_an_offset(dt, size, offset):
     assert 0.06 < thetas[0] < 0.085
 
 
+def test_a_channel_that_comes_late_brings_no_offset_with_it():
+    y = np.c_[np.sin(K / 60), 5e6 + np.cos(K / 50)] + np.c_[noise(0.01), noise(0.01, 1)]
+    axes, late = jo.HighGainObserver(jo.TriangularPlant(2, channels=2), 10.0), y.copy()
+    late[:3, 1] = np.nan
+    whole, fit = (jo.tune(axes, jo.Log(K / 100, values)) for values in (y, late))
+    assert_allclose(fit.observer.theta, whole.observer.theta, rtol=0.01)
+    est, live = (
+        jo.estimate(axes, jo.Log(K / 100, late), "auto"),
+        jo.LiveObserver(axes, 0.01, "auto"),
+    )
+    assert_allclose([live.step(row).x for row in late[:9]], est.x[:9], atol=1e-6)
+    assert np.abs(est.x[:, 3]).max() < 5
+
+
+def test_an_idle_channel_has_no_say_in_a_shared_gain():
+    moving = np.sin(K / 80) + filtered(0.01, 0.1)
+    axes = jo.HighGainObserver(jo.TriangularPlant(2, channels=2), 10.0)
+    both = jo.tune(axes, jo.Log(K / 100, np.c_[moving, filtered(0.01, 0.1, 1)]))
+    assert_allclose(
+        both.observer.theta, jo.tune(CHAIN, jo.Log(K / 100, moving)).observer.theta, 0.01
+    )
+
+
+def test_early_motion_is_rescued_whatever_other_logs_and_held_out_rows_do():
+    move = np.sin(np.pi * np.minimum(K / 380, 1)) ** 2 * np.sin(K / 20)
+    early, still = jo.Log(K / 100, move + noise(1e-3)), jo.Log(K / 100, noise(1e-3, 1))
+    both_ends = jo.Log(early.t, early.y[:, 0] + 10 * move[::-1])
+    assert jo.tune(CHAIN, both_ends).observer.theta == jo.tune(CHAIN, early).observer.theta
+    assert jo.tune(CHAIN, [early, still], steps=0).skip == 0
+    assert jo.diagnose(jo.estimate(CHAIN.replace(theta=3.0), early, "auto"), early)
+
+
+@pytest.mark.filterwarnings("ignore:On the held-out data")
+@pytest.mark.parametrize("period", [45, 3])
+def test_a_leap_in_the_held_out_end_does_not_bring_it_in(period):
+    y = np.sin(K / period) + noise(0.01)
+    plain, leaps = (jo.tune(CHAIN, jo.Log(K / 100, y + size * (K > 3560))) for size in (0, 100))
+    assert plain.observer.theta == leaps.observer.theta
+
+
 @pytest.mark.parametrize(("rate", "size", "late"), [(100, 1.0, False), (4000, 250.0, True)])
 def test_all_the_motion_comes_at_one_end(rate, size, late):
     move = np.sin(np.pi * np.minimum(K / 380, 1)) ** 2 * np.sin(K / 20)
@@ -322,6 +362,32 @@ def test_a_slow_observer_and_an_overconfident_filter_are_told():
     assert "x_std is too small" in repr(jo.diagnose(est, log))
     fit = jo.tune(CHAIN, log, bounds={"theta": (1, 80)})
     assert kinds(fit.findings) == ["bound"]
+
+
+class Smoothing(jo.AbstractObserver):
+    """A user's own, which uses a name of the Kalman filter's, and is unstable past a gain of 2."""
+
+    gain: jnp.ndarray
+    plant = jo.TriangularPlant(1)
+
+    def start(self, design, x0):
+        return x0
+
+    def predict(self, design, x, sample):
+        return x
+
+    def jump(self, design, x, sample):
+        return x + self.gain * (sample.y - x)
+
+    def readout(self, design, x, sample):
+        return jo.Estimate(x=x, extra={"innovation": sample.y - x})
+
+
+def test_a_users_own_observer_is_diagnosed_and_its_divergence_is_a_finding():
+    log = jo.Log(K / 100, np.sin(K / 300) + noise(0.01))
+    assert not jo.diagnose(jo.estimate(Smoothing(jnp.array(0.3)), log), log)
+    (finding,) = jo.diagnose(jo.estimate(Smoothing(jnp.array(2.5)), log, throw=False), log)
+    assert finding.kind == "not valid" and 0 < finding.time < 1 and K[finding.rows].size == 0
 
 
 def test_real_logs_with_good_estimates_have_no_findings(data):

@@ -158,7 +158,8 @@ def test_a_run_of_bad_readings_is_left_out_on_request(capsys):
     assert "use --despike" in " ".join(capsys.readouterr().out.split())
     assert main(["run", "observer.json", "log.csv", "--y", "y", "--despike", "--force"]) == 0
     assert "!" not in (printed := capsys.readouterr().out) and "Left out 10 bad" in printed
-    assert pd.read_csv("estimates.csv").x_0.max() < 1.2
+    written = pd.read_csv("estimates.csv")
+    assert written.x_0.max() < 1.2 and written["measured y"].max() == 85
 
 
 def test_the_printed_error_honours_skip_and_never_leaves_out_all_the_motion(capsys):

@@ -48,6 +48,8 @@ def resolution(y: Samples) -> float:
     steps = np.abs(np.diff(y))
     steps = steps[steps > 0]
     least = np.partition(steps, (0, 7))[[0, 7]] if len(steps) >= 8 else np.zeros(2)
+    if 0 < len(steps) < 8 and steps.min() == 1 and not (y % 1).any():
+        return 1.0
     is_single = np.array_equal(y, y.astype(np.float32))
     rounding = np.finfo(np.float32 if is_single else float).eps * 4 * np.median(np.abs(y))
     return float(max(least[0] * (least[1] < 1.01 * least[0]), rounding))

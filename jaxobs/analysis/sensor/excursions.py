@@ -1,5 +1,6 @@
 """Runs of bad readings, which begin and end with a jump: outliers, error codes, a stuck sensor."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -23,6 +24,10 @@ _MOST = 0.25
 _REPEATS, _NEARBY, _LIVELY = 8, 16, 0.7
 # An input may take this many samples to show in y.
 _RESPONSE = 3
+_FEWEST_LEVELS = 4
+
+Flags = Bool[np.ndarray, " samples"]
+Inputs = Float[np.ndarray, "samples inputs"] | None
 
 
 class Excursions(NamedTuple):
@@ -30,24 +35,26 @@ class Excursions(NamedTuple):
     stuck: Int[np.ndarray, " stuck"]
 
 
-def find_excursions(
-    t: Samples, y: Samples, u: Float[np.ndarray, "samples inputs"] | None
-) -> Excursions:
+def find_excursions(t: Samples, y: Samples, u: Inputs) -> Excursions:
     is_outlier, is_stuck = np.zeros((2, len(y)), bool)
     if len(y) > 2 * BLOCK:
         excess, is_jump = _jumps(t, y)
-        jumps = excess * is_jump
-        for first, stop in _constant_runs(y, jumps):
-            has_jumped = first == 0 or jumps[first - 1] != 0
-            (is_outlier if has_jumped else is_stuck)[first + (not has_jumped) : stop] = True
-        for first, stop in _returning_runs(jumps, excess):
-            is_outlier[first:stop] |= not _is_driven(u, first, stop)
+        for first, stop in _returning_runs(excess, is_jump):
+            is_outlier[first:stop] = not _is_driven(u, first, stop)
         is_outlier |= np.isin(y, _error_codes(y, is_outlier))
         is_outlier &= is_outlier.mean() <= _MOST
+        for first, stop in _constant_runs(y, is_jump):
+            if _is_driven(u, first, stop):
+                continue
+            if first == 0 or is_jump[first - 1]:
+                is_outlier[first:stop] = True
+            else:
+                # The first reading of a sensor that sticks is still good.
+                is_stuck[first + 1 : stop] = True
     return Excursions(np.flatnonzero(is_outlier), np.flatnonzero(is_stuck & ~is_outlier))
 
 
-def _jumps(t: Samples, y: Samples) -> tuple[Samples, Bool[np.ndarray, " samples"]]:
+def _jumps(t: Samples, y: Samples) -> tuple[Samples, Flags]:
     """By how much each step departs from those nearby, and whether that is out of the ordinary."""
     steps, intervals = np.diff(y), np.diff(t)
     # Little is known of how far y may move across a hole.
@@ -67,35 +74,49 @@ def _jumps(t: Samples, y: Samples) -> tuple[Samples, Bool[np.ndarray, " samples"
     return excess * spans, is_jump
 
 
-def _returning_runs(jumps: Samples, excess: Samples) -> Iterator[tuple[int, int]]:
-    at, free, calm = np.flatnonzero(jumps), 0, excess - jumps
-    for k, opening in enumerate(at):
-        if opening < free:
+def _returning_runs(excess: Samples, is_jump: Flags) -> Iterator[tuple[int, int]]:
+    """The rows between a jump away and the jump that soon brings y back."""
+    jumps, ordinary, stop = np.flatnonzero(is_jump), excess * ~is_jump, 0
+    for k, opening in enumerate(jumps):
+        if opening < stop:
             continue
-        heights = np.cumsum(jumps[(later := at[k : np.searchsorted(at, opening + _LONGEST + 1)])])
-        is_back = np.abs(heights) < _BACK * np.maximum.accumulate(np.abs(heights))
+        following = jumps[k : np.searchsorted(jumps, opening + _LONGEST + 1)]
+        heights = np.abs(np.cumsum(excess[following]))
+        is_back = heights < _BACK * np.maximum.accumulate(heights)
         if not is_back.any():
             continue
-        free = later[is_back.argmax()] + 1
-        away = np.cumsum(excess[opening : free - 1]) / heights[0]
-        flanks = (calm[max(opening - _FLANK, 0) : opening], calm[free : free + _FLANK])
-        is_sheer = max(abs(flank.sum() / heights[0]) for flank in flanks) < _LEVEL
-        if is_sheer and away.min() > _LEVEL * away.max():
-            yield int(opening) + 1, free
+        stop = int(following[is_back.argmax()]) + 1
+        profile = np.cumsum(excess[opening : stop - 1]) / excess[opening]
+        flanks = ordinary[max(opening - _FLANK, 0) : opening], ordinary[stop : stop + _FLANK]
+        is_sheer = max(abs(flank.sum()) for flank in flanks) < _LEVEL * heights[0]
+        if is_sheer and profile.min() > _LEVEL * profile.max():
+            yield int(opening) + 1, stop
 
 
-def _constant_runs(y: Samples, jumps: Samples) -> Iterator[tuple[int, int]]:
+def _constant_runs(y: Samples, is_jump: Flags) -> Iterator[tuple[int, int]]:
+    """Those that end with a jump, and that a working sensor would not have given."""
     edges = np.concatenate([[0], np.flatnonzero(np.diff(y)) + 1, [len(y)]])
-    for k in np.flatnonzero(np.diff(edges) >= _REPEATS) if jumps.any() else ():
+    is_far_off = functools.cache(lambda value: _is_far_off(value, y[y != value]))
+    for k in np.flatnonzero(np.diff(edges) >= _REPEATS) if is_jump.any() else ():
         first, stop = edges[k], edges[k + 1]
         # At the log's end, only the way in can tell.
-        edge = jumps[stop - 1] if stop < len(y) else jumps[first - 1]
+        has_jump = is_jump[stop - 1] if stop < len(y) else is_jump[first - 1]
+        is_switched_on = first == 0 and y[0] == 0 and stop > _LONGEST
+        if not has_jump or is_switched_on:
+            continue
         sides = y[max(first - _NEARBY, 0) : first], y[stop : stop + _NEARBY]
-        if edge and all(_is_lively(side) for side in sides if len(side) >= _REPEATS):
+        is_lively = all(_is_lively(side) for side in sides if len(side) >= _REPEATS)
+        if is_lively or is_far_off(y[first]):
             yield first, stop
 
 
-def _error_codes(y: Samples, is_outlier: Bool[np.ndarray, " samples"]) -> Samples:
+def _is_far_off(value: float, others: Samples) -> bool:
+    """Beyond their range by more than that range, which must be one of a varying signal."""
+    distance = abs(value - np.clip(value, others.min(), others.max()))
+    return bool(distance > np.ptp(others) and len(np.unique(others)) >= _FEWEST_LEVELS)
+
+
+def _error_codes(y: Samples, is_outlier: Flags) -> Samples:
     """Values that recur far outside the signal's range. Where they crowd, some hide their jumps."""
     values, counts = np.unique(y[is_outlier], return_counts=True)
     common = values[counts >= _REPEATS]
@@ -110,11 +131,15 @@ def _is_lively(y: Samples) -> bool:
     return bool(np.mean(np.diff(y) != 0) > _LIVELY and bends.min() < 0 < bends.max())
 
 
-def _is_driven(u: Float[np.ndarray, "samples inputs"] | None, first: int, stop: int) -> bool:
+def _is_driven(u: Inputs, first: int, stop: int) -> bool:
     """Whether the input changes clearly more at both edges than at most steps nearby."""
     if u is None or stop - first < 2:
         return False
     start = max(first - _NEARBY - _RESPONSE, 0)
     steps = np.abs(np.diff(u[start : stop + _NEARBY], axis=0))
     is_large = steps > _JUMP * np.median(steps, axis=0)
-    return all(is_large[max(k - start - _RESPONSE, 0) : k - start].any() for k in (first, stop))
+    return all(
+        is_large[max(k - start - _RESPONSE, 0) : k - start].any()
+        for k in (first, stop)
+        if 0 < k < len(u)
+    )

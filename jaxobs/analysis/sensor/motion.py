@@ -8,6 +8,9 @@ from .differences import Samples, detrended
 _BLOCKS, _FEWEST_BLOCKS, _FEWEST_SAMPLES = 50, 10, 8
 # A block moves if its variance is this many times the noise's, which filtered noise does not reach.
 _ABOVE_NOISE = 10.0
+# At these lags, noise has no more correlation than this.
+_FAR, _REMEMBERED = range(16, 32), 0.4
+_MOST_SAMPLES = 100_000
 
 
 def find_motion(y: Samples) -> Float[np.ndarray, " blocks"]:
@@ -18,3 +21,11 @@ def find_motion(y: Samples) -> Float[np.ndarray, " blocks"]:
     variances = np.array([np.var(part) for part in parts])
     noise = np.median([np.var(detrended(part)) for part in parts])
     return np.where(variances > _ABOVE_NOISE * noise, variances, 0.0)
+
+
+def is_at_rest(y: Samples) -> bool:
+    """Whether y is noise alone. A tone is as steady as noise, but remembers its past."""
+    if find_motion(y).any() or len(y) < 4 * _FAR.stop:
+        return False
+    y = detrended(y[:_MOST_SAMPLES])
+    return all(abs(y[lag:] @ y[:-lag]) <= _REMEMBERED * (y @ y) for lag in _FAR)

@@ -11,6 +11,8 @@ _USUAL_MODULI = (2 * np.pi, 360.0, *(2.0**bits for bits in range(8, 33)))
 _AROUND, _PACE_CHANGE = 8, 0.6
 # The shares by which a modulus may fall short of y's range, and differ from a usual one.
 _SHORT, _NEAR = 0.1, 0.02
+# In standard deviations, the most that is an ordinary step.
+_STEPS = 6.0
 
 
 class Wrapping(NamedTuple):
@@ -38,11 +40,14 @@ def find_wrapping(t: Samples, y: Samples) -> Wrapping | None:
     alike = np.abs(np.divide(sizes, modulus) - 1) < _SHORT
     if modulus < (1 - _SHORT) * span or alike.mean() < 0.5:
         return None
-    doubt = max(_NEAR * modulus, 3 * deviation(np.subtract(sizes, modulus)))
+    tolerance = max(_NEAR * modulus, 3 * deviation(np.subtract(sizes, modulus)))
     usual = min(_USUAL_MODULI, key=lambda known: abs(known - modulus))
-    is_usual = abs(usual - modulus) < doubt
+    is_usual = abs(usual - modulus) < tolerance
     # A reading that hovers at its limit jumps to and fro, and only its modulus gives it away.
     hovers = is_usual and alike.sum() > 1 and _is_at_limits(y, usual)
+    # Unlike an error code of all ones, it crosses the limit by an ordinary step.
+    ordinary = max(deviation(steps), min(1.0, usual / 256))
+    hovers = hovers and abs(usual - np.median(np.abs(steps[jumps]))) <= _STEPS * ordinary
     if not hovers and np.mean(np.array(is_crossing)[alike]) < 0.25:
         return None
     return Wrapping(usual if is_usual else modulus, int(jumps[alike][0]) + 1, bool(hovers))
