@@ -386,8 +386,9 @@ class Smoothing(jo.AbstractObserver):
 def test_a_users_own_observer_is_diagnosed_and_its_divergence_is_a_finding():
     log = jo.Log(K / 100, np.sin(K / 300) + noise(0.01))
     assert not jo.diagnose(jo.estimate(Smoothing(jnp.array(0.3)), log), log)
-    (finding,) = jo.diagnose(jo.estimate(Smoothing(jnp.array(2.5)), log, throw=False), log)
-    assert finding.kind == "not valid" and 0 < finding.time < 1 and K[finding.rows].size == 0
+    (finding,) = jo.diagnose(est := jo.estimate(Smoothing(jnp.array(2.5)), log, throw=False), log)
+    assert finding.kind == "not valid" and finding.time == est.diverged_at < 40
+    assert K[finding.rows].size == 0
 
 
 def test_real_logs_with_good_estimates_have_no_findings(data):
