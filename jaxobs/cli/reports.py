@@ -66,7 +66,8 @@ def estimate_files(
 ) -> Writers:
     """`findings` are given if they have been printed already."""
     x0, names = first_estimate(options), channel_names(options, log)
-    measured, raw, log = quantities(options, log), log, despiked(options, observer, log)
+    measured, raw = quantities(options, log), log
+    log = despiked(options, observer, raw)
     with warnings.catch_warnings(action="ignore", category=SlowSensorWarning):
         est = shown = estimate(observer, log, x0)
     seen = surveys(log, est._as_taken(log.y))

@@ -42,10 +42,8 @@ class Task(NamedTuple):
 
 
 def task_for(source: Source, asked: Request, key: PRNGKeyArray) -> Task:
-    observer, data = (
-        source.observer,
-        source.gather(asked.data, asked.validation, asked.holdout, key),
-    )
+    observer = source.observer
+    data = source.gather(asked.data, asked.validation, asked.holdout, key)
     batch = data.tuning[0]
     row = _first_row(observer, batch)
     has_truth = batch.signals is None or any(
@@ -80,11 +78,8 @@ def _with_prepared_logs(
     observer: AbstractObserver, request: Request, recordings: list[Recording], row: Estimate
 ) -> Request:
     """They lose their spikes, and for the smoothed loss gain a truth."""
-    is_smoothed, validation, weights = (
-        request.loss == "smoothed",
-        request.validation,
-        request.weights,
-    )
+    is_smoothed = request.loss == "smoothed"
+    validation, weights = request.validation, request.weights
 
     def prepared(each: Recording) -> Log:
         return each.with_smoothed_truth(observer.plant) if is_smoothed else each.without_spikes()

@@ -64,6 +64,9 @@ def test_a_stuck_sensor_is_found_but_not_an_encoder_at_rest():
     y = ranger()
     y[1400:1460] = y[1400]
     assert found(y)["stuck"].rows == list(range(1401, 1460))
+    slow = np.round(30 * np.sin(K / 45) + np.random.default_rng(0).normal(0, 0.3, len(K)))
+    slow[1395:1430] = slow[1395]
+    assert len(found(slow)["stuck"].rows) >= 34
     assert not found(np.round(np.maximum(300 * np.sin(K / 45), 0)))
 
 
@@ -100,6 +103,7 @@ def test_no_fault_is_found_in_a_sound_sensor(seed):
     }
     noise = (seed % 3 > 0) * 10.0 ** -rng.integers(2, 6) * rng.normal(size=len(K))
     assert not {name: findings for name, y in signals.items() if (findings := found(y + noise))}
+    assert not found(np.round(100 * signals["set points"] + rng.uniform(0.2, 0.6) * white))
     assert not found(np.repeat(np.sin(K / 30) + 0.01 * white, rng.integers(2, 30))[: len(K)])
 
 

@@ -20,10 +20,11 @@ _LEVEL, _BACK = 0.5, 0.25
 _FLANK = 3
 # With more than this share of the samples, they are the signal.
 _MOST = 0.25
-# A sensor is stuck if it repeats itself this often, though in the samples nearby it mostly changes.
-_REPEATS, _NEARBY, _LIVELY = 8, 16, 0.7
+# A sensor is stuck if it repeats itself this often, and the samples nearby make that unlikely.
+_REPEATS, _NEARBY, _UNLIKELY = 8, 16, 1e-6
 # An input may take this many samples to show in y.
 _RESPONSE = 3
+# A signal with fewer distinct values is a switch, or a flicker.
 _FEWEST_LEVELS = 4
 
 Flags = Bool[np.ndarray, " samples"]
@@ -105,8 +106,8 @@ def _constant_runs(y: Samples, is_jump: Flags) -> Iterator[tuple[int, int]]:
         if not has_jump or is_switched_on:
             continue
         sides = y[max(first - _NEARBY, 0) : first], y[stop : stop + _NEARBY]
-        is_lively = all(_is_lively(side) for side in sides if len(side) >= _REPEATS)
-        if is_lively or is_far_off(y[first]):
+        chances = (_chance_of_repeating(side) for side in sides if len(side) >= _REPEATS)
+        if max(chances, default=1.0) ** (stop - first) < _UNLIKELY or is_far_off(y[first]):
             yield first, stop
 
 
@@ -125,10 +126,11 @@ def _error_codes(y: Samples, is_outlier: Flags) -> Samples:
     return common[np.abs(common - np.clip(common, rest.min(), rest.max())) > _BACK * np.ptp(rest)]
 
 
-def _is_lively(y: Samples) -> bool:
-    """Whether it changes at most steps, and unevenly, as a working sensor with noise does."""
+def _chance_of_repeating(y: Samples) -> float:
+    """From one sample to the next. With no noise, or a flicker of a count, y may come to rest."""
     bends = np.diff(y, 2)
-    return bool(np.mean(np.diff(y) != 0) > _LIVELY and bends.min() < 0 < bends.max())
+    is_noisy = bends.min() < 0 < bends.max() and len(np.unique(y)) > _FEWEST_LEVELS
+    return float(np.mean(np.diff(y) == 0)) if is_noisy else 1.0
 
 
 def _is_driven(u: Inputs, first: int, stop: int) -> bool:
