@@ -1,6 +1,5 @@
 """Runs of bad readings, which begin and end with a jump: outliers, error codes, a stuck sensor."""
 
-import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -96,9 +95,11 @@ def _returning_runs(excess: Samples, is_jump: Flags) -> Iterator[tuple[int, int]
 
 def _constant_runs(y: Samples, is_jump: Flags) -> Iterator[tuple[int, int]]:
     """Those that end with a jump, and that a working sensor would not have given."""
+    if not is_jump.any():
+        return
     edges = np.concatenate([[0], np.flatnonzero(np.diff(y)) + 1, [len(y)]])
-    is_far_off = functools.cache(lambda value: _is_far_off(value, y[y != value]))
-    for k in np.flatnonzero(np.diff(edges) >= _REPEATS) if is_jump.any() else ():
+    far_off = [value for value in (y.min(), y.max()) if _is_far_off(value, y[y != value])]
+    for k in np.flatnonzero(np.diff(edges) >= _REPEATS):
         first, stop = edges[k], edges[k + 1]
         # At the log's end, only the way in can tell.
         has_jump = is_jump[stop - 1] if stop < len(y) else is_jump[first - 1]
@@ -107,7 +108,7 @@ def _constant_runs(y: Samples, is_jump: Flags) -> Iterator[tuple[int, int]]:
             continue
         sides = y[max(first - _NEARBY, 0) : first], y[stop : stop + _NEARBY]
         chances = (_chance_of_repeating(side) for side in sides if len(side) >= _REPEATS)
-        if max(chances, default=1.0) ** (stop - first) < _UNLIKELY or is_far_off(y[first]):
+        if max(chances, default=1.0) ** (stop - first) < _UNLIKELY or y[first] in far_off:
             yield first, stop
 
 

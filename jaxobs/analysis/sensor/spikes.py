@@ -50,11 +50,21 @@ def find_spikes(t: Samples, y: Samples) -> Int[np.ndarray, " spikes"]:
         if (peak := np.abs(d[group]).max()) > _SUSPECT * local:
             margin = max(order + 1, _LONGEST_RUN + 2)
             rows = np.arange(max(first - margin, 0), min(last + order + margin + 1, len(y)))
+            if rows[0] > 0 and rows[-1] < len(y) - 1 and _is_a_step(t[rows], y[rows]):
+                continue
             found += _culprits(
                 t, y, rows, order, max(_SMOOTH * local, min(peak / _RELIEF, 3 * _SUSPECT * local))
             )
     spikes = np.array(sorted(found), int)
     return spikes if _do_harm(t, y, spikes, order, floor) else spikes[:0]
+
+
+def _is_a_step(t: Samples, y: Samples) -> bool:
+    """Whether y leaps one way only. That spares a search, of which a log may need thousands."""
+    steps, intervals = np.diff(y), np.diff(t)
+    steps = np.sort(steps) - np.sort(steps)[len(steps) // 2]
+    smaller, larger = sorted((-steps[0], steps[-1]))
+    return bool(smaller < larger / 4 and intervals.max() < 2 * intervals.min())
 
 
 def _do_harm(t: Samples, y: Samples, spikes: np.ndarray, order: int, noise: float) -> bool:
