@@ -105,7 +105,7 @@ class _Residuals:
             "The model or a parameter is wrong, or the observer too slow: check the plant and any "
             "period, tune from another start, or use differentiate."
         )
-        if np.shape(self.est.y)[1] > 1:
+        if np.asarray(self.est.y).shape[1] > 1:
             remedy += " Channels that differ much need a gain each, such as a theta for each."
         return Finding("no better than repeating", self.channel, self.worst_time, cause, remedy)
 

@@ -48,7 +48,7 @@ def of_tones(
         found, there = np.std(np.asarray(est.output_disturbance)[rows]), _in_band(survey, low, high)
         is_drawn_away = is_outside.any() and np.std(survey.y) > _MOST_EXCESS * there
         if is_drawn_away or found > _MOST_EXCESS * there:
-            yield _strong_signal(found, there)
+            yield _strong_signal(float(found), there)
             return
     if is_outside.any():
         yield _outside_band(middle[is_outside][0], (low, high), is_narrow)
