@@ -12,6 +12,7 @@ from ..numerics.tracing import is_traced
 from ..running.admission import require_log, require_pair, slow_sensor
 from .findings import Finding, Findings
 from .residual_findings import FEWEST_ROWS, of_residuals
+from .sensor.motion import is_at_rest
 from .sensor_findings import named, of_sensor
 from .survey import Survey, holds_motion, surveys
 from .tone_findings import of_tones
@@ -64,7 +65,7 @@ def findings_of(
     est = jax.device_get(est)
     y, rows = est._as_taken(log.y), np.asarray(est.valid) & (np.arange(len(log)) >= skipped)
     slow = slow_channels(log.timeline, np.isnan(y)) if "fixed_gain" in est._hints else {}
-    seen = map(Survey.of_samples, earlier, y.T)
+    seen = list(map(Survey.of_samples, earlier, y.T))
     yield from _not_valid(est)
     gates = np.broadcast_to(est._hints.get("gate", np.inf), y.shape[1])
     for channel, survey in enumerate(seen):
@@ -77,7 +78,12 @@ def findings_of(
         elif "band" in est._hints:
             yield from of_tones(est, log, survey, rows)
         else:
-            yield from of_residuals(est, log, channel, survey, rows)
+            is_idle = len(seen) > 1 and is_at_rest(survey.y) and _any_moves(seen)
+            yield from of_residuals(est, log, channel, survey, rows, is_idle)
+
+
+def _any_moves(seen: Sequence[Survey]) -> bool:
+    return not all(is_at_rest(survey.y) for survey in seen)
 
 
 def _not_valid(est: Estimate) -> Iterator[Finding]:

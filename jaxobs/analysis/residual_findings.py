@@ -29,17 +29,24 @@ _SMOOTH_IT = "Tune it with loss='smoothed', or use differentiate."
 
 
 def of_residuals(
-    est: Estimate, log: Log, channel: int, survey: Survey, rows: Bool[np.ndarray, " samples"]
+    est: Estimate,
+    log: Log,
+    channel: int,
+    survey: Survey,
+    rows: Bool[np.ndarray, " samples"],
+    is_idle: bool,
 ) -> Iterator[Finding]:
-    """At most one: each would be a symptom of those before it."""
+    """At most one: each would be a symptom of those before it.
+
+    An idle channel is noise alone, beside one that moves. A good estimate does not follow it.
+    """
     if est.y is None or rows[survey.kept].sum() < FEWEST_ROWS:
         return
     residuals = _Residuals(est, log, channel, survey, rows)
     for check in (
         residuals.following_steps,
         residuals.following_noise,
-        residuals.worse_than_repeating,
-        residuals.structured,
+        *(() if is_idle else (residuals.worse_than_repeating, residuals.structured)),
         residuals.overconfident,
     ):
         if (finding := check()) is not None:

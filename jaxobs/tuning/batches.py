@@ -21,6 +21,7 @@ from ..running.divergence import check_simulated
 from ..simulation.run import run
 from ..simulation.scenario import Scenario
 from ..simulation.simulate import admit_scenario
+from .holes import unsettled_rows
 
 
 class Batch(eqx.Module):
@@ -59,6 +60,7 @@ class Source(NamedTuple):
     runs: int
     # A user's loss is shown each log as it is: not padded, and with its times.
     whole_logs: bool
+    scores_holes: bool = True
 
     def gather(self, data: Any, validation: Any, holdout: float, key: PRNGKeyArray) -> Data:
         is_simulated = isinstance(data, Scenario) or isinstance(validation, Scenario)
@@ -113,13 +115,18 @@ class Source(NamedTuple):
                 name: np.stack([run[name][at] for run, at in zip(runs, shown, strict=True)])
                 for name in runs[0]
             }
+            scored = (rows >= first[:, None]) & (rows < stops[:, None])
+            if not self.scores_holes:
+                for own, log, stop in zip(scored, logs, stops, strict=True):
+                    settled = own[:stop] & ~unsettled_rows(np.isnan(log.y[:stop]))
+                    own[:stop] &= settled | ~settled.any()
             return Batch(
                 sampling,
                 intervals=None if timeline.even else timeline.intervals[shown[0]],
                 signals=signals,
                 scenario=None,
                 keys=None,
-                scored=(rows >= first[:, None]) & (rows < stops[:, None]),
+                scored=scored,
                 lengths=stops if is_padded else None,
                 timeline=timeline if self.whole_logs else None,
                 skipped=int(starts[0]) if self.whole_logs else 0,

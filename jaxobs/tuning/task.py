@@ -68,6 +68,8 @@ def _blind_task(
         request = request._replace(loss=loss)
     if ignores_spikes := is_free or request.loss == "smoothed":
         request = _with_prepared_logs(observer, request, recordings, row)
+        # A likelihood expects the larger errors after a hole.
+        source = source._replace(scores_holes=request.loss == "likelihood")
     request = request._replace(x0="auto" if request.x0 is None else request.x0)
     data = source.gather(request.data, request.validation, spans.holdout, key)
     blindness = Blindness(recordings, spans, request.x0, reason, ignores_spikes)

@@ -114,11 +114,13 @@ def test_runs_steer_nothing_and_leaving_out_the_rows_mends_the_estimate():
     log = jo.Log(K / 25, y)
     fit, derived = jo.tune(CHAIN, log), jo.differentiate(log)
     assert [finding.kind for finding in fit.findings] == ["spikes", "stuck"]
+    assert abs(fit.observer.theta / clean.theta - 1) < 0.02
     assert rms((derived.causal.x[:, 1] - speed)[400:]) < 0.05 * rms(speed)
     assert "no gate can stop them" in derived.findings[0].remedy
     for finding in fit.findings:
         y[finding.rows] = np.nan
     log = jo.Log(K / 25, y)
+    assert jo.tune(CHAIN, log).observer.theta == fit.observer.theta
     ests = [jo.estimate(observer, log, "auto") for observer in (fit.observer, clean)]
     error, least = (rms((est.x[:, 1] - speed)[400:]) for est in ests)
     assert not jo.diagnose(ests[0], log) and error < 1.1 * least

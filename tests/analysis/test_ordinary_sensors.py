@@ -62,6 +62,26 @@ def test_strong_noise_from_a_moving_average():
     assert kinds(jo.tune(CHAIN, log, loss="prediction").findings)[0] == "filtered noise"
 
 
+@pytest.mark.filterwarnings("ignore:On the held-out data")
+@pytest.mark.parametrize(
+    ("smoothing", "size", "seed"),
+    [(scipy.signal.butter(2, 0.2), 0.05, 1), ((np.ones(8), 1), 0.1, 3)],
+)
+def test_filtered_noise_on_a_short_log(smoothing, size, seed):
+    wave, rough = (
+        np.sin(K[:200] / 30 + seed),
+        scipy.signal.lfilter(*smoothing, noise(1, seed))[200:400],
+    )
+    log = jo.Log(K[:200] / 100, wave + size * rough / rough.std())
+
+    def error(observer):
+        return rms((speed(observer, log) - np.gradient(wave, log.t))[20:])
+
+    least = min(error(CHAIN.replace(theta=theta)) for theta in np.geomspace(3, 50, 15))
+    assert error(jo.tune(CHAIN, log).observer) < 1.1 * least
+    assert error(jo.tune(CHAIN, log, loss="prediction").observer) > 2 * least
+
+
 @pytest.mark.parametrize(("cutoff", "order", "seed"), [(0.075, 2, 0), (0.05, 4, 2)])
 def test_a_velocity_that_wanders_is_no_filtered_noise(cutoff, order, seed):
     log = jo.Log(K / 100, np.cumsum(filtered(0.01, cutoff, seed, order)) + noise(0.003, 9))
@@ -77,6 +97,14 @@ def test_a_slow_encoder(rate, counts, step):
     assert fit.loss_name == "smoothed" and not fit.findings
     assert_allclose(speed(fit.observer, log)[N // 2 :], step * counts, rtol=0.15)
     assert_allclose(jo.differentiate(log).smoothed.x[:, 1], step * counts, rtol=0.02)
+
+
+@pytest.mark.long_runs
+def test_a_slow_encoder_that_is_logged_for_longer():
+    t = np.arange(20_000) / 1000
+    log = jo.Log(t, np.floor(5 * t))
+    found = speed(jo.tune(CHAIN.replace(theta=100.0), log).observer, log)[10_000:]
+    assert found.min() > 4.6 and found.max() < 5.3
 
 
 @pytest.mark.parametrize(
@@ -157,6 +185,7 @@ def test_an_idle_channel_has_no_say_in_a_shared_gain():
     assert_allclose(
         both.observer.theta, jo.tune(CHAIN, jo.Log(K / 100, moving)).observer.theta, 0.01
     )
+    assert not both.findings
 
 
 def test_early_motion_is_rescued_whatever_other_logs_and_held_out_rows_do():
@@ -293,15 +322,20 @@ def test_period_and_poles_together(period, size, seed):
     rng = np.random.default_rng(seed)
     phase = np.cumsum(rng.uniform(0.7, 1.3, 500)) / 120
     error = 5 * np.sin(2 * np.pi * phase) + 1.5 * np.sin(4 * np.pi * phase + 1)
-    drift = 4 * phase + np.cumsum(rng.normal(0, 0.1, 500))
+    drift = 12 * phase + np.cumsum(rng.normal(0, 0.1, 500))
     log = jo.Log(phase * period, size * (error + drift + rng.normal(0, 0.1, 500)))
-    plant = jo.LinearPlant([[0, 1], [0, 0]], None, [1, 0])
-    fit = jo.tune(
-        jo.MixingObserver(plant, 1.1 * period, -2 / period, zero_mean=True),
-        log,
-        ["period", "poles"],
-    )
-    assert abs(fit.observer.period / period - 1) < 0.02 or fit.findings
+
+    def tuned(plant):
+        start = jo.MixingObserver(plant, 1.1 * period, -2 / period, zero_mean=True)
+        return jo.tune(start, log, ["period", "poles"])
+
+    # A level that cannot drift is the wrong model, and the period makes up for it.
+    level = tuned(jo.LinearPlant(0, None, 1))
+    assert abs(level.observer.period / period - 1) > 0.02
+    assert kinds(level.findings)[0] == "no better than repeating"
+    assert "check the plant" in level.findings[0].remedy
+    ramp = tuned(jo.LinearPlant([[0, 1], [0, 0]], None, [1, 0]))
+    assert abs(ramp.observer.period / period - 1) < 0.02 and not ramp.findings
 
 
 class Inertia(eqx.Module):
@@ -341,12 +375,13 @@ def test_a_good_estimate_has_no_findings():
     "y",
     [
         np.sign(np.sin(K / 100 + 1)) + noise(0.01),
+        255.0 * (K % 100 < 50),
         (K > 2000) + noise(0.001),
         np.exp(-(((K % 500 - 250) / 6) ** 2)) + noise(0.001),
         noise(1),
         np.sin(K * 0.8),
     ],
-    ids=["square wave", "step", "pulses", "noise", "fast tone"],
+    ids=["square wave", "byte", "step", "pulses", "noise", "fast tone"],
 )
 def test_steps_and_pulses_are_neither_wraps_nor_spikes(y):
     log = jo.Log(K / 1000, y)

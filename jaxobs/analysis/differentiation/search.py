@@ -25,7 +25,8 @@ _MOST_NOISE_GROWTH = 1.5
 _WHITE = 0.01
 # Radians of its cutoff, after which noise has forgotten itself.
 _FORGOTTEN = 6.0
-_SPACINGS = (2, 4, 8, 16, 32, 64)
+# The samples that each spacing needs. Slow noise needs more, since real motion is often like it.
+_FEWEST_THINNED = {2: 18, 4: 18, 8: 18, 16: 40, 32: 60, 64: 60}
 
 
 def likeliest(t: Samples, y: Samples, orders: Sequence[int]) -> Candidate:
@@ -41,9 +42,7 @@ def _wanders(t: Samples, y: Samples, cutoff: float) -> bool:
 
     What looked like noise is then the walk's own velocity, which changes smoothly.
     """
-    k = math.ceil(_FORGOTTEN / cutoff)
-    if len(y) < k * _FEW / 2:
-        return False
+    k = min(math.ceil(_FORGOTTEN / cutoff), len(y) // min(_FEWEST_THINNED.values()))
     best = _chosen(Record.of(t[::k] / k, y[::k]), (1, 2, 3), coloured=False)
     return best.model.order == 1 and best.model.bandwidth > 1 and is_steady(best)
 
@@ -53,8 +52,8 @@ def _with_any_noise(t: Samples, y: Samples, orders: Sequence[int]) -> Candidate:
     variance = float(np.var(detrended(y)))
     thinned = (
         as_filtered(_chosen(Record.of(t[::k] / k, y[::k]), orders, coloured=False), k)
-        for k in _SPACINGS
-        if len(y) >= k * _FEW and may_hide_noise(y[::k], found)
+        for k, fewest in _FEWEST_THINNED.items()
+        if len(y) >= k * fewest and may_hide_noise(y[::k], found)
     )
     for fit, thinner in itertools.pairwise(thinned):
         if not may_be_noise(fit, variance):

@@ -20,6 +20,8 @@ _MORE, _LEVEL = 2.0, 3.0
 _MOST_NOISE = 0.2
 # Noise that has levelled off at this spacing is too quick to be part of a slow signal.
 _QUICK = 8
+# The widest spacing of a short log.
+_SHORT = 16
 _LAGS, _MOST_ROWS, _EXPLAINED = 8, 20_000, 0.3
 
 
@@ -36,6 +38,9 @@ def find_noise(t: Samples, y: Samples, u: Float[np.ndarray, "samples inputs"] | 
         return Noise(0.0, None)
     spacings = [k for k in _SPACINGS if k == 1 or len(y) >= k * _FEWEST]
     white, *wider = (_variance(t, y, spacing) for spacing in spacings)
+    if 2 < spacings[-1] <= _SHORT and wider[-2] < _LEVEL * white:
+        # A moving average shows only at its own length, and a short log ends before it levels off.
+        wider.append(wider[-1])
     for k, (here, further) in enumerate(itertools.pairwise(wider)):
         # On a short log a slow signal is little more than its trend.
         most = _MOST_NOISE * np.var(y if spacings[k + 1] <= _QUICK else detrended(y))

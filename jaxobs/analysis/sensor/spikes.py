@@ -56,7 +56,7 @@ def find_spikes(t: Samples, y: Samples) -> Int[np.ndarray, " spikes"]:
                 t, y, rows, order, max(_SMOOTH * local, min(peak / _RELIEF, 3 * _SUSPECT * local))
             )
     spikes = np.array(sorted(found), int)
-    return spikes if _do_harm(t, y, spikes, order, floor) else spikes[:0]
+    return spikes if found and _do_harm(t, y, spikes, order, floor) else spikes[:0]
 
 
 def _is_a_step(t: Samples, y: Samples) -> bool:

@@ -28,6 +28,9 @@ def find_wrapping(t: Samples, y: Samples) -> Wrapping | None:
     jumps = np.flatnonzero(np.abs(steps) > span / 2)
     if not len(jumps) or len(jumps) > 0.45 * len(steps) or len(y) < 4 * _AROUND:
         return None
+    # Two levels that are each held for a while are a switch, though they be 0 and 255.
+    if len(y) > _AROUND * len(jumps) and np.isin(y, (y.min(), y.max())).all():
+        return None
     jumps = jumps[:: -(-len(jumps) // 500)]
     sizes, is_crossing = [], []
     for k in jumps:
