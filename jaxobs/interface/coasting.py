@@ -52,16 +52,18 @@ class SampleAge(NamedTuple):
     def after(self, sample: Sample) -> "SampleAge":
         age = self.age + jnp.where(sample.first, 0.0, jax.lax.stop_gradient(sample.samples))
         arrived = sample.present & ~sample.first
+        # Unlike `minimum` it needs no test for NaN, which counts on a microcontroller.
+        shorter = jnp.where(age < self.last_spacing, age, self.last_spacing)
         return SampleAge(
             jnp.where(sample.present, 0.0, age),
             jnp.where(arrived, age, self.last_spacing),
-            jnp.where(arrived, jnp.minimum(age, self.last_spacing), self.recent_spacing),
+            jnp.where(arrived, shorter, self.recent_spacing),
         )
 
     def is_too_long(self, coasting: CoastingLimit, dt: Array) -> Bool[Array, ""]:
         time_constant, spare = coasting
-        allowed = jnp.maximum(_TIME_CONSTANTS * time_constant / dt, GAP * self.recent_spacing)
-        lost = self.age > _SLACK * allowed
+        is_forgotten = self.age > _SLACK * _TIME_CONSTANTS * time_constant / dt
+        lost = is_forgotten & (self.age > _SLACK * GAP * self.recent_spacing)
         if spare is not None:
             return jnp.any(lost & ~spare) | (lost.sum() > 1)
         return functools.reduce(jnp.logical_or, list(lost))

@@ -134,18 +134,19 @@ def _started_if_first(
     observer: "AbstractObserver", state: ObserverState, heard: Array, feed: Feed
 ) -> tuple[ObserverState, Bool[Array, ""]]:
     """For x0="auto". Also says whether no channel has had a sample yet."""
-    present, first = ~jnp.isnan(feed.y), state.first
+    present, restarts = ~jnp.isnan(feed.y), jnp.isnan(heard).all()
     if len(heard) > 1 and observer.max_delay is None:
         # A late channel was started at zero, which may be far off. A buffer cannot begin again.
-        first = first | (present & jnp.isnan(heard)).any()
+        restarts |= (present & jnp.isnan(heard)).any()
     heard, small = jnp.where(present, feed.y, heard), without_rings(state.carry)
+    first = state.first | restarts
     now = FirstSample(heard, sample_of(observer, state.sampling, feed, first).u_now)
 
     def started() -> PyTree:
         fresh = first_carry(observer, state.design, first_state(observer, now))
-        return select_carry(first, without_rings(fresh), small)
+        return select_carry(restarts, without_rings(fresh), small)
 
-    carry = with_rings(jax.lax.cond(in_any_run(first), started, lambda: small), state.carry)
+    carry = with_rings(jax.lax.cond(in_any_run(restarts), started, lambda: small), state.carry)
     state = dataclasses.replace(state, carry=carry, first=first, _heard=heard)
     return state, jnp.isnan(heard).all()
 

@@ -35,12 +35,16 @@ class WithPredictor(NamedTuple):
             return equations.predictor_error(self.predictor_error, design.injection, t)
 
         def field(t: Any, slow: Chain, _: None) -> Chain:
-            return equations.slow_field(model, design.transient, slow, error(t), sample.input(t))
+            u = sample.input(t)
+            if slow is start and isinstance(t, float) and t == 0:
+                # The estimate is at hand, so the first φ need not wait, and shares its work with
+                # the stiffness.
+                return model.drift(slow, self.chain, u)
+            return equations.slow_field(model, design.transient, slow, error(t), u)
 
-        slow = moved(self.chain, design.transient, -self.predictor_error)
-        # At the first stage's very point, so that the two share their evaluation of φ.
-        rate = _stiffness(model, moved(slow, design.transient, error(0.0)), sample.u)
-        slow = sample.solve(diffrax.ODETerm(field), slow, rate=rate)
+        start = moved(self.chain, design.transient, -self.predictor_error)
+        rate = _stiffness(model, self.chain, sample.u)
+        slow = sample.solve(diffrax.ODETerm(field), start, rate=rate)
         return WithPredictor(moved(slow, design.transient, error(sample.dt)), error(sample.dt))
 
     def predict(self) -> Float[Array, " channels"]:
@@ -102,13 +106,13 @@ def _stiffness(model: Model, chain: Chain, u: Float[Array, " m"]) -> Float[Array
     plant, x, u = frozen((model.plant, jnp.concatenate(model.saturated(chain)[:-1]), u))
     along = jax.linearize(lambda x: plant.known_part(x, u), x)[1]
     # The steepest slope of φ on each diagonal, from the main one down.
-    steepest = [jnp.zeros(())] * plant.order
+    steepest: dict[int, Array] = {}
     for state, direction in enumerate(np.eye(plant.states)):
         for row, slopes in enumerate(model.blocks(jnp.abs(along(direction)))):
             # A kink such as √|x| has an infinite slope but no fast mode.
             slope = jnp.where(slopes < jnp.inf, slopes, 0.0).max()
             depth = max(row - state // plant.channels, 0)
-            steepest[depth] = jnp.maximum(steepest[depth], slope)
+            steepest[depth] = jnp.maximum(steepest[depth], slope) if depth in steepest else slope
     # A square root is several times cheaper than a general power.
-    rates = [jnp.sqrt(s) if k == 2 else s ** (1 / k) for k, s in enumerate(steepest, 1)]
+    rates = [jnp.sqrt(s) if k == 2 else s ** (1 / k) for k, s in enumerate(steepest.values(), 1)]
     return functools.reduce(jnp.maximum, rates)
