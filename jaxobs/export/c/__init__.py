@@ -1,0 +1,1 @@
+"""An observer as plain C: writing it, and running it from Python."""

@@ -1,0 +1,1 @@
+"""From a jaxpr to the body of a C function. It knows nothing of observers."""

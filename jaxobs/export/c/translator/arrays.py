@@ -1,0 +1,244 @@
+"""Arrays, each of which can say what it holds at a place.
+
+A small one is a `Grid` of variables, so that work on it is straight-line code. A large one is
+`Stored` in a C array, or is a `Formula` that is worked out inside the loop that reads it. Either
+may be a `Table` of constants.
+"""
+
+import abc
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from . import scalars
+from .complex_numbers import Scalar, joined, number, part_types, parts_of, select
+from .indices import (
+    Index,
+    Place,
+    Shape,
+    as_operand,
+    flat,
+    is_below,
+    loops_over,
+    minus,
+    plus,
+    zero_unless,
+)
+from .statements import (
+    Constant,
+    Declaration,
+    Line,
+    Operand,
+    Variable,
+    append,
+    computed,
+    current,
+    inside,
+    working_type,
+)
+
+# The most entries of a small array.
+SMALL = 16
+# The most terms that are written out for one small result, and that one formula may nest.
+_MOST_TERMS, _MOST_COST = 96, 24
+
+Element = Callable[[Place], Scalar]
+
+
+class Array(abc.ABC):
+    # How many operations it takes to give one entry.
+    cost = 0
+
+    def __init__(self, shape: Sequence[int], dtype: np.dtype) -> None:
+        self.shape: Shape = tuple(map(int, shape))
+        self.dtype, self.size = np.dtype(dtype), math.prod(self.shape)
+
+    @abc.abstractmethod
+    def at(self, place: Place) -> Scalar: ...
+
+    def real_at(self, place: Place) -> Operand:
+        return parts_of(self.at(place))[0]
+
+    def places(self) -> list[Place]:
+        return list(np.ndindex(self.shape))
+
+
+class Stored(Array):
+    """In row-major order. A complex array has two `parts`."""
+
+    def __init__(self, shape: Sequence[int], dtype: np.dtype, parts: Sequence[Variable]) -> None:
+        super().__init__(shape, dtype)
+        self.parts = tuple(parts)
+
+    @staticmethod
+    def named(shape: Shape, dtype: np.dtype, name: str) -> "Stored":
+        """One that is declared elsewhere."""
+        types, length = part_types(dtype), math.prod(shape) if shape else None
+        endings = ("_real", "_imag") if len(types) > 1 else ("",)
+        pairs = zip(types, endings, strict=True)
+        return Stored(shape, dtype, [Variable(kind, length, name + end) for kind, end in pairs])
+
+    @staticmethod
+    def declared(shape: Shape, dtype: np.dtype) -> "Stored":
+        length = None if math.prod(shape) == 1 else math.prod(shape)
+        parts = [Variable(kind, length) for kind in part_types(dtype)]
+        for part in parts:
+            append(Declaration(part))
+        return Stored(shape, dtype, parts)
+
+    def at(self, place: Place) -> Scalar:
+        text, index = self._entry("{0}", "{1}", place)
+        return joined(*(computed(text, part.dtype, part, *index) for part in self.parts))
+
+    def put(self, place: Place, value: Scalar) -> None:
+        text, index = self._entry("{target}", "{1}", place)
+        for part, each in zip(self.parts, parts_of(value), strict=True):
+            append(Line(text + " = {0};", part, (each, *index)))
+
+    def write(self, source: Array, corner: Place | None = None) -> None:
+        """Copy `source` in, starting at `corner`."""
+
+        def copy(place: Place) -> None:
+            self.put(tuple(map(plus, place, corner)) if corner else place, source.at(place))
+
+        if source.size <= SMALL and not isinstance(source, Formula):
+            for place in source.places():
+                copy(place)
+        elif source.size:
+            with loops_over(source.shape) as place:
+                copy(place)
+
+    def read(self) -> Array:
+        """What it holds now. A small one may then be overwritten."""
+        if self.size > SMALL:
+            return self
+        return Grid(self.shape, self.dtype, [self.at(place) for place in self.places()], self)
+
+    def _entry(self, array: str, index: str, place: Place) -> tuple[str, tuple[Operand, ...]]:
+        if self.parts[0].length is None:
+            return array, ()
+        return f"{array}[{index}]", (as_operand(flat(place, self.shape)),)
+
+
+class Table(Array):
+    def __init__(self, values: Any, dtype: np.dtype) -> None:
+        self.values = np.asarray(values, working_type(np.dtype(dtype)))
+        super().__init__(self.values.shape, dtype)
+
+    def at(self, place: Place) -> Scalar:
+        index = 0 if self.is_uniform else flat(place, self.shape)
+        if isinstance(index, Variable):
+            return self._stored.at((index,))
+        return number(self.values.flat[index], self.dtype)
+
+    @functools.cached_property
+    def is_uniform(self) -> bool:
+        entries = self.values.ravel()
+        return entries.tobytes() == entries[:1].tobytes() * self.size
+
+    @functools.cached_property
+    def _stored(self) -> Stored:
+        pairs = zip(part_types(self.dtype), (np.real, np.imag), strict=False)
+        parts = [Variable(kind, self.size, values=of(self.values).ravel()) for kind, of in pairs]
+        return Stored((self.size,), self.dtype, parts)
+
+
+class Grid(Array):
+    def __init__(
+        self, shape: Shape, dtype: np.dtype, entries: list[Scalar], stored: Stored | None = None
+    ) -> None:
+        super().__init__(shape, dtype)
+        self._entries, self._stored, self._scope = entries, stored, current().scope
+
+    def at(self, place: Place) -> Scalar:
+        index = flat(place, self.shape)
+        if not isinstance(index, Variable):
+            return self._entries[index]
+        if len(set(self._entries)) == 1:
+            return self._entries[0]
+        if self._stored is None:
+            # Outside whatever loop is asking.
+            with inside(self._scope):
+                self._stored = stored(self)
+        return self._stored.at(place)
+
+
+class Formula(Array):
+    def __init__(self, shape: Sequence[int], dtype: np.dtype, element: Element, cost: int) -> None:
+        super().__init__(shape, dtype)
+        self._element, self.cost = element, cost
+
+    def at(self, place: Place) -> Scalar:
+        return self._element(place)
+
+
+class Patched(Array):
+    """`base` with `patch` at `corner`, if the `condition` holds. It lets a ring stay in place."""
+
+    def __init__(self, base: Array, patch: Array, corner: Place, condition: Operand) -> None:
+        super().__init__(base.shape, base.dtype)
+        self.base, self.corner, self.condition = settled(base), corner, condition
+        # A copy, since its source may be overwritten before the patch is applied.
+        self.patch = patch if isinstance(patch, Grid | Table) else stored(patch)
+
+    def at(self, place: Place) -> Scalar:
+        is_inside, offsets = self.condition, list(map(minus, place, self.corner))
+        sizes = self.patch.shape
+        for offset, size, whole in zip(offsets, sizes, self.shape, strict=True):
+            if size < whole:
+                is_inside = scalars.both(is_inside, is_below(offset, size))
+        if isinstance(is_inside, Constant) and not is_inside.value:
+            return self.base.at(place)
+
+        def within(offset: Index, size: int, whole: int) -> Index:
+            return offset if size == whole else 0 if size == 1 else zero_unless(is_inside, offset)
+
+        patch = self.patch.at(tuple(map(within, offsets, sizes, self.shape)))
+        return select(is_inside, patch, self.base.at(place))
+
+
+def array_of(shape: Sequence[int], dtype: np.dtype, element: Element, cost: int = 0) -> Array:
+    formula = Formula(shape, dtype, element, cost)
+    if formula.size > SMALL:
+        return settled(formula) if cost > _MOST_COST else formula
+    entries = [element(place) for place in formula.places()]
+    parts = [part for entry in entries for part in parts_of(entry)]
+    values = [part.value for part in parts if isinstance(part, Constant)]
+    if len(values) < len(parts):
+        return Grid(formula.shape, formula.dtype, entries)
+    if formula.dtype.kind == "c":
+        values = list(map(complex, values[::2], values[1::2]))
+    return Table(np.reshape(values, formula.shape), dtype)
+
+
+def sums_of(shape: Sequence[int], dtype: np.dtype, element: Element, terms: int) -> Array:
+    """An array whose every entry takes many `terms`, and so is worked out once."""
+    formula = Formula(shape, dtype, element, 1)
+    if formula.size <= SMALL and formula.size * terms <= _MOST_TERMS or not formula.size:
+        return array_of(shape, dtype, element)
+    return stored(formula).read()
+
+
+def single(scalar: Scalar) -> Array:
+    return array_of((), scalar.dtype, lambda _: scalar)
+
+
+def stored(array: Array) -> Stored:
+    result = Stored.declared(array.shape, array.dtype)
+    result.write(array)
+    return result
+
+
+def settled(array: Array) -> Array:
+    """For entries that will be read more than once."""
+    return stored(array) if array.cost else array
+
+
+def patched(base: Array, patch: Array, corner: Place, condition: Operand) -> Array:
+    if not patch.size:
+        return base
+    result = Patched(base, patch, corner, condition)
+    return result if base.size > SMALL else array_of(base.shape, base.dtype, result.at)

@@ -1,0 +1,144 @@
+"""The primitives that work entry by entry."""
+
+import functools
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from . import complex_numbers, scalars
+from .arrays import Array, array_of, settled
+from .complex_numbers import Complex, Scalar, convert, number, select
+from .indices import Place, Shape
+from .scalars import compare, divide, either, is_nan, like, math
+from .statements import BOOL, Operand
+
+
+def _logistic(a: Operand) -> Operand:
+    return divide(like(a, 1), scalars.add(like(a, 1), math("exp", scalars.negate(a))))
+
+
+def _is_before(a: Operand, b: Operand) -> Operand:
+    """In the order of a sort, which puts NaN last."""
+    return either(compare("<", a, b), scalars.both(is_nan(b), scalars.invert(is_nan(a))))
+
+
+_SIGNS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+_REAL: dict[str, Callable[..., Scalar]] = {
+    **{name: partial(math, name) for name in scalars.MATH},
+    **{name: partial(compare, sign) for name, sign in _SIGNS.items()},
+    "lt_to": _is_before,
+    "le_to": lambda a, b: scalars.invert(_is_before(b, a)),
+    "eq_to": lambda a, b: scalars.invert(either(_is_before(a, b), _is_before(b, a))),
+    "add": scalars.add,
+    "add_any": scalars.add,
+    "sub": scalars.subtract,
+    "mul": scalars.multiply,
+    "div": divide,
+    "rem": scalars.remainder,
+    "neg": scalars.negate,
+    "abs": scalars.absolute,
+    "sign": scalars.sign,
+    "max": scalars.maximum,
+    "min": scalars.minimum,
+    "clamp": scalars.clamp,
+    "and": scalars.both,
+    "or": either,
+    "xor": scalars.differ,
+    "not": scalars.invert,
+    "shift_left": partial(scalars.shift, "<<", "u"),
+    "shift_right_logical": partial(scalars.shift, ">>", "u"),
+    "shift_right_arithmetic": partial(scalars.shift, ">>", "i"),
+    "is_finite": scalars.is_finite,
+    "square": lambda a: scalars.multiply(a, a),
+    "one_minus_square": lambda a: scalars.multiply(
+        scalars.add(like(a, 1), a), scalars.subtract(like(a, 1), a)
+    ),
+    "rsqrt": lambda a: divide(like(a, 1), math("sqrt", a)),
+    "logistic": _logistic,
+    "pow": lambda a, b: math("pow", a, scalars.convert(b, a.dtype)),
+    "complex": Complex,
+    "conj": lambda a: Complex(a, like(a, 0)),
+}
+
+
+def operation(name: str, dtype: np.dtype) -> Callable[..., Scalar]:
+    table = complex_numbers.OPERATIONS if dtype.kind == "c" else _REAL
+    if name not in table:
+        raise NotImplementedError("of complex numbers")
+    return table[name]
+
+
+def mapped(function: Callable[..., Scalar], out: Any, *operands: Array) -> Array:
+    """`out` has the result's shape and dtype. An axis of one entry is broadcast."""
+    operands = tuple(each if each.shape == out.shape else settled(each) for each in operands)
+
+    def own(place: Place, shape: Shape) -> Place:
+        return tuple(index if size > 1 else 0 for index, size in zip(place, shape, strict=False))
+
+    def element(place: Place) -> Scalar:
+        return function(*(each.at(own(place, each.shape)) for each in operands))
+
+    return array_of(out.shape, out.dtype, element, 1 + sum(each.cost for each in operands))
+
+
+def _plain(name: str, out: Any, *operands: Array, **params: Any) -> Array:
+    if params.get("out_dtype") is not None:
+        operands = tuple(converted(each, out.dtype) for each in operands)
+    return mapped(operation(name, operands[0].dtype), out, *operands)
+
+
+def converted(a: Array, dtype: np.dtype) -> Array:
+    if a.dtype == dtype:
+        return a
+    return array_of(a.shape, dtype, lambda place: convert(a.at(place), dtype), 1 + a.cost)
+
+
+def _integer_pow(out: Any, a: Array, *, y: int) -> Array:
+    multiply, one = operation("mul", a.dtype), number(1, a.dtype)
+
+    def power(base: Scalar, exponent: int) -> Scalar:
+        if exponent < 0:
+            return operation("div", a.dtype)(one, power(base, -exponent))
+        if exponent < 2:
+            return base if exponent else one
+        even = power(multiply(base, base), exponent // 2)
+        return multiply(base, even) if exponent % 2 else even
+
+    return mapped(lambda base: power(base, y), out, a)
+
+
+def _select_n(out: Any, which: Array, *cases: Array) -> Array:
+    def choose(which: Operand, *cases: Scalar) -> Scalar:
+        if which.dtype == BOOL:
+            return select(which, cases[-1], cases[0])
+        return functools.reduce(
+            lambda chosen, k: select(compare(">=", which, like(which, k)), cases[k], chosen),
+            range(1, len(cases)),
+            cases[0],
+        )
+
+    return mapped(choose, out, which, *cases)
+
+
+def _round(out: Any, a: Array, *, rounding_method: jax.lax.RoundingMethod) -> Array:
+    is_away = rounding_method == jax.lax.RoundingMethod.AWAY_FROM_ZERO
+    return mapped(partial(math, "round" if is_away else "rint"), out, a)
+
+
+def _bitcast(out: Any, a: Array, **_: Any) -> Array:
+    if a.dtype.itemsize != out.dtype.itemsize:
+        raise NotImplementedError("between types of different sizes")
+    return mapped(lambda value: scalars.reinterpret(value, out.dtype), out, a)
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    **{name: partial(_plain, name) for name in (*_REAL, *complex_numbers.OPERATIONS)},
+    "convert_element_type": lambda out, a, **_: converted(a, out.dtype),
+    "bitcast_convert_type": _bitcast,
+    "integer_pow": _integer_pow,
+    "select_n": _select_n,
+    "round": _round,
+}

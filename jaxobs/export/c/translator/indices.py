@@ -1,0 +1,110 @@
+"""Places in an array. Their arithmetic cannot overflow, and so is plain C."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+from . import scalars
+from .statements import (
+    INDEX,
+    Block,
+    Constant,
+    Operand,
+    Variable,
+    append,
+    computed,
+    constant,
+    current,
+    inside,
+)
+
+Index = int | Variable
+Place = tuple[Index, ...]
+Shape = tuple[int, ...]
+
+
+def as_operand(index: Index) -> Operand:
+    return index if isinstance(index, Variable) else constant(index, INDEX)
+
+
+def as_index(operand: Operand) -> Index:
+    return int(operand.value) if isinstance(operand, Constant) else operand
+
+
+def _combined(sign: str, a: Index, b: Index) -> Variable:
+    return computed(f"{{0}} {sign} {{1}}", INDEX, as_operand(a), as_operand(b))
+
+
+def plus(a: Index, b: Index) -> Index:
+    if isinstance(a, Variable) or isinstance(b, Variable):
+        return b if a == 0 else a if b == 0 else _combined("+", a, b)
+    return a + b
+
+
+def minus(a: Index, b: Index) -> Index:
+    return _combined("-", a, b) if isinstance(b, Variable) else plus(a, -b)
+
+
+def times(a: Index, factor: int) -> Index:
+    if isinstance(a, Variable):
+        return a if factor == 1 else _combined("*", a, factor)
+    return a * factor
+
+
+def divided(a: Index, divisor: int) -> tuple[Index, Index]:
+    """Quotient and remainder, of one that is not negative."""
+    if isinstance(a, Variable):
+        return (a, 0) if divisor == 1 else (_combined("/", a, divisor), _combined("%", a, divisor))
+    return divmod(a, divisor)
+
+
+def flat(place: Place, shape: Shape) -> Index:
+    total: Index = 0
+    for index, size in zip(place, shape, strict=True):
+        total = plus(times(total, size), index if size > 1 else 0)
+    return total
+
+
+def unflattened(index: Index, shape: Shape) -> Place:
+    place: list[Index] = []
+    for size in shape[:0:-1]:
+        index, inner = divided(index, size)
+        place.append(inner)
+    return (index, *place[::-1])[: len(shape)]
+
+
+def clamped(start: Operand, most: int) -> Index:
+    """Between 0 and `most`, as JAX puts an index that is out of bounds."""
+    if start.dtype.itemsize < INDEX.itemsize:
+        start = scalars.convert(start, INDEX)
+    within = scalars.clamp(scalars.like(start, 0), start, scalars.like(start, most))
+    return as_index(scalars.convert(within, INDEX)) if most else 0
+
+
+def is_below(index: Index, stop: int) -> Operand:
+    """Whether 0 ≤ index < stop."""
+    value, zero = as_operand(index), as_operand(0)
+    if stop == 1:
+        return scalars.compare("==", value, zero)
+    return scalars.both(
+        scalars.compare(">=", value, zero), scalars.compare("<", value, as_operand(stop))
+    )
+
+
+def zero_unless(condition: Operand, index: Index) -> Index:
+    """Keeps a read within bounds where its value will not be used."""
+    return as_index(scalars.select(condition, as_operand(index), as_operand(0)))
+
+
+@contextlib.contextmanager
+def loop(rounds: int, condition: Variable | None = None) -> Iterator[Index]:
+    counter, more = Variable(INDEX), () if condition is None else (condition,)
+    with inside(current().scope.nested()) as scope:
+        yield counter
+    text = f"for (int32_t {{0}} = 0; {{0}} < {rounds}{' && {1}' * len(more)}; ++{{0}})"
+    append(Block(text, (counter, *more), scope.body))
+
+
+@contextlib.contextmanager
+def loops_over(shape: Sequence[int]) -> Iterator[Place]:
+    with contextlib.ExitStack() as stack:
+        yield tuple(0 if size == 1 else stack.enter_context(loop(size)) for size in shape)
