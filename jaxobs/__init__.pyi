@@ -12,6 +12,9 @@ from .design.placement import place as place
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import DivergenceError as DivergenceError
 from .errors import UnstableError as UnstableError
+from .export.c.check import CodeCheck as CodeCheck
+from .export.c.exported import ExportedCode as ExportedCode
+from .export.c.exported import export_c as export_c
 from .export.systems import to_control as to_control
 from .export.systems import to_fir as to_fir
 from .export.systems import to_scipy as to_scipy

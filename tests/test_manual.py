@@ -8,6 +8,7 @@ import shlex
 
 import jax
 import pytest
+from c_programs import run
 from helpers import ROOT
 from matplotlib.figure import Figure
 
@@ -65,9 +66,15 @@ def test_page(page, tmp_path, monkeypatch):
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
+        if language == "c":
+            (tmp_path / code.split()[1]).write_text(code)
         for line in code.splitlines() if language == "sh" else ():
             if line.startswith("jaxobs "):
                 assert main(shlex.split(line, comments=True)[1:]) == 0
+            elif line.startswith("cc "):
+                run(*line.split())
+            elif line.startswith("./"):
+                assert f"```text\n{run(line)}```" in text
 
 
 def test_the_reference_lists_exactly_the_public_names():

@@ -15,7 +15,8 @@ from .figures import derivatives_figure
 from .labels import channel_names, quantities
 from .observers import by_channel
 from .outputs import prepare, write_all
-from .reports import ESTIMATES, FIGURE, OBSERVER, read_given_log, table_and_figure
+from .reading import read_given_log
+from .reports import ESTIMATES, FIGURE, OBSERVER, table_and_figure
 from .wording import as_options
 
 

@@ -68,8 +68,14 @@ def make_parser() -> argparse.ArgumentParser:
     differentiate.add_argument(
         "--derivatives", type=int, default=2, metavar="N", help="how many (default 2)"
     )
-    for sub in (tune, run):
-        _add_log_options(sub, COLUMNS)
+    export = command("export", "Write a saved observer as C, and check that code on a log.")
+    _add_export_options(export)
+    for sub in (tune, run, differentiate):
+        sub.add_argument(
+            "log", metavar="LOG", type=Path, help="CSV, TSV, MAT, NPZ, WAV, Parquet, xlsx"
+        )
+    for sub in (tune, run, export):
+        _add_log_options(sub, ("time", "y", "u") if sub is export else COLUMNS)
         sub.add_argument(
             "--x0",
             type=_number_or_auto,
@@ -102,7 +108,7 @@ def make_parser() -> argparse.ArgumentParser:
                 help="find spikes and stuck readings, and leave them out (default: no)",
             )
     _add_observer_options(tune)
-    for sub in (demo, tune, run, differentiate):
+    for sub in (demo, tune, run, differentiate, export):
         group = sub.add_argument_group("output")
         group.add_argument(
             "--out", type=Path, default=Path(), metavar="DIR", help="where files go (default: here)"
@@ -117,10 +123,29 @@ def _number_or_auto(word: str) -> float | str:
     return word if word == "auto" else float(word)
 
 
-def _add_log_options(parser: argparse.ArgumentParser, columns: Iterable[str]) -> None:
-    parser.add_argument(
-        "log", metavar="LOG", type=Path, help="CSV, TSV, MAT, NPZ, WAV, Parquet, xlsx"
+def _add_export_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("saved", metavar="OBSERVER", type=Path, help="an observer.json from tune or differentiate")
+    add("--dt", type=float, metavar="SECONDS", help="the sample time (default: that of --check)")
+    add(
+        "--check",
+        dest="log",
+        type=Path,
+        metavar="LOG",
+        help="compile the code, and compare it with Python on this log (default: no)",
     )
+    add("--name", default="observer", help="of the files and functions (default: observer)")
+    add(
+        "--dtype",
+        choices=("float32", "float64"),
+        default="float32",
+        help="the arithmetic (default: float32)",
+    )
+    add("--uneven", action="store_true", help="take an interval for each step (default: even)")
+    add("--no-extra", action="store_true", help="leave out now.extra (default: keep it)")
+
+
+def _add_log_options(parser: argparse.ArgumentParser, columns: Iterable[str]) -> None:
     add = parser.add_argument_group("columns, by name or by number from 0").add_argument
     for name in columns:
         add(

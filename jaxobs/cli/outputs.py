@@ -21,7 +21,7 @@ def _check_free(options: argparse.Namespace, *names: str) -> None:
     if options.out.exists() and not options.out.is_dir():
         raise ValueError(f"--out must be a folder, but {options.out} is a file.")
     for path in (options.out / name for name in names):
-        if path.exists() and "log" in options and path.samefile(options.log):
+        if path.exists() and getattr(options, "log", None) and path.samefile(options.log):
             raise ValueError(f"{path} is the log itself. Choose another --out.")
         if (path.exists() or path.is_symlink()) and not options.force:
             raise ValueError(f"{path} exists. Choose another --out, or pass --force to replace it.")

@@ -1,4 +1,4 @@
-"""What a command reads from a log, and writes about its estimate."""
+"""What a command writes about its estimate."""
 
 import argparse
 import dataclasses
@@ -16,16 +16,13 @@ from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..errors import SlowSensorWarning
 from ..interface.observer import AbstractObserver
-from ..interface.starts import GivenStart
-from ..plants.base import sizes
-from ..readers.read_log import headings_of, read_log
 from ..running.estimate import estimate
 from ..running.smooth import smooth
 from ..tuning.recordings import Recording
 from .figures import estimate_figure
 from .labels import channel_names, labels, quantities
-from .options import COLUMNS, READING
 from .outputs import Writers
+from .reading import first_estimate
 from .wording import as_options
 
 if TYPE_CHECKING:
@@ -34,27 +31,8 @@ if TYPE_CHECKING:
 ESTIMATES, FIGURE, OBSERVER = "estimates.csv", "estimates.png", "observer.json"
 
 
-def read_given_log(options: argparse.Namespace) -> Log:
-    given = {name: value for name, value in vars(options).items() if name in (*COLUMNS, *READING)}
-    log = read_log(options.log, **given)
-    options.headings = headings_of(log)
-    missing = int(np.isnan(log.y).sum())
-    print(
-        f"Read {len(log):,} samples, {log.dt:g} s apart" + f", {missing:,} missing" * bool(missing)
-    )
-    return log
-
-
 def despiked(options: argparse.Namespace, observer: AbstractObserver, log: Log) -> Log:
     return Recording.of(observer, log).without_spikes() if options.despike else log
-
-
-def check_input_is_used(observer: AbstractObserver, log: Log) -> None:
-    if log.u is not None and sizes(observer.plant).inputs == 0:
-        raise ValueError(
-            "This observer's plant has no input, so --u would be ignored. Leave it out, and its "
-            "effect becomes part of d; or choose an observer with a --plant that has B."
-        )
 
 
 def estimate_files(
@@ -90,10 +68,6 @@ def estimate_files(
         shown = dataclasses.replace(smooth(observer, log, x0), y=est.y)
     figure = estimate_figure(shown, est, log, labels(observer.plant, measured), findings)
     return table_and_figure(shown.to_frame(), figure, raw, names)
-
-
-def first_estimate(options: argparse.Namespace) -> GivenStart:
-    return "auto" if options.x0 in (None, ["auto"]) else options.x0
 
 
 def _print_extras(est: Estimate, rows: np.ndarray) -> None:

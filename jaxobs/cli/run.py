@@ -6,13 +6,8 @@ from ..running.smooth import require_smoother
 from ..storage.saving import load
 from .observers import guarded
 from .outputs import prepare, write_all
-from .reports import (
-    ESTIMATES,
-    FIGURE,
-    check_input_is_used,
-    estimate_files,
-    read_given_log,
-)
+from .reading import check_input_is_used, read_given_log
+from .reports import ESTIMATES, FIGURE, estimate_files
 
 
 def command(options: argparse.Namespace) -> None:

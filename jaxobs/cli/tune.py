@@ -11,16 +11,8 @@ from ..tuning.tune import tune
 from .labels import quantities
 from .observers import described_observer, guarded
 from .outputs import prepare, write_all
-from .reports import (
-    ESTIMATES,
-    FIGURE,
-    OBSERVER,
-    check_input_is_used,
-    despiked,
-    estimate_files,
-    first_estimate,
-    read_given_log,
-)
+from .reading import check_input_is_used, first_estimate, read_given_log
+from .reports import ESTIMATES, FIGURE, OBSERVER, despiked, estimate_files
 from .wording import as_options
 
 

@@ -65,5 +65,15 @@ class Estimate(eqx.Module):
         xp = namespace(y, self.extra["rejected"])
         return xp.where(self.extra["rejected"], np.nan, y + self.extra["unwrapping"])
 
+    @staticmethod
+    def _of(fields: dict[str, Any]) -> "Estimate":
+        """For compiled code's results: Equinox's constructor takes longer than many steps of it."""
+        result = object.__new__(Estimate)
+        object.__setattr__(result, "__dict__", {**_DEFAULTS, "extra": {}, "_hints": {}, **fields})
+        return result
+
     def __repr__(self) -> str:
         return described(self)
+
+
+_DEFAULTS = vars(Estimate())

@@ -115,3 +115,13 @@ def limit_pair(pair: Any, name: str) -> Float[Array, " 2 *shape"]:
     if not np.all(sides[0] < sides[1]):
         raise ValueError(f"In {name}, each lower limit must be below its upper limit.")
     return np.stack(np.broadcast_arrays(*sides))
+
+
+def numbers(value: Any, name: str) -> list[float]:
+    """What `real` would read, as a flat list. The commonest forms take a short cut."""
+    if isinstance(value, float) or type(value) is int:
+        return [value]
+    if type(value) in (list, tuple) and all(type(item) is float for item in value):
+        return list(value)
+    is_plain = type(value) is np.ndarray and value.dtype.kind in "fiu"
+    return (value if is_plain else real(value, name)).ravel().tolist()

@@ -15,7 +15,7 @@ from ..interface.step import blown_up, estimated
 from ..numerics.arrays import Array, Flag
 from ..numerics.loops import in_any_run
 from ..numerics.precision import overflows
-from ..numerics.tracing import is_traced
+from ..numerics.tracing import is_traced, namespace
 
 # A prediction this many times larger than anything measured has diverged, though finite.
 _RUNAWAY = 1e6
@@ -30,7 +30,7 @@ def has_diverged(
 
     A finite transient that the observer recovers from is no divergence.
     """
-    return overflows(largest) | blown_up(last) | _is_far(last, first, y)
+    return overflows(largest) | blown_up(last) | is_far(last, first, y)
 
 
 def conclude(
@@ -45,7 +45,7 @@ def conclude(
     first, last = (jax.tree.map(lambda a, k=k: a[k], rows) for k in (0, -1))
 
     def search() -> Array:
-        far = _is_far(rows, first, y) & _is_far(last, first, y)
+        far = is_far(rows, first, y) & is_far(last, first, y)
         lost = jnp.append(blown_up(rows) | far, True)
         return lost.argmax().astype(index.dtype)
 
@@ -59,13 +59,14 @@ def conclude(
     return dataclasses.replace(finished, valid=valid, diverged=onset < len(y)), onset % len(y)
 
 
-def _is_far(rows: Estimate, first: Estimate, y: Array) -> Bool[Array, "*samples"]:
+def is_far(rows: Estimate, first: Estimate, y: Array) -> Bool[Array, "*samples"]:
     """Whether a prediction dwarfs both every measurement and where the observer started."""
     if rows.y is None or first.y is None:
-        return jnp.asarray(False)
-    measured = jnp.where(jnp.isnan(y), 0.0, jnp.abs(y)).max()
-    scale = jnp.maximum(measured, jnp.abs(first.y).max(initial=0.0))
-    return (measured > 0) & (jnp.abs(rows.y) > _RUNAWAY * scale).any(axis=-1)
+        return np.asarray(False)
+    xp = namespace(rows.y, first.y, y)
+    measured = xp.where(xp.isnan(y), 0.0, xp.abs(y)).max()
+    scale = xp.maximum(measured, xp.abs(first.y).max(initial=0.0))
+    return (measured > 0) & (xp.abs(rows.y) > _RUNAWAY * scale).any(axis=-1)
 
 
 def loop_has_diverged(x: Float[Array, "samples n"], causes: list[Array]) -> Bool[Array, ""]:
@@ -103,9 +104,7 @@ def report_run(result: Estimate, onset: Array, y: Float[Array, "samples p"], rem
             "No row of the estimate is valid: the log ends before the observer's memory fills, or "
             "too many samples are missing. Use a longer log, or drop the rows that are missing."
         )
-    elif result.y is not None and _grows_slowly(
-        np.asarray(result.y), np.asarray(result._as_taken(y))
-    ):
+    elif result.y is not None and _grows_slowly(np.asarray(result.y), result, y):
         warn(
             "The log ends with predictions over ten times any measurement. Check the model. "
             "The observer may also be unstable with samples this sparse: slow it, or drop the "
@@ -113,10 +112,11 @@ def report_run(result: Estimate, onset: Array, y: Float[Array, "samples p"], rem
         )
 
 
-def _grows_slowly(predicted: np.ndarray, y: np.ndarray) -> bool:
+def _grows_slowly(predicted: np.ndarray, result: Estimate, measured: Array) -> bool:
     """Slow growth stays finite, but ends with predictions far outside all that was measured."""
-    if len(y) <= 100:
+    if len(measured) <= 100:
         return False
+    y = np.asarray(result._as_taken(measured) if result.extra else measured)
     end = np.abs(predicted[-min(len(y) // 10, 1000) :]).max()
     # The short stretches come first, and clear nearly every run.
     reached = (np.fmax.reduce(np.abs(part), axis=None) for part in (y[-1000:], predicted[:2], y))

@@ -15,7 +15,7 @@ from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart
 from ..interface.step import Feed, changing_part, finished_step, with_changing_part
 from ..numerics.arrays import Array, ArrayLike
-from ..numerics.checks import real
+from ..numerics.checks import numbers
 from ..numerics.tracing import known
 from .admission import require_observer
 
@@ -87,8 +87,8 @@ class LiveObserver:
         u_now: ArrayLike | None = None,
     ) -> Estimate:
         """Take in one sample; the arguments are those of the observer's `step`."""
-        outputs, held = _numbers(y, "y"), [] if u is None else _numbers(u, "u")
-        now = held if u_now is None else _numbers(u_now, "u_now")
+        outputs, held = numbers(y, "y"), [] if u is None else numbers(u, "u")
+        now = held if u_now is None else numbers(u_now, "u_now")
         shape = len(outputs), len(held), dt is None
         # A cheap test lets the usual sample past the full checks.
         usual = dt is None and len(now) == len(held) and math.isfinite(sum(outputs + held + now))
@@ -140,16 +140,6 @@ class LiveObserver:
             places.append((at, shape.dtype == bool))
             end += shape.size
         return _Compiled(jax.jit(packed_step, donate_argnums=1), vector, places, layout)
-
-
-def _numbers(value: Any, name: str) -> list[float]:
-    """What `real` would read. The commonest forms take a short cut."""
-    if isinstance(value, float) or type(value) is int:
-        return [value]
-    if type(value) in (list, tuple) and all(type(item) is float for item in value):
-        return list(value)
-    is_plain = type(value) is np.ndarray and value.dtype.kind in "fiu"
-    return (value if is_plain else real(value, name)).ravel().tolist()
 
 
 def _is_small(leaf: Array) -> bool:

@@ -10,6 +10,7 @@ import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from c_programs import assert_compiles_clean, valid_when_sanitized
 from cases import CASES, DT, functions_of
 from helpers import ROOT, jittered
 from numpy.testing import assert_allclose, assert_array_equal
@@ -276,3 +277,29 @@ def test_an_adaptive_solver_agrees(case):
     log = make_log(case, rough=True)
     general = jo.estimate(case.observer, log, solver=diffrax.Tsit5())
     assert_close(table(jo.estimate(case.observer, log)), table(general), 3e-4)
+
+
+def test_c_in_float64_equals_estimate(case, tmp_path):
+    log = make_log(case, rough=True)
+    code = jo.export_c(case.observer, DT, tmp_path, dtype="float64", uneven=case.uneven)
+    est, expected = code.estimate(log), jo.estimate(case.observer, log)
+    assert_close(table(est), table(expected))
+    assert_array_equal(est.valid, expected.valid)
+    assert_array_equal(valid_when_sanitized(code, log, float, case.inputs), expected.valid)
+    assert est.extra.keys() == expected.extra.keys()
+    for name, value in expected.extra.items():
+        assert_allclose(est.extra[name][100:], value[100:], rtol=1e-6, atol=1e-9)
+    if expected.x_std is not None:
+        assert_allclose(est.x_std, expected.x_std, rtol=1e-9)
+
+
+def test_c_in_float32_is_close_and_clean(case, tmp_path):
+    log = make_log(case)
+    is_lost = np.isin(np.arange(N), (0, 1, 2, 150, 151, 260))[:, None]
+    log = jo.Log(log.t, np.where(is_lost, np.nan, log.y + 0.5), log.u)
+    code = jo.export_c(case.observer, DT, tmp_path, x0="auto")
+    est, expected = code.estimate(log), jo.estimate(case.observer, log, "auto")
+    assert est.y.dtype == np.float32
+    assert_close(table(est), table(expected), 3e-4)
+    assert_array_equal(est.valid, expected.valid)
+    assert_compiles_clean(code)

@@ -1,0 +1,35 @@
+"""The log that a command is given, and where its estimate starts."""
+
+import argparse
+
+import numpy as np
+
+from ..data.logs import Log
+from ..interface.observer import AbstractObserver
+from ..interface.starts import GivenStart
+from ..plants.base import sizes
+from ..readers.read_log import headings_of, read_log
+from .options import COLUMNS, READING
+
+
+def read_given_log(options: argparse.Namespace) -> Log:
+    given = {name: value for name, value in vars(options).items() if name in (*COLUMNS, *READING)}
+    log = read_log(options.log, **given)
+    options.headings = headings_of(log)
+    missing = int(np.isnan(log.y).sum())
+    print(
+        f"Read {len(log):,} samples, {log.dt:g} s apart" + f", {missing:,} missing" * bool(missing)
+    )
+    return log
+
+
+def check_input_is_used(observer: AbstractObserver, log: Log) -> None:
+    if log.u is not None and sizes(observer.plant).inputs == 0:
+        raise ValueError(
+            "This observer's plant has no input, so --u would be ignored. Leave it out, and its "
+            "effect becomes part of d; or choose an observer with a --plant that has B."
+        )
+
+
+def first_estimate(options: argparse.Namespace) -> GivenStart:
+    return "auto" if options.x0 in (None, ["auto"]) else options.x0

@@ -1,0 +1,225 @@
+"""`export_c`, and the code that it returns."""
+
+import contextlib
+import functools
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...data.estimates import Estimate
+from ...data.logs import Log
+from ...data.timelines import Timeline
+from ...errors import warn
+from ...interface.admission import check_channels
+from ...interface.observer import AbstractObserver
+from ...interface.starts import GivenStart
+from ...numerics.tracing import is_traced
+from ...running.admission import admit_log, require_log
+from ...running.divergence import is_far, report_run
+from ...storage.atomic import PathLike, check_writable, replacing
+from .check import CodeCheck, checked
+from .compiled import Compiled
+from .live import LiveCode
+from .request import Request
+from .sources import sources_of
+
+# `check` takes a log for even if its usual interval is within this share of the exported one.
+_NEARLY = 0.02
+_LAST_FEW = 100
+
+
+class ExportedCode:
+    """An observer as C, which `export_c` returns. Its methods compile that code and run it.
+
+    Attributes:
+        header: The path of the .h file.
+        source: The path of the .c file.
+        state_bytes: The size of the structure that holds the state.
+    """
+
+    def __init__(self, request: Request, folder: Path) -> None:
+        self._request, self._sources = request, sources_of(request)
+        self.header, self.source = _paths(folder, request.name)
+        self.state_bytes, self._hints = self._sources.state_bytes, request.observer._hints()
+
+    def __repr__(self) -> str:
+        dtype, size = self._request.dtype, self.state_bytes
+        return f"ExportedCode({self.header}, {self.source}: {dtype}, {size:,} bytes of state)"
+
+    def estimate(self, log: Log, *, throw: bool = True) -> Estimate:
+        """What `jaxobs.estimate` gives from the exported x0, worked out by the C code.
+
+        Args:
+            log: The samples, at the exported sample time unless the code is `uneven`.
+            throw: Whether a run that diverges raises. If not, it sets `diverged` on the result.
+
+        Returns:
+            An `Estimate` of NumPy arrays, in the exported precision.
+        """
+        request = self._request
+        self._admit(log)
+        u = log.u if request.inputs else log.y
+        fields, onset = self._compiled.run(log.y, u, log.timeline.uneven_intervals)
+        if "y" in fields:
+            onset = min(onset, _runaway(fields["y"], np.asarray(log.y)))
+        fields["valid"][onset:], has_diverged = False, np.asarray(onset < len(log))
+        time = np.asarray(log.t[onset] if has_diverged else np.inf)
+        fields |= {"t": log.t, "diverged": has_diverged, "diverged_at": time}
+        result = Estimate._of(fields | {"_hints": self._hints})
+        if throw:
+            report_run(result, np.asarray(onset), log.y, request.observer._remedy)
+        return result
+
+    def check(self, log: Log) -> CodeCheck:
+        """Compare the C code with `jaxobs.estimate` in float64, and say if float32 is enough.
+
+        Args:
+            log: Samples like those that the code will get, with the same offsets.
+
+        Returns:
+            A `CodeCheck`, which prints its verdict in words.
+        """
+        request = self._request
+        log, remark = _as_the_code_takes_it(log, request)
+        self._admit(log)
+
+        def run(dtype: np.dtype) -> Estimate:
+            other = request._replace(dtype=dtype)
+            code = self if dtype == request.dtype else ExportedCode(other, self.header.parent)
+            return code.estimate(log, throw=False)
+
+        return checked(request, log, run, remark)
+
+    def live(self) -> LiveCode:
+        """A fresh state, with the `step` and `reset` of a `LiveObserver`, for a Python loop."""
+        return LiveCode(self._request, self._compiled)
+
+    @functools.cached_property
+    def _compiled(self) -> Compiled:
+        return Compiled(self._request, self._sources)
+
+    def _admit(self, log: Log) -> None:
+        request = self._request
+        require_log(log)
+        if is_traced(log) or log.y.ndim != 2:
+            raise ValueError("The C code runs one log on the host. Call it outside jit and vmap.")
+        if not request.uneven and not log.timeline.even:
+            raise ValueError(
+                "The log's times are uneven, and the code was exported for even ones. Export it "
+                "with uneven=True, or give the log even times."
+            )
+        request.check_interval(log.dt or request.dt)
+        inputs = 0 if log.u is None else log.u.shape[1]
+        if request.uneven or "fixed_gain" in self._hints:
+            with jax.enable_x64(True):
+                admit_log(request.observer, log)
+        else:
+            # The sample time was admitted on export.
+            check_channels(request.observer.plant, log.y.shape[1], inputs)
+        request.check_inputs(inputs)
+        if request.inputs and log.smooth_input != request.smooth_input:
+            warn(
+                f"The log has smooth_input={log.smooth_input} and the code does not, so the two "
+                "differ on the input between samples. To match estimate, export it with the same."
+            )
+
+
+def export_c(
+    observer: AbstractObserver,
+    dt: float,
+    folder: PathLike,
+    name: str = "observer",
+    dtype: Any = "float32",
+    x0: GivenStart = None,
+    uneven: bool = False,
+    overwrite: bool = False,
+    *,
+    inputs: int | None = None,
+    smooth_input: bool = False,
+    extra: bool = True,
+) -> ExportedCode:
+    """Write an observer as plain C99, by translating the very step that Python runs.
+
+    Args:
+        observer: Any observer, with any φ, built in or your own.
+        dt: The sample time in seconds.
+        folder: Where NAME.h and NAME.c go. It is made if need be.
+        name: That of the files, and the prefix of all that they declare.
+        dtype: "float32" or "float64". The design is computed in float64 either way.
+        x0: Where NAME_init starts when it is given NULL: zero by default, or "auto".
+        uneven: Whether NAME_step_full takes an interval for each step. That code is slower.
+        overwrite: Whether to replace files that exist.
+        inputs: The length of u, for a φ. By default the fewest with which it works.
+        smooth_input: Whether the input is a straight line between samples, and not held.
+        extra: Whether the estimate has the observer's `extra` results, which take time.
+
+    Returns:
+        An `ExportedCode`, which can run the C on a log and check it.
+
+    Raises:
+        ValueError: If the step uses an operation that has no translation. Nothing is written.
+
+    Examples:
+        >>> import tempfile
+        >>> import jaxobs as jo
+        >>> observer = jo.HighGainObserver(jo.TriangularPlant(order=2), theta=20.0)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     code = jo.export_c(observer, 0.01, folder)
+        >>> live = code.live()
+        >>> for k in range(300):
+        ...     now = live.step(y=0.03 * k)
+        >>> print(f"{code.source.name} finds a speed of {now.x[1]:.2f}")
+        observer.c finds a speed of 3.00
+    """
+    options = {"uneven": bool(uneven), "smooth_input": bool(smooth_input), "extra": bool(extra)}
+    request = Request.checked(observer, dt, name, dtype, inputs, x0=x0, **options)
+    folder = Path(folder)
+    _check_free(folder, name, overwrite)
+    code = ExportedCode(request, folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    # Both take their places together, once both are complete.
+    with contextlib.ExitStack() as stack:
+        for path, text in zip((code.header, code.source), code._sources[:2], strict=True):
+            stack.enter_context(replacing(path)).write_bytes(text.encode("ascii"))
+        _check_free(folder, name, overwrite)
+    return code
+
+
+def _runaway(predicted: np.ndarray, y: np.ndarray) -> int:
+    """Where a finite prediction began to diverge, as `estimate` judges that; else the length."""
+    rows, first, last = (Estimate._of({"y": a}) for a in (predicted, predicted[0], predicted[-1]))
+    # The last few samples clear nearly every run.
+    if (np.abs(y[-_LAST_FEW:]) > 0).any() and not is_far(last, first, y[-_LAST_FEW:]):
+        return len(y)
+    return int(is_far(rows, first, y).argmax()) if is_far(last, first, y) else len(y)
+
+
+def _as_the_code_takes_it(log: Log, request: Request) -> tuple[Log, str]:
+    """With a remark on what had to change. A logger's jitter is not that of the user's loop."""
+    require_log(log)
+    timeline, remarks = log.timeline, []
+    is_as_exported = timeline.even and log.dt == request.dt
+    if request.uneven:
+        timeline = Timeline(log.t, request.dt)
+    elif abs((log.dt or 0) / request.dt - 1) < _NEARLY and not is_as_exported:
+        timeline = Timeline(np.arange(len(log)) * request.dt)
+        remarks.append(f"Both took the samples to be exactly {request.dt:.12g} s apart.")
+    if request.inputs and log.smooth_input != request.smooth_input:
+        remarks.append(f"Both took smooth_input to be {request.smooth_input}, as it was exported.")
+    return Log(timeline, log.y, log.u, smooth_input=request.smooth_input), " ".join(remarks)
+
+
+def _paths(folder: Path, name: str) -> tuple[Path, Path]:
+    return folder / f"{name}.h", folder / f"{name}.c"
+
+
+def _check_free(folder: Path, name: str, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file. Give the folder that the code should go in.")
+    for path in filter(os.path.lexists, _paths(folder, name)):
+        if not overwrite:
+            raise FileExistsError(f"{path} exists. Choose another name, or give overwrite=True.")
+        check_writable(path)

@@ -1,0 +1,118 @@
+"""What `export_c` was asked for, checked."""
+
+import re
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...interface.observer import AbstractObserver
+from ...interface.starts import GivenStart
+from ...numerics.checks import count, positive
+from ...numerics.tracing import is_traced
+from ...plants.base import sizes
+from ...plants.normal_forms import TriangularPlant
+from ...running.admission import require_observer
+
+# NAME.h would be found in place of one that the code includes.
+_STANDARD_HEADERS = "math string strings stddef stdint stdbool stdlib stdio float limits features"
+_MOST_INPUTS = 32
+# Intervals that differ by less than this share are the same.
+_SAME_INTERVAL = 1e-6
+
+
+class Request(NamedTuple):
+    observer: AbstractObserver
+    dt: float
+    name: str
+    dtype: np.dtype
+    x0: GivenStart
+    uneven: bool
+    inputs: int
+    smooth_input: bool
+    extra: bool
+
+    @staticmethod
+    def checked(
+        observer: AbstractObserver, dt: Any, name: Any, dtype: Any, inputs: Any, **rest: Any
+    ) -> "Request":
+        require_observer(observer)
+        if is_traced(observer, dt, rest):
+            raise ValueError("export_c needs known values. Call it outside jit, vmap and grad.")
+        dt = float(positive(dt, "dt"))
+        return Request(
+            observer, dt, _name(name), _dtype(dtype), inputs=_inputs(observer, inputs), **rest
+        )
+
+    @property
+    def outputs(self) -> int:
+        return sizes(self.observer.plant).outputs
+
+    @property
+    def states(self) -> int:
+        return sizes(self.observer.plant).states
+
+    @property
+    def is_single(self) -> bool:
+        return self.dtype == np.float32
+
+    def check_inputs(self, given: int) -> None:
+        """An observer that has none ignores any."""
+        if self.inputs not in (0, given):
+            raise ValueError(
+                f"The code was exported for {self.inputs} input(s), and u has {given}. Give that "
+                f"many, or export it with inputs={given}."
+            )
+
+    def check_interval(self, dt: float) -> None:
+        if not self.uneven and abs(dt / self.dt - 1) > _SAME_INTERVAL:
+            raise ValueError(
+                f"The code was exported for samples {self.dt:.12g} s apart, and these are "
+                f"{dt:.12g} s apart. Export it with that dt, or with uneven=True."
+            )
+
+
+def _name(name: Any) -> str:
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        raise ValueError(
+            f"name must be letters, digits and underscores, starting with a letter, not {name!r}."
+        )
+    if name.lower() in _STANDARD_HEADERS.split():
+        raise ValueError(f"{name}.h would hide C's own header. Choose another name.")
+    return name
+
+
+def _dtype(dtype: Any) -> np.dtype:
+    for known in (np.float32, np.float64):
+        if str(dtype) == known.__name__ or dtype == known:
+            return np.dtype(known)
+    raise ValueError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
+
+
+def _inputs(observer: AbstractObserver, given: Any) -> int:
+    plant, needed = observer.plant, sizes(observer.plant).inputs
+    if needed is not None:
+        if given not in (None, needed):
+            raise ValueError(f"The plant has {needed} input(s), not {given}. Leave inputs out.")
+        return needed
+    if given is not None:
+        return count(given, "inputs", least=0)
+    if not isinstance(plant, TriangularPlant):
+        raise ValueError("This plant does not say how many inputs it has. Give inputs=.")
+    fewest = next((m for m in range(_MOST_INPUTS + 1) if _works_with(plant, m)), 0)
+    # The sum of no inputs is no error.
+    return fewest or int(_works_with(plant, 1) and _reads_its_input(plant))
+
+
+def _works_with(plant: TriangularPlant, inputs: int) -> bool:
+    try:
+        plant._check_functions(inputs)
+        jax.eval_shape(lambda x, u: plant.known_part(x, u), np.ones(plant.states), np.ones(inputs))
+    except ValueError:
+        return False
+    return True
+
+
+def _reads_its_input(plant: TriangularPlant) -> bool:
+    jaxpr = jax.make_jaxpr(lambda x, u: plant.known_part(x, u))(np.ones(plant.states), np.ones(1))
+    return any(atom is jaxpr.jaxpr.invars[1] for eqn in jaxpr.eqns for atom in eqn.invars)

@@ -1,0 +1,258 @@
+"""The text of the two files."""
+
+import math
+import re
+import textwrap
+from typing import NamedTuple
+
+import numpy as np
+
+from .functions import Member, functions_of
+from .names import comment
+from .request import Request
+from .translator.printing import Printer, literal
+from .translator.statements import Variable, c_type
+
+_MEANINGS = {
+    "x": "The state.",
+    "d": "The disturbance on the dynamics.",
+    "output_disturbance": "The disturbance on the sensor.",
+    "y": "The prediction of this sample, made before seeing it.",
+    "x_std": "The standard deviation of the error in x; infinite until samples fix it.",
+    "d_std": "The standard deviation of the error in d.",
+    "valid": "False while memory fills, after too long without samples, or if diverged.",
+    "diverged": "The estimate is NaN or huge, or the step was refused. Call init again.",
+    "frequencies": "Of the tones, in rad/s.",
+    "amplitudes": "Of the tones.",
+    "phases": "Of the tones, in radians.",
+    "rejected": "Whether the gate took this sample for an outlier.",
+    "unwrapping": "What was added to this sample to unwrap it.",
+    "innovation": "The sample less its prediction.",
+    "innovation_std": "The standard deviation that is expected of that.",
+    "log_likelihood": "Of this sample, given those before it.",
+    "d_derivatives": "The first derivative of d, then any higher ones.",
+}
+# An even export is not valid for an interval that is off by more than this share.
+_OFF_NOMINAL = 0.01
+
+_HEADER = """\
+/* {name}.h, written by jaxobs. To change it, export this observer again:
+ *
+{observer}
+ *
+ * Sample time: {dt} s{sampling}.
+ * Arithmetic:  {real}. Each constant was computed in double and rounded once.
+ * Memory:      {size} bytes in {name}_state. There is no heap and no other mutable data.
+ *
+ *     static {name}_state state;
+ *     {name}_estimate now;
+ *     {name}_init(&state, NULL);
+ *     {name}_step(&state, y, {u}, &now);  // at every sample
+ *     if (now.valid) use(now.{example});
+ *
+ * Do not compile {name}.c with -ffast-math, -Ofast or -ffinite-math-only. They remove the tests
+ * for NaN, so that one missing sample would ruin the state and `diverged` would not be set.
+ * -ffast-math also reorders sums whose order keeps rounding small. Link with -lm.
+ */
+#ifndef JAXOBS_{name}_H
+#define JAXOBS_{name}_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {{
+#endif
+
+typedef {real} {name}_real;
+
+#define {NAME}_DT {dt_literal} /* In seconds. */
+#define {NAME}_STATES {states} /* The length of x0. */
+#define {NAME}_INPUTS {inputs} /* The length of u. */
+#define {NAME}_OUTPUTS {outputs} /* The length of y. */
+
+/* The estimate at one sample. */
+typedef struct {{
+{estimate}
+}} {name}_estimate;
+
+/* All that is kept from one sample to the next. Do not rely on its members. */
+typedef struct {{
+{state}
+}} {name}_state;
+
+/* Start, or start again, from the first estimate x0.
+{x0}
+ */
+{init};
+
+/* Take in one sample, and write the estimate at its time to `now`.
+ * y: the measurement, with NAN for a channel that is missing.
+ * u: {input}
+ */
+{step};
+
+/* The same, with all that a step can be told.
+ * u_now: the input that acts on this sample, which matters where D is not zero. NULL means u.
+ * dt:    {interval}
+ */
+{step_full};
+
+#ifdef __cplusplus
+}}
+#endif
+
+#endif
+"""
+_SOURCE = """\
+/* {name}.c, written by jaxobs. See {name}.h. */
+#include "{name}.h"
+
+#include <math.h>
+#include <string.h>
+
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+#error "{name}.c must be able to test for NaN. Compile it with -fno-fast-math."
+#endif
+
+#ifdef __GNUC__
+#define JAXOBS_RARELY(condition) __builtin_expect(condition, 0)
+#else
+#define JAXOBS_RARELY(condition) (condition)
+#endif
+
+{definitions}
+
+{step}
+{{
+    {name}_advance(state, y, u, u, {NAME}_DT, now);
+}}
+
+{step_full}
+{{
+    {name}_advance(state, y, u, u_now ? u_now : u, dt, now);{interval_check}
+}}
+"""
+
+
+class Sources(NamedTuple):
+    header: str
+    source: str
+    estimate: list[Member]
+    state_bytes: int
+
+
+def sources_of(request: Request) -> Sources:
+    functions, printer, name = functions_of(request), Printer(request.name), request.name
+    words = _headings(name) | {"name": name, "NAME": name.upper()}
+    advance = _heading(name, "static void", "advance", ("y", "u", "u_now", "dt", "now"))
+    bodies = [
+        printer.function(words["init"], *functions.init, ["state", "x0"]),
+        printer.function(advance, *functions.step, ["state", "y", "u", "u_now", "dt"]),
+    ]
+    work = [Variable(dtype, length, f"work_{dtype}") for dtype, length in printer.work.items()]
+    # The widest first, which leaves no padding between them.
+    state = sorted(functions.state + work, key=lambda each: -each.dtype.itemsize)
+    state = state or [Variable(np.dtype(bool), None, "unused")]
+    size = np.dtype([("", each.dtype, each.length or 1) for each in state], align=True).itemsize
+    header = _HEADER.format(
+        **words,
+        **_descriptions(request),
+        size=f"{size:,}",
+        example=_example(functions.estimate),
+        estimate=_estimate_members(functions.estimate, name, request.dtype),
+        state="\n".join(
+            f"    {_declared(c_type(each.dtype), each.name.removeprefix('state->'), each.length)}"
+            for each in state
+        ),
+    )
+    definitions = "\n\n".join([*printer.tables(), *bodies])
+    source = _SOURCE.format(**words, definitions=definitions, interval_check=_checked_dt(request))
+    return Sources(header, source, functions.estimate, size)
+
+
+def _heading(name: str, result: str, function: str, arguments: tuple[str, ...]) -> str:
+    types = {"dt": f"{name}_real ", "now": f"{name}_estimate *"}
+    listed = [types.get(each, f"const {name}_real *") + each for each in arguments]
+    opening = f"{result} {name}_{function}("
+    # No line breaks inside an argument.
+    text = ", ".join(each.replace(" ", "~") for each in [f"{name}_state *state", *listed]) + ")"
+    lines = textwrap.wrap(text, 100 - len(opening), break_long_words=False)
+    return opening + f"\n{' ' * len(opening)}".join(lines).replace("~", " ")
+
+
+def _headings(name: str) -> dict[str, str]:
+    arguments = {
+        "init": ("x0",),
+        "step": ("y", "u", "now"),
+        "step_full": ("y", "u", "u_now", "dt", "now"),
+    }
+    return {function: _heading(name, "void", function, own) for function, own in arguments.items()}
+
+
+def _descriptions(request: Request) -> dict[str, object]:
+    # An address would make the text differ from run to run.
+    observer = comment(re.sub(r" at 0x[0-9a-fA-F]+", "", repr(request.observer)))
+    if isinstance(request.x0, str):
+        x0 = "NULL means x0='auto', as exported: start from the first sample."
+    else:
+        values = "zero" if request.x0 is None else np.ravel(request.x0).tolist()
+        x0 = f"NULL means the one that was exported: {values}."
+    applied = (
+        "at the last sample" if request.smooth_input else "that was applied since the last one"
+    )
+    return {
+        "observer": "\n".join(f" *     {line}".rstrip() for line in observer.split("\n")),
+        "dt": f"{request.dt:.12g}",
+        "dt_literal": literal(request.dt, request.dtype),
+        "sampling": ", or as given to step_full" * request.uneven
+        + ". The input is a straight line from u to u_now" * request.smooth_input,
+        "real": c_type(request.dtype),
+        "states": request.states,
+        "inputs": request.inputs,
+        "outputs": request.outputs,
+        "u": "u" if request.inputs else "NULL",
+        "x0": textwrap.fill(comment(x0), 100, initial_indent=" * ", subsequent_indent=" * "),
+        "input": f"the input {applied}. It must be finite."
+        if request.inputs
+        else "NULL, since this observer has no input.",
+        "interval": "the seconds since the last sample, above zero. The first is ignored."
+        if request.uneven
+        else f"{request.name.upper()}_DT, or 0. With another the estimate is not valid: export "
+        "with uneven=True.",
+    }
+
+
+def _checked_dt(request: Request) -> str:
+    if request.uneven:
+        return ""
+    low, high = (literal(request.dt * (1 + k * _OFF_NOMINAL), request.dtype) for k in (-1, 1))
+    return f"\n    now->valid = now->valid && (dt <= 0 || (dt > {low} && dt < {high}));"
+
+
+def _example(members: list[Member]) -> str:
+    first = next(each for each in members if math.prod(each.shape))
+    return first.name + "[0]" * bool(first.shape)
+
+
+def _declared(kind: str, name: str, length: int | None) -> str:
+    return f"{kind} {name}{'' if length is None else f'[{length}]'};"
+
+
+def _estimate_members(members: list[Member], name: str, real: np.dtype) -> str:
+    def lines(is_extra: bool, indent: str) -> list[str]:
+        result = []
+        for each in members:
+            if each.is_extra != is_extra or not (length := math.prod(each.shape)):
+                continue
+            meaning = _MEANINGS.get(each.key) or f"Its extra[{each.key!r}]."
+            if len(each.shape) > 1:
+                meaning += f" Shape {each.shape}, row by row."
+            kind = f"{name}_real" if each.dtype == real else c_type(each.dtype)
+            declared = _declared(kind, each.name, length if each.shape else None)
+            result += [f"{indent}/* {comment(meaning)} */", indent + declared]
+        return result
+
+    extra = lines(True, " " * 8)
+    return "\n".join(lines(False, " " * 4) + ["    struct {", *extra, "    } extra;"] * bool(extra))
