@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 STUDIES := $(filter-out tuning/common.py,$(wildcard tuning/*.py))
 
-.PHONY: demo test test-oldest lint bench studies
+.PHONY: demo test test-oldest lint bench embedded studies
 
 demo: $(VENV)/.core
 	$(BIN)/jaxobs demo --force
@@ -28,11 +28,14 @@ studies: $(VENV)/.examples
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/run.py
 
+embedded: $(VENV)/.embedded
+	$(BIN)/python benchmarks/embedded.py
+
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(addprefix $(VENV)/.,test lint bench examples): $(VENV)/.%: $(VENV)/.core
+$(addprefix $(VENV)/.,test lint bench embedded examples): $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -9,6 +9,7 @@ import jaxobs as jo
 
 jo.configure()
 
+import exported  # noqa: E402
 import gradients  # noqa: E402
 import kalman  # noqa: E402
 import large  # noqa: E402
@@ -20,6 +21,7 @@ GROUPS = [
     peers.high_gain,
     peers.luenberger,
     peers.live_step,
+    exported.exported_c,
     kalman.kalman,
     kalman.first_derivatives,
     gradients.gradients,
