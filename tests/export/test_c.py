@@ -1,5 +1,6 @@
 """What `export_c` promises, beyond the numbers that the contract suite compares."""
 
+import copy
 import os
 import re
 import shutil
@@ -180,6 +181,7 @@ def test_live_equals_the_live_observer_and_refuses_what_it_does(tmp_path):
     observer = jo.GuardedObserver(jo.LuenbergerObserver(LOADED, -5), gate=6)
     live = jo.export_c(observer, DT, tmp_path, dtype="float64", uneven=True).live()
     live.step(5, 1)
+    assert_array_equal(copy.copy(live).step(6, 1).x, live.step(6, 1).x)
     live.reset()
     rows, expected = (
         [each.step(LOG.y[k], 0.5, DT * (1 + k % 3), u_now=LOG.u[k]) for k in range(99)]
@@ -194,6 +196,10 @@ def test_live_equals_the_live_observer_and_refuses_what_it_does(tmp_path):
 
 
 def test_a_log_of_other_times_is_refused(tmp_path):
+    slower = jo.Log(2 * T, 3 * 2 * T)
+    assert_allclose(
+        jo.export_c(CHAIN, DT, tmp_path, "any", uneven=True).estimate(slower).x[-1, 1], 3, rtol=1e-3
+    )
     code = jo.export_c(CHAIN, DT, tmp_path)
     jittered = jo.Log(T + 1e-4 * NOISE, LOG.y)
     for call in (
@@ -205,6 +211,8 @@ def test_a_log_of_other_times_is_refused(tmp_path):
         with pytest.raises(ValueError, match="uneven=True"):
             call()
     assert (check := code.check(jittered)) and "exactly 0.01 s" in " ".join(repr(check).split())
+    kept = np.arange(len(T)) % 10 != 5
+    assert "lacks 60" in " ".join(repr(code.check(jo.Log(T[kept], LOG.y[kept]))).split())
 
 
 @pytest.mark.parametrize("gain", [2.1, 9.0])
@@ -230,6 +238,13 @@ def test_a_loop_that_does_not_end_gives_up_and_says_so(tmp_path):
     with pytest.raises(jo.DivergenceError):
         live.step(1e9)
 
+    class SlowToStart(Smoother):
+        def start(self, design, x0):
+            return jax.lax.while_loop(lambda x: x[0] < 1e6, lambda x: x + 1, x0)
+
+    with pytest.raises(jo.DivergenceError):
+        jo.export_c(SlowToStart(jnp.array(0.3)), 1.0, tmp_path, "slow").live().step(1.0)
+
 
 def test_check_tells_an_offset_that_float32_cannot_hold(tmp_path):
     single, double = (
@@ -253,6 +268,63 @@ def test_check_says_how_long_an_unwrapped_angle_lasts(speed, noise, tmp_path):
     check = code.check(wheel(6))
     assert check and "x[0] keeps growing" in " ".join(repr(check).split())
     assert code.check(wheel(check.lasts / 3)) and not code.check(wheel(3 * check.lasts))
+
+
+@pytest.mark.parametrize(
+    ("y", "x0", "is_enough"),
+    [
+        (2e4 + 0.05 * np.sin(T) + 1e-3 * NOISE, None, False),
+        (5e4 * np.tanh(5 * T - 8) + 1e-2 * np.sin(9 * T) + 1e-5 * NOISE, "auto", False),
+        (np.tanh(5 * T - 8), "auto", True),
+        (0.1 * T, "auto", True),
+        (24.1 + 0 * T, "auto", True),
+    ],
+    ids=["transient", "move and hold", "no noise", "ramp", "idle"],
+)
+def test_check_judges_each_stretch_by_itself(y, x0, is_enough, tmp_path):
+    assert jo.export_c(CHAIN, DT, tmp_path, x0=x0).check(jo.Log(T, y)).agrees == is_enough
+
+
+class Counting(Smoother):
+    """Its sum starts as a whole number, and its count is no output."""
+
+    def start(self, design, x0):
+        return 0, 0, jnp.zeros(500)
+
+    def predict(self, design, carry, sample):
+        return None
+
+    def jump(self, design, carry, sample):
+        (total, count, ring), y, is_present = carry, sample.y[0], sample.present[0]
+        ring = jax.lax.cond(is_present, lambda: ring.at[count % 500].set(y), lambda: ring)
+        ring = jnp.where(y > 2.5, ring.at[7].add(y), ring)
+        return total / 2 + y, count + 1001, ring
+
+    def readout(self, design, carry, sample):
+        return jo.Estimate(x=(carry[0] + carry[2][:9].sum())[None])
+
+
+def test_a_users_own_carry_keeps_its_types_and_its_ring_and_its_count_is_watched(tmp_path):
+    observer, log = Counting(jnp.array(0.3)), jo.Log(np.arange(len(T)), LOG.y)
+    code = jo.export_c(observer, 1.0, tmp_path)
+    assert_allclose(code.estimate(log).x, jo.estimate(observer, log).x, rtol=1e-5)
+    assert code.state_bytes < 4 * 510
+    assert_allclose(code.check(log).lasts, 2**31 / 1001, rtol=0.01)
+    assert_compiles_clean(code)
+
+
+def test_constants_are_rounded_once_whatever_numpy_prints(tmp_path):
+    class Slight(Smoother):
+        def readout(self, design, x, sample):
+            return jo.Estimate(x=(1 - jnp.exp(-self.gain))[:1] * sample.y, extra={"dt": sample.dt})
+
+        def jump(self, design, x, sample):
+            return x
+
+    with np.printoptions(legacy="1.13"):
+        code = jo.export_c(Slight(jnp.full(30, 1.234567e-8)), 1.0, tmp_path)
+    assert_allclose(code.live().step(1.0).x, 1.234567e-8, rtol=1e-7)
+    assert_compiles_clean(code)
 
 
 def test_without_a_compiler_it_exports_and_names_the_remedy(tmp_path, monkeypatch):
@@ -281,6 +353,8 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     )
     assert main([*export, "--dt", "0.01"]) == 1 and "--force" in capsys.readouterr().err
     assert main([*export, "--force"]) == 1 and "--dt" in capsys.readouterr().err
+    assert main([*export, "--name", "new", "--dt", "1", "--check", "near.csv"]) == 1
+    assert not (tmp_path / "c/new.h").exists()
     assert main([*export, "--force", "--check", "near.csv"]) == 0
     assert "float32 is enough" in capsys.readouterr().out
     assert main([*export, "--force", "--check", "far.csv"]) == 1

@@ -1,7 +1,9 @@
 """The exported code, compiled together with the few lines through which Python calls it."""
 
 import ctypes
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -65,12 +67,12 @@ VISIBLE int64_t all({name}_state *state, int64_t samples, const double *y, const
 
 class Compiled:
     def __init__(self, request: Request, sources: Sources) -> None:
-        self.members, self._state_bytes = sources.estimate, sources.state_bytes
+        self.members, self._state = sources.estimate, sources.state
         self.row = _structure(self.members)
         calls = _CALLS.format(
             **request._asdict(),
             outputs=request.outputs,
-            state_bytes=sources.state_bytes,
+            state_bytes=sources.state.itemsize,
             row_bytes=self.row.itemsize,
         )
         files = {f"{request.name}.h": sources.header, f"{request.name}.c": sources.source}
@@ -79,19 +81,27 @@ class Compiled:
         self.one = self._library.one
 
     def new_state(self) -> ctypes.Array[ctypes.c_double]:
-        state = (ctypes.c_double * math.ceil(self._state_bytes / 8))()
+        state = (ctypes.c_double * math.ceil(self._state.itemsize / 8))()
         self._library.start(state)
         return state
 
-    def run(self, y: Any, u: Any, intervals: Any) -> tuple[dict[str, Any], int]:
+    def run(self, y: Any, u: Any, intervals: Any, state: Any = None) -> tuple[dict[str, Any], int]:
         """The fields of an estimate, and the first sample that diverged, or else their number."""
         rows = np.empty(len(y), self.row)
         arrays = [a if a is None else np.ascontiguousarray(a, float) for a in (y, u, intervals)]
         addresses = (a if a is None else ctypes.c_void_p(a.ctypes.data) for a in (*arrays, rows))
-        onset = self._library.all(self.new_state(), ctypes.c_int64(len(y)), *addresses)
+        onset = self._library.all(state or self.new_state(), ctypes.c_int64(len(y)), *addresses)
         fields: dict[str, Any] = {m.key: rows[m.name] for m in self.members if not m.is_extra}
         extra = {m.key: rows["extra"][m.name] for m in self.members if m.is_extra}
         return fields | {"extra": extra}, onset
+
+    def states(self, y: Any, u: Any, intervals: Any, stops: Sequence[int]) -> np.ndarray:
+        """The state after each number of samples."""
+        state, found = self.new_state(), []
+        for rows in itertools.starmap(slice, itertools.pairwise([0, *stops])):
+            self.run(y[rows], u[rows], None if intervals is None else intervals[rows], state)
+            found.append(np.frombuffer(bytes(state), self._state, 1)[0])
+        return np.array(found)
 
 
 def _structure(members: list[Member]) -> np.dtype:

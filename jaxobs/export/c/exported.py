@@ -11,7 +11,6 @@ import numpy as np
 
 from ...data.estimates import Estimate
 from ...data.logs import Log
-from ...data.timelines import Timeline
 from ...errors import warn
 from ...interface.admission import check_channels
 from ...interface.observer import AbstractObserver
@@ -21,13 +20,13 @@ from ...running.admission import admit_log, require_log
 from ...running.divergence import is_far, report_run
 from ...storage.atomic import PathLike, check_writable, replacing
 from .check import CodeCheck, checked
+from .comparison import Run
 from .compiled import Compiled
 from .live import LiveCode
+from .regridding import as_the_code_takes_it
 from .request import Request
 from .sources import sources_of
 
-# `check` takes a log for even if its usual interval is within this share of the exported one.
-_NEARLY = 0.02
 _LAST_FEW = 100
 
 
@@ -43,7 +42,7 @@ class ExportedCode:
     def __init__(self, request: Request, folder: Path) -> None:
         self._request, self._sources = request, sources_of(request)
         self.header, self.source = _paths(folder, request.name)
-        self.state_bytes, self._hints = self._sources.state_bytes, request.observer._hints()
+        self.state_bytes, self._hints = self._sources.state.itemsize, request.observer._hints()
 
     def __repr__(self) -> str:
         dtype, size = self._request.dtype, self.state_bytes
@@ -61,8 +60,7 @@ class ExportedCode:
         """
         request = self._request
         self._admit(log)
-        u = log.u if request.inputs else log.y
-        fields, onset = self._compiled.run(log.y, u, log.timeline.uneven_intervals)
+        fields, onset = self._compiled.run(*self._samples(log))
         if "y" in fields:
             onset = min(onset, _runaway(fields["y"], np.asarray(log.y)))
         fields["valid"][onset:], has_diverged = False, np.asarray(onset < len(log))
@@ -70,7 +68,7 @@ class ExportedCode:
         fields |= {"t": log.t, "diverged": has_diverged, "diverged_at": time}
         result = Estimate._of(fields | {"_hints": self._hints})
         if throw:
-            report_run(result, np.asarray(onset), log.y, request.observer._remedy)
+            report_run(result, np.asarray(onset), log.y, request.remedy)
         return result
 
     def check(self, log: Log) -> CodeCheck:
@@ -83,13 +81,14 @@ class ExportedCode:
             A `CodeCheck`, which prints its verdict in words.
         """
         request = self._request
-        log, remark = _as_the_code_takes_it(log, request)
+        log, remark = as_the_code_takes_it(log, request)
         self._admit(log)
 
-        def run(dtype: np.dtype) -> Estimate:
+        def run(dtype: np.dtype) -> Run:
             other = request._replace(dtype=dtype)
             code = self if dtype == request.dtype else ExportedCode(other, self.header.parent)
-            return code.estimate(log, throw=False)
+            states = functools.partial(code._compiled.states, *self._samples(log))
+            return Run(code.estimate(log, throw=False), states)
 
         return checked(request, log, run, remark)
 
@@ -100,6 +99,11 @@ class ExportedCode:
     @functools.cached_property
     def _compiled(self) -> Compiled:
         return Compiled(self._request, self._sources)
+
+    def _samples(self, log: Log) -> tuple[Any, Any, Any]:
+        """y, u and the intervals. Without inputs, any array will do for u."""
+        intervals = log.timeline.intervals if self._request.uneven else None
+        return log.y, log.u if self._request.inputs else log.y, intervals
 
     def _admit(self, log: Log) -> None:
         request = self._request
@@ -195,21 +199,6 @@ def _runaway(predicted: np.ndarray, y: np.ndarray) -> int:
     if (np.abs(y[-_LAST_FEW:]) > 0).any() and not is_far(last, first, y[-_LAST_FEW:]):
         return len(y)
     return int(is_far(rows, first, y).argmax()) if is_far(last, first, y) else len(y)
-
-
-def _as_the_code_takes_it(log: Log, request: Request) -> tuple[Log, str]:
-    """With a remark on what had to change. A logger's jitter is not that of the user's loop."""
-    require_log(log)
-    timeline, remarks = log.timeline, []
-    is_as_exported = timeline.even and log.dt == request.dt
-    if request.uneven:
-        timeline = Timeline(log.t, request.dt)
-    elif abs((log.dt or 0) / request.dt - 1) < _NEARLY and not is_as_exported:
-        timeline = Timeline(np.arange(len(log)) * request.dt)
-        remarks.append(f"Both took the samples to be exactly {request.dt:.12g} s apart.")
-    if request.inputs and log.smooth_input != request.smooth_input:
-        remarks.append(f"Both took smooth_input to be {request.smooth_input}, as it was exported.")
-    return Log(timeline, log.y, log.u, smooth_input=request.smooth_input), " ".join(remarks)
 
 
 def _paths(folder: Path, name: str) -> tuple[Path, Path]:

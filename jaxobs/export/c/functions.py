@@ -24,7 +24,17 @@ from .translator.elementwise import converted
 from .translator.indices import Place, as_operand
 from .translator.loops import overwrite
 from .translator.printing import needed
-from .translator.statements import BOOL, Function, Statement, Variable, computed, writing
+from .translator.statements import (
+    BOOL,
+    Function,
+    Operand,
+    Statement,
+    Variable,
+    computed,
+    constant,
+    current,
+    writing,
+)
 from .translator.translation import table_of, translate
 
 FIELDS = (*SIGNALS, "y", "x_std", "d_std")
@@ -59,22 +69,35 @@ class Functions(NamedTuple):
 def functions_of(request: Request) -> Functions:
     with jax.enable_x64(True):
         start = request.observer.init(request.dt, request.x0, smooth_input=request.smooth_input)
-        x0 = initial_estimate(request.observer, request.x0)
+        start, x0 = _promoted(start, request), initial_estimate(request.observer, request.x0)
     with jax.enable_x64(not request.is_single):
         _check_precision(request)
-        state = _members_of(start, request.is_single)
-        with writing(_function(request, start)) as step:
-            estimate, results = _step(request, start, state, step)
-        kept = needed(step.outermost.body, (part for each in results for part in each.parts))
-        lasting = [part for each in state for part in each.parts if part in kept]
+        members = _members_of(start, request.is_single)
+        unstarted = Stored.named((), BOOL, "state->unstarted")
         with writing(_function(request, start)) as init:
-            _init(request, start, state, np.zeros(request.states) if _is_auto(x0) else x0)
-    return Functions(
-        Body(init.outermost.body, needed(init.outermost.body, lasting)),
-        Body(step.outermost.body, kept),
-        lasting,
-        estimate,
-    )
+            _init(request, start, members, np.zeros(request.states) if _is_auto(x0) else x0)
+            unstarted.put((), init.gave_up or constant(False, BOOL))
+        with writing(_function(request, start)):
+            has_failed = unstarted.real_at(()) if init.gave_up else constant(False, BOOL)
+            estimate, results = _step(request, start, members, has_failed)
+            step = current().outermost.body
+    kept = needed(step, (part for each in results for part in each.parts))
+    state = [part for each in (*members, unstarted) for part in each.parts if part in kept]
+    init_body = Body(init.outermost.body, needed(init.outermost.body, state))
+    return Functions(init_body, Body(step, kept), state, estimate)
+
+
+def _promoted(start: ObserverState, request: Request) -> ObserverState:
+    """A carry that starts as Python's 0 takes the type that steps give it, as in a scan."""
+    leaves = jax.tree.leaves(start.carry)
+    if not any(getattr(leaf, "weak_type", False) and leaf.dtype.kind != "f" for leaf in leaves):
+        return start
+    y, u = np.zeros(request.outputs), np.zeros(request.inputs)
+    after = start
+    for _ in range(2):
+        after = eqx.filter_eval_shape(request.observer.step, after, y, u)[0]
+    carry = jax.tree.map(lambda old, new: old.astype(new.dtype), start.carry, after.carry)
+    return dataclasses.replace(start, carry=carry)
 
 
 def _is_auto(x0: Any) -> bool:
@@ -128,14 +151,14 @@ def _translated(
     return jax.tree.structure(result).unflatten(arrays)
 
 
-def _new_state(state: list[Stored], values: PyTree) -> list[Array]:
+def _new_state(members: list[Stored], values: PyTree) -> list[Array]:
     arrays = jax.tree.leaves(values)
-    if [a.shape for a in arrays] != [a.shape for a in state]:
+    if [a.shape for a in arrays] != [a.shape for a in members]:
         raise ValueError("The observer's carry must keep the shapes that its start gives it.")
-    return [converted(a, member.dtype) for a, member in zip(arrays, state, strict=True)]
+    return [converted(a, member.dtype) for a, member in zip(arrays, members, strict=True)]
 
 
-def _init(request: Request, start: ObserverState, state: list[Stored], exported: Any) -> None:
+def _init(request: Request, start: ObserverState, members: list[Stored], exported: Any) -> None:
     def begun(observer: AbstractObserver, start: ObserverState, x0: Any, is_given: Any) -> PyTree:
         heard = None if start._heard is None else jnp.where(is_given, 0.0, start._heard)
         carry = first_carry(observer, start.design, x0)
@@ -149,13 +172,13 @@ def _init(request: Request, start: ObserverState, state: list[Stored], exported:
 
     given = array_of(default.shape, request.dtype, entry), single(is_given)
     for member, value in zip(
-        state, _new_state(state, _translated(begun, request, start, given)), strict=True
+        members, _new_state(members, _translated(begun, request, start, given)), strict=True
     ):
         member.write(value)
 
 
 def _step(
-    request: Request, start: ObserverState, state: list[Stored], function: Function
+    request: Request, start: ObserverState, members: list[Stored], has_failed: Operand
 ) -> tuple[list[Member], list[Stored]]:
     layout = jax.tree.structure(changing_part(start))
 
@@ -167,24 +190,28 @@ def _step(
 
     shapes = {"y": (request.outputs,), "u": (request.inputs,), "u_now": (request.inputs,), "dt": ()}
     arguments = [Stored.named(shape, request.dtype, name) for name, shape in shapes.items()]
-    after, row = _translated(stepped, request, start, [each.read() for each in state + arguments])
-    members, values = zip(*_reported(request, row, function.gave_up), strict=True)
+    after, row = _translated(stepped, request, start, [each.read() for each in members + arguments])
+    fields, values = zip(*_reported(request, row, has_failed), strict=True)
     results = [
         Stored.named(each.shape, each.dtype, f"now->{'extra.' * each.is_extra}{each.name}")
-        for each in members
+        for each in fields
     ]
-    overwrite([*state, *results], [*_new_state(state, after), *values])
-    return list(members), results
+    overwrite([*members, *results], [*_new_state(members, after), *values])
+    return list(fields), results
 
 
-def _reported(request: Request, row: Any, gave_up: Variable | None) -> list[tuple[Member, Array]]:
+def _reported(request: Request, row: Any, has_failed: Operand) -> list[tuple[Member, Array]]:
     assert isinstance(row, Estimate)
     signals = {name: a for name in FIELDS if (a := getattr(row, name)) is not None}
-    fields: dict[str, Any] = {name: converted(a, request.dtype) for name, a in signals.items()}
+    # One that is empty has no member in C, and as flags it asks for no alignment.
+    fields: dict[str, Any] = {
+        name: converted(a, request.dtype if a.size else BOOL) for name, a in signals.items()
+    }
     valid, diverged = (getattr(row, name).real_at(()) for name in ("valid", "diverged"))
-    if gave_up is not None:
-        valid = scalars.both(valid, scalars.invert(gave_up))
-        diverged = scalars.either(diverged, gave_up)
+    if (gave_up := current().gave_up) is not None:
+        has_failed = scalars.either(has_failed, gave_up)
+    valid = scalars.both(valid, scalars.invert(has_failed))
+    diverged = scalars.either(diverged, has_failed)
     fields |= {"valid": single(valid), "diverged": single(diverged)}
     extra = {
         key: a

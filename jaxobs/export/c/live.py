@@ -31,6 +31,14 @@ class LiveCode:
         self._extra = [(m.key, row["extra"][m.name]) for m in compiled.members if m.is_extra]
         self.reset()
 
+    def __copy__(self) -> "LiveCode":
+        twin = LiveCode(self._request, self._compiled)
+        twin._state, twin._first = type(self._state).from_buffer_copy(self._state), self._first
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "LiveCode":
+        return self.__copy__()
+
     def reset(self) -> None:
         """Return to the state before the first sample."""
         self._state, self._first = self._compiled.new_state(), True
@@ -59,7 +67,7 @@ class LiveCode:
             fields["extra"] = {key: value.copy() for key, value in self._extra}
         row = Estimate._of(fields)
         if has_diverged:
-            remedy = self._request.observer._remedy
+            remedy = self._request.remedy
             raise DivergenceError(f"The estimate diverged at this step. {remedy}", result=row)
         return row
 

@@ -14,8 +14,11 @@ from ...plants.base import sizes
 from ...plants.normal_forms import TriangularPlant
 from ...running.admission import require_observer
 
-# NAME.h would be found in place of one that the code includes.
-_STANDARD_HEADERS = "math string strings stddef stdint stdbool stdlib stdio float limits features"
+# NAME.h would be found in place of one of these.
+_STANDARD_HEADERS = """
+assert complex ctype errno features fenv float inttypes limits locale math setjmp signal stdarg
+stdbool stddef stdint stdio stdlib string strings time unistd wchar
+"""
 _MOST_INPUTS = 32
 # Intervals that differ by less than this share are the same.
 _SAME_INTERVAL = 1e-6
@@ -56,6 +59,12 @@ class Request(NamedTuple):
     def is_single(self) -> bool:
         return self.dtype == np.float32
 
+    @property
+    def remedy(self) -> str:
+        """For a divergence."""
+        too_large = "In float32, so does any signal past 1e16: rescale it. Otherwise: "
+        return too_large * self.is_single + self.observer._remedy
+
     def check_inputs(self, given: int) -> None:
         """An observer that has none ignores any."""
         if self.inputs not in (0, given):
@@ -73,9 +82,10 @@ class Request(NamedTuple):
 
 
 def _name(name: Any) -> str:
-    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,47}", name):
         raise ValueError(
-            f"name must be letters, digits and underscores, starting with a letter, not {name!r}."
+            f"name must be up to 48 letters, digits and underscores, with a letter first, not "
+            f"{name!r}."
         )
     if name.lower() in _STANDARD_HEADERS.split():
         raise ValueError(f"{name}.h would hide C's own header. Choose another name.")

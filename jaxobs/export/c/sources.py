@@ -140,7 +140,8 @@ class Sources(NamedTuple):
     header: str
     source: str
     estimate: list[Member]
-    state_bytes: int
+    # NAME_state, as a compiler lays it out.
+    state: np.dtype
 
 
 def sources_of(request: Request) -> Sources:
@@ -155,21 +156,22 @@ def sources_of(request: Request) -> Sources:
     # The widest first, which leaves no padding between them.
     state = sorted(functions.state + work, key=lambda each: -each.dtype.itemsize)
     state = state or [Variable(np.dtype(bool), None, "unused")]
-    size = np.dtype([("", each.dtype, each.length or 1) for each in state], align=True).itemsize
+    names = [each.name.removeprefix("state->") for each in state]
+    pairs = list(zip(names, state, strict=True))
+    layout = np.dtype([(own, each.dtype, (each.length or 1,)) for own, each in pairs], align=True)
     header = _HEADER.format(
         **words,
         **_descriptions(request),
-        size=f"{size:,}",
+        size=f"{layout.itemsize:,}",
         example=_example(functions.estimate),
         estimate=_estimate_members(functions.estimate, name, request.dtype),
         state="\n".join(
-            f"    {_declared(c_type(each.dtype), each.name.removeprefix('state->'), each.length)}"
-            for each in state
+            f"    {_declared(c_type(each.dtype), own, each.length)}" for own, each in pairs
         ),
     )
     definitions = "\n\n".join([*printer.tables(), *bodies])
     source = _SOURCE.format(**words, definitions=definitions, interval_check=_checked_dt(request))
-    return Sources(header, source, functions.estimate, size)
+    return Sources(header, source, functions.estimate, layout)
 
 
 def _heading(name: str, result: str, function: str, arguments: tuple[str, ...]) -> str:
@@ -178,7 +180,7 @@ def _heading(name: str, result: str, function: str, arguments: tuple[str, ...]) 
     opening = f"{result} {name}_{function}("
     # No line breaks inside an argument.
     text = ", ".join(each.replace(" ", "~") for each in [f"{name}_state *state", *listed]) + ")"
-    lines = textwrap.wrap(text, 100 - len(opening), break_long_words=False)
+    lines = textwrap.wrap(text, max(100 - len(opening), 40), break_long_words=False)
     return opening + f"\n{' ' * len(opening)}".join(lines).replace("~", " ")
 
 

@@ -56,6 +56,11 @@ class Array(abc.ABC):
         self.shape: Shape = tuple(map(int, shape))
         self.dtype, self.size = np.dtype(dtype), math.prod(self.shape)
 
+    @functools.cached_property
+    def is_uniform(self) -> bool:
+        """Whether all its entries are known to be the same."""
+        return self.size == 1
+
     @abc.abstractmethod
     def at(self, place: Place) -> Scalar: ...
 
@@ -67,7 +72,10 @@ class Array(abc.ABC):
 
 
 class Stored(Array):
-    """In row-major order. A complex array has two `parts`."""
+    """In row-major order. A complex array has two `parts`.
+
+    Reads are shared within a scope, so it must not be read there both before and after a write.
+    """
 
     def __init__(self, shape: Sequence[int], dtype: np.dtype, parts: Sequence[Variable]) -> None:
         super().__init__(shape, dtype)
@@ -115,6 +123,8 @@ class Stored(Array):
         """What it holds now. A small one may then be overwritten."""
         if self.size > SMALL:
             return self
+        if not self.size:
+            return Table(np.zeros(self.shape), self.dtype)
         return Grid(self.shape, self.dtype, [self.at(place) for place in self.places()], self)
 
     def _entry(self, array: str, index: str, place: Place) -> tuple[str, tuple[Operand, ...]]:
@@ -180,6 +190,9 @@ class Patched(Array):
 
     def __init__(self, base: Array, patch: Array, corner: Place, condition: Operand) -> None:
         super().__init__(base.shape, base.dtype)
+        self.depth = base.depth + 1 if isinstance(base, Patched) else 1
+        if self.depth > _MOST_COST:
+            base, self.depth = stored(base), 1
         self.base, self.corner, self.condition = settled(base), corner, condition
         # A copy, since its source may be overwritten before the patch is applied.
         self.patch = patch if isinstance(patch, Grid | Table) else stored(patch)
@@ -242,3 +255,14 @@ def patched(base: Array, patch: Array, corner: Place, condition: Operand) -> Arr
         return base
     result = Patched(base, patch, corner, condition)
     return result if base.size > SMALL else array_of(base.shape, base.dtype, result.at)
+
+
+def patched_if(condition: Operand, changed: Array, base: Array) -> Array | None:
+    """The choice between the two as a patched `base`, if that is all that `changed` is."""
+    if changed is base:
+        return base
+    if isinstance(changed, Patched) and (under := patched_if(condition, changed.base, base)):
+        return Patched(
+            under, changed.patch, changed.corner, scalars.both(condition, changed.condition)
+        )
+    return None

@@ -6,12 +6,23 @@ from typing import Any
 import numpy as np
 
 from . import scalars
-from .arrays import SMALL, Array, Stored, Table, array_of, patched, settled
+from .arrays import SMALL, Array, Patched, Stored, Table, array_of, patched, settled, single
 from .complex_numbers import Scalar
-from .indices import Index, Place, as_index, clamped, minus
+from .indices import Index, Place, as_index, as_operand, clamped, minus
 from .layout import reshaped, taken
 from .loops import repeat
-from .statements import BOOL, Block, Line, Operand, Variable, append, constant, current, inside
+from .statements import (
+    BOOL,
+    Block,
+    Line,
+    Operand,
+    Scope,
+    Variable,
+    append,
+    constant,
+    current,
+    inside,
+)
 
 Translate = Callable[[Any, Sequence[Array]], list[Array]]
 _FEW_ROUNDS, _SHORT_BODY = 4, 100
@@ -38,15 +49,14 @@ def _cond(
         return translate(branches[clamped(which.real_at(()), len(branches) - 1)], operands)
     operands = tuple(map(settled, operands))
 
-    def starting_at(k: int) -> list[Array]:
-        if k == len(branches) - 1:
-            return translate(branches[k], operands)
-        is_later = scalars.compare(">", chosen, scalars.like(chosen, k))
-        return _branch(
-            is_later, lambda: starting_at(k + 1), lambda: translate(branches[k], operands)
-        )
+    def among(first: int, stop: int) -> list[Array]:
+        if stop - first == 1:
+            return translate(branches[first], operands)
+        middle = (first + stop) // 2
+        is_later = scalars.compare(">=", chosen, scalars.like(chosen, middle))
+        return _branch(is_later, lambda: among(middle, stop), lambda: among(first, middle))
 
-    return starting_at(0)
+    return among(0, len(branches))
 
 
 def _branch(condition: Operand, *cases: Callable[[], list[Array]]) -> list[Array]:
@@ -54,31 +64,50 @@ def _branch(condition: Operand, *cases: Callable[[], list[Array]]) -> list[Array
     for scope, case in zip(scopes, cases, strict=True):
         with inside(scope):
             results.append(case())
-
     # A branch that only replaces a result, as substeps do, is kept out of the usual path's way.
     text = "if (JAXOBS_RARELY({0}))" if not scopes[1].body else "if ({0})"
-
-    def merged(*options: Array) -> Callable[[], Array]:
-        """What both branches leave as it was needs no variable."""
-        first, second = options
-        if first is second:
-            return lambda: first
-        small = first.places() if first.size <= SMALL else []
-        shared = {place: first.at(place) for place in small if first.at(place) == second.at(place)}
-        target = Stored.declared(first.shape, first.dtype)
-        for scope, option in zip(scopes, options, strict=True):
-            with inside(scope):
-                target.write(option)
-
-        def element(place: Place) -> Scalar:
-            return shared[place] if place in shared else target.at(place)
-
-        return lambda: array_of(first.shape, first.dtype, element) if shared else target.read()
-
     # They can be read only after the branch.
-    readers = list(map(merged, *results))
+    readers = [_merged(scopes, options) for options in zip(*results, strict=True)]
     append(Block(text, (condition,), *(scope.body for scope in scopes)))
     return [read() for read in readers]
+
+
+def _merged(scopes: Sequence[Scope], options: Sequence[Array]) -> Callable[[], Array]:
+    """What both branches leave as it was needs no variable."""
+    first, second = options
+    if first is second:
+        return lambda: first
+    for k, (changed, base) in enumerate((options, options[::-1])):
+        if isinstance(changed, Patched) and changed.base is base:
+            return _merged_patch(scopes, changed, k)
+    small = first.places() if first.size <= SMALL else []
+    shared = {place: first.at(place) for place in small if first.at(place) == second.at(place)}
+    target = Stored.declared(first.shape, first.dtype)
+    for scope, option in zip(scopes, options, strict=True):
+        with inside(scope):
+            target.write(option)
+
+    def element(place: Place) -> Scalar:
+        return shared[place] if place in shared else target.at(place)
+
+    return lambda: array_of(first.shape, first.dtype, element) if shared else target.read()
+
+
+def _merged_patch(scopes: Sequence[Scope], changed: Patched, side: int) -> Callable[[], Array]:
+    """Only the patch leaves the branch, so that a ring stays in place."""
+    with inside(scopes[side]):
+        parts = [changed.patch, *map(single, (changed.condition, *map(as_operand, changed.corner)))]
+    zeros = [Table(np.zeros(part.shape), part.dtype) for part in parts]
+    readers = [
+        _merged(scopes, pair[:: -1 if side else 1]) for pair in zip(parts, zeros, strict=True)
+    ]
+
+    def read() -> Array:
+        patch, condition, *corner = (reader() for reader in readers)
+        place = tuple(as_index(each.real_at(())) for each in corner)
+        return patched(changed.base, patch, place, condition.real_at(()))
+
+    return read
 
 
 def _scan(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from . import complex_numbers, scalars
-from .arrays import Array, array_of, settled
+from .arrays import SMALL, Array, array_of, patched_if, settled
 from .complex_numbers import Complex, Scalar, convert, number, select
 from .indices import Place, Shape
 from .scalars import compare, divide, either, is_nan, like, math
@@ -111,6 +111,13 @@ def _integer_pow(out: Any, a: Array, *, y: int) -> Array:
 
 
 def _select_n(out: Any, which: Array, *cases: Array) -> Array:
+    # A write that depends on a flag stays in place.
+    if which.dtype == BOOL and len(cases) == 2 and out.size > SMALL and which.is_uniform:
+        flag = which.real_at((0,) * len(which.shape))
+        kept = patched_if(flag, cases[1], cases[0]) or patched_if(scalars.invert(flag), *cases)
+        if kept is not None:
+            return kept
+
     def choose(which: Operand, *cases: Scalar) -> Scalar:
         if which.dtype == BOOL:
             return select(which, cases[-1], cases[0])

@@ -78,7 +78,10 @@ def _broadcast(out: Any, a: Array, *, broadcast_dimensions: Sequence[int], **_: 
     if isinstance(a, Table) and (a.is_uniform or out.size <= _TABULATED):
         values = a.values.reshape([sizes.get(axis, 1) for axis in range(out.ndim)])
         return Table(np.broadcast_to(values, out.shape), a.dtype)
-    return view(settled(a), out.shape, lambda at: [at[k] if sizes[k] > 1 else 0 for k in sizes])
+    result = view(settled(a), out.shape, lambda at: [at[k] if sizes[k] > 1 else 0 for k in sizes])
+    if a.is_uniform:
+        result.is_uniform = True
+    return result
 
 
 def _iota(out: Any, *, dimension: int, **_: Any) -> Array:

@@ -35,12 +35,15 @@ def literal(value: np.generic | float, dtype: np.dtype) -> str:
         return "true" if number else "false"
     if dtype.kind == "f":
         if np.isfinite(number):
-            return str(number) + "f" * (dtype.itemsize == 4)
+            # Unlike `str`, these do not follow NumPy's print options.
+            is_plain = not number or 1e-4 <= abs(number) < 1e15
+            write = np.format_float_positional if is_plain else np.format_float_scientific
+            return write(number, unique=True, trim="0") + "f" * (dtype.itemsize == 4)
         name = "NAN" if np.isnan(number) else "INFINITY"
         return "-" * bool(number < 0) + "(double)" * (dtype.itemsize == 8) + name
     suffix = "u" * (dtype.kind == "u" and dtype.itemsize > 2) + "ll" * (dtype.itemsize == 8)
     is_least = dtype.kind == "i" and number == np.iinfo(dtype).min
-    return f"{number + 1}{suffix} - 1" if is_least else f"{number}{suffix}"
+    return f"{int(number) + 1}{suffix} - 1" if is_least else f"{int(number)}{suffix}"
 
 
 def needed(body: list[Statement], results: Iterable[Variable]) -> set[Variable]:
@@ -99,8 +102,7 @@ class Printer:
     ) -> str:
         self._numbers = itertools.count()
         lines = list(self._lines(list(_pruned(body, kept)), {}))
-        words = set("".join(c if c.isalnum() or c == "_" else " " for c in " ".join(lines)).split())
-        unused = [f"(void){name};" for name in arguments if name not in words]
+        unused = [" ".join(f"(void){name};" for name in arguments) + " /* Some may be unused. */"]
         return "\n".join([heading, "{", *(_INDENT + line for line in unused + lines), "}"])
 
     def tables(self) -> Iterator[str]:

@@ -68,8 +68,16 @@ def _unsigned(dtype: np.dtype) -> str:
     return f"uint{max(8 * dtype.itemsize, 32)}_t"
 
 
+def _between(sign: str) -> str:
+    return f"{{0}} {sign} {{1}}"
+
+
+def _cast(dtype: np.dtype) -> str:
+    return f"({c_type(dtype)}){{0}}"
+
+
 def _arithmetic(sign: str, fold: Callable[..., Any], a: Operand, b: Operand) -> Operand:
-    text, wide = f"{{0}} {sign} {{1}}", _unsigned(a.dtype)
+    text, wide = _between(sign), _unsigned(a.dtype)
     if a.dtype.kind != "f":
         text = f"({c_type(a.dtype)})(({wide}){{0}} {sign} ({wide}){{1}})"
     return _operation(text, fold, a.dtype, a, b)
@@ -96,7 +104,7 @@ def multiply(a: Operand, b: Operand) -> Operand:
 
 
 def _is_a_flag(a: Variable) -> bool:
-    return a.expression == f"({c_type(a.dtype)}){{0}}" and a.operands[0].dtype == BOOL
+    return a.expression == _cast(a.dtype) and a.operands[0].dtype == BOOL
 
 
 def negate(a: Operand) -> Operand:
@@ -170,7 +178,7 @@ def compare(sign: str, a: Operand, b: Operand) -> Operand:
         left, right = ranges
         if len(outcomes := {bool(fold(i, j)) for i in left for j in right}) == 1:
             return constant(outcomes.pop(), BOOL)
-    return _operation(f"{{0}} {sign} {{1}}", fold, BOOL, a, b)
+    return _operation(_between(sign), fold, BOOL, a, b)
 
 
 def select(condition: Operand, a: Operand, b: Operand) -> Operand:
@@ -187,7 +195,7 @@ def _given(condition: Variable, side: int, value: Operand) -> Operand:
             return each.operands[side] if each.operands[0] is condition else each
         return each
 
-    if isinstance(value, Variable) and value.expression in ("{0} + {1}", "{0} - {1}"):
+    if isinstance(value, Variable) and value.expression in map(_between, "+-"):
         operands = tuple(map(chosen, value.operands))
         if operands != value.operands:
             return computed(value.expression, value.dtype, *operands)
@@ -254,12 +262,12 @@ def convert(a: Operand, dtype: np.dtype) -> Operand:
     if dtype == BOOL:
         return compare("!=", a, like(a, 0))
     if a.dtype.kind != "f" or dtype.kind == "f":
-        return _operation(f"({c_type(dtype)}){{0}}", lambda value: value, dtype, a)
+        return _operation(_cast(dtype), lambda value: value, dtype, a)
     # It saturates, and NaN is zero. Both bounds are powers of two, and so exact.
     least, most = np.iinfo(dtype).min, np.iinfo(dtype).max
     is_low, is_high = compare("<", a, like(a, least)), compare(">=", a, like(a, most + 1.0))
     safe = select(either(either(is_low, is_high), is_nan(a)), like(a, 0), a)
-    whole = _operation(f"({c_type(dtype)}){{0}}", np.trunc, dtype, safe)
+    whole = _operation(_cast(dtype), np.trunc, dtype, safe)
     return select(is_low, constant(least, dtype), select(is_high, constant(most, dtype), whole))
 
 

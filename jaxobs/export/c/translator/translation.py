@@ -9,13 +9,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from . import control_flow, elementwise, indexing, layout, reductions
 from .arrays import SMALL, Array, Table, array_of, settled
 from .complex_numbers import Scalar, joined, part_types
 from .expansions import EXPANSIONS
-from .statements import Refusal, Variable, append
+from .statements import Refusal, Variable, append, current, working_type
 
 _RULES = elementwise.RULES | layout.RULES | indexing.RULES | reductions.RULES
 _TYPES = {"bool", "float32", "float64", "complex64", "complex128"} | {
@@ -79,6 +79,8 @@ def _translated(
     eqn: JaxprEqn, outs: list[Any], operands: list[Array], inner: control_flow.Translate
 ) -> list[Array]:
     name, params = eqn.primitive.name, eqn.params
+    if not any(out.size for out in outs):
+        return [Table(np.zeros(out.shape), out.dtype) for out in outs]
     if name in control_flow.RULES:
         return control_flow.RULES[name](inner, outs, *operands, **params)
     if name in _RULES:
@@ -110,9 +112,15 @@ def _is_left_to_jax(eqn: JaxprEqn, operands: list[Table]) -> bool:
 
 
 def _evaluated(eqn: JaxprEqn, operands: list[Table]) -> list[Array]:
-    values = (each.values.astype(each.dtype) for each in operands)
-    results: Any = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
-    return [Table(a, a.dtype) for a in (results if eqn.primitive.multiple_results else [results])]
+    """In the operands' working type, unless the equation has a type or a jaxpr of its own."""
+    params, outs = dict(eqn.params), [variable.aval for variable in eqn.outvars]
+    is_typed = bool(list(jaxprs_in_params(params))) or eqn.primitive.name.startswith("bitcast")
+    for key in () if is_typed else {"new_dtype", "preferred_element_type", "dtype"} & set(params):
+        params[key] = None if params[key] is None else working_type(np.dtype(params[key]))
+    values = (each.values.astype(each.dtype) if is_typed else each.values for each in operands)
+    with jax.enable_x64(not is_typed or not current().is_single):
+        results: Any = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(params))
+    return list(map(table_of, results if eqn.primitive.multiple_results else [results], outs))
 
 
 def _refused(aval: Any, message: str) -> Array:
