@@ -1,6 +1,7 @@
 """The exceptions and warnings that callers may want to catch by name."""
 
 import inspect
+import opcode
 import warnings
 from typing import Any
 
@@ -49,3 +50,14 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ours:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def is_ours(error: BaseException) -> bool:
+    """Whether this package raised it, so that its message is meant for users."""
+    last = error.__traceback__
+    while last is not None and last.tb_next is not None:
+        last = last.tb_next
+    if last is None or not last.tb_frame.f_globals.get("__name__", "").startswith("jaxobs."):
+        return False
+    # NumPy's compiled functions raise with our frame as the last.
+    return opcode.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"

@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from ..design.poles import reaches
-from ..errors import warn
+from ..errors import is_ours, warn
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..numerics.tracing import is_traced
@@ -97,10 +97,12 @@ def load(
             if function is not None and getattr(observer.plant, name, None) is None:
                 raise ValueError(f"Its plant has no function {name}, so leave out {name}.")
         return observer
-    except (LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise ValueError(f"{path}: It is damaged ({error!r}). Save the observer again.") from None
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    except (OSError, Warning):
+        raise
+    except Exception as error:  # A wrong value can fail anywhere in a constructor.
+        is_explained = isinstance(error, ValueError) and is_ours(error)
+        cause = error if is_explained else f"It is damaged ({error!r}). Save the observer again."
+        raise ValueError(f"{path}: {cause}") from None
 
 
 def _digest(arguments: Any) -> str:
