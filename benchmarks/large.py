@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from numpy.testing import assert_allclose
@@ -71,6 +72,7 @@ def cores_and_memory() -> Iterator[Row]:
 
 
 def reading() -> Iterator[Row]:
+    import pandas as pd
     import pyarrow.csv
 
     measured = []
@@ -79,8 +81,15 @@ def reading() -> Iterator[Row]:
             t, path = np.arange(rows) / 1000, f"{folder}/log.csv"
             pyarrow.csv.write_csv(pyarrow.table({"time": t, "y": np.sin(t).round(6)}), path)
             measured.append(apart(path, 2))
+            if rows == 1_000_000:
+                ours, theirs = race(
+                    partial(jo.read_log, path), partial(pd.read_csv, path), rounds=7
+                )
+                detail = f"{ours.best:.2f} against {theirs.best:.2f} s"
+                work = "`read_log`, a million rows, against pandas"
+                yield at_most(work, ours.best, theirs.best, 2, detail)
     (short, _), (long, peak) = measured
-    detail = f"{long:.0f} s and {peak:.2f} GB for ten million"
+    detail = f"{long:.1f} s and {peak:.2f} GB for ten million"
     yield at_most("`read_log`, 10× the rows", long, short, 11, detail)
 
 

@@ -1,3 +1,4 @@
+import io
 import json
 from pathlib import Path
 
@@ -28,3 +29,10 @@ def relative_pole_error(actual, expected):
 
 def industrial_plants(data):
     return json.loads((data / "plants/slicot.json").read_text())
+
+
+def written(write):
+    """The bytes of a file."""
+    buffer = io.BytesIO()
+    write(buffer)
+    return buffer.getvalue()

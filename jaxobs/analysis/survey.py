@@ -31,7 +31,7 @@ class Survey:
 
     def __init__(self, log: Log, y: Float[Array, " samples"]) -> None:
         self._log, self._y = log, np.asarray(y)
-        self._elapsed, self._u = np.asarray(log.timeline.elapsed), log.u
+        self._elapsed, self._u = np.asarray(log.elapsed), log.u
         present = np.flatnonzero(~np.isnan(self._y))
         outliers, stuck = find_excursions(*self._at(present), self._inputs(present))
         # What is gross would hide what is slight.

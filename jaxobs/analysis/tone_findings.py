@@ -87,7 +87,7 @@ def _left_in_band(
     (low, high), at = np.asarray(est._hints["band"]), survey.kept[rows[survey.kept]]
     if len(at) <= _BINS:
         return
-    t, tones = log.timeline.elapsed[at], np.asarray(est.output_disturbance)[at, 0]
+    t, tones = log.elapsed[at], np.asarray(est.output_disturbance)[at, 0]
     grid, step = np.linspace(t[0], t[-1], len(t), retstep=True)
     width = round(_BINS * 2 * np.pi / (high - low) / step)
     if not _BINS < width <= len(t):

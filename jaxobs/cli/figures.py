@@ -130,9 +130,10 @@ def _draw_spectra(axis: Axes, est: Estimate, log: Log, name: str) -> None:
     y, rows = np.asarray(est._as_taken(log.y))[:, 0], np.asarray(est.valid)
     removed = np.asarray(est.y if est.output_disturbance is None else est.output_disturbance)[:, 0]
     rows = rows & ~np.isnan(y)
-    grid, step = np.linspace(log.t[rows][0], log.t[rows][-1], rows.sum(), retstep=True)
+    t = log.elapsed[rows]
+    grid, step = np.linspace(t[0], t[-1], len(t), retstep=True)
     for label, values in ((plain(name), y), ("without the tones", y - removed)):
-        even = np.interp(grid, log.t[rows], values[rows])
+        even = np.interp(grid, t, values[rows])
         hertz, power = scipy.signal.welch(
             even, 1 / step, nperseg=min(len(even), max(len(even) // 4, 256), 8192)
         )

@@ -19,7 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(
-                f"jaxobs: note: {message}", file=sys.stderr
+                f"jaxobs: note: {as_options(str(message))}", file=sys.stderr
             )
             importlib.import_module(f".{options.command}", __package__).command(options)
     except KeyboardInterrupt:

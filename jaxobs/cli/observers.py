@@ -60,7 +60,12 @@ def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserve
         band: Any = given.get("band") or 2 * np.pi * np.array(given["band_hz"])
         tones, is_narrow = given.get("tones", 1), "narrow" in given
         return SinusoidObserver(model, tones, "bias" in given, band, narrow=is_narrow)
-    plant = read_plant(needed("plant"))
+    plant = read_plant(needed("plant"), options.plant_name, options.plant_dt)
+    print(
+        f"The plant is {f'discrete, with dt = {plant.dt:g} s' if plant.dt else 'continuous'}: "
+        f"{plant.states} state(s), {plant.inputs} input(s), {plant.outputs} output(s), "
+        f"{plant.disturbances} disturbance(s), D {'is not' if np.any(plant.D) else 'is'} zero"
+    )
     if kind == "luenberger":
         return LuenbergerObserver(plant, poles(np.exp(-_SLOW) if plant.dt else -_SLOW / dt))
     if kind == "kalman":

@@ -1,7 +1,7 @@
 """The command line's options."""
 
 import argparse
-from collections.abc import Iterable
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -32,6 +32,10 @@ READING = (
     "decimal",
     "skip_rows",
     "sheet",
+    "bad_rows",
+    "repeats",
+    "run",
+    "hold_input",
 )
 
 
@@ -72,7 +76,10 @@ def make_parser() -> argparse.ArgumentParser:
     _add_export_options(export)
     for sub in (tune, run, differentiate):
         sub.add_argument(
-            "log", metavar="LOG", type=Path, help="CSV, TSV, MAT, NPZ, WAV, Parquet, xlsx"
+            "log",
+            metavar="LOG",
+            type=Path,
+            help="text, MAT, HDF5, NPZ, WAV, Parquet, xlsx, TDMS, ULog",
         )
     for sub in (tune, run, export):
         _add_log_options(sub, ("time", "y", "u") if sub is export else COLUMNS)
@@ -145,7 +152,7 @@ def _add_export_options(parser: argparse.ArgumentParser) -> None:
     add("--no-extra", action="store_true", help="leave out now.extra (default: keep it)")
 
 
-def _add_log_options(parser: argparse.ArgumentParser, columns: Iterable[str]) -> None:
+def _add_log_options(parser: argparse.ArgumentParser, columns: Collection[str]) -> None:
     add = parser.add_argument_group("columns, by name or by number from 0").add_argument
     for name in columns:
         add(
@@ -173,7 +180,23 @@ def _add_log_options(parser: argparse.ArgumentParser, columns: Iterable[str]) ->
         metavar="N",
         help="rows to ignore at the top (default 0)",
     )
-    add("--sheet", help="of a workbook (default: the first)")
+    add("--sheet", help="of a workbook (default: the only one with numbers)")
+    add = parser.add_argument_group("where a file is rough").add_argument
+    add(
+        "--bad-rows",
+        choices=("error", "skip"),
+        default="error",
+        help="what to do with damaged rows (default: error)",
+    )
+    add(
+        "--repeats",
+        choices=("error", "first", "last", "mean"),
+        default="error",
+        help="which sample to keep where a time repeats (default: error)",
+    )
+    add("--run", type=int, metavar="N", help="where the clock restarts, from 0 (default: none)")
+    if "u" in columns:
+        add("--hold-input", action="store_true", help="u is logged on change (default: always)")
 
 
 def _add_observer_options(parser: argparse.ArgumentParser) -> None:
@@ -195,6 +218,17 @@ def _add_observer_options(parser: argparse.ArgumentParser) -> None:
         "a JSON or MAT file of A, B, C, D, G, G2, dt (no default)",
         type=Path,
         metavar="FILE",
+    )
+    add(
+        "--plant-name",
+        metavar="STRUCT",
+        help="which of a MAT file's models (default: the only one)",
+    )
+    add(
+        "--plant-dt",
+        type=float,
+        metavar="SECONDS",
+        help="the model's sample time, or 0 if it is continuous (default: the file's)",
     )
     option(
         "poles",

@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import errno
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,7 +16,21 @@ Writers = dict[str, Callable[[Path], object]]
 def prepare(options: argparse.Namespace, *names: str) -> None:
     """Refuse now, not after the work, what could not be written."""
     _check_free(options, *names)
+    _check_folder(options.out)
     configure()
+
+
+def _check_folder(out: Path) -> None:
+    """By trying, since only the file system knows. The superuser would ignore its permissions."""
+    nearest = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
+    try:
+        if not nearest.stat().st_mode & 0o222:
+            raise PermissionError(errno.EACCES, "It is read-only")
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write to {out}: {error.strerror}. Choose another --out."
+        ) from None
 
 
 def _check_free(options: argparse.Namespace, *names: str) -> None:

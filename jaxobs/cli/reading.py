@@ -16,9 +16,10 @@ def read_given_log(options: argparse.Namespace) -> Log:
     given = {name: value for name, value in vars(options).items() if name in (*COLUMNS, *READING)}
     log = read_log(options.log, **given)
     options.headings = headings_of(log)
-    missing = int(np.isnan(log.y).sum())
+    missing, dt = int(np.isnan(log.y).sum()), log.dt or 0.0
     print(
-        f"Read {len(log):,} samples, {log.dt:g} s apart" + f", {missing:,} missing" * bool(missing)
+        f"Read {len(log):,} samples, {dt:g} s apart ({1 / dt:g} Hz) over {log.elapsed[-1]:g} s"
+        + f", {missing:,} missing" * bool(missing)
     )
     return log
 

@@ -3,7 +3,7 @@
 import re
 
 _OPTIONS = {
-    r"\b(time_unit|time_format|skip_rows|zero_mean)(=True)?": lambda found: (
+    r"\b(time_unit|time_format|skip_rows|zero_mean|hold_input)(=True)?": lambda found: (
         "--" + found[1].replace("_", "-")
     ),
     r"wrap=(\S+)\s+to\s+GuardedObserver\s+or\s+to\s+differentiate": r"--wrap \1",
@@ -11,6 +11,9 @@ _OPTIONS = {
     r"set\s+this\s+finding's\s+rows\s+of\s+y\s+to\s+NaN": "use --despike",
     r"(narrow|uneven)=True": r"--\1",
     r"dtype='(\w+)'": r"--dtype \1",
+    r"bad_rows='skip'": "--bad-rows skip",
+    r"([Ss]et) (repeats|run|rate|decimal|delimiter|encoding|sheet|time|y)\b": r"\1 --\2",
+    r"time='(.+?)'": r"--time '\1'",
     r"loss='(\w+)'": r"--loss \1",
     r"a\s+KalmanObserver,": "--observer kalman,",
     r"with\s+rate=\.": "with --rate.",

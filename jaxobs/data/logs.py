@@ -91,6 +91,14 @@ class Log(eqx.Module):
         return self.timeline.t
 
     @property
+    def elapsed(self) -> Float[Array, " samples"]:
+        """Seconds since the first sample, by which observers step.
+
+        Unlike `t`, it keeps every digit of whole-number and nanosecond stamps.
+        """
+        return self.timeline.elapsed
+
+    @property
     def dt(self) -> float | None:
         """The nominal sample time; None if the stamps were traced and none was given."""
         return self.timeline.dt
@@ -101,7 +109,7 @@ class Log(eqx.Module):
         signals = [n for n in ("y", "u", *SIGNALS) if getattr(self, n) is not None]
         widths = ", ".join(f"{name}: {getattr(self, name).shape[1]}" for name in signals)
         return (
-            f"Log({len(self):,} samples over {self.t[-1] - self.t[0]:g} s, "
+            f"Log({len(self):,} samples over {self.elapsed[-1]:g} s, "
             f"{'' if self.timeline.even else 'about '}{self.dt or 0:g} s apart, "
             f"{np.isnan(self.y).sum():,} missing; channels {widths})"
         )

@@ -1,10 +1,10 @@
 """Time stamps, and the intervals between them."""
 
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import positive, real, unconverted
@@ -14,6 +14,37 @@ from ..numerics.tracing import is_traced, known, namespace
 _PAUSE, _PAUSED = 10, 0.9
 _LONGEST_BURST, _FEWEST_BURSTS = 40, 8
 _FAR_SLOWER = 3.5
+NANOSECONDS = 10**9
+
+
+class Stamps(NamedTuple):
+    """Times in seconds, with what is known of their precision."""
+
+    seconds: Float[np.ndarray, " samples"]
+    # The relative rounding of the type that they came in.
+    rounding: float = float(np.finfo(float).eps)
+    # The same times as whole numbers, where they came so. Epoch seconds keep only 0.2 µs.
+    ticks: Int[np.ndarray, " samples"] | None = None
+    per_second: float = NANOSECONDS
+
+    def at(self, rows: Any) -> "Stamps":
+        ticks = None if self.ticks is None else self.ticks[rows]
+        return self._replace(seconds=self.seconds[rows], ticks=ticks)
+
+    def measured(self) -> tuple[Array, float, float]:
+        """The intervals, their sum, and how far rounding may have moved one."""
+        t, ticks = self.seconds, self.ticks
+        if ticks is None or self._were_floats(ticks):
+            return np.diff(t), t[-1] - t[0], 2 * self.rounding * max(abs(t[0]), abs(t[-1]))
+        blur = 1.5 / NANOSECONDS * (self.per_second == NANOSECONDS)
+        return np.diff(ticks) / self.per_second, (ticks[-1] - ticks[0]) / self.per_second, blur
+
+    def _were_floats(self, ticks: np.ndarray) -> bool:
+        """Nanoseconds that were made from epoch seconds only spell out the rounding of those."""
+        if self.per_second != NANOSECONDS or np.spacing(abs(self.seconds[0])) < 1e-8:
+            return False
+        whole, rest = np.divmod(ticks[:1000], NANOSECONDS)
+        return bool((np.abs((self.seconds[:1000] - whole) * NANOSECONDS - rest) <= 1).all())
 
 
 class Timeline(eqx.Module):
@@ -25,21 +56,25 @@ class Timeline(eqx.Module):
     dt: float | None = eqx.field(static=True)
     even: bool = eqx.field(static=True)
 
-    def __init__(self, t: ArrayLike, dt: float | None = None) -> None:
-        stamps, rounding = _seconds(t)
+    def __init__(self, t: ArrayLike | Stamps, dt: float | None = None) -> None:
+        given = t if isinstance(t, Stamps) else _stamps(t)
+        stamps = given.seconds
         if stamps.ndim == 2 and stamps.shape[1] == 1:
-            stamps = stamps[:, 0]
+            given = given.at((slice(None), 0))
+            stamps = given.seconds
         if stamps.ndim != 1:
             raise ValueError(f"t must have shape (N,), but its shape is {stamps.shape}.")
         if len(stamps) < 2:
             raise ValueError(f"A log needs at least two samples, but t has {len(stamps)}.")
         xp = namespace(stamps)
-        steps = xp.diff(stamps)
         self.t, self.even = stamps, False
         self.dt = None if dt is None else float(positive(dt, "dt"))
-        if not is_traced(stamps):
+        if is_traced(stamps):
+            steps = xp.diff(stamps)
+        else:
+            steps, span, blur = given.measured()
             _check_increasing(stamps, steps)
-            found, even = _nominal_interval(stamps, steps, rounding)
+            found, even = _nominal_interval(steps, span, blur)
             self.dt = self.dt or found
             self.even = even and abs(self.dt - found) <= 1e-12 * found
         if self.even:
@@ -53,12 +88,19 @@ class Timeline(eqx.Module):
         xp = namespace(self.intervals)
         if self.even:
             return xp.arange(len(self.t)) * self.intervals[0]
-        return xp.cumsum(self.intervals) - self.intervals[0]
+        # Where NumPy has a longer type, the sum of a million intervals keeps its last digit.
+        total = xp.cumsum(self.intervals[1:], dtype=np.longdouble if xp is np else None)
+        return xp.concatenate([xp.zeros(1), total.astype(float)])
 
     @property
     def uneven_intervals(self) -> Float[Array, " samples"] | None:
         """The intervals, or None if each is the nominal one."""
         return None if self.even else self.intervals
+
+    def with_nominal(self, dt: float) -> "Timeline":
+        """The same intervals, counted in another nominal one."""
+        result = Timeline(self.elapsed, dt)
+        return eqx.tree_at(lambda timeline: timeline.t, result, self.t)
 
     def samples_in(self, skip: float) -> int:
         """How many samples the first `skip` seconds hold."""
@@ -94,19 +136,35 @@ def _spacings(timeline: Timeline, missing: Bool[Array, "samples channels"]) -> d
     return {channel: float(np.median(steps)) for channel, steps in enumerate(each) if len(steps)}
 
 
-def _seconds(t: Any) -> tuple[Array, float]:
-    """The stamps as floats, and the relative rounding of the type they came in."""
+def _stamps(t: Any) -> Stamps:
     if is_traced(t):
-        return real(t, "t"), 0.0
-    # pandas hands out dates with a time zone as objects, unless it is asked for plain ones.
-    is_zoned = getattr(getattr(t, "dtype", None), "tz", None) is not None
-    given: Any = t.to_numpy("datetime64[ns]") if is_zoned else unconverted(t)
-    if given.dtype.kind == "M":
-        given = given - np.datetime64(0, "s")
-    if given.dtype.kind == "m":
-        given = given / np.timedelta64(1, "s")
+        return Stamps(cast(np.ndarray, real(t, "t")), 0.0)
+    given: Any = as_numpy_times(t) if has_times(t) else unconverted(t)
+    if given.dtype.kind in "mM":
+        return stamps_of_times(given)
     precision: Any = given.dtype if given.dtype.kind == "f" else float
-    return real(given, "t"), float(np.finfo(precision).eps)
+    return Stamps(np.asarray(real(given, "t")), float(np.finfo(precision).eps))
+
+
+def has_times(column: Any) -> bool:
+    """Whether it is a pandas or NumPy column of dates or durations."""
+    return getattr(getattr(column, "dtype", None), "kind", "") in ("m", "M")
+
+
+def as_numpy_times(column: Any) -> np.ndarray:
+    """pandas hands out dates with a time zone, and Arrow's, as objects unless it is told not to."""
+    if hasattr(column.dtype, "pyarrow_dtype"):
+        return column.array.__arrow_array__().to_numpy()
+    is_zoned = getattr(column.dtype, "tz", None) is not None
+    return column.to_numpy("datetime64[ns]") if is_zoned else np.asarray(column)
+
+
+def stamps_of_times(times: np.ndarray) -> Stamps:
+    since = times - np.datetime64(0, "s") if times.dtype.kind == "M" else times
+    seconds = since / np.timedelta64(1, "s")
+    if not (np.nan_to_num(np.abs(seconds)) < np.iinfo(np.int64).max / NANOSECONDS / 2).all():
+        return Stamps(seconds)
+    return Stamps(seconds, ticks=since.astype("timedelta64[ns]").astype(np.int64))
 
 
 def _check_increasing(t: Array, steps: Array) -> None:
@@ -127,13 +185,13 @@ def _check_increasing(t: Array, steps: Array) -> None:
         raise ValueError(f"Time {fault} at sample {k}: {t[k - 1]:.15g}, then {t[k]:.15g}. {remedy}")
 
 
-def _nominal_interval(t: Array, steps: Array, rounding: float) -> tuple[float, bool]:
+def _nominal_interval(steps: Array, span: float, blur: float) -> tuple[float, bool]:
     """The sample time, and whether the stamps are even to within their own rounding."""
-    mean = (t[-1] - t[0]) / len(steps)
-    blur = 2 * rounding * max(abs(t[0]), abs(t[-1]))
-    even = np.abs(steps - mean).max() <= min(max(blur, 1e-9 * mean), 0.25 * mean)
+    mean = span / len(steps)
+    even = max(steps.max() - mean, mean - steps.min()) <= min(max(blur, 1e-9 * mean), 0.25 * mean)
     dt, uncertainty = (mean, blur / len(steps)) if even else (_usual_interval(steps), blur)
     # The shortest decimal that the stamps allow recovers 0.001 from epoch times.
+    dt, uncertainty = float(dt), float(uncertainty)
     decimals = (float(f"{dt:.{digits}g}") for digits in range(1, 18))
     return next(c for c in decimals if abs(c - dt) <= min(uncertainty, 1e-3 * dt)), bool(even)
 

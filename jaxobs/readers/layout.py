@@ -1,14 +1,19 @@
 """Finding the header, the units and the first data row among a file's first rows."""
 
 import collections
-import contextlib
+import math
 import re
 from typing import NamedTuple
 
-from .cells import is_date, is_missing, is_value, to_numbers
-from .names import COUNTERS, TIME_UNITS, Column, folded, matches
+from .cells import are_plain_numbers, is_date, is_missing, is_value, to_numbers
+from .names import COUNTERS, TIME_UNITS, folded, matches
 
 Row = list[str]
+_COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|#+$)|%|//)")
+_NO_NUMBERS = (
+    "No rows of numbers were found. Check that it is a table; if it is, set delimiter, encoding "
+    "or skip_rows."
+)
 
 
 class Layout(NamedTuple):
@@ -19,6 +24,8 @@ class Layout(NamedTuple):
     # A data row has at least `least` cells, and none that is filled past `most`.
     least: int
     most: int
+    # The columns of text.
+    texts: frozenset[int]
 
 
 def is_blank(row: Row) -> bool:
@@ -27,14 +34,14 @@ def is_blank(row: Row) -> bool:
 
 def is_comment(row: Row) -> bool:
     """A spreadsheet's #DIV/0! or #N/A is a cell, and hides no row."""
-    return bool(row) and bool(re.match(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|#+$)|%|//)", row[0]))
+    return bool(row and _COMMENT.match(row[0]))
 
 
 def filled_width(row: Row) -> int:
-    return max((k + 1 for k, cell in enumerate(row) if cell.strip()), default=0)
+    return next((k for k in range(len(row), 0, -1) if row[k - 1].strip()), 0)
 
 
-def find_layout(rows: list[Row], wanted: list[Column]) -> Layout:
+def find_layout(rows: list[Row], names: list[str]) -> Layout:
     numeric, texts = _column_kinds(rows)
     least = max(numeric) + 1
 
@@ -42,6 +49,8 @@ def find_layout(rows: list[Row], wanted: list[Column]) -> Layout:
         return sum(k < len(row) and is_value(row[k]) for k in numeric)
 
     def is_data(row: Row) -> bool:
+        if len(row) >= least and are_plain_numbers(row):
+            return True
         fits = all(k in texts or is_value(c) or is_missing(c) for k, c in enumerate(row))
         return fits and len(row) >= least and values(row) > 0 and not is_comment(row)
 
@@ -53,8 +62,12 @@ def find_layout(rows: list[Row], wanted: list[Column]) -> Layout:
         """Words, and no value, where the data has its numbers."""
         return not values(row) and any(k < len(row) and not is_missing(row[k]) for k in numeric)
 
-    names = [name for name in wanted if isinstance(name, str) and not name.strip().isdecimal()]
-    named = [k for k, row in enumerate(rows) if names and all(matches(row, n) for n in names)]
+    # In a long table the names are in the rows of data.
+    named = [
+        k
+        for k, row in enumerate(rows)
+        if names and not is_data(row) and all(matches(row, name) for name in names)
+    ]
     data = next(
         (k for k, row in enumerate(rows) if k >= min(named, default=0) and is_data(row)), len(rows)
     )
@@ -70,13 +83,19 @@ def find_layout(rows: list[Row], wanted: list[Column]) -> Layout:
         # A faulty first row is data all the same, and is reported when it is read.
         while above and is_faulty_data(rows[above[-1]], widest):
             data = above.pop()
+        # A board may say that it is ready, under a header that is just as wide as its data.
+        full = [k for k in above if len(rows[k]) >= least or values(rows[k])]
+        if full and filled_width(rows[full[-1]]) == widest and is_label(rows[full[-1]]):
+            above = above[: above.index(full[-1]) + 1]
         labels = [k for k in above[-2:] if len(rows[k]) >= least and is_label(rows[k])]
         if not labels or labels[-1] != above[-1]:
+            if data == len(rows):
+                raise ValueError(_NO_NUMBERS)
             most = max(
                 filled_width(row) for row in rows[data:] if is_data(row) or row is rows[data]
             )
             most = max(least, *(k + 1 for k in texts), min(most, len(rows[data])))
-            return Layout([""] * most, [""] * most, data, least, most)
+            return Layout([""] * most, [""] * most, data, least, most, frozenset(texts))
         header = labels[0] if _looks_like_units(rows[labels[-1]]) else labels[-1]
 
     headings, units, first = rows[header], [], header + 1
@@ -84,20 +103,28 @@ def find_layout(rows: list[Row], wanted: list[Column]) -> Layout:
         if is_blank(rows[k]) and len(rows[k]) <= 1 or is_comment(rows[k]) or _is_rule(rows[k]):
             first = k + 1
         elif is_label(rows[k]) and (not units or not _looks_like_units(units)):
-            units, first = rows[k], k + 1
+            is_status = len(rows[k]) < least and not _looks_like_units(rows[k])
+            units, first = units if is_status else rows[k], k + 1
         elif not is_blank(rows[k]):
             break
+    # Several rows that each start with a word of their own describe the columns.
+    described = [
+        k for k in range(header + 1, data) if re.match(r"\s*[A-Za-z]", "".join(rows[k][:1]))
+    ]
+    if 0 in numeric and len({rows[k][0] for k in described}) == len(described) > 1:
+        first = max(first, described[-1] + 1)
+        while first < data and is_blank(rows[first]):
+            first += 1
     if headings[0].strip() in ("#", "%") and len(headings) > least:
         headings = headings[1:]
     most = max(filled_width(headings), least if len(headings) >= least else 1)
     padding = [""] * most
-    return Layout(
-        (headings + padding)[:most], (units + padding)[:most], first, min(least, most), most
-    )
+    headings, units = ((row + padding)[:most] for row in (headings, units))
+    return Layout(headings, units, first, min(least, most), most, frozenset(texts))
 
 
-def labelled_numbers(rows: list[Row], decimal: str | None) -> list[tuple[str, float]]:
-    """Each label above the data with the number after it, or else the number under it."""
+def labelled_numbers(rows: list[Row], decimal: str | None) -> list[tuple[str, float, int]]:
+    """Each label above the data, with the number after it or else under it, and the next column."""
     facts = []
     for row, below in zip(rows, [*rows[1:], []], strict=False):
         if filled_width(row) == 1:
@@ -105,8 +132,8 @@ def labelled_numbers(rows: list[Row], decimal: str | None) -> list[tuple[str, fl
         for k, label in enumerate(row):
             beside = [cell for cell in (*row[k + 1 : k + 2], *below[k : k + 1]) if is_value(cell)]
             if beside and not is_value(label) and not is_date(beside[0]):
-                with contextlib.suppress(ValueError):
-                    facts.append((label, float(to_numbers(beside[:1], decimal, str)[0])))
+                value = float(to_numbers(beside[:1], decimal, lambda *_: None)[0])
+                facts += [(label, value, k + 1)] * math.isfinite(value)
     return facts
 
 
@@ -114,10 +141,7 @@ def _column_kinds(rows: list[Row]) -> tuple[set[int], set[int]]:
     """The columns of values and those of text, judged by the last rows that hold values."""
     valued = [row for row in rows[-400:] if any(map(is_value, row)) and not is_comment(row)]
     if not valued:
-        raise ValueError(
-            "No rows of numbers were found. Check that it is a table; if it is, set delimiter, "
-            "encoding or skip_rows."
-        )
+        raise ValueError(_NO_NUMBERS)
     values, words = collections.Counter(), collections.Counter()
     for row in valued[-max(len(valued) // 3, 3) :]:
         values.update(k for k, cell in enumerate(row) if is_value(cell))

@@ -1,15 +1,18 @@
 """Column headings: their names, their units, and finding the one that a user means."""
 
+import difflib
+import functools
 import re
 import unicodedata
 from collections.abc import Sequence
 
 Column = str | int
+_MOST_LISTED = 40
 
 _SECONDS = {
-    1e-9: "ns nsec nanosecond nanoseconds",
-    1e-6: "us μs usec μsec micros microsecond microseconds",
-    1e-3: "ms msec millis millisecond milliseconds",
+    1e-9: "ns nsec nsecs nanos nanosec nanosecs nanosecond nanoseconds",
+    1e-6: "us μs usec usecs μsec micros microsec microsecs microsecond microseconds",
+    1e-3: "ms msec msecs millis millisec millisecs millisecond milliseconds",
     1.0: "s sec secs sek second seconds",
     60.0: "min mins minute minutes",
     3600.0: "h hr hrs hour hours",
@@ -17,11 +20,15 @@ _SECONDS = {
 }
 TIME_UNITS = {word: seconds for seconds, words in _SECONDS.items() for word in words.split()}
 COUNTERS = ("sequence", "index", "sample", "samples", "count")
+# Among other words, these may mean something else. The first few are units if they come last.
+_LAST_ONLY, _NEVER_ALONE = ("s", "h", "min"), ("d", "day", "second")
+_TIME_WORDS = ("time", "t", "timestamp", "stamp", "zeit", "elapsed", "millis", "micros")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{<]([^()\[\]]*)[)\]}>]")
 _CAMEL = re.compile(r"(.*[a-z])([A-Z][A-Za-z]*)")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/_,\s-]\s*)(\w+)")
 
 
+@functools.lru_cache(maxsize=4096)
 def folded(text: str) -> str:
     """Without the case, padding, quotes and invisible marks by which one name can differ."""
     text = unicodedata.normalize("NFKC", text).casefold()
@@ -41,6 +48,33 @@ def split_unit(heading: str) -> tuple[str, str]:
     return heading, ""
 
 
+def words_of(heading: str) -> list[str]:
+    spaced = re.sub(
+        r"(?<=[a-z]{2})(?=[A-Z])|(?<=time)(?=[mun]s)|(?<=stamp)(?=[mun]s)", " ", heading
+    )
+    return re.findall(r"[^\W\d_]+", folded(spaced))
+
+
+def time_unit_in(heading: str) -> str:
+    """Wherever it stands: `ms_since_boot`, `Time (ms) Run 1`. Otherwise any other unit, or none."""
+    name, last = split_unit(heading)
+    if last in TIME_UNITS or (not last and name in TIME_UNITS):
+        return last or name
+    bracketed = [unit.strip() for unit in re.findall(r"[(\[{<]([^()\[\]]*)", folded(heading))]
+    words = words_of(heading)
+    plain = [word for word in words[:-1] if word not in _LAST_ONLY] + words[-1:]
+    for units in (bracketed, [word for word in plain if word not in _NEVER_ALONE]):
+        found = {TIME_UNITS[unit]: unit for unit in units if unit in TIME_UNITS}
+        if found:
+            return " or ".join(found.values())
+    # A number in brackets is a matrix's column.
+    return "" if last.isdecimal() else last
+
+
+def is_time_like(heading: str) -> bool:
+    return bool(set(words_of(heading)) & set(_TIME_WORDS))
+
+
 def matches(headings: Sequence[str], name: str) -> list[int]:
     """The columns that `name` fits best: exactly, loosely, or without their unit."""
 
@@ -58,20 +92,36 @@ def matches(headings: Sequence[str], name: str) -> list[int]:
     return []
 
 
+def listed(headings: Sequence[str]) -> str:
+    named = [f"{k}: {heading.strip()!r}" for k, heading in enumerate(headings) if heading.strip()]
+    rest = len(named) - _MOST_LISTED
+    return ", ".join(named[:_MOST_LISTED]) + f" and {rest:,} more" * (rest > 0)
+
+
+def is_name(column: Column) -> bool:
+    """On a command line a column's number arrives as text."""
+    return isinstance(column, str) and not column.strip().isdecimal()
+
+
 def find_column(headings: Sequence[str], column: Column) -> int:
-    listed = ", ".join(f"{k}: {h.strip()!r}" for k, h in enumerate(headings[:30]) if h.strip())
     if isinstance(column, str):
         found = matches(headings, column)
         if len(found) == 1:
             return found[0]
         if found:
             raise ValueError(f"{column!r} fits the columns {found}. Give the number of one.")
-        # On a command line a column's number arrives as text.
-        if not column.strip().isdecimal():
-            have = f"The columns are {listed}." if listed else "There is no header."
-            garbled = " If they look garbled, set encoding." * (not listed.isascii())
+        if is_name(column):
+            have = (
+                f"The columns are {listed(headings)}." if any(headings) else "There is no header."
+            )
+            near = (
+                difflib.get_close_matches(column, headings) if len(headings) > _MOST_LISTED else []
+            )
+            nearest = f" The nearest are {', '.join(map(repr, near))}." * bool(near)
+            garbled = " If they look garbled, set encoding." * (not have.isascii())
             raise ValueError(
-                f"There is no column {column!r}. {have} Give a name, or a number from 0.{garbled}"
+                f"There is no column {column!r}. {have}{nearest} Give a name, or a number from "
+                f"0.{garbled}"
             )
     if not 0 <= int(column) < len(headings):
         raise ValueError(f"There is no column {column}: they run from 0 to {len(headings) - 1}.")

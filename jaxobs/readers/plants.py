@@ -1,45 +1,158 @@
 """Linear plants from JSON and MAT files."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ..plants.linear import LinearPlant
 from ..storage.atomic import PathLike
 from ..storage.documents import read_json
-from .binary import mat_variables
+from .faults import note
+from .formats import explained
+from .frames import Unread
+from .hierarchies import is_mat, mat_tree
+from .variables import Tree
 
-_NAMES = ("A", "B", "C", "D", "G", "G2", "dt")
+_MATRICES = ("A", "B", "C", "D", "G", "G2")
+_SAMPLE_TIMES = ("dt", "ts")
 
 
-def read_plant(path: PathLike) -> LinearPlant:
-    """The plant whose matrices A and C, and any of B, D, G, G2 and dt (or Ts), the file holds."""
+def read_plant(path: PathLike, name: str | None = None, dt: float | None = None) -> LinearPlant:
+    """The plant whose matrices A and C, and any of B, D, G, G2 and dt (or Ts), the file holds.
+
+    `name` chooses a struct, and `dt` overrides the file's sample time, with 0 for none.
+    """
     file = Path(path)
     try:
-        with file.open("rb") as start:
-            is_mat = start.read(6) == b"MATLAB"
-        found = mat_variables(file) if is_mat else read_json(file)
-        if not isinstance(found, dict):
-            raise ValueError('It must hold named matrices, as in {"A": [[0]], "C": [[1]]}.')
-        spelled = {name.lower(): name for name in _NAMES} | {"ts": "dt"}
-        given, strays = {}, []
-        for key, value in found.items():
-            name = spelled.get(key.split(".")[-1].strip().lower())
-            if name in given:
-                raise ValueError(f"It gives {name} twice.")
-            if name is not None:
-                given[name] = (
-                    None if isinstance(value, list | np.ndarray) and not len(value) else value
-                )
-            elif not is_mat and not isinstance(value, str):
-                strays.append(key)
-        if strays or given.get("A") is None or given.get("C") is None:
-            raise ValueError(
-                f"It must hold A and C, and may hold B, D, G, G2 and dt; it has {sorted(found)}. "
-                "From MATLAB, save the plain matrices that ssdata returns."
-            )
-        arguments: Any = {"B": None} | given | {"dt": given.get("dt") or None}
+        if is_mat(file):
+            with explained():
+                tree = mat_tree(file)
+            given = _of_workspace(tree, name, dt)
+        else:
+            given = _of_document(read_json(file))
+        given = {key: _plain(value) for key, value in given.items()}
+        arguments: Any = (
+            {"B": None} | given | {"dt": (given.get("dt") if dt is None else dt) or None}
+        )
         return LinearPlant(**arguments)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _plain(value: Any) -> Any:
+    if scipy.sparse.issparse(value):
+        return value.toarray()
+    value = value.load() if isinstance(value, Unread) else value
+    is_empty = (
+        value == [] if isinstance(value, list) else isinstance(value, np.ndarray) and not value.size
+    )
+    return None if is_empty else value
+
+
+def _lacking(names: Any) -> ValueError:
+    return ValueError(
+        f"It must hold A and C, and may hold B, D, G, G2 and dt; it has {sorted(names)}. "
+        "From MATLAB, save the plain matrices that ssdata returns."
+    )
+
+
+def _of_document(found: Any) -> dict[str, Any]:
+    """It was written for this, so every number in it must be the model's."""
+    if not isinstance(found, dict):
+        raise ValueError('It must hold named matrices, as in {"A": [[0]], "C": [[1]]}.')
+    spelled = {name.lower(): name for name in _MATRICES} | dict.fromkeys(_SAMPLE_TIMES, "dt")
+    given = {}
+    for key, value in found.items():
+        name = spelled.get(key.split(".")[-1].strip().lower())
+        if name in given:
+            raise ValueError(f"It gives {name} twice.")
+        if name is not None:
+            given[name] = value
+        elif not isinstance(value, str):
+            raise _lacking(found)
+    if _plain(given.get("A")) is None or _plain(given.get("C")) is None:
+        raise _lacking(found)
+    return given
+
+
+def _scopes(tree: Tree, path: str = "") -> Iterator[tuple[str, Tree]]:
+    yield path, tree
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            yield from _scopes(value, f"{path}{key}.")
+
+
+def _of_workspace(tree: Tree, name: str | None, dt: float | None) -> dict[str, Any]:
+    """A workspace holds all else that a script made, so only what surely belongs is taken."""
+    scopes = dict(_scopes(tree))
+    models = {path: found for path, scope in scopes.items() if (found := _matrices(scope))}
+    if name is not None:
+        models = {
+            path: model for path, model in models.items() if path.strip(".") == name.strip(".")
+        }
+    if not models:
+        raise _lacking(path + key for path, scope in scopes.items() for key in scope)
+    if len(models) > 1:
+        held = " and ".join(path + keys["A"] for path, keys in models.items())
+        names = " or ".join(path.strip(".") or "." for path in models)
+        raise ValueError(f"It holds several models: {held}. Choose with --plant-name {names}.")
+    ((path, keys),) = models.items()
+    scope = scopes[path]
+    if unused := [key for key in scope if key.upper() in _MATRICES and key not in keys.values()]:
+        note(f"{', '.join(unused)} in the file is taken to be no part of the model.")
+    given = {matrix: scope[key] for matrix, key in keys.items()}
+    return given if dt is not None else given | {"dt": _sample_time(scopes, path, given["A"])}
+
+
+def _matrices(scope: Tree) -> dict[str, str]:
+    """The variable for each matrix. In lower case, b is as likely a damping and g gravity."""
+    keys = {name: name for name in _MATRICES if name in scope}
+    if "A" not in keys and "a" in scope:
+        keys["A"] = "a"
+    if "A" not in keys or isinstance(scope[keys["A"]], dict | str | list):
+        return {}
+    states = round(np.size(_plain(scope[keys["A"]])) ** 0.5)
+    for name in ("C", "B", "D", "G", "G2"):
+        if name in keys or not isinstance(
+            value := scope.get(name.lower()), np.ndarray | float | int
+        ):
+            continue
+        is_shaped = states > 1 and states in np.shape(value) and name != "D"
+        is_in_style = keys.get("C", "c" if keys["A"] == "a" else "") == "c" and name[0] != "G"
+        if (
+            is_shaped
+            or (is_in_style and (states == 1 or name == "D"))
+            or (name == "C" and states == 1)
+        ):
+            keys[name] = name.lower()
+    return keys if "C" in keys else {}
+
+
+def _sample_time(scopes: dict[str, Tree], path: str, A: Any) -> float | None:
+    stated = {
+        (own, key): float(value)
+        for own, scope in scopes.items()
+        for key, value in scope.items()
+        if key.lower() in _SAMPLE_TIMES
+        and np.size(value) == 1
+        and np.asarray(value).dtype.kind in "iuf"
+    }
+    beside = {place: value for place, value in stated.items() if place[0] == path}
+    if not (stated := beside or stated) or not any(stated.values()):
+        return None
+    names = " and ".join(own + key for own, key in stated)
+    modes = np.linalg.eigvals(np.atleast_2d(np.asarray(_plain(A), float)))
+    looks_continuous = modes.real.max() <= 1e-9 or np.abs(modes).max() > 2
+    has_discrete_copy = any(key.lower() in ("ad", "a_d") for key in scopes[path])
+    if has_discrete_copy or (looks_continuous and not beside):
+        note(f"A is taken to be continuous, without {names}. If it is discrete, give --plant-dt.")
+        return None
+    if looks_continuous or len(set(stated.values())) > 1 or not (beside or path):
+        raise ValueError(
+            f"It is not clear whether {names} belongs to the model. Give --plant-dt 0 if A is "
+            f"continuous, or --plant-dt {max(stated.values()):g} if it is discrete."
+        )
+    return max(stated.values())

@@ -10,22 +10,20 @@ from typing import Any
 import numpy as np
 
 from ..data.logs import Log
-from ..numerics.arrays import Array
+from ..data.timelines import Timeline
 from ..numerics.checks import count, positive
-from . import binary
-from .names import Column, find_column, matches
-from .table import MAX_BYTES, Body, Options, Table, check_size
-from .text import text_table
-from .times import seconds
+from .formats import open_table
+from .frames import as_frame, frame_table
+from .names import Column
+from .series import merged, series_of, with_held_inputs
+from .shapes import Signal, chosen_signals
+from .table import Clock, Options, Table
 
 Columns = Column | Sequence[Column] | None
-# A file's first bytes say what it is, whatever it is called.
-_READERS = {
-    (b"MATLAB ",): binary.mat_table,
-    (b"\x93NUMPY",): binary.npy_table,
-    (b"PK\x03\x04",): binary.zip_table,
-    (b"RIFF", b"RIFX", b"RF64"): binary.wav_table,
-    (b"PAR1",): binary.parquet_table,
+_CHOICES = {
+    "decimal": (None, ".", ","),
+    "bad_rows": ("error", "skip"),
+    "repeats": ("error", "first", "last", "mean"),
 }
 
 _HEADINGS: dict[int, list[str]] = {}
@@ -49,17 +47,24 @@ def read_log(
     decimal: str | None = None,
     skip_rows: int = 0,
     sheet: str | int | None = None,
+    bad_rows: str = "error",
+    repeats: str = "error",
+    run: int | None = None,
+    hold_input: bool = False,
 ) -> Log:
-    """Read a log from a CSV, TSV, MAT, NPZ, WAV, Parquet or xlsx file, or from a data frame.
+    """Read a log from a file or a data frame.
 
-    A column is given by its name, in any case and with or without its unit, or by its number
-    from 0; several as a list. The options after `smooth_input` settle what a file leaves
+    The file may be delimited text, a serial capture, MAT, HDF5, NPZ, WAV, Parquet, xlsx, TDMS or
+    ULog. A column is given by its name, in any case and with or without its unit, or by its number
+    from 0; a matrix's column as "x[0]"; and several as a list.
+    The options after `smooth_input` settle what a file leaves
     ambiguous, and the error message says when one is needed.
 
     Args:
-        path: The file, or a pandas or Polars frame.
-        time: The column of times. By default the one called time or t, and else the step that
-            the file's header states.
+        path: The file, or a pandas, Polars or Arrow table.
+        time: The column of times. Two columns are a date and a time of day, or seconds and a part
+            of one. By default each signal's own times, or the column called time or t, or else
+            the step that the file's header states.
         y: The measurement. It may be left out if there is just one other column.
         u: The known input.
         rate: The sample rate in Hz, where the file has no times.
@@ -74,6 +79,10 @@ def read_log(
         decimal: "." or ",".
         skip_rows: How many rows to ignore at the top.
         sheet: Of a workbook, by name or number.
+        bad_rows: "skip" leaves out damaged rows, and warns of how many and where.
+        repeats: Where a time repeats, keep the "first" or the "last" sample, or take their "mean".
+        run: Where the clock restarts, which run to read, from 0.
+        hold_input: Whether u keeps its value in rows that have none, as when logged on change.
 
     Returns:
         The `Log`, with its times in seconds.
@@ -88,40 +97,27 @@ def read_log(
     signals = {"y": y, "u": u, "x": x, "d": d, "output_disturbance": output_disturbance}
     chosen = {name: _listed(columns) for name, columns in signals.items() if columns is not None}
     wanted = [column for columns in (_listed(time), *chosen.values()) for column in columns]
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    skip_rows = count(skip_rows, "skip_rows", least=0)
-    options = Options(wanted, encoding, delimiter, decimal, time_format, skip_rows, sheet)
-    rate = None if rate is None else float(positive(rate, "rate"))
-    path = path.to_frame() if hasattr(path, "to_frame") else path
-    is_frame = hasattr(path, "columns")
+    options = Options(
+        wanted,
+        None if rate is None else float(positive(rate, "rate")),
+        *(time_unit, time_format, encoding, delimiter, decimal),
+        count(skip_rows, "skip_rows", least=0),
+        *(sheet, bad_rows, repeats),
+        None if run is None else count(run, "run", least=-(2**31)),
+        bool(hold_input),
+    )
+    _check(options)
+    frame = as_frame(path)
     try:
-        table = binary.frame_table(path, options) if is_frame else _open(Path(path), options)
-        times = [find_column(table.headings, column) for column in _listed(time)]
-        if time is None and rate is None:
-            usual = (matches(table.headings, name) for name in ("time", "t", "timestamp"))
-            times = next((found for found in usual if len(found) == 1), [])
-        indices = {
-            name: [find_column(table.headings, c) for c in cs] for name, cs in chosen.items()
-        }
-        if not indices.get("y"):
-            indices["y"] = _only_other_column(
-                table, [*times, *(k for ks in indices.values() for k in ks)]
-            )
-        body = table.read(sorted({k for ks in indices.values() for k in ks}), times)
-        t = seconds(table, body, times[0] if times else None, rate, time_unit)
-        _check(t, table, body, indices)
-        arrays: dict[str, Any] = {
-            name: np.column_stack([body.columns[k] for k in ks])
-            for name, ks in indices.items()
-            if ks
-        }
-        log = Log(t, **arrays, smooth_input=smooth_input)
-        _HEADINGS[id(log)] = [table.headings[k].strip() for k in indices["y"]]
-        weakref.finalize(log, _HEADINGS.pop, id(log))
-        return log
-    except ValueError as error:
-        raise ValueError(f"{'The frame' if is_frame else os.fspath(path)}: {error}") from None
+        table = open_table(Path(path), options) if frame is None else frame_table(frame, options)
+        found = chosen_signals(table, _listed(time), chosen, options)
+        log = _log(table, found, options, smooth_input)
+    except (ValueError, MemoryError) as error:
+        cause = error if isinstance(error, ValueError) else "It does not fit in memory. Split it."
+        raise ValueError(f"{os.fspath(path) if frame is None else 'The frame'}: {cause}") from None
+    _HEADINGS[id(log)] = [each.name if isinstance(each.name, str) else "" for each in found["y"]]
+    weakref.finalize(log, _HEADINGS.pop, id(log))
+    return log
 
 
 def headings_of(log: Log) -> list[str]:
@@ -135,58 +131,30 @@ def _listed(columns: Columns) -> list[Column]:
     return [columns] if isinstance(columns, str | int | np.integer) else list(columns)
 
 
-def _open(path: Path, options: Options) -> Table:
-    check_size(path.stat().st_size, MAX_BYTES, "bytes")
-    with path.open("rb") as file:
-        start = file.read(16)
-    if not start:
-        raise ValueError("It is empty.")
-    reader = next((read for marks, read in _READERS.items() if start.startswith(marks)), None)
-    if reader is None and path.suffix.lower() == ".mat" and b"\0" in start:
-        reader = binary.mat_table
+def _check(options: Options) -> None:
+    for name, choices in _CHOICES.items():
+        if (value := getattr(options, name)) not in choices:
+            allowed = " or ".join(repr(choice) for choice in choices if choice)
+            raise ValueError(f"{name} must be {allowed}, not {value!r}.")
     try:
-        if options.encoding is not None:
-            codecs.lookup(options.encoding)
-        return (reader or text_table)(path, options)
-    except (ValueError, MemoryError):
-        raise
-    except Exception as error:  # Each format's library has its own errors for a damaged file.
-        raise ValueError(f"It cannot be read ({error}). Check that it is whole.") from error
+        codecs.lookup(options.encoding or "ascii")
+    except LookupError:
+        raise ValueError(f"The encoding {options.encoding!r} is not known. Try 'cp1252'.") from None
 
 
-def _only_other_column(table: Table, taken: list[int]) -> list[int]:
-    others = [k for k in range(len(table.headings)) if k not in taken]
-    if len(others) != 1:
-        listed = ", ".join(repr(table.headings[k].strip() or k) for k in others[:30])
-        raise ValueError(f"Set y to the measured column(s), from: {listed}.")
-    return others
+def _log(table: Table, found: dict[str, list[Signal]], options: Options, smooth_input: bool) -> Log:
+    by_clock: dict[Clock, list[Signal]] = {}
+    for signal in (signal for signals in found.values() for signal in signals):
+        by_clock.setdefault(signal.clock, []).append(signal)
+    series = merged([series_of(table, clock, own, options) for clock, own in by_clock.items()])
+    series = with_held_inputs(series, found.get("u", []), options)
+    arrays: dict[str, Any] = {
+        part: _side_by_side([series.columns[signal] for signal in signals])
+        for part, signals in found.items()
+    }
+    return Log(Timeline(series.stamps), **arrays, smooth_input=smooth_input)
 
 
-def _check(t: Array, table: Table, body: Body, indices: dict[str, list[int]]) -> None:
-    """The checks of `Log`, but naming the place in the file."""
-    if (absent := ~np.isfinite(t)).any():
-        raise ValueError(
-            f"The time is missing or invalid at {body.place(int(absent.argmax()))}. "
-            "Fill it in, or delete the row."
-        )
-    if (stuck := np.diff(t) <= 0).any():
-        k = int(stuck.argmax()) + 1
-        raise ValueError(
-            f"Time {'repeats' if t[k] == t[k - 1] else 'runs backwards'} at {body.place(k)}. "
-            "Sort or split the rows; if the stamps are too coarse, set rate in place of time."
-        )
-    for name, columns in indices.items():
-        for k in columns:
-            values, heading = body.columns[k].reshape(len(t), -1), table.headings[k].strip() or k
-            # Instruments write 9.9e37 for a reading beyond their range.
-            bad = (np.abs(values) >= 9.9e37) | (np.isnan(values) & (name == "u"))
-            if bad.any():
-                raise ValueError(
-                    f"Column {heading!r} is {values[bad][0]:g} at "
-                    f"{body.place(int(bad.any(axis=1).argmax()))}. "
-                    + (
-                        "Fill in the input that was applied."
-                        if name == "u"
-                        else "Leave a bad sample blank."
-                    )
-                )
+def _side_by_side(columns: list[np.ndarray]) -> np.ndarray:
+    """One alone is not copied."""
+    return np.column_stack(columns) if len(columns) > 1 else columns[0]

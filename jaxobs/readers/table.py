@@ -1,19 +1,18 @@
-"""What every file format is reduced to, and the limits on its size."""
+"""What every file format is reduced to."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
-from ..numerics.arrays import Array
-from .cells import Place
-from .names import TIME_UNITS, Column, split_unit
+import numpy as np
 
-MAX_BYTES = 8 * 1024**3
-MAX_ROWS = 100_000_000
+from ..data.timelines import Stamps
+from .faults import Faults
+from .names import TIME_UNITS, Column, is_name, split_unit
 
 _STEPS = re.compile(
     r"(?:x ?)?increment|delta ?[xt]|dt|ts|"
-    r"(?:sampl(?:e|ing)|time) ?(?:interval|period|step)|sample time"
+    r"(?:sampl(?:e|ing)|time) ?(?:interval|period|step)|sample ?time"
 )
 _RATES = re.compile(r"fs|rate|sampl(?:e|ing) ?(?:rate|frequency)")
 _HERTZ = {"": 1.0, "hz": 1.0, "sa/s": 1.0, "khz": 1e3, "mhz": 1e6}
@@ -24,34 +23,68 @@ class Options(NamedTuple):
 
     # Every column that was asked for, by which a header is recognised.
     wanted: list[Column]
+    rate: float | None
+    time_unit: str | None
+    time_format: str | None
     encoding: str | None
     delimiter: str | None
     decimal: str | None
-    time_format: str | None
     skip_rows: int
     sheet: str | int | None
+    bad_rows: str
+    repeats: str
+    run: int | None
+    hold_input: bool
+
+    @property
+    def names(self) -> list[str]:
+        return [str(column) for column in self.wanted if is_name(column)]
+
+    @property
+    def numbers(self) -> list[int]:
+        return [int(column) for column in self.wanted if not is_name(column)]
+
+
+class Clock(NamedTuple):
+    """Where some signals' times come from."""
+
+    # Two columns are a date and a time of day, or seconds and a fraction.
+    columns: tuple[int, ...] = ()
+    # The sample time and the first sample's time, where the file states them.
+    step: float | None = None
+    start: float = 0.0
+    # In a long table, the column of names and the name whose rows are meant.
+    only: tuple[int, str] | None = None
 
 
 class Body(NamedTuple):
-    # Each requested column, shaped (rows,) or (rows, channels).
-    columns: dict[int, Array]
-    # The time column, if it held dates: already in seconds.
-    dates: Array | None
-    # Where a row is, for messages: "line 12".
-    place: Place
+    # Each signal, shaped (rows,) or (rows, channels).
+    columns: dict[int, np.ndarray]
+    # Each time column in its own unit; or just one, in seconds, if they held dates.
+    times: list[Stamps]
+    are_dates: bool
+    # The number by which messages call each row.
+    numbers: np.ndarray
+    faults: Faults
 
 
 class Table(NamedTuple):
     headings: list[str]
     units: list[str]
-    # The sample time and the first sample's time, where the file states them.
-    step: float | None
-    start: float
-    # read(signal columns, time columns); several time columns are a date and a time of day.
-    read: Callable[[list[int], list[int]], Body]
+    read: Callable[[list[int], Clock], Body]
+    # That of signals which have no time column, and the clocks that some have to themselves.
+    clock: Clock = Clock()
+    own_clocks: Mapping[int, Clock] = {}
+    # Other names of columns, such as their whole paths.
+    aliases: Mapping[str, int] = {}
+    # For each column of text, a way to get its different values.
+    labels: Mapping[int, Callable[[], list[str]]] = {}
+
+    def name_of(self, column: int) -> str | int:
+        return self.headings[column].strip() or column
 
 
-def stated_timing(facts: Iterable[tuple[str, float]]) -> tuple[float | None, float]:
+def stated_timing(facts: Iterable[tuple[str, float]]) -> Clock:
     """The sample time and start among a file's labelled numbers."""
     steps, start = [], 0.0
     for label, value in facts:
@@ -65,11 +98,4 @@ def stated_timing(facts: Iterable[tuple[str, float]]) -> tuple[float | None, flo
             start = value * TIME_UNITS.get(unit, 1.0)
     # A file that contradicts itself states nothing.
     agreed = bool(steps) and max(steps) < 1.001 * min(steps)
-    return steps[0] if agreed else None, start
-
-
-def check_size(size: int, limit: int, unit: str) -> None:
-    if size > limit:
-        raise ValueError(
-            f"It holds {size:,} {unit}, and the limit is {limit:,}. Split or decimate it."
-        )
+    return Clock((), steps[0] if agreed else None, start)

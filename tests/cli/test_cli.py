@@ -206,3 +206,36 @@ def test_every_option_has_help_with_its_default():
     (commands,) = (action for action in make_parser()._actions if action.dest == "command")
     options = [a for sub in commands.choices.values() for a in sub._actions if a.option_strings]
     assert [a.dest for a in options if a.dest != "help" and "default" not in a.help] == []
+
+
+def test_a_rough_file_names_its_flags_and_says_what_was_understood(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    rows = [f"{10 * k},{np.sin(k / 9):.3f},{'' if k % 5 else 1}" for k in range(300)]
+    rows = ["millis,y,u", *rows[:9], *rows[:50], "500,0.#1,", rows[49], *rows[50:], ""]
+    (tmp_path / "rough.csv").write_text("\n".join(rows))
+    scipy.io.savemat("workspace.mat", {"A": -1.0, "B": 1.0, "C": 1.0, "g": 9.81, "Ts": 0.01})
+    words = [
+        "tune",
+        "rough.csv",
+        "--time",
+        "0",
+        "--y",
+        "y",
+        "--u",
+        "u",
+        "--observer",
+        "luenberger",
+        "--plant",
+        "workspace.mat",
+    ]
+    for advice in ("--bad-rows skip", "--run 1", "--repeats last", "--hold-input", "--plant-dt 0"):
+        assert main(words) == 1 and advice.split()[0] in capsys.readouterr().err.splitlines()[-1]
+        words += advice.split()
+    (tmp_path / "locked").mkdir(0o555)
+    assert main([*words, "--out", "locked/new"]) == 1
+    printed = capsys.readouterr()
+    assert not printed.out and "Cannot write to locked/new: It is read-only" in printed.err
+    assert main(words) == 0
+    printed = capsys.readouterr().out
+    assert "300 samples, 0.01 s apart (100 Hz) over 2.99 s" in printed
+    assert "continuous: 1 state(s), 1 input(s), 1 output(s), 0 disturbance(s)" in printed

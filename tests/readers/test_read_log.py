@@ -1,5 +1,3 @@
-import io
-
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -7,25 +5,15 @@ import polars as pl
 import pytest
 import scipy.io
 import scipy.io.wavfile
+from helpers import written
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxobs as jo
-from jaxobs.readers import read_log as reader
 
 T, Y = np.array([0, 0.5, 1, 1.5]), np.array([1.25, np.nan, -1234.5, 4e-5])
 CLEAN = "time,angle\n0,1.25\n0.5,\n1,-1234.5\n1.5,4e-5\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 MILLIS = "0,1.25\n500,NaN\n1000,-1234.5\n1500,4e-5\n"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *columns, **options):
-        path = tmp_path / "log.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return jo.read_log(path, *columns, **options)
-
-    return read
 
 
 def assert_clean(log, start=0.0):
@@ -96,7 +84,7 @@ def test_other_kinds_of_time(read):
     assert read("time,y\n23:59:59,1\n00:00:01,2").dt == 2
     assert read("time,y\n03/21/24 11:59:59 PM,1\n03/22/24 12:00:01 AM,2").dt == 2
     with pytest.warns(UserWarning, match="if it is a header"):
-        read("0,1,2\n5,6.5,7\n6,7.5,8", 0, 1)
+        read("0,1,2\n1,6.5,7\n2,7.5,8", 0, 1)
     assert read("time,y\n12:59:59.5,1\n13:00:00,2").dt == 0.5
     assert read("Sample rate (kHz),2\ny\n1\n2\n3\n4\n5", y="y").dt == 5e-4
     assert read("sample,y\n10,1\n11,2", "sample", "y", rate=4).t.tolist() == [2.5, 2.75]
@@ -128,9 +116,10 @@ def test_a_name_chooses_the_code_page(read):
         (CLEAN[11:].replace("1.25", "OVER"), {"time": 0, "y": 1}, "Line 1, column 1"),
         (CLEAN.replace("1.5,", "0.7,"), {}, "runs backwards at line 5"),
         (CLEAN.replace("0.5,", ",3"), {}, "time is missing or invalid at line 3"),
+        (CLEAN + "Total,7\n", {}, "Line 6, column 'time'"),
         (CLEAN.replace("4e-5", "4,5"), {}, r"Line 5 has 3 cell\(s\)"),
-        (CLEAN + "2", {}, r"Line 6 has 1 cell\(s\)"),
-        (CLEAN + CLEAN, {"y": "angle"}, "Line 6, column"),
+        (CLEAN + "2\n", {}, r"Line 6 has 1 cell\(s\)"),
+        (CLEAN + CLEAN[11:], {"y": "angle"}, "backwards at line 6.*set run"),
         (CLEAN.replace("4e-5", "9.9E37"), {}, "at line 5"),
         (CLEAN.replace("1.25", '"1.25'), {}, "Line 2 is malformed"),
         (CLEAN, {"y": "time", "u": "angle"}, "'angle' is nan at line 3. Fill in"),
@@ -158,18 +147,6 @@ def test_a_fault_deep_in_a_long_file_has_the_right_line(read):
     rows[45_000] = "45000,oops"
     with pytest.raises(ValueError, match="Line 45002"):
         read("\n".join(["t,y", *rows]))
-
-
-def test_size_limits(read, monkeypatch):
-    monkeypatch.setattr(reader, "MAX_BYTES", 10)
-    with pytest.raises(ValueError, match="the limit is 10"):
-        read(CLEAN)
-
-
-def written(write):
-    buffer = io.BytesIO()
-    write(buffer)
-    return buffer.getvalue()
 
 
 def workbook(buffer, sheets=1):

@@ -1,0 +1,161 @@
+"""Time columns that are written as text: dates, times of day, and numbers too long for a float."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+from ..data.timelines import NANOSECONDS, Stamps, as_numpy_times, has_times, stamps_of_times
+from .cells import MISSING, tidy
+from .faults import Fault
+
+_CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
+_NUMERIC_DATE = re.compile(
+    r"(?:\d\d?(?P<mark>[-/.])\d\d?(?P=mark)(?P<year>\d{4}|\d\d))?(?P<gap>[ T,]*)"
+    r"(?:(?P<hours>\d\d?):\d\d(?P<seconds>:\d\d)?(?P<fraction>\.\d+)?(?P<half> ?[AP]M)?)?",
+    re.I,
+)
+# Nanoseconds since the epoch, or seconds to nine places.
+_LONG_NUMBER = r"[0-9]{16,19}|[0-9]{7,10}[.,][0-9]{9}"
+_DAY = 86400
+
+
+def is_long_number(cell: str) -> bool:
+    return bool(re.fullmatch(_LONG_NUMBER, cell.strip()))
+
+
+def long_numbers(cells: Any, first: str) -> tuple[np.ndarray, float]:
+    """As ticks, with how many make one. A cell unlike the `first` gives -1."""
+    text, is_whole = pd.Series(cells, dtype=str).str.strip(), first.strip().isdecimal()
+    digits = text.where(text.str.fullmatch(_LONG_NUMBER.split("|")[not is_whole]), "-1")
+    digits = digits.str.replace("[.,]", "", regex=True)
+    digits = digits.mask((digits.str.len() == 19) & (digits >= str(2**63)), "-1")
+    return digits.astype("int64[pyarrow]").to_numpy(np.int64), 1 if is_whole else NANOSECONDS
+
+
+def joined(parts: Sequence[Stamps]) -> Stamps:
+    ticks = [part.ticks for part in parts if part.ticks is not None]
+    seconds = np.concatenate([part.seconds for part in parts])
+    exact = np.concatenate(ticks) if len(ticks) == len(parts) else None
+    return parts[0]._replace(seconds=seconds, ticks=exact)
+
+
+class Dates:
+    """Reads dates a block at a time, under every format that has fitted them best so far."""
+
+    def __init__(self, first: str, time_format: str | None) -> None:
+        first = tidy(first)
+        if time_format is not None or re.match(r"\d{4}-?\d\d-?\d\d", first):
+            formats = [time_format or "ISO8601"]
+        elif found := _CLOCK.fullmatch(first):
+            # 12:30 may be hours and minutes, or minutes and seconds.
+            formats = ["clock"] if found[1] or not found[3].isdigit() else ["%H:%M", "%M:%S"]
+        elif (found := _NUMERIC_DATE.fullmatch(first)) and (found["mark"] or found["hours"]):
+            formats = _numeric_formats(found)
+        else:
+            with warnings.catch_warnings(action="ignore"):
+                guess = guess_datetime_format(first) or "ISO8601"
+            # May is its own abbreviation.
+            formats = [guess, guess.replace("%B", "%b"), guess.replace("%b", "%B")]
+        self._read: dict[str, list[Stamps]] = {form: [] for form in formats}
+
+    def add(self, cells: Any, fault: Fault) -> None:
+        if has_times(cells):
+            for parts in self._read.values():
+                parts.append(stamps_of_times(as_numpy_times(cells)))
+            return
+        text = pd.Series(cells, dtype=str).str.strip()
+        text = text.mask(text.str.lower().isin(MISSING))
+        readings = {form: _parsed(text, form) for form in self._read}
+        is_given = text.notna().to_numpy()
+        failed = {
+            form: np.flatnonzero(np.isnan(t.seconds) & is_given) for form, t in readings.items()
+        }
+        fewest = min(failed.values(), key=len)
+        for row in fewest:
+            fault(
+                row,
+                f"holds {text.iloc[row]!r:.60}, which is not a time in a format that fits the "
+                "other rows. If none fits, set time_format, such as '%d/%m/%Y %H:%M'.",
+            )
+        best = (form for form in self._read if len(failed[form]) == len(fewest))
+        self._read = {form: [*self._read[form], readings[form]] for form in best}
+
+    def stamps(self, fault: Fault) -> Stamps:
+        readings = {form: joined(parts) for form, parts in self._read.items()}
+        readings = {
+            form: _past_midnight(t) if form[:2] in ("cl", "%H", "%I") else t
+            for form, t in readings.items()
+        }
+        if len(readings) == 1:
+            return readings.popitem()[1]
+        steps = {form: np.nan_to_num(np.diff(t.seconds)) for form, t in readings.items()}
+        fewest = min((each < 0).sum() for each in steps.values())
+        first, *others = best = [form for form in steps if (steps[form] < 0).sum() == fewest]
+        # Within one day, both readings give the same intervals.
+        if any(not np.allclose(steps[form], steps[first], atol=1e-5) for form in others):
+            what = f"starts times that could be {' or '.join(map(repr, best))}."
+            fault(0, what, "Set time_format to the right one.")
+        return readings[first]
+
+
+def _numeric_formats(found: re.Match[str]) -> list[str]:
+    """Every order of day, month and year that such a date may be in."""
+    clock = ""
+    if found["hours"]:
+        clock = ("%I:%M" if found["half"] else "%H:%M") + ":%S" * bool(found["seconds"])
+        clock += ".%f" * bool(found["fraction"]) + (
+            found["half"][:-2] + "%p" if found["half"] else ""
+        )
+    if not (mark := found["mark"]):
+        return [clock]
+    year = "%Y" if len(found["year"]) == 4 else "%y"
+    # A dotted date starts with the day.
+    orders = [("%d", "%m", year)] + [("%m", "%d", year)] * (mark != ".")
+    orders += [(year, "%m", "%d")] * (year == "%y" and mark == "-")
+    return [mark.join(order) + found["gap"] + clock for order in orders]
+
+
+def _past_midnight(t: Stamps) -> Stamps:
+    """A time of day that falls back by over half a day has started the next."""
+    seconds = pd.Series(t.seconds).ffill().bfill().to_numpy()
+    if not np.ptp(seconds) < _DAY:
+        return t
+    later = _DAY * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -_DAY / 2)
+    ticks = None if t.ticks is None else t.ticks + later * NANOSECONDS
+    return t._replace(seconds=t.seconds + later, ticks=ticks)
+
+
+def _parsed(text: Any, form: str) -> Stamps:
+    if form == "clock":
+        parts = text.str.replace(",", ".").str.extract(f"^{_CLOCK.pattern}$").astype(float)
+        seconds = (3600 * parts[0].fillna(0) + 60 * parts[1] + parts[2]).to_numpy()
+        ticks = np.round(np.nan_to_num(seconds).clip(0, 1e9) * NANOSECONDS).astype(np.int64)
+        return Stamps(seconds, ticks=ticks)
+    if form == "ISO8601":
+        text = text.str.replace(",", ".").str.removesuffix(" UTC")
+    times = _times(text, form)
+    if np.isnat(times).any() and "%S" in form:
+        # Some writers leave out a fraction of a second that is zero.
+        other = form.replace(".%f", "") if ".%f" in form else form.replace("%S", "%S.%f")
+        times = np.where(np.isnat(times), _times(text, other), times)
+    return stamps_of_times(times)
+
+
+def _times(text: Any, form: str) -> np.ndarray:
+    times: Any = pd.to_datetime(text, format=form, errors="coerce", utc=True)
+    return as_numpy_times(times.dt.tz_localize(None))
+
+
+def compact_dates(values: np.ndarray) -> Stamps | None:
+    """Whole numbers that all spell YYYYMMDD or YYYYMMDDhhmmss."""
+    for form, digits in (("%Y%m%d", 8), ("%Y%m%d%H%M%S", 14)):
+        if values.min() >= 17 * 10 ** (digits - 2) and values.max() < 22 * 10 ** (digits - 2):
+            times = _times(pd.Series(values.astype(np.int64)).astype(str), form)
+            if np.isnat(times).mean() < 0.1:
+                return stamps_of_times(times)
+    return None

@@ -1,0 +1,152 @@
+"""Which times belong to which signal: in tables with several clocks, and in long ones."""
+
+import collections
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .faults import note
+from .names import Column, find_column, is_name, is_time_like, matches, split_unit, words_of
+from .table import Clock, Options, Table
+
+_USUAL_TIMES = ("time", "t", "timestamp", "monitor stamp")
+_VALUES = ("value", "values", "val", "data", "reading")
+
+
+class Signal(NamedTuple):
+    column: int
+    clock: Clock
+    # What messages and figures call it.
+    name: str | int
+
+
+def clocks_of_columns(headings: Sequence[str]) -> dict[int, Clock]:
+    """Where time columns of one kind recur, each serves the columns up to the next."""
+    times = [k for k, heading in enumerate(headings[:-1]) if is_time_like(heading)]
+
+    def kind(k: int) -> tuple[str, ...]:
+        """Its words, less numbers and the name of the signal beside it."""
+        beside = set(words_of(split_unit(headings[k + 1])[0])) - {"time", "t"}
+        return tuple(word for word in words_of(split_unit(headings[k])[0]) if word not in beside)
+
+    times = [k for k in times if k + 1 not in times]
+    kinds = collections.Counter(map(kind, times))
+    times = [k for k in times if kinds[kind(k)] > 1]
+    return {
+        k: Clock((max(time for time in times if time < k),))
+        for k in range(times[0] + 1 if times else len(headings), len(headings))
+        if k not in times
+    }
+
+
+def chosen_signals(
+    table: Table, time: list[Column], chosen: dict[str, list[Column]], options: Options
+) -> dict[str, list[Signal]]:
+    """By their part, such as "y"."""
+    every = [column for columns in chosen.values() for column in columns]
+    labelled = {column: found for column in every if (found := _labelled(table, column))}
+    columns = {column: _find(table, column) for column in every if column not in labelled}
+    own = [table.own_clocks.get(k) for k in columns.values()]
+    common = _common_clock(table, time, own, options)
+    if not chosen.get("y"):
+        columns[""] = _only_other_column(table, [*common.columns, *columns.values()])
+        chosen = {**chosen, "y": [""]}
+        own.append(table.own_clocks.get(columns[""]))
+    # A time that was given counts for all, unless it is just one signal's own.
+    is_shared = common.columns and common.columns not in [each.columns for each in own if each]
+    keeps_own = not is_shared and options.rate is None
+
+    def signal(column: Column) -> Signal:
+        if column in labelled:
+            only = labelled[column]
+            return Signal(
+                _value_column(table, common, only[0]), common._replace(only=only), only[1]
+            )
+        k = columns[column]
+        _check_is_one_signal(table, k)
+        return Signal(k, table.own_clocks.get(k, common) if keeps_own else common, table.name_of(k))
+
+    return {part: list(map(signal, columns)) for part, columns in chosen.items() if columns}
+
+
+def _find(table: Table, column: Column) -> int:
+    if isinstance(column, str) and not matches(table.headings, column):
+        names = list(table.aliases)
+        if len(found := {table.aliases[names[k]] for k in matches(names, column)}) == 1:
+            return found.pop()
+        if found:
+            fitting = ", ".join(repr(table.headings[k]) for k in sorted(found))
+            raise ValueError(f"{column!r} fits {fitting}. Give one of those.")
+    try:
+        return find_column(table.headings, column)
+    except ValueError as error:
+        names = [name for k in _name_columns(table) for name in table.labels[k]()[:40]]
+        if not names or not is_name(column):
+            raise
+        raise ValueError(f"{error} Its rows name {', '.join(map(repr, names))}.") from None
+
+
+def _common_clock(
+    table: Table, time: list[Column], own: list[Clock | None], options: Options
+) -> Clock:
+    if not time:
+        usual = (matches(table.headings, name) for name in _USUAL_TIMES if options.rate is None)
+        found = next((found for found in usual if len(found) == 1), [])
+        return table.clock._replace(columns=tuple(found))
+    try:
+        return table.clock._replace(columns=tuple(_find(table, column) for column in time))
+    except ValueError:
+        # A name that every signal's own time has means that one.
+        clocks = [each for each in own if each and each.columns]
+        names = [re.split(r"[./:]", table.headings[each.columns[0]])[-1] for each in clocks]
+        if len(time) > 1 or not 0 < len(own) == len(clocks):
+            raise
+        if not all(matches([name], str(time[0])) for name in names):
+            raise
+        return clocks[0]
+
+
+def _only_other_column(table: Table, taken: list[int]) -> int:
+    others = [k for k in range(len(table.headings)) if k not in taken]
+    if len(others) != 1:
+        listed = ", ".join(repr(table.name_of(k)) for k in others[:30])
+        raise ValueError(f"Set y to the measured column(s), from: {listed}.")
+    return others[0]
+
+
+def _name_columns(table: Table) -> list[int]:
+    """The columns that may say whose value a row holds."""
+    values = {k for name in _VALUES for k in matches(table.headings, name)}
+    is_long = values or len(table.headings) - len(table.labels) == 2
+    return [k for k in table.labels if k not in values] if is_long else []
+
+
+def _labelled(table: Table, column: Column) -> tuple[int, str] | None:
+    if not is_name(column) or matches([*table.headings, *table.aliases], str(column)):
+        return None
+    for k in _name_columns(table):
+        if found := matches(names := table.labels[k](), str(column)):
+            return k, names[found[0] if len(found) == 1 else find_column(names, column)]
+    return None
+
+
+def _value_column(table: Table, clock: Clock, names: int) -> int:
+    others = [k for k in range(len(table.headings)) if k not in (*clock.columns, *table.labels)]
+    named = [k for name in _VALUES for k in matches(table.headings, name)]
+    if len(found := named or others) != 1:
+        raise ValueError(
+            f"Column {table.name_of(names)!r} names the signals, but it is not clear which holds "
+            "their values. Set time, or head that column 'value'."
+        )
+    return found[0]
+
+
+def _check_is_one_signal(table: Table, column: int) -> None:
+    if any(matches([table.headings[column]], name) for name in _VALUES):
+        for k in _name_columns(table)[:1]:
+            if 1 < len(names := table.labels[k]()) < 1000:
+                note(
+                    f"{table.name_of(column)!r} may hold several signals by turns, which "
+                    f"{table.name_of(k)!r} names. For one of them, give its name, such as "
+                    f"{names[0]!r}."
+                )
