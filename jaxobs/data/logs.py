@@ -109,7 +109,7 @@ class Log(eqx.Module):
         signals = [n for n in ("y", "u", *SIGNALS) if getattr(self, n) is not None]
         widths = ", ".join(f"{name}: {getattr(self, name).shape[1]}" for name in signals)
         return (
-            f"Log({len(self):,} samples over {self.elapsed[-1]:g} s, "
+            f"Log({len(self):,} samples over {self.timeline.intervals[1:].sum():g} s, "
             f"{'' if self.timeline.even else 'about '}{self.dt or 0:g} s apart, "
             f"{np.isnan(self.y).sum():,} missing; channels {widths})"
         )

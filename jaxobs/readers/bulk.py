@@ -20,12 +20,17 @@ import pyarrow as pa
 import pyarrow.compute
 import pyarrow.csv
 
+from .limits import free_memory
 from .rows import Block, Bulk, Numbered
 
 _STRETCH = 1 << 21
 # The last bytes are always read row by row, for a line that was cut short.
 _END = 4096
 _MISSING = ["", "NaN", "nan", "NA", "N/A", "null"]
+# Arrow's own pool reserves a gigabyte of addresses, which a capped process may not have.
+_POOL = pa.system_memory_pool()
+# Out of memory, Arrow aborts the process. So it is not called with less than this left.
+_HEADROOM = 1 << 27
 _THREADS = min(os.cpu_count() or 1, 4)
 _NO_SINGLE_BLANKS = (b"  ", b"\t", b"\n ", b" \n", b" \r", b'"', b"(", b"[")
 _TYPES = {
@@ -62,7 +67,7 @@ def in_bulk(path: Path, delimiter: str, split: Split, bulk: Bulk) -> Iterator[Bl
 
 def _stretches(file: io.BufferedIOBase, end: int) -> Iterator[bytes]:
     """Of whole lines. It stops, with the file at that place, where lines are not what they seem."""
-    while (start := file.tell()) < end:
+    while (start := file.tell()) < end and free_memory() > _HEADROOM:
         file.seek(min(start + _STRETCH, end))
         size = file.tell() + len(file.readline(_END // 2)) - start
         file.seek(start)
@@ -101,29 +106,43 @@ def _parsed(stretch: bytes, delimiter: str, bulk: Bulk) -> dict[int, Any] | None
                 null_values=_MISSING,
                 decimal_point=bulk.decimal,
             ),
-            # Arrow's own reserves a gigabyte of addresses, which a capped process may not have.
-            memory_pool=pa.system_memory_pool(),
+            memory_pool=_POOL,
         )
     except pa.ArrowException:
         return None
     if len(table) != _count(stretch, "\n") or not _is_all_data(table, bulk):
         return None
     return {
-        k: pd.Series(column, dtype="string[pyarrow]") if kind == "text" else column.to_numpy()
+        k: pd.Series(column, dtype="string[pyarrow]") if kind == "text" else _as_numpy(column)
         for (k, kind), column in zip(bulk.kinds.items(), table.columns, strict=True)
     }
 
 
 def _is_all_data(table: Any, bulk: Bulk) -> bool:
     """Whether no row may be a comment, a spacer or a status line, or lacks a whole-number time."""
-    compute: Any = pyarrow.compute
     if any(table[str(k)].null_count for k, kind in bulk.kinds.items() if kind == "whole"):
         return False
+
+    def where(function: str, *columns: Any, **options: Any) -> Any:
+        return getattr(pyarrow.compute, function)(*columns, **options, memory_pool=_POOL)
+
+    def starts_with(pattern: str) -> Any:
+        return where("match_substring_regex", table["0"], pattern=rf"^{pattern}")
+
+    is_text = bulk.kinds[0] == "text"
+    if is_text and where("any", starts_with(r"\s*[#%/]")).as_py():
+        return False
     valued = [column for column in table.columns if column.type != pa.string()]
-    has_value = [column.is_valid() for column in valued]
-    if bulk.kinds[0] == "text":
-        if compute.any(compute.match_substring_regex(table["0"], r"^\s*[#%/]")).as_py():
-            return False
-        if all(column.null_count for column in valued):
-            has_value.append(compute.match_substring_regex(table["0"], r"^\d"))
-    return bulk.width == 1 or compute.all(functools.reduce(compute.or_, has_value)).as_py()
+    if bulk.width == 1 or not all(column.null_count for column in valued):
+        return True
+    has_value = [where("is_valid", column) for column in valued]
+    if is_text:
+        has_value.append(starts_with(r"\d"))
+    return where("all", functools.reduce(functools.partial(where, "or_"), has_value)).as_py()
+
+
+def _as_numpy(column: Any) -> np.ndarray:
+    if column.null_count and column.type == pa.float64():
+        compute: Any = pyarrow.compute
+        column = compute.coalesce(column, pa.scalar(np.nan, memory_pool=_POOL), memory_pool=_POOL)
+    return column.to_numpy()

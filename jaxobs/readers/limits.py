@@ -8,6 +8,8 @@ MAX_BYTES = 8 * 1024**3
 MAX_ROWS = 100_000_000
 # At its peak, reading takes this much for each row, and for each channel of a row.
 _BYTES_A_ROW, _BYTES_A_VALUE = 56, 24
+# For the parsers' threads and buffers.
+_BYTES_TO_START = 1 << 28
 
 
 def check_size(size: int, limit: int, unit: str) -> None:
@@ -19,11 +21,15 @@ def check_size(size: int, limit: int, unit: str) -> None:
 
 def check_unpacked(size: int) -> None:
     check_size(size, MAX_BYTES, "bytes unpacked")
-    check_size(size, _free_memory(), "bytes unpacked, too many for the memory that is free")
+    check_size(size, free_memory(), "bytes unpacked, too many for the memory that is free")
 
 
 def most_rows(channels: int) -> int:
-    return min(MAX_ROWS, _free_memory() // (_BYTES_A_ROW + _BYTES_A_VALUE * channels))
+    free = free_memory()
+    return min(
+        MAX_ROWS,
+        max(free - _BYTES_TO_START, free // 2) // (_BYTES_A_ROW + _BYTES_A_VALUE * channels),
+    )
 
 
 def check_rows(rows: int, channels: int, unit: str = "rows") -> None:
@@ -41,7 +47,7 @@ def check_lines(path: Path, channels: int) -> None:
         check_rows(lines, channels, "rows or more")
 
 
-def _free_memory() -> int:
+def free_memory() -> int:
     """The least that the machine, a container and a limit on the process leave, where they say."""
     bounds = [2**62]
     with contextlib.suppress(ImportError, OSError, ValueError, AttributeError):
