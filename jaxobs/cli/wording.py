@@ -13,6 +13,7 @@ _OPTIONS = {
     r"dtype='(\w+)'": r"--dtype \1",
     r"bad_rows='skip'": "--bad-rows skip",
     r"([Ss]et) (repeats|run|rate|decimal|delimiter|encoding|sheet|time|y)\b": r"\1 --\2",
+    r"(--delimiter and|--delimiter,) (decimal|encoding)": r"\1 --\2",
     r"time='(.+?)'": r"--time '\1'",
     r"loss='(\w+)'": r"--loss \1",
     r"a\s+KalmanObserver,": "--observer kalman,",

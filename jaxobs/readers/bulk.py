@@ -39,6 +39,7 @@ _TYPES = {
     **{unit: pa.timestamp(unit) for unit in ("us", "ns")},
     **{f"zoned {unit}": pa.timestamp(unit, "UTC") for unit in ("us", "ns")},
     "text": pa.string(),
+    "empty": pa.null(),
 }
 
 # split(the rest of a file, the number of the line before it)
@@ -115,6 +116,7 @@ def _parsed(stretch: bytes, delimiter: str, bulk: Bulk) -> dict[int, Any] | None
     return {
         k: pd.Series(column, dtype="string[pyarrow]") if kind == "text" else _as_numpy(column)
         for (k, kind), column in zip(bulk.kinds.items(), table.columns, strict=True)
+        if kind != "empty"
     }
 
 
@@ -132,7 +134,7 @@ def _is_all_data(table: Any, bulk: Bulk) -> bool:
     is_text = bulk.kinds[0] == "text"
     if is_text and where("any", starts_with(r"\s*[#%/]")).as_py():
         return False
-    valued = [column for column in table.columns if column.type != pa.string()]
+    valued = [column for column in table.columns if column.type not in (pa.string(), pa.null())]
     if bulk.width == 1 or not all(column.null_count for column in valued):
         return True
     has_value = [where("is_valid", column) for column in valued]

@@ -12,6 +12,8 @@ MISSING = {
     "",
     "nan",
     "-nan",
+    "nan(ind)",
+    "-nan(ind)",
     "na",
     "n/a",
     "#n/a",
@@ -49,6 +51,10 @@ def tidy(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     return not cell[-1:].isdigit() and tidy(cell).lower() in MISSING
+
+
+def is_flag(cell: str) -> bool:
+    return tidy(cell).lower() in ("true", "false")
 
 
 def is_value(cell: str) -> bool:
@@ -110,7 +116,7 @@ def _number(cell: str, decimal: str | None, fault: Fault, row: int) -> float:
     text, holds = tidy(cell), f"holds {cell.strip()!r:.60}"
     if text.lower() in MISSING:
         return np.nan
-    if text.lower() in ("true", "false"):
+    if is_flag(text):
         return float(text.lower() == "true")
     if not _NUMBER.fullmatch(text):
         fault(row, f"{holds}, which is not a number; a missing sample is blank or NaN.")

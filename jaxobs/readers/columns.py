@@ -19,10 +19,18 @@ class Columns:
     """A block gives each column as numbers, dates or text."""
 
     def __init__(
-        self, headings: list[str], signals: list[int], clock: Clock, options: Options, noun: str
+        self,
+        headings: list[str],
+        signals: list[int],
+        clock: Clock,
+        options: Options,
+        noun: str,
+        *,
+        is_text: bool,
     ) -> None:
         self._names = [heading.strip() or k for k, heading in enumerate(headings)]
         self._times, self._options = clock.columns, options
+        self._is_text = is_text
         # With a rate and no times, a row's place says when it was, and so it must keep that.
         keeps_places = options.rate is not None and not clock.columns
         self.faults = Faults(noun, keeps_places or options.bad_rows == "skip")
@@ -52,11 +60,11 @@ class Columns:
         numbers = np.concatenate(self._numbers)
         columns = {k: np.concatenate(self._signals.pop(k)) for k in list(self._signals)}
         if self._dates is None:
-            return Body(
-                columns, list(map(joined, self._stamps)), self._are_dates, numbers, self.faults
-            )
-        stamps = self._dates.stamps(self.faults.in_column(self._names[self._times[0]], numbers))
-        return Body(columns, [stamps], True, numbers, self.faults)
+            times, are_dates = list(map(joined, self._stamps)), self._are_dates
+        else:
+            fault = self.faults.in_column(self._names[self._times[0]], numbers)
+            times, are_dates = [self._dates.stamps(fault)], True
+        return Body(columns, times, are_dates, numbers, self.faults, self._is_text)
 
     def _are_parsed_dates(self, cells: Mapping[int, Any]) -> bool:
         return len(self._times) == 1 and has_times(cells[self._times[0]])
@@ -79,7 +87,7 @@ class Columns:
             return np.asarray(cells, float) if is_plain else cells.to_numpy(float, na_value=np.nan)
         cells = list(_as_text(cells))
         decimal = self._options.decimal
-        if self.faults.noun == "sample":
+        if not self._is_text:
             decimal = decimal or decimal_mark(cells[:_SAMPLED], "")
         return to_numbers(cells, decimal, self.faults.in_column(self._names[column], numbers))
 

@@ -40,8 +40,9 @@ class Faults:
 
         return fault
 
-    def refuse(self) -> None:
-        raise ValueError(f"{self.first} {len(self.numbers):,} rows are damaged. {_REMEDY}")
+    def refuse(self, are_all: bool) -> None:
+        remedy = "That is all of them: check the columns that were chosen." if are_all else _REMEDY
+        raise ValueError(f"{self.first} {len(self.numbers):,} rows are damaged. {remedy}")
 
     def report(self, outcome: str) -> None:
         if self.numbers:

@@ -11,7 +11,7 @@ import pandas as pd
 from .columns import Columns
 from .faults import note
 from .limits import check_rows, check_unpacked
-from .shapes import clocks_of_columns
+from .shapes import FIRST_ROWS, clocks_of_columns
 from .table import Body, Clock, Options, Table
 
 
@@ -58,7 +58,8 @@ def frame_table(frame: Any, options: Options) -> Table:
         columns = [column.reset_index(drop=True) for column in columns]
     else:
         columns = [frame[name].to_numpy() for name in names]
-    return column_table(names, columns, options)._replace(own_clocks=clocks_of_columns(names))
+    clocks = clocks_of_columns(names, lambda k: list(map(str, columns[k][:FIRST_ROWS])))
+    return column_table(names, columns, options)._replace(own_clocks=clocks)
 
 
 def column_table(names: list[str], columns: list[Any], options: Options) -> Table:
@@ -78,7 +79,7 @@ def column_table(names: list[str], columns: list[Any], options: Options) -> Tabl
         if clock.only is not None:
             rows = texts(clock.only[0]) == clock.only[1]
             numbers = numbers[rows]
-        result = Columns(names, signals, clock, options, "sample")
+        result = Columns(names, signals, clock, options, "sample", is_text=False)
         if len(numbers):
             result.add({k: loaded(k)[rows] for k in {*clock.columns, *signals}}, numbers)
         return result.body()

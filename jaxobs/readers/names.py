@@ -4,7 +4,7 @@ import difflib
 import functools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 Column = str | int
 _MOST_LISTED = 40
@@ -21,9 +21,10 @@ _SECONDS = {
 TIME_UNITS = {word: seconds for seconds, words in _SECONDS.items() for word in words.split()}
 COUNTERS = ("sequence", "index", "sample", "samples", "count")
 # Among other words, these may mean something else. The first few are units if they come last.
-_LAST_ONLY, _NEVER_ALONE = ("s", "h", "min"), ("d", "day", "second")
+_LAST_ONLY, _NEVER_ALONE = ("s", "h", "hr", "min"), ("d", "day", "second")
 _TIME_WORDS = ("time", "t", "timestamp", "stamp", "zeit", "elapsed", "millis", "micros")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{<]([^()\[\]]*)[)\]}>]")
+_IN_BRACKETS = re.compile(r"[(\[{<]([^()\[\]{}<>]*)[)\]}>]")
 _CAMEL = re.compile(r"(.*[a-z])([A-Z][A-Za-z]*)")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/_,\s-]\s*)(\w+)")
 
@@ -48,20 +49,29 @@ def split_unit(heading: str) -> tuple[str, str]:
     return heading, ""
 
 
-def words_of(heading: str) -> list[str]:
+def words_of(heading: str, with_digits: bool = False) -> list[str]:
     spaced = re.sub(
         r"(?<=[a-z]{2})(?=[A-Z])|(?<=time)(?=[mun]s)|(?<=stamp)(?=[mun]s)", " ", heading
     )
-    return re.findall(r"[^\W\d_]+", folded(spaced))
+    return re.findall(r"[^\W_]+" if with_digits else r"[^\W\d_]+", folded(spaced))
 
 
 def time_unit_in(heading: str) -> str:
     """Wherever it stands: `ms_since_boot`, `Time (ms) Run 1`. Otherwise any other unit, or none."""
+    heading = re.sub(
+        r"(?i)[ _]?(?:of|(?<=s[ _])in)[ _]?(?:the )?(?:day|hour|minute)(?![a-z])", "", heading
+    )
+    # Capitals that open a heading in lower case are an abbreviation, as in US Eastern time.
+    heading = re.sub(r"^\s*[A-Z]{2}[ _](?=.*[a-z])(?!since|from)", "", heading)
     name, last = split_unit(heading)
     if last in TIME_UNITS or (not last and name in TIME_UNITS):
         return last or name
-    bracketed = [unit.strip() for unit in re.findall(r"[(\[{<]([^()\[\]]*)", folded(heading))]
-    words = words_of(heading)
+    within = _IN_BRACKETS.findall(folded(heading))
+    bracketed = [re.split(r" (?:since|from|after) ", unit.strip())[0] for unit in within]
+    # Beside a digit it is part of something else, as in 5ms_task or MS5611.
+    words = [
+        w for w in words_of(_IN_BRACKETS.sub(" ", heading), with_digits=True) if not w.isdigit()
+    ]
     plain = [word for word in words[:-1] if word not in _LAST_ONLY] + words[-1:]
     for units in (bracketed, [word for word in plain if word not in _NEVER_ALONE]):
         found = {TIME_UNITS[unit]: unit for unit in units if unit in TIME_UNITS}
@@ -72,7 +82,10 @@ def time_unit_in(heading: str) -> str:
 
 
 def is_time_like(heading: str) -> bool:
-    return bool(set(words_of(heading)) & set(_TIME_WORDS))
+    """A capital T alone is a temperature."""
+    return bool(
+        set(words_of(re.sub(r"(?<![A-Za-z])T(?![A-Za-z])", "", heading))) & set(_TIME_WORDS)
+    )
 
 
 def matches(headings: Sequence[str], name: str) -> list[int]:
@@ -90,6 +103,11 @@ def matches(headings: Sequence[str], name: str) -> list[int]:
         ):
             return found
     return []
+
+
+def by_alias(aliases: Mapping[str, set[int]], name: str) -> set[int]:
+    names = list(aliases)
+    return {column for k in matches(names, name) for column in aliases[names[k]]}
 
 
 def listed(headings: Sequence[str]) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..numerics.checks import matrix, real
 from ..plants.linear import LinearPlant
 from ..storage.atomic import PathLike
 from ..storage.documents import read_json
@@ -103,7 +104,7 @@ def _of_workspace(tree: Tree, name: str | None, dt: float | None) -> dict[str, A
     scope = scopes[path]
     if unused := [key for key in scope if key.upper() in _MATRICES and key not in keys.values()]:
         note(f"{', '.join(unused)} in the file is taken to be no part of the model.")
-    given = {matrix: scope[key] for matrix, key in keys.items()}
+    given = {name: scope[key] for name, key in keys.items()}
     return given if dt is not None else given | {"dt": _sample_time(scopes, path, given["A"])}
 
 
@@ -121,6 +122,7 @@ def _matrices(scope: Tree) -> dict[str, str]:
         ):
             continue
         is_shaped = states > 1 and states in np.shape(value) and name != "D"
+        is_shaped = is_shaped and (name[0] != "G" or keys["A"] == "a")
         is_in_style = keys.get("C", "c" if keys["A"] == "a" else "") == "c" and name[0] != "G"
         if (
             is_shaped
@@ -144,13 +146,21 @@ def _sample_time(scopes: dict[str, Tree], path: str, A: Any) -> float | None:
     if not (stated := beside or stated) or not any(stated.values()):
         return None
     names = " and ".join(own + key for own, key in stated)
-    modes = np.linalg.eigvals(np.atleast_2d(np.asarray(_plain(A), float)))
-    looks_continuous = modes.real.max() <= 1e-9 or np.abs(modes).max() > 2
+    A = np.atleast_2d(real(_plain(A), "A"))
+    modes = np.linalg.eigvals(matrix(A, "A", len(A), len(A)))
+    # Sampling gives no mode on the negative axis, and seldom one that doubles in a step.
+    is_negative = (modes.real < -1e-9) & (modes.imag == 0)
+    looks_continuous = modes.real.max() <= 1e-9 or is_negative.any() or np.abs(modes).max() > 2
     has_discrete_copy = any(key.lower() in ("ad", "a_d") for key in scopes[path])
-    if has_discrete_copy or (looks_continuous and not beside):
+    if looks_continuous and (has_discrete_copy or not beside):
         note(f"A is taken to be continuous, without {names}. If it is discrete, give --plant-dt.")
         return None
-    if looks_continuous or len(set(stated.values())) > 1 or not (beside or path):
+    if (
+        looks_continuous
+        or has_discrete_copy
+        or len(set(stated.values())) > 1
+        or not (beside or path)
+    ):
         raise ValueError(
             f"It is not clear whether {names} belongs to the model. Give --plant-dt 0 if A is "
             f"continuous, or --plant-dt {max(stated.values()):g} if it is discrete."

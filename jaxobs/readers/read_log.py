@@ -98,13 +98,19 @@ def read_log(
     chosen = {name: _listed(columns) for name, columns in signals.items() if columns is not None}
     wanted = [column for columns in (_listed(time), *chosen.values()) for column in columns]
     options = Options(
-        wanted,
-        None if rate is None else float(positive(rate, "rate")),
-        *(time_unit, time_format, encoding, delimiter, decimal),
-        count(skip_rows, "skip_rows", least=0),
-        *(sheet, bad_rows, repeats),
-        None if run is None else count(run, "run", least=-(2**31)),
-        bool(hold_input),
+        wanted=wanted,
+        rate=None if rate is None else float(positive(rate, "rate")),
+        time_unit=time_unit,
+        time_format=time_format,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        skip_rows=count(skip_rows, "skip_rows", least=0),
+        sheet=sheet,
+        bad_rows=bad_rows,
+        repeats=repeats,
+        run=None if run is None else count(run, "run", least=0),
+        hold_input=bool(hold_input),
     )
     _check(options)
     frame = as_frame(path)

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import decimal_mark, is_date, is_value
+from .cells import decimal_mark, is_date, is_flag, is_missing, is_value
 from .columns import Columns
 from .dates import is_long_number
 from .faults import note, places
 from .layout import Layout, Row, filled_width, find_layout, is_blank, is_comment, labelled_numbers
-from .shapes import clocks_of_columns
-from .stray_rows import Garbled, is_status, lost_its_end, lost_its_start
+from .shapes import FIRST_ROWS, clocks_of_columns
+from .stray_rows import Garbled, is_another_header, is_status, lost_its_end, lost_its_start
 from .table import Body, Clock, Options, Table, stated_timing
 
 HEAD_ROWS = 2000
@@ -41,7 +41,7 @@ class Bulk(NamedTuple):
 
     after: int
     width: int
-    # As what each column is wanted: "number", "whole", "text", or dates such as "zoned us".
+    # As what each column is wanted: "number", "whole", "text", "empty", or dates, as "zoned us".
     kinds: dict[int, str]
     decimal: str
 
@@ -69,10 +69,8 @@ def row_table(source: Source, options: Options) -> Table:
     data = [row for row in head[layout.first :] if not is_comment(row)]
     options = options._replace(decimal=options.decimal or _decimal(data, source.delimiter))
     facts = labelled_numbers(head[: layout.first], options.decimal)
-    clock, own_clocks = (
-        stated_timing(fact[:2] for fact in facts),
-        clocks_of_columns(layout.headings),
-    )
+    clock, firsts = stated_timing(fact[:2] for fact in facts), data[:FIRST_ROWS]
+    own_clocks = clocks_of_columns(layout.headings, lambda k: [r[k] for r in firsts if len(r) > k])
     if clock.step is None:
         # Columns may each state a step of their own.
         each = {k: stated_timing(fact[:2] for fact in facts if fact[2] == k) for *_, k in facts}
@@ -142,7 +140,7 @@ class _Reading:
     ) -> None:
         self._source, self._layout, self._head, self._options = source, layout, head, options
         self._clock, self._read = clock, sorted({*signals, *clock.columns})
-        self._columns = Columns(layout.headings, signals, clock, options, source.noun)
+        self._columns = Columns(layout.headings, signals, clock, options, source.noun, is_text=True)
         self._data = [row for row, _ in head[layout.first :] if self._is_whole(row)]
         self._status: list[tuple[Row, int]] = []
 
@@ -179,6 +177,7 @@ class _Reading:
         row = self._data[-1] + [""] * self._layout.most
         # The first column shows a comment.
         kinds = {0: "text"} | dict.fromkeys(self._read, "number")
+        kinds |= dict.fromkeys(range(self._layout.most, len(self._data[-1])), "empty")
         kinds |= {k: _kind_of_time(row[k], len(times) == 1, self._options) for k in times}
         after = self._head[first - 1][1] if first else self._head[0][1] - 1
         return Bulk(after, len(self._data[-1]), kinds, decimal)
@@ -188,6 +187,14 @@ class _Reading:
             return not isinstance(row, Garbled)
         is_shaped = len(row) >= self._layout.least and filled_width(row) <= self._layout.most
         return is_shaped and not isinstance(row, Garbled) and not is_comment(row)
+
+    def _is_sample(self, row: Row) -> bool:
+        """Whatever words it has besides."""
+        if not len(row) >= self._layout.most > 1 or not self._is_whole(row):
+            return False
+        # A date may start with a word.
+        cells = (row[k] for k in self._read if k not in self._clock.columns or ":" not in row[k])
+        return all(is_value(cell) or is_missing(cell) or is_flag(cell) for cell in cells)
 
     def _has_cut_start(self) -> bool:
         """It also reports a first line that is too short to have been taken for data."""
@@ -214,7 +221,7 @@ class _Reading:
             return chunk
         others = {at: each for each, at in self._head[self._layout.first :] + chunk[-HEAD_ROWS:]}
         whole = [each for at, each in others.items() if at != number and self._is_whole(each)]
-        if is_status(row, self._layout) or not whole:
+        if (is_status(row, self._layout) and not self._is_sample(row)) or not whole:
             return chunk
         fewest = max(self._layout.least, min(self._layout.most, *map(len, whole)))
         is_short = isinstance(row, Garbled) or len(row) < fewest
@@ -250,7 +257,10 @@ class _Reading:
             return None if is_spacer else [""] * layout.most
         if is_comment(row):
             return None
-        if is_status(row, layout):
+        if is_another_header(row, layout):
+            what = f"{self._source.noun.capitalize()} {number} heads the columns in another order."
+            self._columns.faults.add(number, what, "Split the file there.")
+        if not self._is_sample(row) and is_status(row, layout):
             self._status.append((row, number))
             return None
         if self._is_whole(row):

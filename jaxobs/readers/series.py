@@ -82,7 +82,7 @@ def _without_empty_rows(body: Body) -> Body:
     is_empty &= ~np.isin(body.numbers, list(body.faults.numbers))
     if untimed:
         return _rows(body, ~is_empty)
-    return _rows(body, slice(len(is_empty) - int(is_empty[::-1].argmin())))
+    return _rows(body, slice(len(is_empty) - int(is_empty[::-1].argmin()) * body.is_text))
 
 
 def _find_faults(body: Body, signals: list[Signal]) -> None:
@@ -107,7 +107,7 @@ def _without_faults(body: Body, options: Options) -> Body:
     is_bad = np.isin(body.numbers, list(body.faults.numbers))
     is_few = is_bad.sum() <= max(_FEW, _FEW_SHARE * len(is_bad))
     if is_bad.all() or not (is_few or options.bad_rows == "skip"):
-        body.faults.refuse()
+        body.faults.refuse(bool(is_bad.all()))
     if body.times:
         return _rows(body, ~is_bad)
     for values in body.columns.values():
@@ -144,7 +144,7 @@ def _one_run(series: Series, run: int | None) -> Series:
         raise ValueError(
             f"Time runs backwards at {places(series.noun, series.numbers[starts[1:]])}. {remedy}"
         )
-    if not -len(starts) <= (run or 0) < len(starts):
+    if (run or 0) >= len(starts):
         raise ValueError(f"There is no run {run}: they go from 0 to {len(starts) - 1}.")
     return series.at(slice(*list(zip(starts, [*starts[1:], None], strict=True))[run or 0]))
 

@@ -2,15 +2,29 @@
 
 import collections
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from .cells import decimal_mark, to_numbers
 from .faults import note
-from .names import Column, find_column, is_name, is_time_like, matches, split_unit, words_of
+from .names import (
+    Column,
+    by_alias,
+    find_column,
+    is_name,
+    is_time_like,
+    matches,
+    split_unit,
+    words_of,
+)
 from .table import Clock, Options, Table
 
 _USUAL_TIMES = ("time", "t", "timestamp", "monitor stamp")
 _VALUES = ("value", "values", "val", "data", "reading")
+# A column is judged to be a clock by this many rows.
+FIRST_ROWS = 50
 
 
 class Signal(NamedTuple):
@@ -20,16 +34,26 @@ class Signal(NamedTuple):
     name: str | int
 
 
-def clocks_of_columns(headings: Sequence[str]) -> dict[int, Clock]:
-    """Where time columns of one kind recur, each serves the columns up to the next."""
+def clocks_of_columns(
+    headings: Sequence[str], first_cells: Callable[[int], list[str]]
+) -> dict[int, Clock]:
+    """Where time columns of one kind recur and rise, each serves the columns up to the next."""
     times = [k for k, heading in enumerate(headings[:-1]) if is_time_like(heading)]
 
     def kind(k: int) -> tuple[str, ...]:
-        """Its words, less numbers and the name of the signal beside it."""
+        """Its unit and its words, less numbers and the name of the signal beside it."""
         beside = set(words_of(split_unit(headings[k + 1])[0])) - {"time", "t"}
-        return tuple(word for word in words_of(split_unit(headings[k])[0]) if word not in beside)
+        name, unit = split_unit(headings[k])
+        return unit, *(word for word in words_of(name) if word not in beside)
+
+    def rises(k: int) -> bool:
+        cells = first_cells(k)
+        values = to_numbers(cells, decimal_mark(cells, "") or ",", lambda *_: None)
+        steps = np.diff(values[~np.isnan(values)])
+        return not len(steps) or bool((steps >= 0).all() and 2 * (steps > 0).sum() > len(steps))
 
     times = [k for k in times if k + 1 not in times]
+    times = list(filter(rises, times)) if len(times) > 1 else []
     kinds = collections.Counter(map(kind, times))
     times = [k for k in times if kinds[kind(k)] > 1]
     return {
@@ -71,8 +95,7 @@ def chosen_signals(
 
 def _find(table: Table, column: Column) -> int:
     if isinstance(column, str) and not matches(table.headings, column):
-        names = list(table.aliases)
-        if len(found := {table.aliases[names[k]] for k in matches(names, column)}) == 1:
+        if len(found := by_alias(table.aliases, column)) == 1:
             return found.pop()
         if found:
             fitting = ", ".join(repr(table.headings[k]) for k in sorted(found))

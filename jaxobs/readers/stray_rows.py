@@ -4,13 +4,15 @@ import re
 
 import numpy as np
 
-from .cells import is_missing, is_value, to_numbers
+from .cells import is_flag, is_missing, is_value, to_numbers
 from .layout import Layout, Row, filled_width
 
 # A form counts if this many other rows keep it.
 _FEWEST_WITNESSES = 3
 # A number that has lost digits is this many times further from the next than the others are.
 _LEAP = 3
+# Alone on a line, these stand for a reading.
+_ERROR_CODES = ("ovf", "over", "overflow", "overload", "err", "error")
 
 
 class Garbled(Row):
@@ -20,6 +22,10 @@ class Garbled(Row):
 def is_status(row: Row, layout: Layout) -> bool:
     """Words from the logger, which unlike a damaged row stand for no sample."""
     text, width = " ".join(row).strip(), filled_width(row)
+    if _names(row) == _names(layout.headings) != []:
+        return True
+    if text.lower() in _ERROR_CODES or is_flag(text):
+        return False
     if isinstance(row, Garbled) or not re.match(r"[\W_]*[^\W\d_]{2}|[-=*_.]{3}", text, re.ASCII):
         return False
     values = sum(map(is_value, row))
@@ -31,6 +37,19 @@ def is_status(row: Row, layout: Layout) -> bool:
         )
     # An error code in every column is a sample.
     return bool(words) and not (width == layout.most > 1 and len(set(words)) == 1)
+
+
+def is_another_header(row: Row, layout: Layout) -> bool:
+    """Whether it has some of the header's names in other places."""
+    names, headings = _names(row), _names(layout.headings)
+    is_moved = any(
+        name in headings and headings[k : k + 1] != [name] for k, name in enumerate(names)
+    )
+    return is_moved and len(set(names) & set(headings)) > 1 and not any(map(is_value, row))
+
+
+def _names(row: Row) -> list[str]:
+    return [cell.strip() for cell in row if cell.strip()]
 
 
 def lost_its_start(row: Row, later: list[Row], is_time: bool) -> bool:
@@ -74,6 +93,10 @@ def _is_less(own: tuple[int, ...], usual: tuple[int, ...]) -> bool:
 
 def _leaps(cell: str, others: list[str]) -> bool:
     """0 before 10 and 20 has fewer digits too, and is whole."""
+    if len(set(others)) == 1:
+        whole, cell = others[0].strip(), cell.strip()
+        # A lone 0 after 100 is none of its beginnings, and 0.00 before 10.00 is a step.
+        return cell != whole and (whole.startswith(cell) or whole.endswith(cell) and cell[0] != "0")
     mark = "," if "," in others[0] and "." not in others[0] else "."
     first, *rest = to_numbers([cell, *others], mark, lambda *_: None)
     with np.errstate(all="ignore"):

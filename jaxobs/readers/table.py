@@ -66,6 +66,8 @@ class Body(NamedTuple):
     # The number by which messages call each row.
     numbers: np.ndarray
     faults: Faults
+    # Whether it is of rows of text, whose end may be padded.
+    is_text: bool
 
 
 class Table(NamedTuple):
@@ -76,7 +78,7 @@ class Table(NamedTuple):
     clock: Clock = Clock()
     own_clocks: Mapping[int, Clock] = {}
     # Other names of columns, such as their whole paths.
-    aliases: Mapping[str, int] = {}
+    aliases: Mapping[str, set[int]] = {}
     # For each column of text, a way to get its different values.
     labels: Mapping[int, Callable[[], list[str]]] = {}
 

@@ -102,11 +102,12 @@ def _unwrapped(given: Stamps) -> Stamps:
     steps = np.diff(given.ticks)
     falls, rises = np.flatnonzero(steps < 0), steps[steps > 0]
     for bits in _COUNTER_BITS if len(rises) else ():
-        # A short counter's wrap could be a restart by chance, so its step must be exact.
-        least, most = (rises.min(), rises.max()) if bits == 8 else (0, 3 * np.median(rises))
+        # A short counter's wrap could be a restart by chance, so its step must be like the others.
+        low, usual, high = np.quantile(rises, [0.02, 0.5, 0.98], method="nearest")
+        slack = min(high - low, 2 * usual) if bits <= 16 else 2 * usual
         across = steps[falls] + 2**bits
-        wraps = falls[(across >= least) & (across <= max(most, rises.max() * (bits > 16)))]
-        if len(wraps) and np.ptp(given.ticks) < 2**bits and 8 * np.median(rises) < 2**bits:
+        wraps = falls[(across >= max(low - slack, 0)) & (across <= min(high, 3 * usual) + slack)]
+        if len(wraps) and np.ptp(given.ticks) < 2**bits and 8 * usual < 2**bits:
             ticks = given.ticks + 2**bits * np.searchsorted(wraps, np.arange(len(given.ticks)))
             return given._replace(seconds=ticks.astype(float), ticks=ticks)
     return given

@@ -90,7 +90,8 @@ def test_records_by_name_on_one_raster_or_two(read):
         {"Name": "angle", "Data": Y, "XIndex": 1},
         {"Name": "u", "Data": U[::2], "XIndex": 2},
     ]
-    rasters = [{"Name": "", "Data": T}, {"Name": "", "Data": T[::2]}]
+    rasters = [{"Name": "", "Data": T}, {"Name": "", "Data": 1000 * T[::2]}]
+    rasters = [each | {"Unit": unit} for each, unit in zip(rasters, ("s", "ms"), strict=True)]
     assert_log(read(mat({"rec": {"X": rasters[0], "Y": records(*signals)}}), 0, "angle"))
     content = mat({"rec": {"X": records(*rasters), "Y": records(*signals)}})
     assert_log(read(content, y="angle", u="u", hold_input=True), U[::2].repeat(2))
@@ -209,6 +210,12 @@ def test_single_precision_stamps_are_even(read):
     assert_log(read(written(pd.DataFrame(signals).to_parquet)))
 
 
+def test_variables_keep_their_numbers_and_their_last_samples(read):
+    assert_log(read(written(lambda f: np.savez(f, **{"t (s)": T, "y (m)": Y, "u": U})), 0, 1, 2), U)
+    assert_log(read(mat({"data": np.c_[T, Y], "notes": records(*SIGNALS)}), 0, 1))
+    assert len(jo.read_log(pd.Series(np.append(Y, np.nan)), rate=400)) == 9
+
+
 def test_arrays_of_unequal_length(read):
     content = mat({"t": T, "y": np.append(Y, 0)})
     with pytest.raises(ValueError, match="bad_rows='skip'"):
@@ -255,7 +262,7 @@ def plant(tmp_path):
     "content",
     [
         MODEL | {"Ts": 0.01, "Ad": STEPPED["A"]},
-        MODEL | {"d": 0.05, "b": 0.1, "g": 9.81},
+        MODEL | {"d": 0.05, "b": 0.1, "g": np.array([0, -9.81])},
         MODEL | {"opts": {"dt": 0.001}},
         MODEL | {"A": scipy.sparse.csc_array(A)},
         {"sys": MODEL, "a": 3.0},

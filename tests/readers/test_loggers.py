@@ -1,5 +1,8 @@
 """Text as loggers write it: their clocks, their captures, and the ways past their faults."""
 
+import contextlib
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,6 +33,8 @@ def assert_log(log, dt, y=Y):
         *[(name, 1e-6) for name in ("sample_time_us", "time_unix_usec", "TimeUS", "timestampus")],
         ("Time (ms) Run #2", 1e-3),
         ("t_ns (monotonic)", 1e-9),
+        ("Time (ms since boot)", 1e-3),
+        ("SecondsOfDay", 1),
         ("elapsed seconds since start", 1),
     ],
 )
@@ -38,10 +43,18 @@ def test_the_unit_is_found_wherever_it_stands(read, heading, unit):
 
 
 def test_words_that_only_look_like_units_are_none(read):
-    for heading in ("time_of_day", "min_time", "time_d_term"):
+    for heading in (
+        "Time of day",
+        "min_time",
+        "time_d_term",
+        "Time_5ms_task",
+        "Time MS5611",
+        "US Eastern time",
+    ):
         assert_log(read(lines(f"{heading},y", "{},{}", K / 4, Y), 0), 0.25)
-    with pytest.raises(ValueError, match="'ms or us'.*time_unit"):
-        read(lines("t_ms_or_us_clock,y", "{},{}", K, Y), 0)
+    for heading in ("t_ms_or_us_clock", "Time (10 ms)", "Time (US Eastern)"):
+        with pytest.raises(ValueError, match="not known.*time_unit"):
+            read(lines(f"{heading},y", "{},{}", K, Y), 0)
 
 
 @pytest.mark.parametrize(
@@ -123,6 +136,13 @@ CAPTURES = {
         {"y": "pos"},
     ),
     "pairs, a line each": (lines("", ">t:{}\n>pos:{}\n>pwm:4", K / 100, Y), {"y": "pos"}),
+    "pairs, in JSON": (lines("", '{{"t_ms":{},"pos":{}}}', 10 * K, Y), {"y": "pos"}),
+    "pairs, by axis": (
+        lines("", "Gyro X: 1, Y: {} rad/s\nAccel X: 1, Y: 2 g", Y),
+        {"y": "gyro y", "rate": 100},
+    ),
+    "stamps, a tab": (lines("", "{}\t{},9.5", CLOCK, Y), {"time": 0, "y": 1}),
+    "tuples": (lines("", "({}, {})", K / 100, Y), {"time": 0, "y": 1}),
     "a banner": ("Boot v1.2\n====\n" + lines("t,pos\nReady", "{},{}", K / 100, Y), {}),
 }
 
@@ -132,8 +152,12 @@ def test_captures(read, form):
     assert_log(read(CAPTURES[form][0], **CAPTURES[form][1]), 0.01)
 
 
-@pytest.mark.parametrize("status", ["ZEROED", "Battery at 11.9 V", "Saved, please wait", "-----"])
-@pytest.mark.parametrize("form", [form for form in CAPTURES if "by number" not in form])
+@pytest.mark.parametrize(
+    "status", ["ZEROED", "Battery at 11.9 V", "Saved, please wait", "*** end ***"]
+)
+@pytest.mark.parametrize(
+    "form", [form for form in CAPTURES if not re.search("by number|a tab", form)]
+)
 def test_a_status_line_takes_no_slot(read, form, status):
     rows = CAPTURES[form][0].splitlines()
     status = "09:15:59.925 -> " * form.startswith("stamps") + status
@@ -206,6 +230,28 @@ def test_a_damaged_stamp(read, bad):
         assert_log(read(content, bad_rows="skip"), 0.1)
 
 
+def test_a_reading_that_is_lost_keeps_its_slot_and_a_message_gets_none(read):
+    for form, good, bad in [("{}", "0.25", "ovf"), (">a:{}\n>b:1", ">a:0.25\n", "")]:
+        with (
+            pytest.warns(UserWarning, match="missing samples") if bad else contextlib.nullcontext()
+        ):
+            log = read(lines("", form, Y).replace(f"\n{good}", f"\n{bad}"), y=0, rate=100)
+        assert_log(log, 0.01, np.where(K == 3, np.nan, Y))
+    content = lines("", "a: {}, b: 1", Y).replace("a: 0.25", "Over the max a: 45 now\na: 0.25")
+    with pytest.warns(UserWarning, match="no data"):
+        assert_log(read(content, y="a", rate=100), 0.01)
+    holed = np.where(K == 3, np.nan, Y)
+    assert_log(
+        read(lines("mode,y", "run,{}", holed).replace("nan", ""), y="y", rate=100), 0.01, holed
+    )
+
+
+def test_a_header_that_comes_again_in_another_order_is_refused(read):
+    content = lines("t,y,u", "{},{},1", K, Y) + lines("t,u,y", "{},1,{}", 7 + K, Y)
+    with pytest.raises(ValueError, match="Line 9 heads.*Split"):
+        read(content, y="y", bad_rows="skip")
+
+
 def test_a_rate_does_not_excuse_a_column_of_text(read):
     with pytest.raises(ValueError, match="4 rows are damaged"):
         read(lines("y,z", "{},1", [1, "a", "b", "c", "d", 2, 3, 4]), y="y", rate=1)
@@ -237,6 +283,8 @@ def test_a_clock_that_restarts(read):
         read(content, 0)
     assert_log(read(content, 0, run=0), 0.01)
     assert_log(read(content, 0, run=1), 0.02, -Y)
+    with pytest.raises(ValueError, match="set run"):
+        read(lines("millis,y", "{},1", np.tile(np.arange(0, 65_000, 5000), 2)), 0)
     with pytest.raises(ValueError, match="from 0 to 1"):
         read(content, 0, run=2)
 
@@ -269,6 +317,8 @@ def test_signals_with_a_time_column_each(read, header):
 
 def test_another_column_of_times_is_no_clock(read):
     assert_log(read(lines("time,a,loop_time,y", "{},1,0.003,{}", K / 10, Y), y="y"), 0.1)
+    for header, other in (("t,a,T,y", 20 + K), ("t,a,t2,y", -K)):
+        assert_log(read(lines(header, "{},{},{},{}", K / 10, Y, other, Y), "t", ["a", "y"]), 0.1)
 
 
 @pytest.mark.parametrize("other", [4, 8])
