@@ -113,7 +113,7 @@ if __name__ == "__main__":
         took = race(lambda: demo_sweep(RUNS), rounds=5)[0].best
     elif job.endswith(".csv"):
         read_log = jo.read_log
-        took = seconds(lambda: read_log(job))
+        took = race(lambda: read_log(job), rounds=3)[0].best
     else:
         took = seconds(
             lambda: demo_sweep(1_000_000, 1000) if job == "million runs" else tune_a_long_log(job)

@@ -99,7 +99,8 @@ def report_run(result: Estimate, onset: Array, y: Float[Array, "samples p"], rem
         raise DivergenceError(message, time, result)
     if is_traced(result.y, result.valid, y):
         return
-    if not np.asarray(result.valid).any():
+    valid = np.asarray(result.valid)
+    if not (valid[-1] or valid.any()):
         warn(
             "No row of the estimate is valid: the log ends before the observer's memory fills, or "
             "too many samples are missing. Use a longer log, or drop the rows that are missing."

@@ -194,10 +194,10 @@ def export_c(
 
 def _runaway(predicted: np.ndarray, y: np.ndarray) -> int:
     """Where a finite prediction began to diverge, as `estimate` judges that; else the length."""
-    rows, first, last = (Estimate._of({"y": a}) for a in (predicted, predicted[0], predicted[-1]))
     # The last few samples clear nearly every run.
-    if (np.abs(y[-_LAST_FEW:]) > 0).any() and not is_far(last, first, y[-_LAST_FEW:]):
+    if np.abs(predicted[-1]).max() <= 2 * np.fmax.reduce(np.abs(y[-_LAST_FEW:]), axis=None):
         return len(y)
+    rows, first, last = (Estimate._of({"y": a}) for a in (predicted, predicted[0], predicted[-1]))
     return int(is_far(rows, first, y).argmax()) if is_far(last, first, y) else len(y)
 
 
