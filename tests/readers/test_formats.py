@@ -1,7 +1,6 @@
 """Binary formats, frames, plants' files and limits."""
 
 import datetime
-import resource
 import struct
 import subprocess
 import sys
@@ -303,6 +302,8 @@ def test_a_file_past_the_limits_is_refused_before_it_fills_the_memory(tmp_path):
         file.write(written(lambda buffer: scipy.io.wavfile.write(buffer, 400, np.int16([1, 2]))))
         file.truncate(2 * 10**9)
     script = """
+import resource
+resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9,) * 2)
 import pathlib, jaxobs
 for path in pathlib.Path().iterdir():
     try:
@@ -311,10 +312,6 @@ for path in pathlib.Path().iterdir():
         print(error)
 """
     done = subprocess.run(
-        [sys.executable, "-c", script],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9,) * 2),
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.stdout.count("and the limit is") == 3, done
