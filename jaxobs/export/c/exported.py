@@ -39,10 +39,10 @@ class ExportedCode:
         state_bytes: The size of the structure that holds the state.
     """
 
-    def __init__(self, request: Request, folder: Path) -> None:
-        self._request, self._sources = request, sources_of(request)
-        self.header, self.source = _paths(folder, request.name)
-        self.state_bytes, self._hints = self._sources.state.itemsize, request.observer._hints()
+    def __init__(self, _request: Request, _folder: Path) -> None:
+        self._request, self._sources = _request, sources_of(_request)
+        self.header, self.source = _paths(_folder, _request.name)
+        self.state_bytes, self._hints = self._sources.state.itemsize, _request.observer._hints()
 
     def __repr__(self) -> str:
         dtype, size = self._request.dtype, self.state_bytes
