@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, PyTree
 
 from ..numerics.arrays import Array
-from ..solvers.crossing import integrate
+from ..solvers.crossing import Stiffness, integrate
 from ..solvers.rk4 import RK4
 
 MAX_BUFFER_SAMPLES = 10_000_000
@@ -100,7 +100,12 @@ class Sample(eqx.Module):
         return self.u + (self.u_now - self.u) * (t / self.dt)
 
     def solve(
-        self, term: diffrax.AbstractTerm, y0: PyTree, args: Any = None, *, rate: Array | None = None
+        self,
+        term: diffrax.AbstractTerm,
+        y0: PyTree,
+        args: Any = None,
+        *,
+        rate: Array | Stiffness | None = None,
     ) -> PyTree:
         """Integrate a flow across the interval, with the user's solver or else `RK4`.
 

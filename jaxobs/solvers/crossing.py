@@ -1,12 +1,13 @@
 """Carrying a diffrax term across one sample interval."""
 
 import functools
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from ..numerics.arrays import Array
 from ..numerics.loops import MOST_REPEATS, batch_maximum, in_any_run, repeat, replaced_if, select
@@ -23,6 +24,28 @@ _MAX_SUBSTEPS_PER_SAMPLE = 1024
 _MAX_SUBSTEPS = MOST_REPEATS
 # Taken off before rounding up. It is not quite a half, which a round interval would sit on.
 _ROUND_TO_NEAREST = 0.513
+# For the same reason, a step may be this much too long.
+_SLACK = OFF_ROUND / 10
+
+
+class Stiffness(NamedTuple):
+    """A flow's fastest mode in 1/s, for flows where a test of it is cheaper than its value."""
+
+    may_exceed: Callable[[Array], Bool[Array, ""]]
+    rate: Callable[[], Float[Array, ""]]
+
+    @staticmethod
+    def of(rate: "Array | Stiffness | None") -> "Stiffness":
+        if isinstance(rate, Stiffness):
+            return rate
+        value = jnp.zeros(()) if rate is None else rate
+        return Stiffness(lambda limit: value > limit, lambda: value)
+
+    def at_least(self, rate: Array) -> "Stiffness":
+        return Stiffness(
+            lambda limit: (rate > limit) | self.may_exceed(limit),
+            lambda: jnp.maximum(rate, self.rate()),
+        )
 
 
 def integrate(
@@ -33,7 +56,7 @@ def integrate(
     duration: Float[Array, ""],
     *,
     samples: Float[Array, ""] | None = None,
-    rate: Float[Array, ""] | None = None,
+    rate: Float[Array, ""] | Stiffness | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
 ) -> PyTree:
     """The solution at `duration` from `y0` at time 0, or NaN if the solver fails.
@@ -52,12 +75,12 @@ def integrate(
 
     if samples is None and rate is None:
         return step(y0, 0.0, duration)
-    needed = jnp.zeros(()) if rate is None else rate * duration / _RATE_TIMES_STEP
-    spanned: Any = 1.0 if samples is None else samples
-    needed, spanned = jax.lax.stop_gradient((needed - OFF_ROUND / 10, spanned - _ROUND_TO_NEAREST))
+    stiffness, spanned = Stiffness.of(rate), 1.0 if samples is None else samples
+    spanned = jax.lax.stop_gradient(spanned - _ROUND_TO_NEAREST)
 
     def in_substeps(y: PyTree) -> PyTree:
-        substeps, too_stiff = _substeps(needed, spanned)
+        needed = stiffness.rate() * duration / _RATE_TIMES_STEP - _SLACK
+        substeps, too_stiff = _substeps(jax.lax.stop_gradient(needed), spanned)
         width = jnp.where(too_stiff, jnp.nan, duration / substeps)
 
         def substep(index: Array, y: PyTree) -> PyTree:
@@ -69,7 +92,8 @@ def integrate(
 
     # The usual single step stays outside the branch, where XLA can hoist its constants out of
     # the loop, and does not wait for the count.
-    several = in_any_run((needed > 1) | (spanned > 1))
+    is_fast = rate is not None and stiffness.may_exceed((1 + _SLACK) * _RATE_TIMES_STEP / duration)
+    several = in_any_run(is_fast | (spanned > 1))
     single = step(y0, 0.0, _unless_discarded(duration, several, y0))
     return replaced_if(several, lambda _: in_substeps(y0), single)
 

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from ...interface.samples import Sample
 from ...numerics.arrays import Array
 from ...numerics.tracing import frozen
+from ...solvers.crossing import Stiffness
 from ..parts.injection import Reading, inject
 from ..parts.linear_flow import LinearFlow
 from . import equations
@@ -75,7 +76,7 @@ class ContinuousOutput(NamedTuple):
                     model, design.injection, chain, y, sample.input(t)
                 )
 
-            fastest = design.fastest if rate is None else jnp.maximum(design.fastest, rate)
+            fastest = design.fastest if rate is None else rate.at_least(design.fastest)
             # The result is discarded after a gap, so it need not be resolved.
             span = sample.shortened_after_gap()
             return span.solve(diffrax.ODETerm(field), self.chain, rate=fastest)
@@ -99,20 +100,26 @@ class ContinuousOutput(NamedTuple):
 Form = WithPredictor | ContinuousOutput
 
 
-def _stiffness(model: Model, chain: Chain, u: Float[Array, " m"]) -> Float[Array, ""] | None:
+def _stiffness(model: Model, chain: Chain, u: Float[Array, " m"]) -> Stiffness | None:
     """The fastest mode that φ gives the chain here, to within a factor of two."""
     if model.plant.phi is None:
         return None
     plant, x, u = frozen((model.plant, jnp.concatenate(model.saturated(chain)[:-1]), u))
     along = jax.linearize(lambda x: plant.known_part(x, u), x)[1]
-    # The steepest slope of φ on each diagonal, from the main one down.
-    steepest: dict[int, Array] = {}
+    # The slopes of φ by diagonal, from the main one down. On the kth, a mode is a slope's kth root.
+    diagonals: dict[int, list[Array]] = {}
     for state, direction in enumerate(np.eye(plant.states)):
         for row, slopes in enumerate(model.blocks(jnp.abs(along(direction)))):
-            # A kink such as √|x| has an infinite slope but no fast mode.
-            slope = jnp.where(slopes < jnp.inf, slopes, 0.0).max()
-            depth = max(row - state // plant.channels, 0)
-            steepest[depth] = jnp.maximum(steepest[depth], slope) if depth in steepest else slope
-    # A square root is several times cheaper than a general power.
-    rates = [jnp.sqrt(s) if k == 2 else s ** (1 / k) for k, s in enumerate(steepest.values(), 1)]
-    return functools.reduce(jnp.maximum, rates)
+            diagonals.setdefault(1 + max(row - state // plant.channels, 0), []).append(slopes)
+
+    def may_exceed(limit: Array) -> Array:
+        steep = ((each > limit**k).any() for k, slopes in diagonals.items() for each in slopes)
+        return functools.reduce(jnp.logical_or, steep)
+
+    def rate() -> Array:
+        # A kink such as √|x| has an infinite slope but no fast mode.
+        joined = {k: jnp.concatenate(slopes) for k, slopes in diagonals.items()}
+        roots = (jnp.where(s < jnp.inf, s, 0.0).max() ** (1 / k) for k, s in joined.items())
+        return functools.reduce(jnp.maximum, roots)
+
+    return Stiffness(may_exceed, rate)
