@@ -83,7 +83,9 @@ def row_table(source: Source, options: Options) -> Table:
         with _without_collection():
             return _Reading(source, layout, numbered, options, signals, clock).body()
 
+    @functools.cache
     def labels(column: int) -> list[str]:
+        source.check_size(1)
         rows = itertools.islice(source.rows(), skipped + layout.first, None)
         return list(dict.fromkeys(row[column].strip() for row, _ in rows if len(row) > column))
 
@@ -212,7 +214,7 @@ class _Reading:
         ):
             return False
         if is_cut := lost_its_start(row, self._data[1:], 0 in self._clock.columns):
-            self._report_cut(row, number)
+            self._report_cut(row, number, " If it is whole, put an empty line above it.")
         return is_cut
 
     def _without_cut_end(self, chunk: list[tuple[Row, int]]) -> list[tuple[Row, int]]:
@@ -227,12 +229,12 @@ class _Reading:
         is_short = isinstance(row, Garbled) or len(row) < fewest
         if not is_short and not (len(row) - 1 in self._read and lost_its_end(row, whole)):
             return chunk
-        self._report_cut(row, number)
+        self._report_cut(row, number, "" if is_short else " If it is whole, end it with a newline.")
         return chunk[:-1]
 
-    def _report_cut(self, row: Row, number: int) -> None:
+    def _report_cut(self, row: Row, number: int, way_out: str = "") -> None:
         text = self._source.delimiter.join(row).strip()
-        note(f"Line {number} looks cut short, and was left out: {text!r:.60}.")
+        note(f"Line {number} looks cut short, and was left out: {text!r:.60}.{way_out}")
 
     def _block(self, chunk: list[tuple[Row, int]]) -> Block:
         rows, numbers, most = [], [], self._layout.most

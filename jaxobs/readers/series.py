@@ -30,10 +30,14 @@ class Series(NamedTuple):
     # What messages call each row.
     numbers: np.ndarray
     noun: str
+    # Those of the rows that were damaged, and stand as missing samples.
+    damaged: frozenset[int] = frozenset()
 
     def at(self, rows: Any) -> "Series":
         columns = {signal: values[rows] for signal, values in self.columns.items()}
-        return Series(self.stamps.at(rows), columns, self.numbers[rows], self.noun)
+        return self._replace(
+            stamps=self.stamps.at(rows), columns=columns, numbers=self.numbers[rows]
+        )
 
     def place(self, row: Any) -> str:
         return f"{self.noun} {self.numbers[row]}"
@@ -57,7 +61,7 @@ def series_of(table: Table, clock: Clock, signals: list[Signal], options: Option
         series = _one_run(_without_stray_stamps(series, body, options), options.run)
         series = _without_repeats(series, options.repeats, _remedy_for_coarse(table, clock))
     body.faults.report("skipped" if body.times else "taken for missing samples")
-    return series
+    return series if body.times else series._replace(damaged=frozenset(body.faults.numbers))
 
 
 def _rows(body: Body, kept: Any) -> Body:
@@ -213,10 +217,9 @@ def with_held_inputs(series: Series, inputs: list[Signal], options: Options) -> 
         return series
     columns, first = dict(series.columns), 0
     # A damaged row has lost its input too.
-    is_lost = np.logical_and.reduce(list(map(_is_missing, series.columns.values())))
-    is_excused = is_lost & (not any(each.clock.columns for each in inputs))
+    is_excused = np.isin(series.numbers, list(series.damaged))
     for signal in inputs:
-        values = columns[signal].reshape(len(is_lost), -1)
+        values = columns[signal].reshape(len(is_excused), -1)
         if not (is_absent := np.isnan(values).any(axis=1)).any():
             continue
         if is_absent.all() or (not options.hold_input and (is_absent & ~is_excused).any()):

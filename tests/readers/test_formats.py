@@ -281,6 +281,8 @@ def test_a_workspace_that_is_ambiguous_gets_a_question(plant):
     with pytest.warns(UserWarning, match="g in the file"):
         assert not plant({"A": -1.0, "B": 1.0, "C": 1.0, "g": 9.81}).disturbances
     assert plant(STEPPED | {"Ts": 0.01, "m": 2.0}).dt == 0.01
+    with pytest.warns(UserWarning, match="taken to be discrete"):
+        assert plant({"A": -0.5, "C": 1.0, "dt": 0.01}).dt == 0.01
     for content in (MODEL | {"Ts": 0.01}, STEPPED | {"opts": {"dt": 0.01}}):
         with pytest.raises(ValueError, match="--plant-dt 0 if.*--plant-dt 0.01 if"):
             plant(content)

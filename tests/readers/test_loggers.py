@@ -246,6 +246,28 @@ def test_a_reading_that_is_lost_keeps_its_slot_and_a_message_gets_none(read):
     )
 
 
+def test_only_a_damaged_row_is_excused_its_input(read):
+    rows = [f"{k}.5,{k}" for k in range(30)]
+    with pytest.warns(UserWarning, match="1 bad row"):
+        log = read("\n".join(["y,u", *rows[:9], "4.x,#", *rows[10:], ""]), y="y", u="u", rate=1)
+    assert log.u[8:11, 0].tolist() == [8, 8, 10]
+    with pytest.raises(ValueError, match="'u' is nan at line 11.*hold_input"):
+        read("\n".join(["y,u", *rows[:9], ",", *rows[10:], ""]), y="y", u="u", rate=1)
+
+
+@pytest.mark.parametrize(
+    ("text", "advice", "mended"),
+    [
+        ("0,1.25\n1,2.25\n2,3.25\n3,3.5", "end it with a newline", "{}\n"),
+        ("0,1\n500,2\n501,3\n502,4\n", "an empty line above it", "\n{}"),
+    ],
+)
+def test_a_whole_line_that_looks_cut_has_a_way_out(read, text, advice, mended):
+    with pytest.warns(UserWarning, match=advice):
+        assert len(read(text, 0, 1)) == 3
+    assert len(read(mended.format(text), 0, 1)) == 4
+
+
 def test_a_header_that_comes_again_in_another_order_is_refused(read):
     content = lines("t,y,u", "{},{},1", K, Y) + lines("t,u,y", "{},1,{}", 7 + K, Y)
     with pytest.raises(ValueError, match="Line 9 heads.*Split"):
