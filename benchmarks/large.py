@@ -77,17 +77,29 @@ def reading() -> Iterator[Row]:
 
     measured = []
     with tempfile.TemporaryDirectory() as folder:
+        k, path = np.arange(1_000_000), f"{folder}/log.csv"
+        stamps = {
+            "seconds": ("time", k / 1000),
+            "jittered µs": (
+                "time_us",
+                1000 * k + np.random.default_rng(0).integers(20, size=len(k)),
+            ),
+            "epoch ns": ("time_ns", 1_700_000_000 * 10**9 + k * 10**6),
+            "ISO dates": ("time", np.datetime64("2024-01-01", "ms") + k),
+        }
+        for kind, (heading, t) in stamps.items():
+            pyarrow.csv.write_csv(pyarrow.table({heading: t, "y": np.sin(k / 1000).round(6)}), path)
+            # Unless it is asked to, pandas leaves dates as text.
+            peer = partial(pd.read_csv, path, parse_dates=[0] if "dates" in kind else None)
+            ours, theirs = race(partial(jo.read_log, path, 0, 1), peer, rounds=9)
+            work = f"`read_log`, a million rows in {kind}, against pandas"
+            yield at_most(
+                work, ours.best, theirs.best, 2, f"{ours.best:.2f} against {theirs.best:.2f} s"
+            )
         for rows in (1_000_000, 10_000_000):
-            t, path = np.arange(rows) / 1000, f"{folder}/log.csv"
+            t = np.arange(rows) / 1000
             pyarrow.csv.write_csv(pyarrow.table({"time": t, "y": np.sin(t).round(6)}), path)
             measured.append(apart(path, 2))
-            if rows == 1_000_000:
-                ours, theirs = race(
-                    partial(jo.read_log, path), partial(pd.read_csv, path), rounds=7
-                )
-                detail = f"{ours.best:.2f} against {theirs.best:.2f} s"
-                work = "`read_log`, a million rows, against pandas"
-                yield at_most(work, ours.best, theirs.best, 2, detail)
     (short, _), (long, peak) = measured
     detail = f"{long:.1f} s and {peak:.2f} GB for ten million"
     yield at_most("`read_log`, 10× the rows", long, short, 11, detail)

@@ -15,6 +15,9 @@ _PAUSE, _PAUSED = 10, 0.9
 _LONGEST_BURST, _FEWEST_BURSTS = 40, 8
 _FAR_SLOWER = 3.5
 NANOSECONDS = 10**9
+_PER_SECOND = {("ms", 1): 10**3, ("us", 1): 10**6, ("ns", 1): NANOSECONDS}
+# Within this of the epoch, a difference in nanoseconds fits 64 bits.
+_MOST_SECONDS = 2**62 / NANOSECONDS
 
 
 class Stamps(NamedTuple):
@@ -37,7 +40,10 @@ class Stamps(NamedTuple):
         if ticks is None or self._were_floats(ticks):
             return np.diff(t), t[-1] - t[0], 2 * self.rounding * max(abs(t[0]), abs(t[-1]))
         blur = 1.5 / NANOSECONDS * (self.per_second == NANOSECONDS)
-        return np.diff(ticks) / self.per_second, (ticks[-1] - ticks[0]) / self.per_second, blur
+        # Whole numbers are subtracted exactly, and only then turned into floats.
+        steps = np.subtract(ticks[1:], ticks[:-1], out=np.empty(len(ticks) - 1))
+        steps /= self.per_second
+        return steps, (ticks[-1] - ticks[0]) / self.per_second, blur
 
     def _were_floats(self, ticks: np.ndarray) -> bool:
         """Nanoseconds that were made from epoch seconds only spell out the rounding of those."""
@@ -160,9 +166,15 @@ def as_numpy_times(column: Any) -> np.ndarray:
 
 
 def stamps_of_times(times: np.ndarray) -> Stamps:
+    per_second = _PER_SECOND.get(np.datetime_data(times.dtype))
+    if per_second and times.size and times.dtype.isnative:
+        # NumPy's arithmetic on dates is several times slower. NaT is the least whole number.
+        counts = times.view(np.int64)
+        if max(int(counts.max()), -int(counts.min())) < _MOST_SECONDS * per_second:
+            return Stamps(counts / per_second, ticks=counts * (NANOSECONDS // per_second))
     since = times - np.datetime64(0, "s") if times.dtype.kind == "M" else times
     seconds = since / np.timedelta64(1, "s")
-    if not (np.nan_to_num(np.abs(seconds)) < np.iinfo(np.int64).max / NANOSECONDS / 2).all():
+    if not (np.nan_to_num(np.abs(seconds)) < _MOST_SECONDS).all():
         return Stamps(seconds)
     return Stamps(seconds, ticks=since.astype("timedelta64[ns]").astype(np.int64))
 
@@ -198,7 +210,14 @@ def _nominal_interval(steps: Array, span: float, blur: float) -> tuple[float, bo
 
 def _usual_interval(steps: Array) -> float:
     """The median; but where samples come in short bursts, the time from one to the next."""
-    median = np.median(steps)
+    median = _median(steps)
     pauses = steps[steps > _PAUSE * median]
     are_many = len(pauses) >= max(len(steps) / _LONGEST_BURST, _FEWEST_BURSTS)
     return float(np.median(pauses) if are_many and pauses.sum() > _PAUSED * steps.sum() else median)
+
+
+def _median(steps: Array) -> float:
+    """Steps between whole-number stamps repeat, so a few of them mostly give it, far sooner."""
+    guess = np.median(steps[:: len(steps) // 1000 + 1])
+    beyond = max(np.count_nonzero(steps < guess), np.count_nonzero(steps > guess))
+    return float(guess if 2 * beyond < len(steps) else np.median(steps))

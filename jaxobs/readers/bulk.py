@@ -91,7 +91,9 @@ def _parsed(stretch: bytes, delimiter: str, bulk: Bulk) -> dict[int, Any] | None
     if delimiter == " " and any(each in b"\n" + stretch for each in _NO_SINGLE_BLANKS):
         return None
     types = {str(k): _TYPES[kind] for k, kind in bulk.kinds.items()}
-    names = list(map(str, range(bulk.width)))
+    names, has_quotes = list(map(str, range(bulk.width))), b'"' in stretch
+    # Otherwise each line is a row, and an empty one shows as a row with no value.
+    is_counted = has_quotes or bulk.width == 1 or not set(bulk.kinds.values()) - {"text", "empty"}
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(stretch),
@@ -99,7 +101,7 @@ def _parsed(stretch: bytes, delimiter: str, bulk: Bulk) -> dict[int, Any] | None
                 use_threads=False, block_size=len(stretch) + 1, column_names=names
             ),
             parse_options=pyarrow.csv.ParseOptions(
-                delimiter=delimiter, quote_char=b'"' in stretch and '"'
+                delimiter=delimiter, quote_char=has_quotes and '"', ignore_empty_lines=is_counted
             ),
             convert_options=pyarrow.csv.ConvertOptions(
                 column_types=types,
@@ -111,7 +113,7 @@ def _parsed(stretch: bytes, delimiter: str, bulk: Bulk) -> dict[int, Any] | None
         )
     except pa.ArrowException:
         return None
-    if len(table) != _count(stretch, "\n") or not _is_all_data(table, bulk):
+    if (is_counted and len(table) != _count(stretch, "\n")) or not _is_all_data(table, bulk):
         return None
     return {
         k: pd.Series(column, dtype="string[pyarrow]") if kind == "text" else _as_numpy(column)
