@@ -1,14 +1,13 @@
 """Where a command's files go."""
 
 import argparse
-import contextlib
 import errno
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 from ..config import configure
-from ..storage.atomic import check_writable, replacing
+from ..storage.atomic import check_writable, write_together
 
 Writers = dict[str, Callable[[Path], object]]
 
@@ -46,10 +45,6 @@ def _check_free(options: argparse.Namespace, *names: str) -> None:
 
 
 def write_all(options: argparse.Namespace, writers: Writers) -> None:
-    """All the files take their places together, once every one is complete."""
-    options.out.mkdir(parents=True, exist_ok=True)
-    with contextlib.ExitStack() as stack:
-        for name, write in writers.items():
-            write(stack.enter_context(replacing(options.out / name)))
-        _check_free(options, *writers)
-    print("Wrote " + ", ".join(str(options.out / name) for name in writers))
+    by_path = {options.out / name: write for name, write in writers.items()}
+    write_together(by_path, lambda: _check_free(options, *writers))
+    print("Wrote " + ", ".join(map(str, by_path)))

@@ -115,8 +115,12 @@ def admit_sample(
     return Feed(y, held, u_now, dt), admitted
 
 
+def step_diverged(now: Estimate, remedy: str) -> DivergenceError:
+    return DivergenceError(f"The estimate diverged at this step. {remedy}", result=now)
+
+
 def report_step(now: Estimate, coarse: Array | None, remedy: str) -> None:
     if now.diverged:
-        raise DivergenceError(f"The estimate diverged at this step. {remedy}", result=now)
+        raise step_diverged(now, remedy)
     if coarse:
         warn(COARSE)

@@ -56,7 +56,7 @@ def conclude(
     onset = jnp.where(admitted, onset, 0)
     finished = jax.vmap(lambda row: observer.finish(design, row))(rows)
     valid = finished.valid & (index < onset)
-    return dataclasses.replace(finished, valid=valid, diverged=onset < len(y)), onset % len(y)
+    return dataclasses.replace(finished, valid=valid, diverged=onset < len(y)), onset
 
 
 def is_far(rows: Estimate, first: Estimate, y: Array) -> Bool[Array, "*samples"]:
@@ -89,7 +89,20 @@ def check_simulated(x: Float[Array, "*runs samples n"], t: Array, result: Any = 
         )
 
 
-def report_run(result: Estimate, onset: Array, y: Float[Array, "samples p"], remedy: str) -> None:
+def timed(fields: dict[str, Any], onset: Any, t: Array, hints: dict[str, Array]) -> Estimate:
+    """A whole run's estimate. `onset` is the sample at which it diverged, or else their number."""
+    if is_traced(onset, t):
+        diverged = jnp.asarray(onset < len(t))
+        time = jnp.where(diverged, jnp.asarray(t)[onset % len(t)], np.inf)
+    else:
+        diverged = np.asarray((onset := int(onset)) < len(t))
+        time = np.asarray(np.asarray(t)[onset] if diverged else np.inf)
+    return Estimate._of(
+        fields | {"t": t, "diverged": diverged, "diverged_at": time, "_hints": hints}
+    )
+
+
+def report_run(result: Estimate, onset: Any, y: Float[Array, "samples p"], remedy: str) -> None:
     """Raise if the run diverged, and warn if it is useless all the same."""
     if is_traced(result.diverged_at):
         return

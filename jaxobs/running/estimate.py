@@ -6,7 +6,6 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
@@ -15,8 +14,8 @@ from ..interface.starts import GivenStart
 from ..interface.step import is_admitted
 from ..numerics.arrays import Array
 from ..numerics.loops import in_any_run, recomputed
-from ..numerics.tracing import is_traced, namespace
-from .divergence import conclude, report_run
+from ..numerics.tracing import is_traced
+from .divergence import conclude, report_run, timed
 from .job import Job
 from .rollout import rollout
 
@@ -68,10 +67,8 @@ def estimate(
 def reported(
     observer: AbstractObserver, rows: Estimate, onset: Array, log: Log, throw: bool
 ) -> Estimate:
-    """The rows with their times. `onset` is the sample at which they diverged, if they did."""
-    xp = namespace(onset, log.t)
-    diverged_at = xp.where(rows.diverged, xp.asarray(log.t)[xp.asarray(onset)], np.inf)
-    result = dataclasses.replace(rows, t=log.t, diverged_at=diverged_at, _hints=observer._hints())
+    """The rows with their times. `onset` is the sample at which they diverged, or their number."""
+    result = timed(vars(rows), onset, log.t, observer._hints())
     if throw:
         report_run(result, onset, log.y, observer._remedy)
     return result

@@ -1,6 +1,5 @@
 """Stepping from a plain Python loop, with as little overhead as JAX allows."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..data.estimates import Estimate
-from ..interface.admission import admit_sample, report_step
+from ..interface.admission import report_step
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart
 from ..interface.step import Feed, changing_part, finished_step, with_changing_part
 from ..numerics.arrays import Array, ArrayLike
-from ..numerics.checks import numbers
 from ..numerics.tracing import known
 from .admission import require_observer
+from .intake import Intake
 
 # Larger parts of the carry stay on the device, and are updated in place.
 _SMALL = 64
@@ -67,7 +66,7 @@ class LiveObserver:
         solver: diffrax.AbstractSolver | None = None,
     ) -> None:
         require_observer(observer)
-        self._observer = observer
+        self._observer, self._intake = observer, Intake(observer)
         self._start = observer.init(dt, x0, smooth_input=smooth_input, solver=solver)
         self._compiled: dict[tuple[int, int, bool], _Compiled] = {}
         self.reset()
@@ -87,15 +86,9 @@ class LiveObserver:
         u_now: ArrayLike | None = None,
     ) -> Estimate:
         """Take in one sample; the arguments are those of the observer's `step`."""
-        outputs, held = numbers(y, "y"), [] if u is None else numbers(u, "u")
-        now = held if u_now is None else numbers(u_now, "u_now")
-        shape = len(outputs), len(held), dt is None
-        # A cheap test lets the usual sample past the full checks.
-        usual = dt is None and len(now) == len(held) and math.isfinite(sum(outputs + held + now))
-        if not usual or shape not in self._compiled:
-            admit_sample(self._observer, outputs, held, now, dt, self._first)
-            if shape not in self._compiled:
-                self._compiled[shape] = self._compile(*shape)
+        outputs, held, now = self._intake.read(y, u, u_now, dt, self._first)
+        if (shape := (len(outputs), len(held), dt is None)) not in self._compiled:
+            self._compiled[shape] = self._compile(*shape)
         (function, vector, places, layout), size = self._compiled[shape], len(self._small)
         vector[:size] = self._small
         vector[size:] = [*outputs, *held, *now, dt or 0.0]

@@ -5,7 +5,7 @@ import errno
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -37,6 +37,17 @@ def replacing(path: PathLike) -> Iterator[Path]:
         if is_there:
             _take_over(scratch, target)
         scratch.replace(target)
+
+
+def write_together(
+    writers: Mapping[Path, Callable[[Path], object]], last_check: Callable[[], None]
+) -> None:
+    """All the files take their places once every one is complete. Their folders are made."""
+    with contextlib.ExitStack() as stack:
+        for path, write in writers.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write(stack.enter_context(replacing(path)))
+        last_check()
 
 
 def claim(path: Path, text: str) -> None:

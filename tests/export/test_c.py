@@ -316,7 +316,9 @@ def test_a_users_own_carry_keeps_its_types_and_its_ring_and_its_count_is_watched
 def test_constants_are_rounded_once_whatever_numpy_prints(tmp_path):
     class Slight(Smoother):
         def readout(self, design, x, sample):
-            return jo.Estimate(x=(1 - jnp.exp(-self.gain))[:1] * sample.y, extra={"dt": sample.dt})
+            total = jax.lax.scan(lambda a, _: (a + 1e-8, None), jnp.ones(()), length=50)[0] - 1
+            extra = {"dt": sample.dt, "total": total}
+            return jo.Estimate(x=(1 - jnp.exp(-self.gain))[:1] * sample.y, extra=extra)
 
         def jump(self, design, x, sample):
             return x
@@ -324,6 +326,7 @@ def test_constants_are_rounded_once_whatever_numpy_prints(tmp_path):
     with np.printoptions(legacy="1.13"):
         code = jo.export_c(Slight(jnp.full(30, 1.234567e-8)), 1.0, tmp_path)
     assert_allclose(code.live().step(1.0).x, 1.234567e-8, rtol=1e-7)
+    assert_allclose(code.live().step(1.0).extra["total"], 5e-7, rtol=1e-7)
     assert_compiles_clean(code)
 
 

@@ -67,3 +67,18 @@ def test_in_float32_a_spike_hides_nothing_and_coming_to_rest_is_no_fault(speed):
         with pytest.warns(jo.AccuracyWarning, match="derivatives will be biased"):
             speed(t, 3e3 + 0.5 * t + 5 * (np.arange(len(t)) == 100))
         assert abs(speed(t, 1 - np.exp(-2 * t))) < 1e-3
+
+
+def test_a_later_sample_gets_the_checks_that_the_first_did():
+    live = jo.LiveObserver(jo.LuenbergerObserver(jo.LinearPlant(0.9, 1, 1, dt=0.01), 0.5), 0.01)
+    for y in (1.0, np.nan, 1.0):
+        live.step(y, 0.0, 0.011)
+    for bad, cause in [
+        ((np.inf, 0.0), "infinite"),
+        ((1.0, np.nan), "finite"),
+        (([1.0, 1.0], 0.0), "output"),
+        ((1.0, 0.0, 0.0), "positive"),
+        ((1.0, 0.0, 0.05), "sample time"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            live.step(*bad)

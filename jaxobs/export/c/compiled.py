@@ -16,12 +16,25 @@ from .sources import Sources
 # A hyphen keeps its name from being the export's.
 _CALLER = "from-python.c"
 _CALLS = """\
+/* A step's choices nearly always go one way, and a branch then waits for nothing. Before
+   release 12, the pragma would reset GCC's other options. */
+#if __GNUC__ >= 12 && !defined(__clang__)
+#pragma GCC optimize("no-if-conversion")
+#endif
+
 #include "{name}.c"
 
 #ifdef _WIN32
 #define VISIBLE __declspec(dllexport)
 #else
 #define VISIBLE
+#endif
+
+/* With the step inlined, a small state can stay in registers. */
+#if defined(__GNUC__) && {state_bytes} <= 256
+#define INLINING __attribute__((flatten))
+#else
+#define INLINING
 #endif
 
 typedef char sizes_are_as_expected[
@@ -51,13 +64,14 @@ VISIBLE int one({name}_state *state, const double *sample, {name}_estimate *now)
 }}
 
 /* It returns the first sample that diverged, or their number. */
-VISIBLE int64_t all({name}_state *state, int64_t samples, const double *y, const double *u,
-                    const double *intervals, {name}_estimate *rows)
+VISIBLE INLINING int64_t all({name}_state *restrict state, int64_t samples, const double *y,
+                             const double *u, const double *intervals,
+                             {name}_estimate *restrict rows)
 {{
     int64_t onset = samples;
     for (int64_t k = 0; k < samples; ++k) {{
         step(state, y + k * {outputs}, u + (k - (k > 0)) * {inputs}, u + k * {inputs},
-             intervals ? intervals[k] : {dt!r}, rows + k);
+             {uneven:d} ? intervals[k] : {dt!r}, rows + k);
         if (rows[k].diverged && k < onset) onset = k;
     }}
     return onset;

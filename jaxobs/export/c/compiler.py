@@ -10,13 +10,15 @@ import sys
 import tempfile
 from pathlib import Path
 
+# None of them changes a result.
 _FLAGS = (
     "-std=c99",
     "-O2",
     "-fno-math-errno",
+    "-fno-trapping-math",
     "-ffp-contract=off",
     "-shared",
-    *("-fPIC",) * (os.name != "nt"),
+    *("-fPIC", "-fno-plt", "-fno-semantic-interposition") * (os.name != "nt"),
 )
 _REMEDY = "Install one and name it in CC, or let pip bring one: install jaxobs with the extra [c]."
 

@@ -1,6 +1,5 @@
 """`export_c`, and the code that it returns."""
 
-import contextlib
 import functools
 import os
 from pathlib import Path
@@ -12,13 +11,12 @@ import numpy as np
 from ...data.estimates import Estimate
 from ...data.logs import Log
 from ...errors import warn
-from ...interface.admission import check_channels
 from ...interface.observer import AbstractObserver
 from ...interface.starts import GivenStart
 from ...numerics.tracing import is_traced
 from ...running.admission import admit_log, require_log
-from ...running.divergence import is_far, report_run
-from ...storage.atomic import PathLike, check_writable, replacing
+from ...running.divergence import is_far, report_run, timed
+from ...storage.atomic import PathLike, check_writable, write_together
 from .check import CodeCheck, checked
 from .comparison import Run
 from .compiled import Compiled
@@ -26,8 +24,6 @@ from .live import LiveCode
 from .regridding import as_the_code_takes_it
 from .request import Request
 from .sources import sources_of
-
-_LAST_FEW = 100
 
 
 class ExportedCode:
@@ -43,6 +39,7 @@ class ExportedCode:
         self._request, self._sources = _request, sources_of(_request)
         self.header, self.source = _paths(_folder, _request.name)
         self.state_bytes, self._hints = self._sources.state.itemsize, _request.observer._hints()
+        self._sizes, self._remedy = (_request.outputs, _request.inputs), _request.remedy
 
     def __repr__(self) -> str:
         dtype, size = self._request.dtype, self.state_bytes
@@ -58,17 +55,14 @@ class ExportedCode:
         Returns:
             An `Estimate` of NumPy arrays, in the exported precision.
         """
-        request = self._request
-        self._admit(log)
-        fields, onset = self._compiled.run(*self._samples(log))
+        y, u, intervals = self._admitted(log)
+        fields, onset = self._compiled.run(y, u, intervals)
         if "y" in fields:
-            onset = min(onset, _runaway(fields["y"], np.asarray(log.y)))
-        fields["valid"][onset:], has_diverged = False, np.asarray(onset < len(log))
-        time = np.asarray(log.t[onset] if has_diverged else np.inf)
-        fields |= {"t": log.t, "diverged": has_diverged, "diverged_at": time}
-        result = Estimate._of(fields | {"_hints": self._hints})
+            onset = min(onset, _runaway(fields["y"], y))
+        fields["valid"][onset:] = False
+        result = timed(fields, onset, log.t, self._hints)
         if throw:
-            report_run(result, np.asarray(onset), log.y, request.remedy)
+            report_run(result, onset, y, self._remedy)
         return result
 
     def check(self, log: Log) -> CodeCheck:
@@ -82,12 +76,12 @@ class ExportedCode:
         """
         request = self._request
         log, remark = as_the_code_takes_it(log, request)
-        self._admit(log)
+        samples = self._admitted(log)
 
         def run(dtype: np.dtype) -> Run:
             other = request._replace(dtype=dtype)
-            code = self if dtype == request.dtype else ExportedCode(other, self.header.parent)
-            states = functools.partial(code._compiled.states, *self._samples(log))
+            code = self if dtype == request.dtype else ExportedCode(other, Path())
+            states = functools.partial(code._compiled.states, *samples)
             return Run(code.estimate(log, throw=False), states)
 
         return checked(request, log, run, remark)
@@ -100,35 +94,31 @@ class ExportedCode:
     def _compiled(self) -> Compiled:
         return Compiled(self._request, self._sources)
 
-    def _samples(self, log: Log) -> tuple[Any, Any, Any]:
+    def _admitted(self, log: Log) -> tuple[np.ndarray, np.ndarray, Any]:
         """y, u and the intervals. Without inputs, any array will do for u."""
-        intervals = log.timeline.intervals if self._request.uneven else None
-        return log.y, log.u if self._request.inputs else log.y, intervals
-
-    def _admit(self, log: Log) -> None:
-        request = self._request
         require_log(log)
-        if is_traced(log) or log.y.ndim != 2:
+        request, timeline, y, u = self._request, log.timeline, log.y, log.u
+        if is_traced(y, u, timeline.intervals) or y.ndim != 2:
             raise ValueError("The C code runs one log on the host. Call it outside jit and vmap.")
-        if not request.uneven and not log.timeline.even:
+        if not request.uneven and not timeline.even:
             raise ValueError(
                 "The log's times are uneven, and the code was exported for even ones. Export it "
                 "with uneven=True, or give the log even times."
             )
-        request.check_interval(log.dt or request.dt)
-        inputs = 0 if log.u is None else log.u.shape[1]
-        if request.uneven or "fixed_gain" in self._hints:
+        request.check_interval(timeline.dt or request.dt)
+        inputs = 0 if u is None else u.shape[1]
+        # An even sample time was admitted on export. Only several channels can differ in rate.
+        if request.uneven or (y.shape[1], inputs) != self._sizes or y.shape[1] > 1:
             with jax.enable_x64(True):
                 admit_log(request.observer, log)
-        else:
-            # The sample time was admitted on export.
-            check_channels(request.observer.plant, log.y.shape[1], inputs)
-        request.check_inputs(inputs)
+            request.check_inputs(inputs)
         if request.inputs and log.smooth_input != request.smooth_input:
             warn(
                 f"The log has smooth_input={log.smooth_input} and the code does not, so the two "
                 "differ on the input between samples. To match estimate, export it with the same."
             )
+        intervals = timeline.intervals if request.uneven else None
+        return np.asarray(y), np.asarray(u if request.inputs else y), intervals
 
 
 def export_c(
@@ -183,19 +173,18 @@ def export_c(
     folder = Path(folder)
     _check_free(folder, name, overwrite)
     code = ExportedCode(request, folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    # Both take their places together, once both are complete.
-    with contextlib.ExitStack() as stack:
-        for path, text in zip((code.header, code.source), code._sources[:2], strict=True):
-            stack.enter_context(replacing(path)).write_bytes(text.encode("ascii"))
-        _check_free(folder, name, overwrite)
+    texts = zip((code.header, code.source), code._sources[:2], strict=True)
+    writers = {
+        path: functools.partial(Path.write_bytes, data=text.encode("ascii")) for path, text in texts
+    }
+    write_together(writers, lambda: _check_free(folder, name, overwrite))
     return code
 
 
 def _runaway(predicted: np.ndarray, y: np.ndarray) -> int:
     """Where a finite prediction began to diverge, as `estimate` judges that; else the length."""
-    # The last few samples clear nearly every run.
-    if np.abs(predicted[-1]).max() <= 2 * np.fmax.reduce(np.abs(y[-_LAST_FEW:]), axis=None):
+    # The last sample alone clears nearly every run.
+    if max(map(abs, predicted[-1].tolist())) <= 100 * max(map(abs, y[-1].tolist())):
         return len(y)
     rows, first, last = (Estimate._of({"y": a}) for a in (predicted, predicted[0], predicted[-1]))
     return int(is_far(rows, first, y).argmax()) if is_far(last, first, y) else len(y)

@@ -1,17 +1,14 @@
 """Stepping the exported code from a Python loop."""
 
 import ctypes
-import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from ...data.estimates import Estimate
-from ...errors import DivergenceError
-from ...interface.admission import admit_sample
+from ...interface.admission import step_diverged
 from ...numerics.arrays import ArrayLike
-from ...numerics.checks import numbers
+from ...running.intake import Intake
 from .compiled import Compiled
 from .request import Request
 
@@ -21,8 +18,8 @@ class LiveCode:
 
     def __init__(self, request: Request, compiled: Compiled) -> None:
         self._request, self._compiled = request, compiled
-        self._sizes = request.outputs, request.inputs, request.inputs
-        self._sample = (ctypes.c_double * (sum(self._sizes) + 1))()
+        self._intake = Intake(request.observer)
+        self._sample = (ctypes.c_double * (request.outputs + 2 * request.inputs + 1))()
         row = np.zeros((), compiled.row)
         self._row = row, ctypes.c_void_p(row.ctypes.data)
         self._fields: list[tuple[str, Any]] = [
@@ -52,14 +49,16 @@ class LiveCode:
         u_now: ArrayLike | None = None,
     ) -> Estimate:
         """Take in one sample; the arguments are those of the observer's `step`."""
-        outputs, held = numbers(y, "y"), [] if u is None else numbers(u, "u")
-        now = held if u_now is None else numbers(u_now, "u_now")
-        sample = [*outputs, *held, *now, self._request.dt]
-        # A cheap test lets the usual sample past the full checks.
-        is_usual = dt is None and (len(outputs), len(held), len(now)) == self._sizes
-        if not is_usual or not math.isfinite(sum(sample)):
-            sample = self._admitted(outputs, held, now, dt)
-        self._sample[:] = sample
+        request = self._request
+        outputs, held, now = self._intake.read(y, u, u_now, dt, self._first)
+        if len(held) != request.inputs:
+            request.check_inputs(len(held))
+            held = now = []
+        if dt is None or self._first:
+            dt = request.dt
+        else:
+            request.check_interval(dt := float(dt))
+        self._sample[:] = [*outputs, *held, *now, dt]
         has_diverged = self._compiled.one(self._state, self._sample, self._row[1])
         self._first = False
         fields = {key: value.copy() if value.ndim else value[()] for key, value in self._fields}
@@ -67,17 +66,5 @@ class LiveCode:
             fields["extra"] = {key: value.copy() for key, value in self._extra}
         row = Estimate._of(fields)
         if has_diverged:
-            remedy = self._request.remedy
-            raise DivergenceError(f"The estimate diverged at this step. {remedy}", result=row)
+            raise step_diverged(row, request.remedy)
         return row
-
-    def _admitted(
-        self, y: list[float], u: list[float], u_now: list[float], dt: float | None
-    ) -> list[float]:
-        request = self._request
-        with jax.enable_x64(True):
-            admit_sample(request.observer, y, u, u_now, dt, self._first)
-        request.check_inputs(len(u))
-        interval = request.dt if dt is None or self._first else float(dt)
-        request.check_interval(interval)
-        return [*y, *u[: request.inputs], *u_now[: request.inputs], interval]

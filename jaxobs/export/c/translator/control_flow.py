@@ -26,6 +26,8 @@ from .statements import (
 
 Translate = Callable[[Any, Sequence[Array]], list[Array]]
 _FEW_ROUNDS, _SHORT_BODY = 4, 100
+# The most rounds of a loop over constants that are worked out here.
+MOST_FOLDED = 1000
 
 
 def _call(translate: Translate, outs: Any, *operands: Array, **params: Any) -> list[Array]:
@@ -133,7 +135,8 @@ def _scan(
     carries = [*operands[last - carried : last], *stacks]
     # A short loop over small arrays is written out, which makes its indices constants.
     is_small = all(each.size <= 2 * SMALL for each in carries) and len(jaxpr.eqns) <= _SHORT_BODY
-    if length > (_FEW_ROUNDS if is_small else 1):
+    is_known = all(isinstance(each, Table) for each in operands)
+    if length > (MOST_FOLDED if is_known else _FEW_ROUNDS if is_small else 1):
         return repeat(length, carries, body)
     for index in range(length):
         carries = body(index, list(map(settled, carries)))

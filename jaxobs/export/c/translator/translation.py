@@ -107,7 +107,11 @@ def _is_left_to_jax(eqn: JaxprEqn, operands: list[Table]) -> bool:
     name = eqn.primitive.name
     if name in _RULES:
         return name != "broadcast_in_dim" and any(each.size > SMALL // 2 for each in operands)
-    is_call = name in control_flow.RULES and name not in ("scan", "while")
+    # JAX would run a float32 scan in float32. Written out, it is folded in float64.
+    is_exact = name == "scan" and not (
+        current().is_single and eqn.params["length"] <= control_flow.MOST_FOLDED
+    )
+    is_call = name in control_flow.RULES and name != "while" and not is_exact
     return not is_call and name not in _CALLBACKS and not eqn.effects
 
 
