@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Literal
 
 import diffrax
 import equinox as eqx
@@ -16,6 +16,8 @@ from ..solvers.rk4 import RK4
 MAX_BUFFER_SAMPLES = 10_000_000
 # Samples kept past the longest delay, for the interpolation kernels.
 KERNEL_MARGIN = 12
+# Where stamps are steady, this many intervals in a row take all but one nominal interval as long.
+STEADY_RUN = 5
 # An interval of more nominal samples than this is a gap: nothing is interpolated across it.
 GAP = 3.5
 
@@ -37,6 +39,8 @@ class Sampling(eqx.Module):
     regular: bool = eqx.field(static=True, default=False)
     smooth_input: bool = eqx.field(static=True, default=False)
     solver: diffrax.AbstractSolver | None = None
+    # What is known of the stamps. Steady ones may jitter and have gaps, but never crowd together.
+    _stamps: Literal["even", "steady", "unknown"] = eqx.field(static=True, default="unknown")
 
 
 def buffer_slots(max_delay: float, dt: float) -> int:

@@ -105,6 +105,13 @@ def replaced_if(condition: Array, rare: Callable[[PyTree], PyTree], y: PyTree) -
     return branch(y)
 
 
+def computed_if(condition: Array, function: Callable[[], T]) -> T:
+    """`function()` if `condition` holds in any run, else zeros. XLA fuses nothing across it."""
+    function = jax.jit(function, inline=True)
+    zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function))
+    return jax.lax.cond(in_any_run(condition), function, lambda: zeros)
+
+
 def repeat(body: Callable[[Array, PyTree], PyTree], y: PyTree, times: Int[Array, ""]) -> PyTree:
     """`fori_loop` with a traced bound, of at most `MOST_REPEATS`, that has derivatives.
 

@@ -14,7 +14,7 @@ from ..errors import SlowSensorWarning, warn
 from ..interface.admission import admit_intervals, check_channels, sampling_for
 from ..interface.observer import AbstractObserver
 from ..interface.resolution import check_resolution
-from ..interface.samples import KERNEL_MARGIN, Sampling
+from ..interface.samples import KERNEL_MARGIN, STEADY_RUN, Sampling
 from ..numerics.arrays import Array, Flag
 from ..numerics.precision import is_single_precision
 from ..numerics.tracing import is_traced, known
@@ -93,12 +93,23 @@ def admit_timeline(
         regular=observer._is_faster_if_regular and complete and timeline.even,
         smooth_input=smooth_input,
         solver=solver,
+        _stamps=_kind_of_stamps(observer, timeline),
     )
     intervals = even_intervals(sampling.dt) if timeline.even else timeline.intervals[1:]
     admitted = admit_intervals(observer, intervals)
     if observer.max_delay and not timeline.even:
         sampling = dataclasses.replace(sampling, slots=_uneven_slots(observer.max_delay, timeline))
     return Admission(sampling, admitted, sampling.dt)
+
+
+def _kind_of_stamps(observer: AbstractObserver, timeline: Timeline) -> str:
+    if timeline.even:
+        return "even"
+    # Only a buffer cares, and another kind would compile anew.
+    if not observer.max_delay or is_traced(timeline.intervals):
+        return "unknown"
+    t = np.cumsum(timeline.intervals) / (timeline.dt or 1.0)
+    return "steady" if (t[STEADY_RUN:] - t[:-STEADY_RUN] >= STEADY_RUN - 1).all() else "unknown"
 
 
 def _uneven_slots(max_delay: float, timeline: Timeline) -> int:

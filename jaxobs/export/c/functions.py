@@ -70,6 +70,10 @@ def functions_of(request: Request) -> Functions:
     with jax.enable_x64(True):
         start = request.observer.init(request.dt, request.x0, smooth_input=request.smooth_input)
         start, x0 = _promoted(start, request), initial_estimate(request.observer, request.x0)
+    if not request.uneven:
+        start = dataclasses.replace(
+            start, sampling=dataclasses.replace(start.sampling, _stamps="even")
+        )
     with jax.enable_x64(not request.is_single):
         _check_precision(request)
         members = _members_of(start, request.is_single)

@@ -83,7 +83,7 @@ class ContinuousOutput(NamedTuple):
 
         coasted = sample.solve(diffrax.ODETerm(drift), self.chain, rate=rate)
         assert design.linear is not None
-        now, response = (sample.y, sample.present), design.linear.transition_for(sample)
+        now, response = (sample.y, sample.present), design.linear.transition(sample)
         chain, catch_up, last = inject(
             correct, lambda c: c[0], (self.chain, coasted), self.last, now, sample, response
         )

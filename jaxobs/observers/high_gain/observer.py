@@ -181,7 +181,7 @@ class HighGainObserver(AbstractObserver):
             fastest=theta.max() * jnp.maximum(radius, self.gains[0] / 2),
             linear=None
             if self.predictor
-            else LinearFlow(*linear_part.driven_by_output(self.gains, theta), sampling.dt),
+            else LinearFlow(*linear_part.driven_by_output(self.gains, theta), sampling),
         )
 
     def start(self, design: Design, x0: Float[Array, " n"]) -> Form:

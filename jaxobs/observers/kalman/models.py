@@ -1,5 +1,6 @@
 """A plant's step and its sensor as affine maps, with d appended to the state."""
 
+import functools
 from typing import Any
 
 import diffrax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...interface.samples import Sample
+from ...interface.samples import Sample, Sampling
 from ...numerics.arrays import Array
 from ...numerics.matrices import (
     accumulated_noise,
@@ -19,6 +20,7 @@ from ...numerics.matrices import (
     rescaled,
     spectral_radius_bound,
 )
+from ...numerics.series import Series
 from ...numerics.tracing import frozen
 from ...plants.base import AbstractPlant
 from ...plants.linear import LinearPlant
@@ -39,19 +41,31 @@ class LinearModel(eqx.Module):
     R: Float[Array, "p p"]
     flow: LinearFlow | None
     nominal_noise: Float[Array, "n n"]
+    noise_series: Series | None
 
-    def __init__(self, plant: LinearPlant, Q: Array, R: Array, dt: Array) -> None:
+    def __init__(self, plant: LinearPlant, Q: Array, R: Array, sampling: Sampling) -> None:
         self.plant, self.Q, self.R = (plant := plant.augmented()), Q, R
-        self.flow = flow = None if plant.dt is not None else LinearFlow(plant.A, plant.B, dt)
-        self.nominal_noise = Q if flow is None else accumulated_noise(plant.A, Q, dt, flow.scale)
+        self.flow, self.nominal_noise, self.noise_series, dt = None, Q, None, sampling.dt
+        if plant.dt is None:
+            self.flow = flow = LinearFlow(plant.A, plant.B, sampling)
+            self.nominal_noise = accumulated_noise(plant.A, Q, dt, flow.scale)
+
+            def differentiate(noise: Array) -> Array:
+                half = product(plant.A * dt, noise)
+                return half + half.T
+
+            if flow.series is not None:
+                slope = product(product(flow.nominal.state, Q * dt), flow.nominal.state.T)
+                self.noise_series = Series.of(self.nominal_noise, slope, differentiate)
 
     def motion(self, mean: Float[Array, " n"], spread: Spread, sample: Sample) -> Affine:
-        plant, flow, noise = self.plant, self.flow, self.nominal_noise
+        plant, flow, noise, series = self.plant, self.flow, self.nominal_noise, self.noise_series
         if flow is None:
             return Affine(plant.dynamics(mean, sample.u, np.zeros(0)), plant.A, noise)
         if not sample.nominal:
-            noise = accumulated_noise(plant.A, self.Q, sample.dt, flow.scale)
-        step = flow.transition_for(sample)
+            exact = functools.partial(accumulated_noise, plant.A, self.Q, sample.dt, flow.scale)
+            noise = exact() if series is None else series.at(sample.samples - 1, exact)
+        step = flow.transition(sample)
         return Affine(flow.across(sample, mean, sample.u, sample.u_end, step), step.state, noise)
 
     def sensor(self, mean: Float[Array, " n"], spread: Spread, sample: Sample) -> Affine:

@@ -158,7 +158,7 @@ class KalmanObserver(AbstractObserver):
         Q, R = as_matrix(self.Q, self._size), as_matrix(self.R, self.plant.outputs)
         if (linear := self.plant._as_linear()) is None:
             return Design(NonlinearModel(self.plant, Q, R, self.method), None)
-        model = LinearModel(linear, Q, R, sampling.dt)
+        model = LinearModel(linear, Q, R, sampling)
         if not self._is_diffuse:
             return Design(model, None)
         return Design(model, diffuse.resolution(*model.nominal(np.zeros(0), sampling.dt), R))

@@ -14,10 +14,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...numerics.arrays import Array
-from ...numerics.matrices import balancing, expm_with, least_squares
+from ...numerics.matrices import balancing, expm_with, least_squares, product
 from ...numerics.tracing import is_traced, namespace
 from ...plants.linear import LinearPlant
 from .operators import Operators
+
+_MOST_UNROLLED = 6
 
 
 class Stack(NamedTuple):
@@ -48,40 +50,59 @@ def sampled_stack(
     taps = [op.taps(lag, lag * 1.0, dt, divided) for op, lag in zip(operators, lags, strict=True)]
     lags = [xp.clip(lag, 0, slots - 1) for lag in lags]
     rows = [
-        (tap[:, :, None, None] * past_outputs(plant, xp.where(tap != 0, lag, 0), dt, slots)).sum(1)
+        (
+            tap[:, :, None, None]
+            * looked_back(plant.C, plant.A * dt, xp.where(tap != 0, lag, 0), slots)
+        ).sum(1)
         for lag, tap in zip(lags, taps, strict=True)
     ]
     return Stack(lags, taps, xp.concatenate(rows).reshape(-1, plant.states))
 
 
-def past_outputs(plant: LinearPlant, lags: Array, dt: Array, slots: int) -> Float[Array, "... p n"]:
-    """C e^{−A·lag·dt}, from one exponential per binary digit of the lags."""
-    xp, scale = namespace(plant, lags, dt), balancing(plant.A)
+def looked_back(
+    C: Float[Array, "p n"], A: Array, lags: Array, slots: int
+) -> Float[Array, "... p n"]:
+    """C e^{−A·lag}, from one exponential per binary digit of the lags."""
+    xp, scale = namespace(C, A, lags), balancing(A)
     digits = np.arange((slots - 1).bit_length())
     used = (lags[..., None] >> digits.reshape((1,) * lags.ndim + (-1,))) & 1 == 1
     # A digit that no lag uses might overflow.
-    spans = xp.where(used.reshape(-1, len(digits)).any(axis=0), dt * 2.0**digits, 0.0)
-    if is_traced(plant, spans):
-        steps = jax.vmap(lambda span: expm_with(-plant.A * span, scale))(spans)
+    spans = xp.where(used.reshape(-1, len(digits)).any(axis=0), 2.0**digits, 0.0)
+    if is_traced(A, spans):
+        steps = jax.vmap(lambda span: expm_with(-A * span, scale))(spans)
     else:
-        steps = [expm_with(-plant.A * span, scale) for span in spans]
-    rows = xp.broadcast_to(plant.C, (*lags.shape, *plant.C.shape))
+        steps = [expm_with(-A * span, scale) for span in spans]
+    rows = xp.broadcast_to(C, (*lags.shape, *C.shape))
     for digit in digits:
         rows = xp.where(used[..., digit, None, None], xp.tensordot(rows, steps[digit], 1), rows)
     return rows
 
 
 def left_inverse(W: Float[Array, "stacked n"]) -> Float[Array, "n stacked"]:
-    return least_squares(W, np.eye(len(W)))
+    """Small ones are solved by Gram-Schmidt, since LAPACK keeps a loop from compiling as one."""
+    stacked, n = W.shape
+    if n > min(_MOST_UNROLLED, stacked) or not is_traced(W):
+        return least_squares(W, np.eye(stacked))
+    size = jnp.abs(jax.lax.stop_gradient(W)).max(axis=0)
+    # Its columns, at a size whose square is safe, and then those of the identity.
+    rest, triangle = jnp.concatenate([(W / size[None]).T, np.eye(stacked)]), []
+    for _ in range(n):
+        column, rest = rest[0], rest[1:]
+        shares = (rest * column[None]).sum(axis=1) / (column * column).sum()
+        rest, triangle = rest - shares[:, None] * column[None], [*triangle, shares]
+    rows: list[Array] = []
+    for shares in reversed(triangle):
+        rows.insert(0, shares[len(rows) :] - sum(shares[k] * row for k, row in enumerate(rows)))
+    return jnp.stack(rows) / size[:, None]
 
 
-def noise_gain(inverse: Array, taps: Float[Array, "rows slots #p"]) -> Float[Array, " n"]:
-    by_output = inverse.reshape(len(inverse), len(taps), 1, -1)
+def noise_gain(inverse: Array, taps: Float[Array, " rows #p taps"]) -> Float[Array, " n"]:
+    by_output = inverse.reshape(len(inverse), len(taps), -1, 1)
     squares = ((by_output * taps[None]).sum(axis=1) ** 2).sum(axis=(1, 2))
     return jnp.sqrt(jax.lax.stop_gradient(squares))
 
 
 def is_inverse(inverse: Array, W: Array, noise: Float[Array, " n"]) -> Bool[Array, ""]:
     """A singular W has an inverse of mere rounding. The `noise` gains are the states' units."""
-    misfit = jnp.abs(inverse @ W - jnp.eye(len(noise)))
+    misfit = jnp.abs(product(inverse, W) - jnp.eye(len(noise)))
     return (misfit * noise[None] < 1e-3 * noise[:, None]).all()

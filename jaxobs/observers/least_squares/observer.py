@@ -13,7 +13,8 @@ from ...interface.domains import Domain
 from ...interface.observer import AbstractObserver
 from ...interface.samples import KERNEL_MARGIN, Sample, Sampling, buffer_slots
 from ...numerics.arrays import Array
-from ...numerics.matrices import expm_with, product
+from ...numerics.loops import in_any_run, replaced_if
+from ...numerics.matrices import product
 from ...numerics.precision import OFF_ROUND, epsilon
 from ...plants.linear import LinearPlant, require_linear
 from ..parts.delay_line import DelayLine, capacity
@@ -24,7 +25,8 @@ from .analysis import LeastSquaresAnalysis
 from .equations import Stack, is_inverse, is_square, left_inverse, noise_gain, sampled_stack
 from .existence import RANK_TOLERANCE, singular_values, why_singular
 from .operators import AbstractOperator, Operators, as_operators, longest_memory
-from .window import Design, moved_back, solve_irregular, solve_regular, window_taps
+from .past import PastOutputs
+from .window import Design, Window, solve_irregular, solve_regular, window_taps
 
 
 class _Carry(NamedTuple):
@@ -33,8 +35,8 @@ class _Carry(NamedTuple):
     forced: ForcedResponse
     # y − Cz − Du for each copy of z; on irregular samples, then whether y was present.
     line: DelayLine
-    # On irregular samples, C e^{−A·age} for each lag.
-    past: Float[Array, "slots p n"] | None
+    # On irregular samples, how many in a row have been complete and on time.
+    regular_for: Float[Array, ""] | None
 
 
 class LeastSquaresObserver(AbstractObserver):
@@ -119,14 +121,13 @@ class LeastSquaresObserver(AbstractObserver):
 
     def design(self, sampling: Sampling) -> Design:
         plant, operators, dt = self.plant, as_operators(self.operator), sampling.dt
-        flow, stack = LinearFlow(plant.A, plant.B, dt), self._stack(dt, sampling.slots)
+        flow, stack = LinearFlow(plant.A, plant.B, sampling), self._stack(dt, sampling.slots)
         span = jnp.max(jnp.stack([operator.span(dt) for operator in operators]))
         span = jnp.where(longest_memory(operators) <= self.max_delay * (1 + 1e-6), span, jnp.nan)
-        inverse, ages = left_inverse(stack.W), jnp.arange(sampling.slots) * 1.0
-        noise = noise_gain(inverse, window_taps(plant, operators, ages, dt)[:, :, None])
-        return Design(
-            sampling, flow, stack, inverse, span, noise, expm_with(-plant.A * dt, flow.scale)
-        )
+        inverse, lags = left_inverse(stack.W), jnp.arange(sampling.slots)
+        noise = noise_gain(inverse, window_taps(plant, operators, lags, lags * 1.0, dt)[:, None])
+        past = None if sampling.regular else PastOutputs.of(plant, sampling)
+        return Design(sampling, flow, stack, inverse, span, noise, past)
 
     def start(self, design: Design, x0: Float[Array, " n"]) -> _Carry:
         sampling, copies = design.sampling, 2 if self.plant.inputs else 1
@@ -135,13 +136,14 @@ class LeastSquaresObserver(AbstractObserver):
             solved=jnp.asarray(False),
             forced=ForcedResponse.of(jnp.zeros_like(x0), copies),
             line=DelayLine.empty(sampling, copies + (not sampling.regular), self.plant.outputs),
-            past=None if sampling.regular else jnp.zeros((sampling.slots, *self.plant.C.shape)),
+            regular_for=None if sampling.regular else jnp.zeros(()),
         )
 
     def flow(self, design: Design, carry: _Carry, sample: Sample) -> _Carry:
+        step = design.flow.transition(sample)
         return carry._replace(
-            x=design.flow.across(sample, carry.x, sample.u, sample.u_end),
-            forced=carry.forced.across(design.flow, sample),
+            x=design.flow.across(sample, carry.x, sample.u, sample.u_end, step),
+            forced=carry.forced.across(design.flow, sample, step),
             line=carry.line.aged(sample),
         )
 
@@ -149,26 +151,50 @@ class LeastSquaresObserver(AbstractObserver):
         return product(self.plant.C, carry.x) + product(self.plant.D, sample.u_now)
 
     def jump(self, design: Design, carry: _Carry, sample: Sample) -> _Carry:
-        plant, horizon = self.plant, self.max_delay / sample.sampling.dt + KERNEL_MARGIN
-        forced = carry.forced.renewed(horizon, [jnp.zeros(plant.states)] * 2)
+        plant = self.plant
+        forced = carry.forced.renewed(self._horizon(sample), [jnp.zeros(plant.states)] * 2)
         measured = less_feedthrough(plant, sample)
         columns = [measured - product(plant.C, z) for z in forced.copies]
         filled = forced.age > design.span - 1 + OFF_ROUND
-        if carry.past is None:
-            line, past = carry.line.push(jnp.stack(columns)), None
+        if carry.regular_for is None:
+            line, regular_for = carry.line.push(jnp.stack(columns)), None
             free, solved = solve_regular(design, line, forced), filled
         else:
             line = carry.line.push(jnp.stack([*columns, sample.present.astype(float)]))
-            past = moved_back(plant, design, carry.past, line, sample, horizon)
-            free, solved = solve_irregular(
-                plant, as_operators(self.operator), design, line, forced, past
-            )
+            is_regular = sample.present.all() & sample.nominal
+            regular_for = jnp.where(is_regular, carry.regular_for + 1, 0.0)
+            free, solved = self._solve(design, line, forced, sample, regular_for)
             solved = solved & filled
         x = jnp.where(solved, forced.oldest(forced.copies) + free, carry.x)
-        return _Carry(x, solved, forced, line, past)
+        return _Carry(x, solved, forced, line, regular_for)
 
     def readout(self, design: Design, carry: _Carry, sample: Sample) -> Estimate:
         return Estimate(x=carry.x, valid=carry.solved)
+
+    def _solve(
+        self,
+        design: Design,
+        line: DelayLine,
+        forced: ForcedResponse,
+        sample: Sample,
+        regular_for: Array,
+    ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+        """A hole costs time only while it is in the window."""
+        operators, horizon = as_operators(self.operator), self._horizon(sample)
+        is_irregular = in_any_run(~(regular_for > design.span + 1))
+        window = line.read_if(
+            is_irregular, lambda: Window.read(operators, sample.sampling, line, forced, horizon)
+        )
+        if not sample.nominal:
+            return solve_irregular(self.plant, operators, design, window)
+        usual = solve_regular(design, line, forced), jnp.asarray(True)
+        return replaced_if(
+            is_irregular, lambda _: solve_irregular(self.plant, operators, design, window), usual
+        )
+
+    def _horizon(self, sample: Sample) -> Float[Array, ""]:
+        """The age in samples from which none is read."""
+        return self.max_delay / sample.sampling.dt + KERNEL_MARGIN
 
     def _operating_limits(self, design: Design, sampling: Sampling, x0: Array) -> Limits:
         causal = [operator._reads_the_past for operator in as_operators(self.operator)]

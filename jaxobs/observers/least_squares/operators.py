@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...interface.domains import Domain, Positive, Real
+from ...interface.samples import STEADY_RUN
 from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import count, finite, positive
 from ...numerics.matrices import balancing, expm, input_responses
 from ...numerics.printing import described
 from ...numerics.tracing import namespace
-from ..parts.delay_line import HALF_WIDTH, NEIGHBOURS, gaussian
+from ..parts.delay_line import HALF_WIDTH, NEIGHBOURS, DelayLine, gaussian
 
 _HIGHEST_DERIVATIVE = 10
 # Rates that differ by less than this, times the window, count as close.
@@ -63,6 +64,10 @@ class AbstractOperator(eqx.Module):
     @abc.abstractmethod
     def span(self, dt: Array) -> Float[Array, ""]:
         """The age, in samples, of the oldest sample with a tap."""
+
+    def steady_lags(self, line: DelayLine, dt: Array) -> Int[Array, " taps"]:
+        """The lags that can have a tap, on stamps that are uneven but never crowd together."""
+        return np.arange(len(line.values), dtype=np.int32)
 
     def domains(self, dt: float, max_delay: float) -> dict[str, Domain]:
         return {}
@@ -113,6 +118,10 @@ class Delays(AbstractOperator):
     def lags(self, dt: Array, slots: int) -> Array:
         xp = namespace(self, dt)
         return xp.floor(self.delays / dt).astype(np.int32)[:, None] + NEIGHBOURS[None]
+
+    def steady_lags(self, line: DelayLine, dt: Array) -> Array:
+        around = np.arange(1 - STEADY_RUN, 1 + STEADY_RUN, dtype=np.int32)
+        return (line.lags_at(self.delays / dt)[:, None] + around[None]).ravel()
 
     def taps(self, lags: Array, ages: Array, dt: Array, divided: bool) -> Array:
         xp, offsets = namespace(self, lags, ages, dt), ages - self.delays[:, None] / dt
@@ -257,6 +266,9 @@ class Derivatives(AbstractOperator):
 
     def lags(self, dt: Array, slots: int) -> Array:
         return np.arange(max(self.orders) + 1, dtype=np.int32)[None]
+
+    def steady_lags(self, line: DelayLine, dt: Array) -> Array:
+        return self.lags(dt, len(line.values))[0]
 
     def taps(self, lags: Array, ages: Array, dt: Array, divided: bool) -> Array:
         rows = [

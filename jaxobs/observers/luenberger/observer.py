@@ -125,7 +125,7 @@ class LuenbergerObserver(AbstractObserver):
         model, gain = self.plant.augmented(), self.gain
         if model.dt is not None:
             return _Design(model, gain, None)
-        return _Design(model, gain, LinearInjection(model.A, model.B, model.C, gain, sampling.dt))
+        return _Design(model, gain, LinearInjection(model.A, model.B, model.C, gain, sampling))
 
     def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
         x, p = jnp.pad(x0, (0, design.model.states - len(x0))), self.plant.outputs

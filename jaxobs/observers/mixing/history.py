@@ -1,5 +1,6 @@
 """Remembering r, and recalling it a period later."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -53,7 +54,9 @@ class History(NamedTuple):
         for k, line in enumerate(self.lines):
             line = line.push(self.unwritten[..., k], self.present[k]).aged(sample)
             line, tap = (line, fixed[k]) if fixed else sought_tap(line, delay, forced.age, rows[k])
-            window = forced.oldest(list(line.at(tap.lags).swapaxes(0, 1)))
+            read = functools.partial(line.at, tap.lags)
+            copies = read() if sample.sampling.regular else line.read_if(True, read)
+            window = forced.oldest(list(copies.swapaxes(0, 1)))
             lines.append(line)
             taps.append(tap)
             readings.append(product(tap.weights, window))

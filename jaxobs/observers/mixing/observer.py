@@ -192,7 +192,7 @@ class MixingObserver(AbstractObserver):
     def design(self, sampling: Sampling) -> _Design:
         plant, model, dt = self.plant, self._model(), sampling.dt
         A, B, p = plant.A, plant.B, plant.outputs
-        injection = LinearInjection(A, model.slow @ B, model.C, self._gain_for(model.C), dt)
+        injection = LinearInjection(A, model.slow @ B, model.C, self._gain_for(model.C), sampling)
         rows = taylor_rows(
             plant.C @ model.backward @ model.slow, A @ model.slow, dt, self.zero_mean
         )
@@ -201,7 +201,7 @@ class MixingObserver(AbstractObserver):
         fits = (self.period <= self.max_period * (1 + 1e-6)) & (self.period / dt > _SHORTEST - 1e-3)
         delay = jnp.where(fits, self.period / dt, jnp.nan)
         taps = [regular_tap(delay, row) for row in rows] if sampling.regular else None
-        return _Design(sampling, model, injection, LinearFlow(A, B, dt), delay, rows, taps)
+        return _Design(sampling, model, injection, LinearFlow(A, B, sampling), delay, rows, taps)
 
     def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
         p, kinds = self.plant.outputs, 1 + self.zero_mean

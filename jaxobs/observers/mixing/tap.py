@@ -65,8 +65,16 @@ def _tap(lags: Array, offsets: Array, exists: Array, rows: Array) -> Tap:
     smooth = gaussian(offsets) + 1e-3 * exact
     weights = jnp.stack([exact, smooth / jnp.maximum(smooth.sum(), 1e-6)])
     near = jnp.where(exists & (jnp.abs(offsets) < 1e3), offsets, 0.0)
-    moments = jnp.stack([(weights * near[None] ** k).sum(axis=1) for k in range(1, _TERMS + 1)], 1)
-    errors = (moments[:, :, None, None] * rows[None]).sum(axis=1)
+    missed = near[None, None] * _polynomial(list(rows[..., None]), near[None, None])
+    errors = (weights[:, None, None] * missed[None]).sum(axis=-1)
     usable &= exists[HALF_WIDTH - 1] & exists[HALF_WIDTH]
     cover = jnp.minimum(smooth.sum() + usable, 1.0)
     return Tap(lags, weights, errors, usable, cover**2 * (3 - 2 * cover))
+
+
+def _polynomial(coefficients: list[Array], x: Array) -> Array:
+    """By Estrin's scheme, in which they do not wait for each other. There are 2ⁿ of them."""
+    while len(coefficients) > 1:
+        pairs = zip(coefficients[::2], coefficients[1::2], strict=True)
+        coefficients, x = [low + high * x for low, high in pairs], x * x
+    return coefficients[0]

@@ -3,6 +3,7 @@
 Times here are in nominal samples. A regular line needs no stamps: a sample's age is its lag.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,13 +14,15 @@ from jaxtyping import Bool, Float, Int
 from ...interface.samples import GAP, Sample, Sampling
 from ...numerics.arrays import Array, Flag
 from ...numerics.checks import finite
-from ...numerics.tracing import known, namespace
+from ...numerics.loops import computed_if
+from ...numerics.tracing import T, known, namespace
 
 # The Gaussian kernel reaches this many samples each way.
 HALF_WIDTH = 4
 # The lags that a tap reads, from the last sample that is no older than its delay.
 NEIGHBOURS = np.arange(1 - HALF_WIDTH, 1 + HALF_WIDTH, dtype=np.int32)
-_NEVER = 1e9
+# The age of a sample that is not there.
+NEVER = 1e9
 # By default a buffer holds this many times the longest delay, which leaves tuning room.
 HEADROOM = 1.5
 
@@ -67,7 +70,7 @@ class DelayLine(NamedTuple):
         zero, values = jnp.zeros((), jnp.int32), jnp.zeros((sampling.slots, *width))
         if sampling.regular:
             return DelayLine(values, None, None, zero, zero)
-        stamps = Clock(jnp.zeros(sampling.slots, jnp.int32), jnp.full(sampling.slots, -_NEVER))
+        stamps = Clock(jnp.zeros(sampling.slots, jnp.int32), jnp.full(sampling.slots, -NEVER))
         return DelayLine(values, stamps, Clock(zero, jnp.zeros(())), zero, zero)
 
     def aged(self, sample: Sample) -> "DelayLine":
@@ -96,6 +99,10 @@ class DelayLine(NamedTuple):
         assert self.now is not None
         return self.now.since(jax.tree.map(lambda a: _take(a, self._slot(lags)), self.stamps))
 
+    def read_if(self, condition: Flag, read: Callable[[], T]) -> T:
+        """`read()`, or zeros. Outside a branch, XLA would copy the ring to read it after a push."""
+        return computed_if(condition & (self.newest >= 0), read)
+
     def seek(self, delay: Float[Array, ""]) -> tuple["DelayLine", Bool[Array, ""]]:
         """Move the cursor to the last sample no older than `delay`, and say if the ring ran out."""
         delay, last = jax.lax.stop_gradient(delay), len(self.values) - HALF_WIDTH - 2
@@ -108,6 +115,16 @@ class DelayLine(NamedTuple):
             lambda lag: move(lag) != 0, lambda lag: lag + move(lag), self.cursor
         )
         return self._replace(cursor=lag), self.ages(lag + 1) <= delay
+
+    def lags_at(self, delays: Float[Array, " delays"]) -> Int[Array, " delays"]:
+        """For each, the last sample that is no older. By bisection, which needs no cursor."""
+        delays, last = jax.lax.stop_gradient(delays), len(self.values) - 1
+
+        def narrow(k: Array, lags: Array) -> Array:
+            trial = jnp.minimum(lags + (1 << (last.bit_length() - 1 - k)).astype(jnp.int32), last)
+            return jnp.where(self.ages(trial) <= delays, trial, lags)
+
+        return jax.lax.fori_loop(0, last.bit_length(), narrow, jnp.zeros(len(delays), jnp.int32))
 
     def _slot(self, lags: Array) -> Array:
         # A comparison is far cheaper than the division behind %.
@@ -146,5 +163,5 @@ def cubic(offsets: Float[Array, " 4"]) -> tuple[Float[Array, " 4"], Bool[Array, 
     weights = np.eye(4)[1] + s * s * (3 - 2 * s) * steps[1]
     weights += s * (1 - s) * ((1 - s) * slope(steps[0], before) - s * slope(steps[2], after))
     usual = jnp.maximum(jnp.minimum(before, after), 1.0)
-    bridged = (span < GAP * usual) & (usual < _NEVER / 2) & (offsets[1] < 1e-6)
+    bridged = (span < GAP * usual) & (usual < NEVER / 2) & (offsets[1] < 1e-6)
     return jnp.where(bridged, weights, 0.0), bridged

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ...interface.samples import Sample
 from ...numerics.arrays import Array
+from ...solvers.exact_linear import Transition
 from .linear_flow import LinearFlow
 
 
@@ -26,8 +27,11 @@ class ForcedResponse(NamedTuple):
     def of(z0: Float[Array, " n"], copies: int) -> "ForcedResponse":
         return ForcedResponse((z0,) * copies, jnp.zeros(copies))
 
-    def across(self, flow: LinearFlow, sample: Sample) -> "ForcedResponse":
-        moved = tuple(flow.across(sample, z, sample.u, sample.u_end) for z in self.copies)
+    def across(
+        self, flow: LinearFlow, sample: Sample, step: Transition | None = None
+    ) -> "ForcedResponse":
+        step = flow.transition(sample) if step is None else step
+        moved = tuple(flow.across(sample, z, sample.u, sample.u_end, step) for z in self.copies)
         return ForcedResponse(moved, self.ages + sample.samples)
 
     def oldest(self, values: Sequence[Array]) -> Array:

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, PyTree
 
-from ...interface.samples import Sample
+from ...interface.samples import Sample, Sampling
 from ...numerics.arrays import Array
 from ...numerics.loops import select
 from ...numerics.matrices import product
@@ -68,9 +68,9 @@ class LinearInjection(eqx.Module):
     model: LinearFlow
     corrected: LinearFlow
 
-    def __init__(self, A: Array, B: Array, C: Array, L: Array, dt: Array) -> None:
-        self.C, self.model = C, LinearFlow(A, B, dt)
-        self.corrected = LinearFlow(A - L @ C, jnp.hstack([B, L]), dt)
+    def __init__(self, A: Array, B: Array, C: Array, L: Array, sampling: Sampling) -> None:
+        self.C, self.model = C, LinearFlow(A, B, sampling)
+        self.corrected = LinearFlow(A - L @ C, jnp.hstack([B, L]), sampling)
 
     def coast(self, sample: Sample, x: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.model.across(sample, x, sample.u, sample.u_end)
@@ -78,7 +78,7 @@ class LinearInjection(eqx.Module):
     def correct(
         self, sample: Sample, x: Array, coasted: Array, last: Reading, now: tuple[Array, Array]
     ) -> tuple[Float[Array, " n"], Reading]:
-        step, inputs = self.corrected.transition_for(sample), len(sample.u)
+        step, inputs = self.corrected.transition(sample), len(sample.u)
 
         def correct(m_start: Array, m_end: Array) -> Array:
             ends = jnp.concatenate([sample.u, m_start]), jnp.concatenate([sample.u_end, m_end])

@@ -4,11 +4,13 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Float
 
-from ...interface.samples import Sample
+from ...interface.samples import Sample, Sampling
 from ...numerics.arrays import Array
-from ...numerics.matrices import balancing, product, spectral_radius_bound
+from ...numerics.matrices import balancing, input_responses, product, spectral_radius_bound
+from ...numerics.series import Series
 from ...solvers.crossing import integrate
 from ...solvers.exact_linear import ExactLinear, Transition
 
@@ -20,19 +22,37 @@ class LinearFlow(eqx.Module):
     B: Float[Array, "n m"]
     scale: Float[Array, " n"]
     nominal: Transition
+    # Of the responses to x, to a held v and to one that rises by one in a nominal interval.
+    series: Series | None
     rate: Float[Array, ""]
 
-    def __init__(self, A: Float[Array, "n n"], B: Float[Array, "n m"], dt: Array) -> None:
+    def __init__(self, A: Float[Array, "n n"], B: Float[Array, "n m"], sampling: Sampling) -> None:
         self.A, self.B, self.scale = A, B, balancing(A)
-        self.nominal = Transition.of(A, B, dt, self.scale)
+        self.nominal, self.series = Transition.of(A, B, sampling.dt, self.scale), None
         self.rate = spectral_radius_bound(A)
+        if sampling._stamps != "even":
+            (n, m), (state, start, end) = B.shape, self.nominal
+            generator = jnp.hstack([A, B]) * sampling.dt
 
-    def transition(self, dt: Float[Array, ""] | None) -> Transition:
-        """The transition over `dt`, where None is the nominal interval."""
-        return self.nominal if dt is None else Transition.of(self.A, self.B, dt, self.scale)
+            def differentiate(responses: Array) -> Array:
+                return jnp.hstack([product(responses[:, :n], generator), responses[:, n : n + m]])
 
-    def transition_for(self, sample: Sample) -> Transition:
-        return self.transition(None if sample.nominal else sample.dt)
+            responses = jnp.hstack([state, start + end, end])
+            self.series = Series.of(responses, differentiate(responses), differentiate)
+
+    def transition(self, sample: Sample) -> Transition:
+        """Over the interval that leads up to `sample`."""
+        if sample.nominal:
+            return self.nominal
+        (n, m), samples = self.B.shape, sample.samples
+
+        def exact() -> Array:
+            state, held, rising = input_responses(self.A, self.B, sample.dt, self.scale)
+            return jnp.hstack([state, held, rising * samples])
+
+        responses = exact() if self.series is None else self.series.at(samples - 1, exact)
+        rising = responses[:, n + m :] / samples
+        return Transition(responses[:, :n], responses[:, n : n + m] - rising, rising)
 
     def across(
         self, sample: Sample, x: Array, v_start: Array, v_end: Array, step: Transition | None = None
@@ -46,5 +66,5 @@ class LinearFlow(eqx.Module):
         term, ends = diffrax.ODETerm(field), (v_start, v_end)
         if sample.sampling.solver is not None:
             return sample.solve(term, x, ends, rate=self.rate)
-        solver = ExactLinear(step or self.transition_for(sample))
+        solver = ExactLinear(step or self.transition(sample))
         return integrate(term, solver, x, ends, sample.dt)

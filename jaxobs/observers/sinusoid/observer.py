@@ -197,7 +197,7 @@ class SinusoidObserver(AbstractObserver):
         (law, slowest), plant_filter = self._law(sampling.dt), None
         if self.k is not None:
             A = equations.filter_matrix(self.k)
-            plant_filter = LinearFlow(A, jnp.eye(len(A)), sampling.dt)
+            plant_filter = LinearFlow(A, jnp.eye(len(A)), sampling)
             # The ratio of the last two coefficients is the sum of the time constants.
             coefficients = jnp.append(-1.0, self.k)
             slowest = jnp.hypot(slowest, 0.7 * coefficients[-2] / coefficients[-1])

@@ -1,6 +1,7 @@
 """Taking samples into the equations, as the observer does unless it is `narrow`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -51,12 +52,13 @@ class Wideband(eqx.Module):
         span = sample.shortened_after_gap()
         v_start = equations.residual(carry.p, carry.y)
         v_expected = self._expected_residual(carry, v_start, span.dt)
-        held = self._filtered(carry, span, plant, carry.y)
+        filtered = self._filter(carry, span, plant)
+        held = filtered(carry.y)
         expected = v_expected if plant is None else held[0] - v_expected
         y = sample.y[0]
         if not sample.sampling.regular:
             y = jnp.where(sample.present[0], y, expected)
-        p = self._filtered(carry, span, plant, y)
+        p = filtered(y)
         v = equations.residual(p, y)
 
         settling = carry.settling.after(v, sample, self.band, self.settling_time)
@@ -120,10 +122,12 @@ class Wideband(eqx.Module):
         expected = (psi * moved).sum() / jnp.maximum(1 - (psi * reach).sum(), 1e-3)
         return carry.settling.limited(expected)
 
-    def _filtered(self, carry: _Carry, sample: Sample, plant: Plant, y: Array) -> Array:
-        """p, after the interval that ends at `y`."""
-        if plant is None or self.k is None or self.plant_filter is None:
-            return carry.p
-        start = equations.filter_drive(plant, self.k, carry.y, sample.u)
-        end = equations.filter_drive(plant, self.k, y, sample.u_end)
-        return self.plant_filter.across(sample, carry.p, start, end)
+    def _filter(self, carry: _Carry, sample: Sample, plant: Plant) -> Callable[[Array], Array]:
+        """p after the interval, as a function of the y at which that ends."""
+        k, flow = self.k, self.plant_filter
+        if plant is None or k is None or flow is None:
+            return lambda y: carry.p
+        start, step = equations.filter_drive(plant, k, carry.y, sample.u), flow.transition(sample)
+        return lambda y: flow.across(
+            sample, carry.p, start, equations.filter_drive(plant, k, y, sample.u_end), step
+        )
