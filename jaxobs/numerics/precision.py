@@ -1,5 +1,6 @@
 """The limits of the floating-point type that JAX is running in."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Bool
 
@@ -12,7 +13,7 @@ def epsilon() -> float:
 
 
 def is_single_precision() -> bool:
-    return epsilon() > 1e-10
+    return not jax.enable_x64.value
 
 
 def overflows(values: Array) -> Bool[Array, "..."]:

@@ -69,6 +69,15 @@ def is_far(rows: Estimate, first: Estimate, y: Array) -> Bool[Array, "*samples"]
     return (measured > 0) & (xp.abs(rows.y) > _RUNAWAY * scale).any(axis=-1)
 
 
+def runaway(predicted: np.ndarray, y: np.ndarray) -> int:
+    """On the host: where a finite prediction began to diverge, or else the number of samples."""
+    # The last sample alone clears nearly every run.
+    if max(map(abs, predicted[-1].tolist())) <= 100 * max(map(abs, y[-1].tolist())):
+        return len(y)
+    rows, first, last = (Estimate._of({"y": a}) for a in (predicted, predicted[0], predicted[-1]))
+    return int(is_far(rows, first, y).argmax()) if is_far(last, first, y) else len(y)
+
+
 def loop_has_diverged(x: Float[Array, "samples n"], causes: list[Array]) -> Bool[Array, ""]:
     """An unstable loop can carry the plant off while the estimate keeps up with it."""
     scale = sum(jnp.nanmax(jnp.abs(cause), initial=0.0) for cause in (x[:2], *causes))

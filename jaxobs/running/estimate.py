@@ -17,6 +17,7 @@ from ..numerics.loops import in_any_run, recomputed
 from ..numerics.tracing import is_traced
 from .divergence import conclude, report_run, timed
 from .job import Job
+from .padded import run_padded
 from .rollout import rollout
 
 
@@ -58,6 +59,8 @@ def estimate(
         speed 3.00
     """
     job = Job.admitted(observer, log, x0, solver)
+    if (rows := run_padded(job)) is not None:
+        return reported(observer, rows, len(log), log, throw)
     may_be_regular = observer.max_delay is not None and log.timeline.even and is_traced(log.y)
     # Under plain `grad` y is traced yet known, and has been found regular or not already.
     run = _regular_if_complete if may_be_regular and not job.sampling.regular else _run
@@ -65,7 +68,7 @@ def estimate(
 
 
 def reported(
-    observer: AbstractObserver, rows: Estimate, onset: Array, log: Log, throw: bool
+    observer: AbstractObserver, rows: Estimate, onset: Array | int, log: Log, throw: bool
 ) -> Estimate:
     """The rows with their times. `onset` is the sample at which they diverged, or their number."""
     result = timed(vars(rows), onset, log.t, observer._hints())

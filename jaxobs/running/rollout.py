@@ -1,14 +1,23 @@
 """The one loop over samples, behind `estimate`, `tune`, `sweep` and `simulate`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
+from ..data.estimates import Estimate
 from ..interface.observer import AbstractObserver
-from ..interface.step import Feed, ObserverState, advance, changing_part, with_changing_part
+from ..interface.step import (
+    Feed,
+    ObserverState,
+    advance,
+    changing_part,
+    estimated,
+    with_changing_part,
+)
 from ..numerics.arrays import Array
 from ..numerics.loops import scan_in_blocks, select_carry
 
@@ -63,3 +72,40 @@ def rollout(
         return Rollout(scan_in_blocks(body, start, inputs), None, None)
     (end, memory), kept = jax.lax.scan(body, start, inputs)
     return Rollout(kept, with_changing_part(state, end), memory)
+
+
+def rollout_until(
+    observer: AbstractObserver,
+    state: ObserverState,
+    y: Float[Array, "samples p"],
+    u: Float[Array, "samples m"] | None,
+    intervals: Float[Array, " samples"] | None,
+    count: Int[Array, ""],
+) -> tuple[Estimate, Float[Array, ""]]:
+    """The rows of a log's first `count` samples, and a bound on the estimates in them.
+
+    The later rows are zero, and take no time. Unlike `rollout`, it has no reverse derivative.
+    """
+    u = jnp.zeros((len(y), 0)) if u is None else u
+
+    # Under `jit`, finding the row's shape and making the loop share one trace.
+    @functools.partial(jax.jit, inline=True)
+    def step(before: PyTree, index: Array) -> tuple[PyTree, Estimate]:
+        dt = None if intervals is None else intervals[index]
+        feed = Feed(y[index], u[jnp.maximum(index, 1) - 1], u[index], dt)
+        moved, row = advance(observer, with_changing_part(state, before), feed)
+        return changing_part(moved), row
+
+    def body(index: Array, carry: tuple[Estimate, Array, PyTree]) -> tuple[Estimate, Array, PyTree]:
+        (rows, total, _), (after, row) = carry, step(carry[-1], index)
+        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        total += sum(jnp.abs(field).sum() for field in estimated(row))
+        return jax.tree.map(write, rows, row), total, after
+
+    # An index with no sign needs no test for a negative one.
+    first, start = jnp.zeros((), jnp.uint32), changing_part(state)
+    row = jax.eval_shape(step, start, first)[1]
+    rows = jax.tree.map(lambda a: jnp.zeros((len(y), *a.shape), a.dtype), row)
+    return jax.lax.fori_loop(first, count.astype(first.dtype), body, (rows, jnp.zeros(()), start))[
+        :2
+    ]

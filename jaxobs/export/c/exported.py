@@ -15,7 +15,7 @@ from ...interface.observer import AbstractObserver
 from ...interface.starts import GivenStart
 from ...numerics.tracing import is_traced
 from ...running.admission import admit_log, require_log
-from ...running.divergence import is_far, report_run, timed
+from ...running.divergence import report_run, runaway, timed
 from ...storage.atomic import PathLike, check_writable, write_together
 from .check import CodeCheck, checked
 from .comparison import Run
@@ -58,7 +58,7 @@ class ExportedCode:
         y, u, intervals = self._admitted(log)
         fields, onset = self._compiled.run(y, u, intervals)
         if "y" in fields:
-            onset = min(onset, _runaway(fields["y"], y))
+            onset = min(onset, runaway(fields["y"], y))
         fields["valid"][onset:] = False
         result = timed(fields, onset, log.t, self._hints)
         if throw:
@@ -179,15 +179,6 @@ def export_c(
     }
     write_together(writers, lambda: _check_free(folder, name, overwrite))
     return code
-
-
-def _runaway(predicted: np.ndarray, y: np.ndarray) -> int:
-    """Where a finite prediction began to diverge, as `estimate` judges that; else the length."""
-    # The last sample alone clears nearly every run.
-    if max(map(abs, predicted[-1].tolist())) <= 100 * max(map(abs, y[-1].tolist())):
-        return len(y)
-    rows, first, last = (Estimate._of({"y": a}) for a in (predicted, predicted[0], predicted[-1]))
-    return int(is_far(rows, first, y).argmax()) if is_far(last, first, y) else len(y)
 
 
 def _paths(folder: Path, name: str) -> tuple[Path, Path]:

@@ -1,0 +1,78 @@
+"""Running a known log in a loop that stops early, so that one compilation serves many lengths."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Int
+
+from ..data.estimates import Estimate
+from ..interface.observer import AbstractObserver
+from ..numerics.arrays import Array
+from ..numerics.padding import padded, padded_length
+from ..numerics.precision import overflows
+from ..numerics.tracing import is_traced
+from ..plants.base import sizes
+from .divergence import runaway
+from .job import Job
+from .rollout import rollout_until
+
+# Padding costs little, unless rows are wide or `finish` works on it too.
+_LEAST, _LEAST_IF_COSTLY, _MANY_STATES = 8192, 1024, 8
+
+
+def run_padded(job: Job) -> Estimate | None:
+    """The finished rows; or None if something is traced, or if the run may have diverged."""
+    # `filter_jit` takes as long over its arguments as a fast observer over 10,000 samples.
+    leaves, layout = jax.tree.flatten(job._replace(y=None, u=None, intervals=None))
+    if is_traced(leaves, signals := (job.y, job.u, job.intervals)):
+        return None
+    is_costly = _has_finish(job.observer) or sizes(job.observer.plant).states > _MANY_STATES
+    samples = len(job.y)
+    length = padded_length(samples, _LEAST_IF_COSTLY if is_costly else _LEAST)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    others = tuple(
+        leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
+    )
+    signals = [None if signal is None else padded(signal, length) for signal in signals]
+    rows, is_sound = _run(layout, others, arrays, signals, np.int32(samples))
+    if is_traced(is_sound) or not np.asarray(is_sound):
+        return None
+    # Slicing on the device would compile for each length. On a CPU, neither way is a copy.
+    rows = jax.tree.map(lambda a: np.asarray(a)[:samples], rows)
+    if rows.y is not None and runaway(rows.y, np.asarray(job.y)) < samples:
+        return None
+    return jax.device_put(rows)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _run(
+    layout: Any,
+    others: tuple[Any, ...],
+    arrays: list[Any],
+    signals: list[Any],
+    count: Int[Array, ""],
+) -> tuple[Estimate, Bool[Array, ""]]:
+    leaves = (
+        other if array is None else array for array, other in zip(arrays, others, strict=True)
+    )
+    job = layout.unflatten(leaves)._replace(
+        **dict(zip(("y", "u", "intervals"), signals, strict=True))
+    )
+    observer, state = job.observer, job.begun()
+    rows, largest = rollout_until(observer, state, job.y, job.u, job.intervals, count)
+
+    def finish(index: Array, row: Estimate) -> Estimate:
+        # A row of zeros may be none that the observer can finish.
+        real = jax.tree.map(lambda own, every: jnp.where(index < count, own, every[0]), row, rows)
+        return observer.finish(state.design, real)
+
+    finished = jax.vmap(finish)(jnp.arange(len(job.y)), rows) if _has_finish(observer) else rows
+    return finished, ~overflows(largest)
+
+
+def _has_finish(observer: AbstractObserver) -> bool:
+    return type(observer).finish is not AbstractObserver.finish
