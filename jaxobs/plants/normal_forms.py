@@ -85,7 +85,10 @@ class TriangularPlant(AbstractPlant):
     def dynamics(
         self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
     ) -> Float[Array, " n"]:
-        return jnp.concatenate([x[self.channels :], d]) + self.known_part(x, u)
+        # Added block by block, the runs of a batch can share vector instructions.
+        shifted = [*jnp.split(x, self.order)[1:], d]
+        phi = jnp.split(self.known_part(x, u), self.order)
+        return jnp.concatenate([a + b for a, b in zip(shifted, phi, strict=True)])
 
     def output(
         self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]

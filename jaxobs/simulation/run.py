@@ -23,6 +23,7 @@ from ..plants.linear import LinearPlant
 from ..running.rollout import Environment, rollout
 from ..solvers.crossing import integrate
 from ..solvers.exact_linear import Transition
+from ..solvers.one_long_step import in_one_step_or
 from .scenario import Scenario
 from .sensor import normal, reading, sensor_error
 
@@ -114,18 +115,24 @@ def _mover(scenario: Scenario) -> Callable[[Array, Array, _Interval], Array]:
         # Looking strictly inside the interval keeps a step at its end from leaking in.
         margin = 2 * epsilon() * (jnp.abs(interval.t) + interval.dt)
 
-        def field(since: Any, x: Array, _: None) -> Array:
+        def inputs_at(since: Any) -> tuple[Array, Array]:
             t = interval.t + jnp.clip(since, margin, interval.dt - margin)
-            return plant.dynamics(x, scenario.u.between(t, u), scenario.d.between(t, interval.d))
+            return scenario.u.between(t, u), scenario.d.between(t, interval.d)
 
-        return integrate(
-            diffrax.ODETerm(field),
+        usual = functools.partial(
+            integrate,
+            diffrax.ODETerm(lambda since, x, _: plant.dynamics(x, *inputs_at(since))),
             scenario.solver or diffrax.Tsit5(),
             x,
             None,
             interval.dt,
             samples=None if timeline.even else interval.dt / timeline.intervals[0],
             adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=4),
+        )
+        if not scenario._tries_one_step:
+            return usual()
+        return in_one_step_or(
+            usual, lambda *given: plant.dynamics(*given), inputs_at, x, interval.dt
         )
 
     def move(x: Array, u: Array, interval: _Interval) -> Array:

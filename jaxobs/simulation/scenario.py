@@ -1,5 +1,6 @@
 """The description of a simulated experiment."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -87,6 +88,8 @@ class Scenario(eqx.Module):
     spike_size: Float[Array, " p"] | None
     wrap: Float[Array, " p"] | None
     hold: bool = eqx.field(static=True)
+    # It takes longer to compile, which pays where each run of a sweep simulates its own plant.
+    _tries_one_step: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -146,6 +149,8 @@ class Scenario(eqx.Module):
         self.spike_rate = self._converted("spike_rate", spike_rate)
         self.spike_size = self._converted("spike_size", spike_size)
         self.wrap = self._converted("wrap", wrap)
+        varies = self.process_noise is not None or randomize is not None
+        self._tries_one_step = varies and solver is None and controller is None
         if randomize is None and (self.spike_rate is None) != (self.spike_size is None):
             raise ValueError(
                 "Spikes need both spike_rate, a chance for each sample, and spike_size."
@@ -178,6 +183,12 @@ class Scenario(eqx.Module):
             values,
             is_leaf=lambda n: n is None,
         )
+
+    def _as_in_format_1(self) -> "Scenario":
+        """The two integrators differ by their tolerance, which a chaotic plant magnifies."""
+        earlier = copy.copy(self)
+        object.__setattr__(earlier, "_tries_one_step", False)
+        return earlier
 
     def _converted(self, name: str, value: Any) -> Any:
         plant = self.plant

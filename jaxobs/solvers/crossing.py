@@ -98,6 +98,12 @@ def integrate(
     return replaced_if(several, lambda _: in_substeps(y0), single)
 
 
+def tolerances(order: int) -> tuple[float, float]:
+    """Relative and absolute. At a low order, the tightest would take millions of steps."""
+    relative = max(1e-10, 30 * epsilon(), 1e-3**order)
+    return relative, relative / 100
+
+
 def _adaptively(
     term: diffrax.AbstractTerm,
     solver: diffrax.AbstractSolver,
@@ -106,9 +112,7 @@ def _adaptively(
     duration: Float[Array, ""],
     adjoint: diffrax.AbstractAdjoint | None,
 ) -> PyTree:
-    tolerance = max(1e-10, 30 * epsilon())
-    # A first- or second-order solver would need millions of steps to reach that.
-    tolerance = max(tolerance, 1e-3 ** (solver.order(term) or 1))
+    relative, absolute = tolerances(solver.order(term) or 1)
     size = jax.lax.stop_gradient(sum(jnp.abs(y).sum() for y in jax.tree.leaves(y0)))
     solution = diffrax.diffeqsolve(
         term,
@@ -118,7 +122,7 @@ def _adaptively(
         duration,
         y0,
         args,
-        stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance * 1e-2),
+        stepsize_controller=diffrax.PIDController(rtol=relative, atol=absolute),
         adjoint=adjoint or diffrax.DirectAdjoint(),
         # Once a run is lost, each later interval would spend the whole budget again.
         event=diffrax.Event(lambda t, y, args, **_: ~jnp.isfinite(size)),

@@ -87,7 +87,10 @@ def sweep(
         [0.1, 0.3]
     """
     sampling, runs = admit_scenario(observer, scenario, solver), count(runs, "runs")
-    observer = _as_in_checkpoint(observer, checkpoint)
+    if checkpoint is not None and from_first_process(
+        np.array(format_1_key(checkpoint) is not None)
+    ):
+        observer, scenario = _as_in_format_1(observer, checkpoint), scenario._as_in_format_1()
     axes = {name: _axis(name, values) for name, values in (grid or {}).items()}
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     unstable = np.array([_is_unstable(observer, point, float(sampling.dt)) for point in points])
@@ -118,11 +121,9 @@ def sweep(
     return Sweep(plan, axes, measures)
 
 
-def _as_in_checkpoint(observer: AbstractObserver, folder: PathLike | None) -> AbstractObserver:
-    """A format 1 checkpoint goes on with the law that made its runs."""
-    if folder is None or (earlier := observer._as_in_format_1()) is observer:
-        return observer
-    if not from_first_process(np.array(format_1_key(folder) is not None)):
+def _as_in_format_1(observer: AbstractObserver, folder: PathLike) -> AbstractObserver:
+    """Such a checkpoint goes on with the law that made its runs."""
+    if (earlier := observer._as_in_format_1()) is observer:
         return observer
     warn(
         f"The checkpoint {folder} was begun by an earlier release, so it is finished with that "
