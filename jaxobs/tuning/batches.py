@@ -15,6 +15,7 @@ from ..data.timelines import Timeline, usual_spacing
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
 from ..numerics.arrays import Array
+from ..numerics.padding import padded_length
 from ..numerics.tracing import is_traced
 from ..running.admission import admit_log
 from ..running.divergence import check_simulated
@@ -105,7 +106,9 @@ class Source(NamedTuple):
     def _split(self, logs: list[Log], sampling: Sampling, holdout: float) -> Data:
         timeline, ends = max(logs, key=len).timeline, np.array([len(log) for log in logs])
         starts, splits = np.transpose([self.span(log, holdout) for log in logs])
-        rows, is_padded = np.arange(ends.max()), (splits < ends.max()).any() and not self.whole_logs
+        # Logs of other lengths then mostly share the compilation.
+        length = ends.max() if self.whole_logs else padded_length(int(ends.max()), 1, len(logs))
+        rows, is_padded = np.arange(length), (splits < length).any() and not self.whole_logs
 
         def batch(first: np.ndarray, stops: np.ndarray) -> Batch:
             """Whatever follows a stop is replaced by padding, so that it can have no effect."""

@@ -1,0 +1,142 @@
+"""Each short cut for an imperfect log against the general way, in values and in gradients."""
+
+import dataclasses
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from cases import CASES, DT, OSCILLATOR, SPRING
+from helpers import jittered
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxobs as jo
+from jaxobs.interface.step import Feed, sample_of
+from jaxobs.observers.kalman.models import LinearModel
+from jaxobs.running import admission
+
+CHAIN = jo.HighGainObserver(jo.TriangularPlant(2), 20.0)
+STRETCHES = np.array([-0.99, -0.6, -0.2, -0.01, 0, 1e-9, 0.03, 0.4, 1, 7, 300])
+
+
+def by_scipy(A, B, Q, dt):
+    """The transition, with v rising from 0 to 1, and the noise by Van Loan's formula."""
+    n, zero = len(A), np.zeros(A.shape)
+    whole = np.zeros((n + 2, n + 2))
+    whole[:n, :n], whole[:n, n], whole[n, n + 1] = A * dt, B * dt, 1
+    whole, parts = scipy.linalg.expm(whole), 1024
+    loan = scipy.linalg.expm(np.block([[-A, Q], [zero, A.T]]) * dt / parts)
+    F, noise = loan[n:, n:].T, loan[n:, n:].T @ loan[:n, n:]
+    for _ in range(10):
+        F, noise = F @ F, noise + F @ noise @ F.T
+    return whole[:n, :n], whole[:n, n + 1], noise
+
+
+def test_a_series_about_the_nominal_interval_is_exact_in_every_entry_and_in_its_gradient():
+    rng, n = np.random.default_rng(0), 5
+    B, Q, units = np.eye(n)[-1], np.diag(np.eye(n)[-1]), 10.0 ** np.arange(-6, 9, 3)
+    mild = rng.normal(size=(n, n)) - 3 * np.eye(n)
+    # A long chain of integrators has tiny entries, which only the last terms reach.
+    plants = [mild, 40 * mild, np.eye(n, k=1), mild * units[:, None] / units[None]]
+
+    def both(A, dt):
+        def crossed(scale, stamps):
+            sampling = jo.Sampling(jnp.asarray(DT), _stamps=stamps)
+            model = LinearModel(jo.LinearPlant(scale * A, B, np.eye(1, n)), Q, np.eye(1), sampling)
+            sample = sample_of(
+                CASES["mixing"].observer, sampling, Feed(*jnp.zeros((3, 1)), dt), False
+            )
+            step = model.flow.transition(sample)
+            return step.state, step.end[:, 0], model.motion(jnp.zeros(n), None, sample).noise
+
+        # Even stamps get no series, so an uneven interval takes the general way there.
+        return [
+            jax.jvp(lambda scale, kind=kind: crossed(scale, kind), (1.0,), (1.0,))
+            for kind in ("unknown", "even")
+        ]
+
+    compiled = jax.jit(both)
+    for A in plants:
+        for dt in DT * (1 + STRETCHES):
+            (values, slopes), (_, general) = compiled(A, dt)
+            expected = by_scipy(A, B, Q, dt)
+            for value, slope, right, other in zip(values, slopes, expected, general, strict=True):
+                assert_allclose(value, right, rtol=1e-8, atol=1e-30)
+                assert_allclose(slope, other, rtol=1e-7, atol=1e-30)
+
+
+@pytest.mark.parametrize("is_even", [False, True])
+def test_least_squares_reads_a_few_samples_as_it_would_its_whole_buffer(is_even, monkeypatch):
+    operators = [jo.Delays((0.0, 0.05, 0.513)), jo.Derivatives((0, 2))]
+    observer, rng = jo.LeastSquaresObserver(OSCILLATOR, operators), np.random.default_rng(1)
+    t = DT * (np.arange(300) + (not is_even) * rng.uniform(-0.45, 0.45, 300))
+    y = np.where(np.isin(np.arange(300), [0, 90, 91, 200]), np.nan, rng.normal(size=300))
+    log = jo.Log(t, y, np.cos(t), dt=DT)
+
+    def run(log):
+        def loss(delays):
+            est = jo.estimate(observer.replace(**{"operator.0.delays": delays}), log)
+            return jnp.sum(est.x**2), (est.x, est.valid)
+
+        return jax.jit(jax.grad(loss, has_aux=True))(np.array([0.001, 0.05, 0.513]))
+
+    assert admission.admit_log(observer, log).sampling._stamps != "unknown"
+    slope, (x, valid) = run(log)
+    monkeypatch.setattr(admission, "_kind_of_stamps", lambda *_: "unknown")
+    # Stamps that count as uneven never get the fixed taps.
+    object.__setattr__(log.timeline, "even", False)
+    general, (expected, expected_valid) = run(log)
+    assert_array_equal(valid, expected_valid)
+    assert valid.mean() > 0.8
+    assert_allclose(x, expected, atol=1e-9 * np.abs(expected).max())
+    assert_allclose(slope, general, rtol=1e-7)
+
+
+def test_least_squares_is_exact_on_crowded_stamps_and_for_a_fast_plant():
+    plant = jo.LinearPlant([[0, 1], [-(120.0**2), 0]], None, [1, 0])
+    observer = jo.LeastSquaresObserver(plant, jo.Delays((0.0, 0.031, 0.07), kernel="linear"))
+    t = np.cumsum(np.random.default_rng(2).uniform(0.05, 1.95, 300)) * DT
+    log = jo.Log(t, np.sin(120 * t), dt=DT)
+    assert admission.admit_log(observer, log).sampling._stamps == "unknown"
+    est = jo.estimate(observer, log)
+    assert est.valid.mean() > 0.6
+    assert_allclose(est.x[est.valid, 1], 120 * np.cos(120 * t)[est.valid], atol=1e-7)
+
+
+@pytest.mark.parametrize("is_even", [False, True])
+def test_logs_of_other_lengths_share_a_compilation(is_even, compilations):
+    def log_of(samples):
+        t = np.arange(samples) * DT if is_even else jittered(samples, DT * (1 + samples / 1e6))
+        return jo.Log(t, np.sin(t) + np.random.default_rng(0).normal(0, 0.01, samples))
+
+    jo.estimate(CHAIN, log_of(700))
+    jo.tune(CHAIN, log_of(700), holdout=0)
+    compilations.clear()
+    fit, est = jo.tune(CHAIN, log_of(901), holdout=0), jo.estimate(CHAIN, log := log_of(3001))
+    assert not compilations and fit.loss < fit.initial_loss
+    assert isinstance(est.x, jax.Array) and est.x.shape == (3001, 2)
+    assert_allclose(est.x, jax.jit(lambda: jo.estimate(CHAIN, log).x)(), rtol=1e-12, atol=1e-12)
+
+
+def test_finish_never_sees_the_padding():
+    class Strict(type(CASES["luenberger, discrete"].observer)):
+        def finish(self, design, row):
+            return dataclasses.replace(row, extra={"ratio": 1 / row.x[0]})
+
+    observer = Strict(jo.LinearPlant(1, None, 1, dt=1), 0.5)
+    with jax.debug_infs(True):
+        est = jo.estimate(observer, jo.Log([0, 1, 2], [2, 2, 2]))
+    assert_allclose(est.extra["ratio"], [1, 2 / 3, 4 / 7])
+
+
+@pytest.mark.parametrize("load", [lambda t: 30 * jnp.sin(9 * t), lambda t: 50.0 * (t > 1.013)])
+def test_a_noisy_plant_in_one_long_step_agrees_with_the_adaptive_solver(load):
+    def final(speed, solver):
+        t, x0 = np.arange(100) * DT, jnp.array([1.0, speed])
+        scenario = jo.Scenario(SPRING, t, x0, 0.5, load, process_noise=0.3, solver=solver)
+        return jo.simulate(scenario, key=3).x[-1].sum()
+
+    fast, general = (jax.value_and_grad(final)(2.0, s) for s in (None, diffrax.Tsit5()))
+    assert_allclose(fast, general, rtol=1e-7)
