@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.signal
+import scipy  # Its `signal` takes over half a second, and loads only on use.
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 

@@ -1,5 +1,7 @@
 """The entry point. Nothing heavy is imported until the options have been parsed."""
 
+import atexit
+import gc
 import importlib
 import re
 import sys
@@ -16,6 +18,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         re.sub(r"^(?=-[\d.])", " ", w) for w in (sys.argv[1:] if arguments is None else arguments)
     ]
     options = make_parser().parse_args(words)
+    if arguments is None:
+        # Importing and tracing make millions of objects, and the process ends with them anyway.
+        gc.set_threshold(1_000_000)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(

@@ -4,9 +4,12 @@ import argparse
 import dataclasses
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pyarrow
+import pyarrow.csv
 from matplotlib.figure import Figure
 
 from ..analysis.diagnose import findings_of, usual_skip
@@ -91,6 +94,21 @@ def table_and_figure(
         # A heading that starts with our own word cannot be a spreadsheet formula.
         table.insert(1 + k, f"measured {name}", log.y[:, k], allow_duplicates=True)
     return {
-        ESTIMATES: lambda path: table.to_csv(path, index=False),
+        ESTIMATES: lambda path: _write_table(table, path),
         FIGURE: lambda path: figure.savefig(path, dpi=110),
     }
+
+
+def _write_table(table: "pandas.DataFrame", path: Path) -> None:
+    """Arrow writes the numbers ten times faster than pandas."""
+    columns = [table.iloc[:, k].to_numpy() for k in range(table.shape[1])]
+    cells = [
+        pyarrow.array(
+            np.where(each, "True", "False") if each.dtype == bool else each, from_pandas=True
+        )
+        for each in columns
+    ]
+    with path.open("wb") as file:
+        file.write(table[:0].to_csv(index=False, lineterminator="\n").encode())
+        style = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+        pyarrow.csv.write_csv(pyarrow.table(cells, list(map(str, range(len(cells))))), file, style)

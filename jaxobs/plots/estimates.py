@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.signal
 from matplotlib.axes import Axes
 
 from ..data.estimates import Estimate
@@ -108,7 +107,7 @@ def plot_residuals(
     for k, residual in enumerate(residuals.T):
         series.plot(t, residual, lw=0.6, label=plain(names[k]) if names else f"y_{k}")
         centred = np.nan_to_num(residual - np.nanmean(residual))
-        products = scipy.signal.correlate(centred, centred)[len(centred) - 1 :][: lags + 1]
+        products = np.correlate(np.pad(centred, (0, min(lags, len(centred) - 1))), centred)
         correlation.plot(products / (products[0] or 1.0), ".-", lw=0.8)
     band = 1.96 / np.sqrt(kept.sum())
     correlation.axhspan(-band, band, color="0.85", zorder=0)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import diffrax
 import equinox as eqx
 import numpy as np
-import scipy.stats
+import scipy  # Its `stats` takes half a second, and loads only on use.
 from jaxtyping import Bool, Float
 
 from ..data.frames import columns_of, frame

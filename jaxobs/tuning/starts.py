@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-import scipy.stats
+import scipy  # Its `stats` takes half a second, and loads only on use.
 from jaxtyping import PRNGKeyArray
 
 from ..numerics.arrays import Array
