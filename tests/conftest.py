@@ -25,10 +25,10 @@ gc.set_threshold(200_000, 20, 100)
 @pytest.fixture(scope="session")
 def data():
     """The folder of measured data, which is not part of the project."""
-    folder = Path(os.environ.get("JAXOBS_DATA", ROOT.parent / "shared" / "data"))
-    if not folder.is_dir():
+    folder = os.environ.get("JAXOBS_DATA", "")
+    if not os.path.isdir(folder):
         pytest.skip("no measured data: set JAXOBS_DATA to the folder that holds it")
-    return folder
+    return Path(folder).absolute()
 
 
 @pytest.fixture
