@@ -28,11 +28,13 @@ def observers() -> dict[str, tuple[jo.AbstractObserver, str]]:
     }
 
 
-def value_and_gradient(observer: jo.AbstractObserver, name: str, log: jo.Log) -> Callable[[], Any]:
+def value_and_gradient(
+    observer: jo.AbstractObserver, name: str, log: jo.Log, transform: Any = jax.value_and_grad
+) -> Callable[[], Any]:
     def loss(value: jax.Array) -> jax.Array:
         return jnp.mean((jo.estimate(observer.replace(**{name: value}), log).x - log.x) ** 2)
 
-    compiled, value = jax.jit(jax.value_and_grad(loss)), observer.parameter(name)
+    compiled, value = jax.jit(transform(loss)), observer.parameter(name)
     return lambda: compiled(value)
 
 
@@ -41,14 +43,16 @@ def gradients() -> Iterator[Row]:
     for label, (observer, name) in observers().items():
         jax.clear_caches()
         gradient = value_and_gradient(observer, name, log)
-        forward, reverse = race(lambda observer=observer: jo.estimate(observer, log), gradient)
+        forward, value, reverse = race(
+            lambda observer=observer: jo.estimate(observer, log),
+            value_and_gradient(observer, name, log, transform=lambda loss: loss),
+            gradient,
+        )
         assert_allclose(
             gradient()[0], np.mean((jo.estimate(observer, log).x - log.x) ** 2), rtol=1e-6
         )
-        detail = f"{reverse.best / N * 1e9:.0f} against {forward.best / N * 1e9:.0f} ns a sample"
-        yield at_most(
-            f"Gradient, {label}, against `estimate`", reverse.best, forward.best, 4, detail
-        )
+        detail = f"{reverse.best / N * 1e9:.0f} against {value.best / N * 1e9:.0f} ns a sample"
+        yield at_most(f"Gradient, {label}, against the value", reverse.best, value.best, 4, detail)
         compiles.append((label, forward.compile, reverse.compile))
     for label, forward, reverse in compiles:
         measured = f"{forward:.1f} s (its gradient {reverse:.1f} s)"

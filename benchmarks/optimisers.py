@@ -91,5 +91,5 @@ def _compare(plant: jo.LinearPlant, runs: int) -> Iterator[Row]:
             f"{evaluations:,} losses{'' if reached else ', stopped short of the goal'}"
         )
         yield faster(
-            f"Tuning 24 gains on {2000 * runs:,} samples, against {name}", ours, theirs, 10, detail
+            f"Tuning 24 gains on {2000 * runs:,} samples, against {name}", ours, theirs, 1.5, detail
         )

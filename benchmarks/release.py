@@ -1,7 +1,11 @@
 """This tree against the last release. Each runs this file in processes of its own, by turns."""
 
+import compileall
+import contextlib
+import functools
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -10,7 +14,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from timing import Row, at_most
+from timing import Row, at_most, race
 
 RELEASE, ROUNDS = "0ac640d", 3
 ROOT = Path(__file__).parent.parent
@@ -18,13 +22,47 @@ ROOT = Path(__file__).parent.parent
 NOISE = 1.25
 
 
-def against_release() -> Iterator[Row]:
+@contextlib.contextmanager
+def _trees() -> Iterator[list[Path]]:
+    """Copies of this tree and the release, compiled to byte code as an install would be."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "release.tar")
+        archive, ours, theirs = (Path(folder, name) for name in ("release.tar", "now", "release"))
         subprocess.run(["git", "-C", ROOT, "archive", "-o", archive, RELEASE], check=True)
         with tarfile.open(archive) as files:
-            files.extractall(folder, filter="data")
-        rounds = [[_measured(tree) for tree in (ROOT, Path(folder))] for _ in range(ROUNDS)]
+            files.extractall(theirs, filter="data")
+        for part in ("jaxobs", "benchmarks"):
+            shutil.copytree(ROOT / part, ours / part)
+        compileall.compile_dir(folder, quiet=1)
+        yield [ours, theirs]
+
+
+def commands() -> Iterator[Row]:
+    if "JAXOBS_DATA" not in os.environ:
+        yield Row("The commands on the pendulum", "skipped: set JAXOBS_DATA", "", None)
+        return
+    log = [
+        Path(os.environ["JAXOBS_DATA"], "pendulum/swing.csv").absolute(),
+        "--time",
+        "0",
+        "--y",
+        "1",
+    ]
+    with _trees() as trees:
+        for command in (["tune"], ["run", "observer.json"]):
+            words = [sys.executable, "-m", "jaxobs", *command, *log, "--force"]
+            run = functools.partial(subprocess.check_output, words, stderr=subprocess.STDOUT)
+            ours, theirs = race(
+                *(functools.partial(run, cwd=tree) for tree in trees), rounds=ROUNDS
+            )
+            work = f"`jaxobs {command[0]}` on the pendulum, whole process, against {RELEASE}"
+            yield at_most(
+                work, ours.best, theirs.best, 0.6, f"{ours.best:.1f} against {theirs.best:.1f} s"
+            )
+
+
+def against_release() -> Iterator[Row]:
+    with _trees() as trees:
+        rounds = [list(map(_measured, trees)) for _ in range(ROUNDS)]
     for work in rounds[0][0]:
         ours, theirs = (min(times[work] for times in side) for side in zip(*rounds, strict=True))
         limit, detail = 1.5 if "tune" in work else NOISE, f"{ours:.3g} s against {theirs:.3g}"
@@ -40,7 +78,6 @@ def _measured(tree: Path) -> dict[str, float]:
 
 def _seconds() -> Iterator[tuple[str, float]]:
     import numpy as np
-    from timing import race
 
     import jaxobs as jo
 

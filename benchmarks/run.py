@@ -11,6 +11,7 @@ jo.configure()
 
 import exported  # noqa: E402
 import gradients  # noqa: E402
+import imperfect  # noqa: E402
 import kalman  # noqa: E402
 import large  # noqa: E402
 import optimisers  # noqa: E402
@@ -26,10 +27,15 @@ GROUPS = [
     kalman.first_derivatives,
     gradients.gradients,
     gradients.scaling,
+    imperfect.imperfect_logs,
+    imperfect.bare_scan,
+    imperfect.process_noise,
+    imperfect.another_log,
     large.against_numba,
     large.cores_and_memory,
     large.reading,
     optimisers.against_search,
+    release.commands,
     release.against_release,
 ]
 
