@@ -36,10 +36,10 @@ def by_scipy(A, B, Q, dt):
 
 def test_a_series_about_the_nominal_interval_is_exact_in_every_entry_and_in_its_gradient():
     rng, n = np.random.default_rng(0), 5
-    B, Q, units = np.eye(n)[-1], np.diag(np.eye(n)[-1]), 10.0 ** np.arange(-6, 9, 3)
-    mild = rng.normal(size=(n, n)) - 3 * np.eye(n)
+    B, mild = np.eye(n)[-1], rng.normal(size=(n, n)) - 3 * np.eye(n)
     # A long chain of integrators has tiny entries, which only the last terms reach.
-    plants = [mild, 40 * mild, np.eye(n, k=1), mild * units[:, None] / units[None]]
+    plants = [(A, np.ones(n)) for A in (mild, 40 * mild, np.eye(n, k=1))]
+    plants, Q = [*plants, (mild, 1e3 ** np.arange(1.0 - n, 1))], np.diag(B)
 
     def both(A, dt):
         def crossed(scale, stamps):
@@ -58,10 +58,13 @@ def test_a_series_about_the_nominal_interval_is_exact_in_every_entry_and_in_its_
         ]
 
     compiled = jax.jit(both)
-    for A in plants:
+    for A, units in plants:
         for dt in DT * (1 + STRETCHES):
-            (values, slopes), (_, general) = compiled(A, dt)
-            expected = by_scipy(A, B, Q, dt)
+            (values, slopes), (_, general) = compiled(
+                A * (ratios := np.outer(units, 1 / units)), dt
+            )
+            state, end, noise = by_scipy(A, B, Q, dt)
+            expected = state * ratios, end * units, noise * np.outer(units, units)
             for value, slope, right, other in zip(values, slopes, expected, general, strict=True):
                 assert_allclose(value, right, rtol=1e-8, atol=1e-30)
                 assert_allclose(slope, other, rtol=1e-7, atol=1e-30)
