@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 STUDIES := $(filter-out tuning/common.py,$(wildcard tuning/*.py))
 
-.PHONY: demo test test-oldest lint bench embedded studies
+.PHONY: demo test test-oldest lint bench embedded studies docs
 
 demo: $(VENV)/.core
 	$(BIN)/jaxobs demo --force
@@ -31,11 +31,14 @@ bench: $(VENV)/.bench
 embedded: $(VENV)/.embedded
 	$(BIN)/python benchmarks/embedded.py
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(addprefix $(VENV)/.,test lint bench embedded examples): $(VENV)/.%: $(VENV)/.core
+$(addprefix $(VENV)/.,test lint bench embedded examples docs): $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

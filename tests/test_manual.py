@@ -17,6 +17,10 @@ from jaxobs.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 STUDIES = sorted(path.stem for path in (ROOT / "tuning").glob("*.py") if path.stem != "common")
+BLOCK = r"(?s)```(\w+)\n(.*?)```\n(?:\n```text\n(.*?)```)?"
+NUMBER = r"([-+]?\d+\.?\d*(?:e[-+]?\d+)?)"
+# How long a descent takes, and where float32 errs most.
+BY_ROUNDING = r"(?s)\d+ steps|(?<=on this log): .*"
 LONG = ("pendulum_model", "no_truth", "convolutions")
 MAIN_NAMES = {"Log", "estimate", "tune", "simulate", "sweep", "read_log", "save"} | {
     name for name in jo.__all__ if name.endswith("Observer")
@@ -32,6 +36,16 @@ EXAMPLES = {
     "pendulum_model": (r"stiffness = (63\.[6-9]|64\.[0-7])\d* \+/- 0\.", "pendulum/swing.csv"),
     "sinusoid": ("least squares: 1.0000", None),
 }
+
+
+def assert_reads_alike(printed, shown):
+    """The same words, and figures as near as another machine's rounding lets a descent come."""
+    pieces = (re.split(NUMBER, re.sub(BY_ROUNDING, "", text)) for text in (printed, shown))
+    (words, numbers), (shown_words, shown_numbers) = (
+        ("".join(each[::2]).split(), list(map(float, each[1::2]))) for each in pieces
+    )
+    assert "".join(words) == "".join(shown_words)
+    assert numbers == pytest.approx(shown_numbers, rel=0.1, abs=1e-6)
 
 
 def optimised_if_long(names):
@@ -58,14 +72,16 @@ def test_example(name, run_example, request, tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_page(page, tmp_path, monkeypatch):
+def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {"__name__": __name__}
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
+    for language, code, shown in re.findall(BLOCK, text):
         if language == "python":
+            capsys.readouterr()
             exec(compile(code, str(page), "exec"), names)
+            assert_reads_alike(capsys.readouterr().out, shown)
         if language == "c":
             (tmp_path / code.split()[1]).write_text(code)
         for line in code.splitlines() if language == "sh" else ():
@@ -74,7 +90,7 @@ def test_page(page, tmp_path, monkeypatch):
             elif line.startswith("cc "):
                 run(*line.split())
             elif line.startswith("./"):
-                assert f"```text\n{run(line)}```" in text
+                assert run(line) == shown
 
 
 def test_the_reference_lists_exactly_the_public_names():
