@@ -30,7 +30,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 nav:
-  - index.md
+  - Home: index.md
   - tutorial.md
   - choosing.md
   - Observers:

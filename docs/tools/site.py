@@ -22,7 +22,7 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     # Browsers draw MathML themselves, so the site needs no script and no network.
     return re.sub(
         r"(?s)```math\n(.*?)```",
-        lambda found: f"<div>{convert(found[1], display='block')}</div>",
+        lambda found: f"<div style='margin: 1em 0'>{convert(found[1], display='block')}</div>",
         markdown,
     )
 
