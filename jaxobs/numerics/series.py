@@ -20,6 +20,9 @@ _DEGREE = 7
 _TOLERANCE = 16
 # An interval that is much shorter would be the small difference of large terms.
 _LEAST_STRETCH = -0.75
+# The terms may underflow, or hide a fast mode that their derivatives still have. So whatever they
+# say, the series reaches no further than one lost row, or this share of that mode's time constant.
+_MOST_STRETCH, _MOST_OF_A_MODE = 1.25, 0.1
 
 
 class Series(NamedTuple):
@@ -30,15 +33,22 @@ class Series(NamedTuple):
     radius: Float[Array, ""]
 
     @staticmethod
-    def of(value: Array, slope: Array, differentiate: Callable[[Array], Array]) -> "Series":
-        """`differentiate` is the linear map from each derivative to the next, from `slope` on."""
+    def of(
+        value: Array, slope: Array, differentiate: Callable[[Array], Array], rate: Array
+    ) -> "Series":
+        """`differentiate` is the linear map from each derivative to the next, from `slope` on.
+
+        `rate` is its fastest mode, per nominal interval.
+        """
 
         def step(term: Array, k: Array) -> tuple[Array, Array]:
             return differentiate(term) / k, term
 
         later = jax.lax.scan(step, slope, np.arange(2.0, _DEGREE + 4))[1]
         terms = jnp.concatenate([value[None], later])
-        return Series(terms[: _DEGREE + 1], _radius(jax.lax.stop_gradient(terms)))
+        terms, (sizes, rate) = terms[: _DEGREE + 1], jax.lax.stop_gradient((terms, rate))
+        most = jnp.minimum(_MOST_STRETCH, _MOST_OF_A_MODE / rate)
+        return Series(terms, jnp.minimum(_radius(sizes), most))
 
     def at(self, stretch: Float[Array, ""], exact: Callable[[], Array]) -> Array:
         """`exact` is called only beyond the radius."""

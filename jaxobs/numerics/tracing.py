@@ -39,3 +39,18 @@ def known(tree: T) -> T | None:
 def on_device(tree: T) -> T:
     """`tree` with its arrays moved once, ahead of many calls."""
     return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, tree)
+
+
+def is_differentiated(value: jax.Array) -> jax.Array:
+    """Whether `value` has a derivative. Unlike a test in Python, it sees through `jit`."""
+    return _one_if_differentiated(value) > 0
+
+
+@jax.custom_jvp
+def _one_if_differentiated(value: jax.Array) -> jax.Array:
+    return jnp.zeros(())
+
+
+@_one_if_differentiated.defjvp
+def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return jnp.ones(()), jnp.zeros(())

@@ -155,10 +155,9 @@ def _sample_time(scopes: dict[str, Tree], path: str, A: Any) -> float | None:
     if looks_continuous and (has_discrete_copy or not beside):
         note(f"A is taken to be continuous, without {names}. If it is discrete, give --plant-dt.")
         return None
-    is_model_alone = all(
-        key.upper() in _MATRICES for key in scopes[path] if (path, key) not in beside
-    )
-    if looks_continuous and is_model_alone and len(beside) == 1 and np.abs(modes).max() <= 1:
+    # A file with one model and nothing else is no workspace.
+    is_alone = len(scopes[path]) == len(_matrices(scopes[path])) + 1 and len(beside) == 1
+    if looks_continuous and is_alone and np.abs(modes).max() < 1:
         note(f"A is taken to be discrete, with {names}. If it is continuous, give --plant-dt 0.")
         return max(beside.values())
     if (

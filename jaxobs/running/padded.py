@@ -20,8 +20,9 @@ from .divergence import runaway
 from .job import Job
 from .rollout import rollout_until
 
-# Padding costs little, unless rows are wide or `finish` works on it too.
-_LEAST, _LEAST_IF_COSTLY, _MANY_STATES = 8192, 1024, 8
+# The least lengths. Padding costs little, unless `finish` works on it too, or rows may be wide.
+_LEAST, _LEAST_IF_FINISHED, _LEAST_IF_WIDE = 8192, 1024, 64
+_MANY_STATES = 8
 
 
 def run_padded(job: Job) -> Estimate | None:
@@ -30,19 +31,21 @@ def run_padded(job: Job) -> Estimate | None:
     leaves, layout = jax.tree.flatten(job._replace(y=None, u=None, intervals=None))
     if is_traced(leaves, signals := (job.y, job.u, job.intervals)):
         return None
-    is_costly = _has_finish(job.observer) or sizes(job.observer.plant).states > _MANY_STATES
     samples = len(job.y)
-    length = padded_length(samples, _LEAST_IF_COSTLY if is_costly else _LEAST)
+    length = padded_length(samples, _least_length(job.observer))
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     others = tuple(
         leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
     )
     signals = [None if signal is None else padded(signal, length) for signal in signals]
     rows, is_sound = _run(layout, others, arrays, signals, np.int32(samples))
-    if is_traced(is_sound) or not np.asarray(is_sound):
+    # A function may have closed over a traced value, and a random key has no form on the host.
+    is_plain = all(isinstance(leaf.dtype, np.dtype) for leaf in jax.tree.leaves(rows))
+    if is_traced(rows, is_sound) or not is_plain or not np.asarray(is_sound):
         return None
-    # Slicing on the device would compile for each length. On a CPU, neither way is a copy.
-    rows = jax.tree.map(lambda a: np.asarray(a)[:samples], rows)
+    # Slicing on the device would compile for each length. A view would keep the padding alive.
+    copy = True if 2 * samples < length else None
+    rows = jax.tree.map(lambda a: np.asarray(np.asarray(a)[:samples], copy=copy), rows)
     if rows.y is not None and runaway(rows.y, np.asarray(job.y)) < samples:
         return None
     return jax.device_put(rows)
@@ -72,6 +75,13 @@ def _run(
 
     finished = jax.vmap(finish)(jnp.arange(len(job.y)), rows) if _has_finish(observer) else rows
     return finished, ~overflows(largest)
+
+
+def _least_length(observer: AbstractObserver) -> int:
+    is_built_in = hasattr(getattr(observer, "observer", observer), "_saved")
+    if not is_built_in or sizes(observer.plant).states > _MANY_STATES:
+        return _LEAST_IF_WIDE
+    return _LEAST_IF_FINISHED if _has_finish(observer) else _LEAST
 
 
 def _has_finish(observer: AbstractObserver) -> bool:

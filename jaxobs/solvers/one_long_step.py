@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from ..numerics.arrays import Array
 from ..numerics.loops import computed_if, in_any_run, replaced_if
+from ..numerics.tracing import is_differentiated
 from .crossing import tolerances
 
 # Its last stage serves only a next step.
@@ -36,7 +37,9 @@ def in_one_step_or(
     moved, error = _dormand_prince(jax.jit(dynamics, inline=True), inputs, x, rate)
     relative, absolute = tolerances(order=8)
     is_accurate = (abs(error) <= absolute + relative * jnp.maximum(abs(x), abs(moved))).all()
-    is_accurate &= jnp.isfinite(moved).all()
+    # A rejected step may overflow, and its unused derivative would turn the gradient to NaN.
+    is_accurate &= jnp.isfinite(moved).all() & ~is_differentiated(moved)
+    moved = jax.lax.stop_gradient(moved)
     # A run that is lost already would only slow the others.
     is_wanted = ~is_accurate & jnp.isfinite(x).all()
     return replaced_if(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from cases import CASES, DT, OSCILLATOR, SPRING
+from cases import CASES, DT, OSCILLATOR, Smoother
 from helpers import jittered
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -134,12 +134,37 @@ def test_finish_never_sees_the_padding():
     assert_allclose(est.extra["ratio"], [1, 2 / 3, 4 / 7])
 
 
+def test_a_closure_over_a_traced_value_and_a_key_among_the_results():
+    def speed(stiffness):
+        plant = jo.TriangularPlant(2, lambda x, u: jnp.array([0, -stiffness * x[0]]))
+        return jo.estimate(jo.HighGainObserver(plant), jo.Log([0, 0.01, 0.02], [1, 2, 3])).x[-1, 1]
+
+    assert_allclose(jax.grad(speed)(2.0), (speed(2.001) - speed(1.999)) / 0.002, rtol=1e-6)
+
+    class Keyed(Smoother):
+        def readout(self, design, x, sample):
+            return jo.Estimate(x=x, extra={"key": jax.random.key(0)})
+
+    assert jo.estimate(Keyed(jnp.array(0.5)), jo.Log([0, 1], [2, 2])).extra["key"].shape == (2,)
+
+
+def test_in_float32_a_slow_plant_crosses_a_long_gap():
+    t = np.append(np.arange(9) * 1e-3, 400.0)
+    log = jo.Log(t, np.append(np.ones(9), np.nan))
+    with jax.enable_x64(False):
+        est = jo.estimate(jo.LuenbergerObserver(jo.LinearPlant(-0.02, None, 1), -1), log, 1.0)
+    assert_allclose(est.x[-1], np.exp(-8), rtol=1e-2)
+
+
 @pytest.mark.parametrize("load", [lambda t: 30 * jnp.sin(9 * t), lambda t: 50.0 * (t > 1.013)])
 def test_a_noisy_plant_in_one_long_step_agrees_with_the_adaptive_solver(load):
-    def final(speed, solver):
-        t, x0 = np.arange(100) * DT, jnp.array([1.0, speed])
-        scenario = jo.Scenario(SPRING, t, x0, 0.5, load, process_noise=0.3, solver=solver)
-        return jo.simulate(scenario, key=3).x[-1].sum()
+    # From this start the first long step overflows.
+    plant = jo.TriangularPlant(1, lambda x, u: -5 * x**3)
 
-    fast, general = (jax.value_and_grad(final)(2.0, s) for s in (None, diffrax.Tsit5()))
-    assert_allclose(fast, general, rtol=1e-7)
+    def final(start, solver):
+        t = np.arange(100) * DT
+        scenario = jo.Scenario(plant, t, start, d=load, process_noise=0.3, solver=solver)
+        return jo.simulate(scenario, key=3).x.sum()
+
+    expected = jax.value_and_grad(final)(10.0, diffrax.Tsit5())
+    assert_allclose([final(10.0, None), jax.grad(final)(10.0, None)], expected, rtol=1e-7)

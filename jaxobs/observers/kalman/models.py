@@ -56,7 +56,8 @@ class LinearModel(eqx.Module):
 
             if flow.series is not None:
                 slope = product(product(flow.nominal.state, Q * dt), flow.nominal.state.T)
-                self.noise_series = Series.of(self.nominal_noise, slope, differentiate)
+                rate = 2 * flow.rate * dt
+                self.noise_series = Series.of(self.nominal_noise, slope, differentiate, rate)
 
     def motion(self, mean: Float[Array, " n"], spread: Spread, sample: Sample) -> Affine:
         plant, flow, noise, series = self.plant, self.flow, self.nominal_noise, self.noise_series

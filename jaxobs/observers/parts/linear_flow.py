@@ -38,7 +38,8 @@ class LinearFlow(eqx.Module):
                 return jnp.hstack([product(responses[:, :n], generator), responses[:, n : n + m]])
 
             responses = jnp.hstack([state, start + end, end])
-            self.series = Series.of(responses, differentiate(responses), differentiate)
+            slope = differentiate(responses)
+            self.series = Series.of(responses, slope, differentiate, self.rate * sampling.dt)
 
     def transition(self, sample: Sample) -> Transition:
         """Over the interval that leads up to `sample`."""
