@@ -10,6 +10,8 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from .arrays import Array
+
 T = TypeVar("T")
 
 
@@ -41,13 +43,13 @@ def on_device(tree: T) -> T:
     return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, tree)
 
 
-def is_differentiated(value: jax.Array) -> jax.Array:
+def is_differentiated(value: Array) -> jax.Array:
     """Whether `value` has a derivative. Unlike a test in Python, it sees through `jit`."""
     return _one_if_differentiated(value) > 0
 
 
 @jax.custom_jvp
-def _one_if_differentiated(value: jax.Array) -> jax.Array:
+def _one_if_differentiated(value: Array) -> jax.Array:
     return jnp.zeros(())
 
 

@@ -75,8 +75,8 @@ def integrate(
 
     if samples is None and rate is None:
         return step(y0, 0.0, duration)
-    stiffness, spanned = Stiffness.of(rate), 1.0 if samples is None else samples
-    spanned = jax.lax.stop_gradient(spanned - _ROUND_TO_NEAREST)
+    stiffness = Stiffness.of(rate)
+    spanned: Any = jax.lax.stop_gradient((1.0 if samples is None else samples) - _ROUND_TO_NEAREST)
 
     def in_substeps(y: PyTree) -> PyTree:
         needed = stiffness.rate() * duration / _RATE_TIMES_STEP - _SLACK

@@ -113,7 +113,7 @@ def _stiffness(model: Model, chain: Chain, u: Float[Array, " m"]) -> Stiffness |
             diagonals.setdefault(1 + max(row - state // plant.channels, 0), []).append(slopes)
 
     def may_exceed(limit: Array) -> Array:
-        steep = ((each > limit**k).any() for k, slopes in diagonals.items() for each in slopes)
+        steep = (jnp.any(each > limit**k) for k, slopes in diagonals.items() for each in slopes)
         return functools.reduce(jnp.logical_or, steep)
 
     def rate() -> Array:

@@ -29,7 +29,7 @@ class PastOutputs(NamedTuple):
     def of(plant: LinearPlant, sampling: Sampling) -> "PastOutputs":
         A, lags = plant.A * sampling.dt, np.arange(sampling.slots + 1)
         by_part = looked_back(np.eye(len(A)), A / _PARTS, np.arange(_PARTS), _PARTS)
-        powers = [jnp.eye(len(A))]
+        powers: list[Array] = [jnp.eye(len(A))]
         for k in range(1, _TERMS):
             powers.append(product(powers[-1], -A / k))
         return PastOutputs(looked_back(plant.C, A, lags, len(lags)), by_part, jnp.stack(powers))
