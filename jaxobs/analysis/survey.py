@@ -87,10 +87,12 @@ class Survey:
         if self.staircase is None and self.noise.filtered is None:
             return None
         if self.staircase is None and len(self.y) > 2 * _STRETCH:
-            middle = slice((len(self.y) - _STRETCH) // 2, (len(self.y) + _STRETCH) // 2)
-            with jax.enable_x64(True):
-                if Channel.fitted(self.t[middle], self.y[middle], 2).model.white >= _MOSTLY:
-                    return None
+            # At the log's middle, so that it is the same one with or without a held-out end.
+            middle = np.searchsorted(self.kept, len(self._y) // 2)
+            first = np.clip(middle - _STRETCH // 2, 0, len(self.y) - _STRETCH)
+            stretch = np.array([self.t, self.y], float)[:, first : first + _STRETCH]
+            if _is_mostly_white(stretch.tobytes()):
+                return None
         found = self.model(derivatives=2)
         return found if found.model.white < _MOSTLY else None
 
@@ -121,6 +123,14 @@ class Survey:
 
     def _at(self, rows: np.ndarray) -> tuple[Samples, Samples]:
         return self._elapsed[rows], self._y[rows]
+
+
+@functools.lru_cache(maxsize=16)
+def _is_mostly_white(times_and_samples: bytes) -> bool:
+    """Kept, since `tune` asks it twice: to choose a loss, and to judge the result."""
+    t, y = np.frombuffer(times_and_samples).reshape(2, -1)
+    with jax.enable_x64(True):
+        return Channel.fitted(t, y, 2).model.white >= _MOSTLY
 
 
 def surveys(log: Log, y: Float[Array, "samples channels"]) -> list[Survey]:

@@ -10,12 +10,13 @@ from matplotlib.figure import Figure, SubFigure
 
 from ..analysis.differentiation.differentiate import Differentiation
 from ..analysis.findings import Finding
+from ..analysis.survey import Survey, surveys
 from ..data.estimates import Estimate
 from ..data.frames import columns_of
 from ..data.logs import SIGNALS, Log
 from ..numerics.arrays import Array
 from ..plots.axes import draw_band, plain, time_axis
-from ..plots.estimates import plot_estimate, plot_residuals
+from ..plots.estimates import draw_estimate, plot_residuals
 from ..plots.marks import mark_holes, mark_spikes
 
 # A log with more rows than the first gets a close-up of the second many.
@@ -24,7 +25,12 @@ _HERTZ = 1 / (2 * np.pi)
 
 
 def estimate_figure(
-    est: Estimate, causal: Estimate, log: Log, labels: dict[str, str], findings: Sequence[Finding]
+    est: Estimate,
+    causal: Estimate,
+    log: Log,
+    labels: dict[str, str],
+    findings: Sequence[Finding],
+    seen: Sequence[Survey],
 ) -> Figure:
     shown = [name for name in ("y", *SIGNALS) if getattr(est, name) is not None]
     has_tones = "frequencies" in est.extra
@@ -35,7 +41,7 @@ def estimate_figure(
     settled = float(log.t[np.asarray(causal.valid).argmax()] - log.t[0] + np.ptp(log.t) / 200)
 
     def draw(axes: Sequence[Axes]) -> None:
-        plot_estimate(est, log, shown, skip=settled, names=labels, ax=axes[: rows - has_tones])
+        draw_estimate(est, log, shown, settled, labels, axes[: rows - has_tones], seen)
         if has_tones:
             frequencies = np.where(np.asarray(est.valid)[:, None], est.extra["frequencies"], np.nan)
             axes[-1].plot(time_axis(log.t)[0], _HERTZ * frequencies, lw=1)
@@ -60,6 +66,7 @@ def derivatives_figure(found: Differentiation, log: Log, labels: list[str]) -> F
     smoothed, std = np.asarray(est.x), np.asarray(est.x_std)
     causal = np.where(np.asarray(found.causal.valid)[:, None], np.asarray(found.causal.x), np.nan)
     y = log.y + est.extra.get("unwrapping", 0.0)
+    seen, every_row = surveys(log, y), np.ones(len(t), bool)
 
     def draw(axes: Sequence[Axes]) -> None:
         for k, (axis, label) in enumerate(zip(axes, labels, strict=True)):
@@ -69,7 +76,7 @@ def derivatives_figure(found: Differentiation, log: Log, labels: list[str]) -> F
             # The band fixes the limits, which the causal estimate's start would otherwise stretch.
             draw_band(axis, t, smoothed[:, k], std[:, k])
             if k < y.shape[1]:
-                mark_spikes(axis, t, log, y[:, k], np.zeros(len(t), bool), np.ones(len(t), bool))
+                mark_spikes(axis, t, seen[k], y[:, k], ~every_row, every_row)
             else:
                 axis.plot(t, causal[:, k], "C1", lw=0.6, alpha=0.7, label="causal")
             mark_holes(axis, t, log)

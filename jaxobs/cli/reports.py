@@ -69,7 +69,7 @@ def estimate_files(
     if getattr(options, "smooth", False):
         # The column and the panel of y stay what they are called: a prediction.
         shown = dataclasses.replace(smooth(observer, log, x0), y=est.y)
-    figure = estimate_figure(shown, est, log, labels(observer.plant, measured), findings)
+    figure = estimate_figure(shown, est, log, labels(observer.plant, measured), findings, seen)
     return table_and_figure(shown.to_frame(), figure, raw, names)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..analysis.survey import Survey
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS, Log
 from ..running.admission import require_pair
@@ -38,6 +39,19 @@ def plot_estimate(
         The axes.
     """
     require_pair(estimate, log)
+    return draw_estimate(estimate, log, signals, skip, names, ax)
+
+
+def draw_estimate(
+    estimate: Estimate,
+    log: Log | None,
+    signals: Sequence[str] | str,
+    skip: float,
+    names: Mapping[str, str] | None,
+    ax: Any,
+    seen: Sequence[Survey] = (),
+) -> list[Axes]:
+    """`plot_estimate`, with the surveys of y if they have been made already."""
     signals = (signals,) if isinstance(signals, str) else signals
     if not set(signals) <= {*SIGNALS, "y"}:
         raise ValueError(f"signals must be among {(*SIGNALS, 'y')}, not {signals}.")
@@ -62,7 +76,8 @@ def plot_estimate(
             mark_holes(axis, t, log)
         if name == "y" and log is not None and truth is not None:
             rejected = np.isnan(np.asarray(estimate._as_taken(log.y))) & ~np.isnan(log.y)
-            mark_spikes(axis, t, log, truth[:, k], rejected[:, k], kept)
+            survey = seen[k].of_samples(truth[:, k]) if seen else Survey(log, truth[:, k])
+            mark_spikes(axis, t, survey, truth[:, k], rejected[:, k], kept)
         if len(axis.get_legend_handles_labels()[0]) > 1:
             axis.legend(loc="upper right", ncols=5, fontsize="small")
         column = name + (f"_{k}" if value.shape[1] > 1 else "")

@@ -23,10 +23,11 @@ def mark_holes(axis: Axes, t: Array, log: Log) -> None:
         axis.axvspan(*span, color="0.85", lw=0, zorder=0, label=None if k else "no samples")
 
 
-def mark_spikes(axis: Axes, t: Array, log: Log, y: Array, rejected: Array, shown: Array) -> None:
+def mark_spikes(
+    axis: Axes, t: Array, survey: Survey, y: Array, rejected: Array, shown: Array
+) -> None:
     """Along the top, with limits that they do not stretch. `y` and `rejected` are one channel's."""
     is_spike = np.array(rejected)
-    survey = Survey(log, y)
     is_spike[survey.spikes] = is_spike[survey.stuck] = True
     if not (is_spike & shown).any():
         return
