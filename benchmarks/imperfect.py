@@ -95,12 +95,18 @@ def another_log() -> Iterator[Row]:
         lambda event, _, **__: seen.append(event.endswith("backend_compile_duration"))
     )
     high_gain, lengths = jo.HighGainObserver(jo.TriangularPlant(2), 10.0), range(5000, 6000, 97)
-    calls = {"`estimate`": jo.estimate, "`tune`": functools.partial(jo.tune, holdout=0)}
+    kalman = jo.KalmanObserver(jo.LinearPlant([[0, 1], [0, 0]], None, [1, 0]), (0, 10), 1e-4)
+    calls = {
+        "`estimate`": functools.partial(jo.estimate, high_gain),
+        "`tune`": functools.partial(jo.tune, high_gain, holdout=0),
+        "`smooth`": functools.partial(jo.smooth, kalman),
+        "`differentiate`": jo.differentiate,
+    }
     for (name, call), stamps in itertools.product(calls.items(), ("even", "jittered")):
         compiled = []
         for n in lengths:
             seen.clear()
-            call(high_gain, jo.Log(T[:n] if stamps == "even" else jittered(T[:n], n), log.y[:n]))
+            call(jo.Log(T[:n] if stamps == "even" else jittered(T[:n], n), log.y[:n]))
             compiled.append(any(seen))
         again, others = sum(compiled[1:]), len(lengths) - 1
         work = f"{name} on {others} more {stamps} logs, up to a fifth longer"

@@ -62,8 +62,8 @@ class Estimate(eqx.Module):
         """The samples as the observer took them: behind a guard, unwrapped and NaN if rejected."""
         if not {"unwrapping", "rejected"} <= set(self.extra):
             return y
-        xp = namespace(y, self.extra["rejected"])
-        return xp.where(self.extra["rejected"], np.nan, y + self.extra["unwrapping"])
+        xp = namespace(y, self.extra)
+        return xp.where(self.extra["rejected"], np.nan, xp.add(y, self.extra["unwrapping"]))
 
     @staticmethod
     def _of(fields: dict[str, Any]) -> "Estimate":

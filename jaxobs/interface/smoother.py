@@ -2,7 +2,7 @@
 
 import abc
 
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from ..data.estimates import Estimate
 from ..numerics.arrays import Array
@@ -13,5 +13,14 @@ class AbstractSmoother(AbstractObserver):
     """A forward pass, which is run as any observer is, and a backward pass over what it kept."""
 
     @abc.abstractmethod
-    def backward(self, design: PyTree, rows: Estimate, u: Float[Array, "samples m"]) -> Estimate:
-        """`rows` go one step past the log's end. What was sampled there must not be used."""
+    def backward(
+        self,
+        design: PyTree,
+        rows: Estimate,
+        u: Float[Array, "samples m"],
+        count: Int[Array, ""] | None = None,
+    ) -> Estimate:
+        """`rows` go one step past the log's end. What was sampled there must not be used.
+
+        With a `count`, the log ends after so many of the `rows`, and the rest is padding.
+        """

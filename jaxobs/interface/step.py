@@ -205,3 +205,8 @@ def blown_up(rows: Estimate) -> Bool[Array, "*samples"]:
 
 def estimated(rows: Estimate) -> list[Array]:
     return [value for name in (*SIGNALS, "y") if (value := getattr(rows, name)) is not None]
+
+
+def magnitude(rows: Estimate) -> Float[Array, ""]:
+    """A bound on every estimate, which is far cheaper than testing each."""
+    return sum((jnp.abs(field).sum() for field in estimated(rows)), jnp.zeros(()))

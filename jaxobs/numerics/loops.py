@@ -91,6 +91,38 @@ def scan_in_blocks(
     return jax.tree.map(lambda a: a.reshape(blocks * width, *a.shape[2:])[kept], outputs)
 
 
+def scan_until(
+    step: Callable[[PyTree, Array], tuple[PyTree, PyTree]],
+    carry: PyTree,
+    length: int,
+    count: Int[Array, ""],
+    *,
+    reverse: bool = False,
+) -> tuple[PyTree, PyTree]:
+    """`lax.scan` of `step(carry, index)` over the first `count` of `length` rows.
+
+    The later rows are zero, and take no time. It has no reverse derivative.
+    """
+    # Under `jit`, finding the row's shape and making the loop share one trace.
+    step = jax.jit(step, inline=True)
+    # An index with no sign needs no test for a negative one.
+    first, stop = jnp.zeros((), jnp.uint32), count.astype(jnp.uint32)
+
+    def body(done: Array, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        index = stop - 1 - done if reverse else done
+        after, row = step(both[0], index)
+        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return after, jax.tree.map(write, both[1], row)
+
+    row = jax.eval_shape(step, carry, first)[1]
+    rows = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), row)
+    return jax.lax.fori_loop(first, stop, body, (carry, rows))
+
+
+def row_of(rows: T, index: Array | int) -> T:
+    return jax.tree.map(lambda a: a[index], rows)
+
+
 def recomputed(function: Callable[[], T]) -> T:
     """`function()`, which the reverse pass works out again: cheaper than storing many scalars."""
     return jax.checkpoint(function, prevent_cse=False)()
@@ -138,5 +170,5 @@ def over_first_axis(function: Callable[..., Any], *arguments: Any) -> Any:
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     if len(jax.tree.leaves(arrays)[0]) > 1:
         return jax.vmap(lambda item: function(*eqx.combine(item, rest)))(arrays)
-    result = function(*eqx.combine(jax.tree.map(lambda a: a[0], arrays), rest))
+    result = function(*eqx.combine(row_of(arrays, 0), rest))
     return jax.tree.map(lambda a: a[None], result)

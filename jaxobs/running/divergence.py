@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float, Int, PyTree
 from ..data.estimates import Estimate
 from ..errors import DivergenceError, warn
 from ..interface.observer import AbstractObserver
-from ..interface.step import blown_up, estimated
+from ..interface.step import blown_up, magnitude
 from ..numerics.arrays import Array, Flag
-from ..numerics.loops import in_any_run
+from ..numerics.loops import in_any_run, row_of
 from ..numerics.precision import overflows
 from ..numerics.tracing import is_traced, namespace
 
@@ -42,16 +42,14 @@ def conclude(
 ) -> tuple[Estimate, Int[Array, ""]]:
     """Finish the rows and flag a divergence; also returns the sample at which it began."""
     index = jnp.arange(len(y))
-    first, last = (jax.tree.map(lambda a, k=k: a[k], rows) for k in (0, -1))
+    first, last = row_of(rows, 0), row_of(rows, -1)
 
     def search() -> Array:
         far = is_far(rows, first, y) & is_far(last, first, y)
         lost = jnp.append(blown_up(rows) | far, True)
         return lost.argmax().astype(index.dtype)
 
-    # Whole-array sums clear the usual run far faster than a search row by row.
-    total = sum((jnp.abs(field).sum() for field in estimated(rows)), jnp.zeros(()))
-    suspect = in_any_run(has_diverged(first, last, total, y))
+    suspect = in_any_run(has_diverged(first, last, magnitude(rows), y))
     onset = jax.lax.cond(suspect, search, lambda: jnp.asarray(len(y), index.dtype))
     onset = jnp.where(admitted, onset, 0)
     finished = jax.vmap(lambda row: observer.finish(design, row))(rows)

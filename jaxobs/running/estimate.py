@@ -6,6 +6,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Int, PyTree
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
@@ -14,11 +15,12 @@ from ..interface.starts import GivenStart
 from ..interface.step import is_admitted
 from ..numerics.arrays import Array
 from ..numerics.loops import in_any_run, recomputed
+from ..numerics.precision import overflows
 from ..numerics.tracing import is_traced
 from .divergence import conclude, report_run, timed
 from .job import Job
 from .padded import run_padded
-from .rollout import rollout
+from .rollout import rollout, rollout_until
 
 
 def estimate(
@@ -59,7 +61,7 @@ def estimate(
         speed 3.00
     """
     job = Job.admitted(observer, log, x0, solver)
-    if (rows := run_padded(job)) is not None:
+    if (rows := run_padded(job, _run_until)) is not None:
         return reported(observer, rows, len(log), log, throw)
     may_be_regular = observer.max_delay is not None and log.timeline.even and is_traced(log.y)
     # Under plain `grad` y is traced yet known, and has been found regular or not already.
@@ -75,6 +77,12 @@ def reported(
     if throw:
         report_run(result, onset, log.y, observer._remedy)
     return result
+
+
+def _run_until(job: Job, count: Int[Array, ""]) -> tuple[Estimate, PyTree, Bool[Array, ""]]:
+    state = job.begun()
+    rows, largest = rollout_until(job.observer, state, job.y, job.u, job.intervals, count)
+    return rows, state.design, ~overflows(largest)
 
 
 @eqx.filter_jit

@@ -1,6 +1,5 @@
 """The one loop over samples, behind `estimate`, `tune`, `sweep` and `simulate`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,11 +14,11 @@ from ..interface.step import (
     ObserverState,
     advance,
     changing_part,
-    estimated,
+    magnitude,
     with_changing_part,
 )
 from ..numerics.arrays import Array
-from ..numerics.loops import scan_in_blocks, select_carry
+from ..numerics.loops import scan_in_blocks, scan_until, select_carry
 
 
 class Environment(NamedTuple):
@@ -82,30 +81,14 @@ def rollout_until(
     intervals: Float[Array, " samples"] | None,
     count: Int[Array, ""],
 ) -> tuple[Estimate, Float[Array, ""]]:
-    """The rows of a log's first `count` samples, and a bound on the estimates in them.
-
-    The later rows are zero, and take no time. Unlike `rollout`, it has no reverse derivative.
-    """
+    """The rows of a log's first `count` samples, and a bound on the estimates in them."""
     u = jnp.zeros((len(y), 0)) if u is None else u
 
-    # Under `jit`, finding the row's shape and making the loop share one trace.
-    @functools.partial(jax.jit, inline=True)
-    def step(before: PyTree, index: Array) -> tuple[PyTree, Estimate]:
-        dt = None if intervals is None else intervals[index]
+    def step(carry: tuple[Array, PyTree], index: Array) -> tuple[tuple[Array, PyTree], Estimate]:
+        (total, before), dt = carry, None if intervals is None else intervals[index]
         feed = Feed(y[index], u[jnp.maximum(index, 1) - 1], u[index], dt)
         moved, row = advance(observer, with_changing_part(state, before), feed)
-        return changing_part(moved), row
+        return (total + magnitude(row), changing_part(moved)), row
 
-    def body(index: Array, carry: tuple[Estimate, Array, PyTree]) -> tuple[Estimate, Array, PyTree]:
-        (rows, total, _), (after, row) = carry, step(carry[-1], index)
-        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
-        total += sum(jnp.abs(field).sum() for field in estimated(row))
-        return jax.tree.map(write, rows, row), total, after
-
-    # An index with no sign needs no test for a negative one.
-    first, start = jnp.zeros((), jnp.uint32), changing_part(state)
-    row = jax.eval_shape(step, start, first)[1]
-    rows = jax.tree.map(lambda a: jnp.zeros((len(y), *a.shape), a.dtype), row)
-    return jax.lax.fori_loop(first, count.astype(first.dtype), body, (rows, jnp.zeros(()), start))[
-        :2
-    ]
+    (total, _), rows = scan_until(step, (jnp.zeros(()), changing_part(state)), len(y), count)
+    return rows, total

@@ -6,21 +6,23 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool
+from jaxtyping import Bool, Int, PyTree
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..interface.coasting import CoastingLimit, SampleAge
 from ..interface.observer import AbstractObserver
-from ..interface.samples import Sampling
+from ..interface.smoother import AbstractSmoother
 from ..interface.starts import FirstSample, GivenStart
-from ..interface.step import Feed, begin, is_admitted, sample_of
+from ..interface.step import Feed, ObserverState, begin, is_admitted, magnitude, sample_of
 from ..numerics.arrays import Array
+from ..numerics.loops import row_of
 from .admission import require_observer
-from .divergence import conclude
+from .divergence import conclude, has_diverged
 from .estimate import reported
 from .job import Job
-from .rollout import rollout
+from .padded import run_padded
+from .rollout import rollout, rollout_until
 
 
 def smooth(
@@ -54,7 +56,10 @@ def smooth(
         3.00 +/- 0.50
     """
     require_smoother(observer)
-    return reported(observer, *_run(Job.admitted(observer, log, x0, solver)), log, throw)
+    job = Job.admitted(observer, log, x0, solver)
+    if (rows := run_padded(job, _run_until, spare_rows=1)) is not None:
+        return reported(observer, rows, len(log), log, throw)
+    return reported(observer, *_run(job), log, throw)
 
 
 def require_smoother(observer: AbstractObserver) -> None:
@@ -66,23 +71,38 @@ def require_smoother(observer: AbstractObserver) -> None:
         )
 
 
-@eqx.filter_jit
-def _run(job: Job) -> tuple[Estimate, Array]:
-    observer, sampling, feed = job.observer, job.sampling, job.feed()
-    smoother = observer._smoother()
+def _begun(job: Job) -> tuple[AbstractSmoother, ObserverState, ObserverState]:
+    """The smoother, its first state, and that of the filter."""
+    smoother, feed = job.observer._smoother(), job.feed()
     assert smoother is not None
     if isinstance(job.x0, FirstSample):
         # The rows before the first sample are smoothed too, so they cannot wait for it.
         rows = jnp.isnan(feed.y).argmin(axis=0)
         y = feed.y[rows, jnp.arange(len(rows))]
         job = job._replace(x0=FirstSample(y, feed.u_now[rows.min()]))
-    filtering, state = job.begun(), begin(smoother, sampling, job.x0)
+    return smoother, begin(smoother, job.sampling, job.x0), job.begun()
+
+
+def _run_until(job: Job, count: Int[Array, ""]) -> tuple[Estimate, PyTree, Bool[Array, ""]]:
+    index = jnp.arange(len(job.y))
+    longer = row_of((job.y, job.u, job.intervals), jnp.minimum(index, count - 1))
+    job = job._replace(y=jnp.where(index[:, None] < count, job.y, jnp.nan))
+    smoother, state, filtering = _begun(job)
+    forward, largest = rollout_until(smoother, state, *longer, count + 1)
+    rows = smoother.backward(state.design, forward, job.feed().u_now, count)
+    # The padding's y is that of a state of zero, which may be NaN.
+    largest += magnitude(row_of(rows, jnp.minimum(index, count - 1)))
+    diverged = has_diverged(row_of(forward, 0), row_of(forward, count - 1), largest, job.y)
+    return _valid_near_samples(rows, job, filtering._coasting), state.design, ~diverged
+
+
+@eqx.filter_jit
+def _run(job: Job) -> tuple[Estimate, Array]:
+    observer, feed, (smoother, state, filtering) = job.observer, job.feed(), _begun(job)
     longer = jax.tree.map(lambda a: jnp.concatenate([a, a[-1:]]), feed)
     forward = rollout(smoother, state, longer).kept
     rows = smoother.backward(state.design, forward, feed.u_now)
-    if (limit := filtering._coasting) is not None:
-        near = _is_near_a_sample(observer, sampling, limit, feed)
-        rows = dataclasses.replace(rows, valid=rows.valid & near)
+    rows = _valid_near_samples(rows, job, filtering._coasting)
     admitted = job.suits & is_admitted(filtering)
     rows, onset = conclude(observer, state.design, rows, feed.y, admitted)
     # A divergence spoils every smoothed row, but it began in the forward pass.
@@ -95,10 +115,11 @@ def _run(job: Job) -> tuple[Estimate, Array]:
     return rows, jnp.where(jnp.asarray(judged.diverged), began, onset)
 
 
-def _is_near_a_sample(
-    observer: AbstractObserver, sampling: Sampling, limit: CoastingLimit, feed: Feed
-) -> Bool[Array, " samples"]:
-    """Where a filter would not have coasted too long, running forwards or else backwards."""
+def _valid_near_samples(rows: Estimate, job: Job, limit: CoastingLimit | None) -> Estimate:
+    """Only where a filter would not have coasted too long, running forwards or else backwards."""
+    if limit is None:
+        return rows
+    observer, sampling, feed = job.observer, job.sampling, job.feed()
 
     def step(age: SampleAge, item: Feed) -> tuple[SampleAge, Array]:
         age = age.after(sample_of(observer, sampling, item, first=False))
@@ -108,4 +129,5 @@ def _is_near_a_sample(
     # Unlike the log's start, where x0 is given, its end is no source of knowledge.
     backwards = feed._replace(dt=None if feed.dt is None else jnp.roll(feed.dt, -1))
     after = jax.lax.scan(step, none._replace(age=none.age + jnp.inf), backwards, reverse=True)[1]
-    return jax.lax.scan(step, none, feed)[1] | after
+    near = jax.lax.scan(step, none, feed)[1] | after
+    return dataclasses.replace(rows, valid=rows.valid & near)

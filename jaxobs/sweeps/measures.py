@@ -17,6 +17,7 @@ from ..interface.samples import Sampling
 from ..interface.starts import Start
 from ..interface.step import Feed, ObserverState, advance, begin
 from ..numerics.arrays import Array
+from ..numerics.loops import row_of
 from ..running.divergence import conclude, has_diverged, loop_has_diverged
 from ..running.rollout import Environment, rollout
 from ..simulation.keys import from_words
@@ -164,7 +165,7 @@ class Plan(eqx.Module):
         self, observer: AbstractObserver, state: ObserverState, items: _Item, rows: Estimate | None
     ) -> tuple[Estimate, _Tally]:
         """The first row, and the tally: of the `rows` if they exist, and else as they are made."""
-        item, first = jax.tree.map(lambda a: a[0], (items, rows))
+        item, first = row_of((items, rows), 0)
         first = advance(observer, state, item.feed)[1] if first is None else first
 
         def count(tally: _Tally, item: _Item, row: Estimate) -> tuple[_Tally, None]:

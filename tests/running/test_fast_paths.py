@@ -1,6 +1,7 @@
 """Each short cut for an imperfect log against the general way, in values and in gradients."""
 
 import dataclasses
+import functools
 
 import diffrax
 import jax
@@ -121,6 +122,35 @@ def test_logs_of_other_lengths_share_a_compilation(is_even, compilations):
     assert not compilations and fit.loss < fit.initial_loss
     assert isinstance(est.x, jax.Array) and est.x.shape == (3001, 2)
     assert_allclose(est.x, jax.jit(lambda: jo.estimate(CHAIN, log).x)(), rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("is_even", [False, True])
+def test_smoothing_shares_a_compilation_and_agrees_with_a_loop_of_the_exact_length(
+    is_even, compilations
+):
+    # The output is NaN at a state of zero, which is what the padding holds.
+    plant = jo.NonlinearPlant(
+        lambda x, u: jnp.array([x[1], u[0] - x[0]]),
+        lambda x, u: x[:1] ** 2 / x[:1],
+        states=2,
+        inputs=1,
+    )
+    if is_even:
+        plant = jo.LinearPlant([[0, 1], [-1, -0.1]], [0, 1], [1, 0], D=0.3)
+    observer = jo.GuardedObserver(jo.KalmanObserver(plant, (0, 1e3), 1e-4, 1.0), gate=8)
+
+    def log_of(samples):
+        t = np.arange(samples) * DT if is_even else jittered(samples, DT)
+        y = 3 + np.sin(t) + np.random.default_rng(0).normal(0, 0.01, samples)
+        y[[0, 50]], y[100:220], y[-90:] = (np.nan, 9), np.nan, np.nan
+        return jo.Log(t, y, np.cos(5 * t), dt=DT)
+
+    jo.smooth(observer, log_of(400), (3, 1))
+    compilations.clear()
+    est = jo.smooth(observer, log := log_of(1023), (3, 1))
+    assert not compilations and 0.8 < est.valid.mean() < 0.99
+    exact = jax.jit(lambda y: jo.smooth(observer, jo.Log(log.t, y, log.u, dt=DT), (3, 1)))(log.y)
+    jax.tree.map(functools.partial(assert_allclose, rtol=1e-8, atol=1e-10), est, exact)
 
 
 def test_finish_never_sees_the_padding():

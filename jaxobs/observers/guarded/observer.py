@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from ...data.estimates import Estimate
 from ...interface.coasting import Limits
@@ -195,6 +195,12 @@ class _GuardedSmoother(GuardedObserver, AbstractSmoother):
     def __init__(self, observer: AbstractSmoother, wrap: Array | None, gate: Array | None) -> None:
         super().__init__(observer, wrap, gate)
 
-    def backward(self, design: PyTree, rows: Estimate, u: Float[Array, "samples m"]) -> Estimate:
+    def backward(
+        self,
+        design: PyTree,
+        rows: Estimate,
+        u: Float[Array, "samples m"],
+        count: Int[Array, ""] | None = None,
+    ) -> Estimate:
         assert isinstance(self.observer, AbstractSmoother)
-        return self.observer.backward(design[0], rows, u)
+        return self.observer.backward(design[0], rows, u, count)

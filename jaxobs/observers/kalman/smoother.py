@@ -16,13 +16,13 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ...data.estimates import Estimate
 from ...interface.samples import Sample, Sampling
 from ...interface.smoother import AbstractSmoother
 from ...numerics.arrays import Array
-from ...numerics.loops import scan_in_blocks
+from ...numerics.loops import row_of, scan_in_blocks, scan_until
 from ...numerics.matrices import product
 from ...plants.base import AbstractPlant
 from .equations import Belief
@@ -86,14 +86,26 @@ class Smoother(AbstractSmoother):
         extra = carry.innovations._asdict() | {"link": link}
         return Estimate(x=means[: self.plant.states, 0], extra=extra)
 
-    def backward(self, design: Design, rows: Estimate, u: Float[Array, "samples m"]) -> Estimate:
+    def backward(
+        self,
+        design: Design,
+        rows: Estimate,
+        u: Float[Array, "samples m"],
+        count: Int[Array, ""] | None = None,
+    ) -> Estimate:
         extra, n = dict(rows.extra), len(design.model.Q)
         links = extra.pop("link")
-        last = jax.tree.map(lambda a: a[-1], links)
+        last = row_of(links, -1 if count is None else count)
         unseen = Belief(0 * last.means[n:], Spread(jnp.eye(n), jnp.diag(last.variances[:n])))
         start = _Later(last, unseen, jnp.zeros(n), jnp.asarray(False))
-        links, extra = jax.tree.map(lambda a: a[:-1], (links, extra))
-        rows = scan_in_blocks(functools.partial(self._back, design), start, links, reverse=True)
+        back = functools.partial(self._back, design)
+        if count is None:
+            links, extra = jax.tree.map(lambda a: a[:-1], (links, extra))
+            rows = scan_in_blocks(back, start, links, reverse=True)
+        else:
+            _, rows = scan_until(
+                lambda later, k: back(later, row_of(links, k)), start, len(u), count, reverse=True
+            )
         state = jnp.hstack([part for part in (rows.x, rows.d) if part is not None])
         y = jax.vmap(design.model.output)(state, u)
         return dataclasses.replace(rows, y=y, extra=extra | rows.extra)
