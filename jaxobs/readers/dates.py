@@ -12,6 +12,7 @@ from pandas.tseries.api import guess_datetime_format
 from ..data.timelines import NANOSECONDS, Stamps, as_numpy_times, has_times, stamps_of_times
 from .cells import MISSING, tidy
 from .faults import Fault
+from .names import DAY
 
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
 _NUMERIC_DATE = re.compile(
@@ -21,7 +22,6 @@ _NUMERIC_DATE = re.compile(
 )
 # Nanoseconds since the epoch, or seconds to nine places.
 _LONG_NUMBER = r"[0-9]{16,19}|[0-9]{7,10}[.,][0-9]{9}"
-_DAY = 86400
 
 
 def is_long_number(cell: str) -> bool:
@@ -61,6 +61,7 @@ class Dates:
                 guess = guess_datetime_format(first) or "ISO8601"
             # May is its own abbreviation.
             formats = [guess, guess.replace("%B", "%b"), guess.replace("%b", "%B")]
+        self._is_guessed = time_format is None
         self._read: dict[str, list[Stamps]] = {form: [] for form in formats}
 
     def add(self, cells: Any, fault: Fault) -> None:
@@ -91,6 +92,13 @@ class Dates:
             form: _past_midnight(t) if form[:2] in ("cl", "%H", "%I") else t
             for form, t in readings.items()
         }
+        if self._is_guessed and any(
+            "%y" in form and _skips_a_year(t) for form, t in readings.items()
+        ):
+            what = (
+                "starts times that skip a year from one day to the next, unless the year is first."
+            )
+            fault(0, what, "Set time_format, such as '%y/%m/%d %H:%M:%S'.")
         if len(readings) == 1:
             return readings.popitem()[1]
         steps = {form: np.nan_to_num(np.diff(t.seconds)) for form, t in readings.items()}
@@ -120,12 +128,17 @@ def _numeric_formats(found: re.Match[str]) -> list[str]:
     return [mark.join(order) + found["gap"] + clock for order in orders]
 
 
+def _skips_a_year(t: Stamps) -> bool:
+    days = np.nan_to_num(np.diff(t.seconds)) / DAY
+    return bool(((days > 364) & (days < 367)).any() and np.median(days) < 1)
+
+
 def _past_midnight(t: Stamps) -> Stamps:
     """A time of day that falls back by over half a day has started the next."""
     seconds = pd.Series(t.seconds).ffill().bfill().to_numpy()
-    if not np.ptp(seconds) < _DAY:
+    if not np.ptp(seconds) < DAY:
         return t
-    later = _DAY * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -_DAY / 2)
+    later = DAY * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -DAY / 2)
     ticks = None if t.ticks is None else t.ticks + later * NANOSECONDS
     return t._replace(seconds=t.seconds + later, ticks=ticks)
 

@@ -63,6 +63,9 @@ def frame_table(frame: Any, options: Options) -> Table:
 
 
 def column_table(names: list[str], columns: list[Any], options: Options) -> Table:
+    if options.skip_rows:
+        note("skip_rows applies to text and to sheets alone, so every sample was read.")
+
     def loaded(k: int) -> Any:
         return columns[k].load() if isinstance(columns[k], Unread) else columns[k]
 

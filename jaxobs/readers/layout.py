@@ -6,7 +6,7 @@ import re
 from typing import NamedTuple
 
 from .cells import are_plain_numbers, is_date, is_missing, is_value, to_numbers
-from .names import COUNTERS, TIME_UNITS, folded, matches
+from .names import COUNTERS, HERTZ, TIME_UNITS, folded, matches, split_unit
 
 Row = list[str]
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|#+$)|%|//)")
@@ -133,6 +133,10 @@ def labelled_numbers(rows: list[Row], decimal: str | None) -> list[tuple[str, fl
             beside = [cell for cell in (*row[k + 1 : k + 2], *below[k : k + 1]) if is_value(cell)]
             if beside and not is_value(label) and not is_date(beside[0]):
                 value = float(to_numbers(beside[:1], decimal, lambda *_: None)[0])
+                after = row[k + 2 : k + 3] if beside[:1] == row[k + 1 : k + 2] else []
+                unit = folded("".join(after)).strip("()[]")
+                if unit and unit in (*TIME_UNITS, *HERTZ) and not split_unit(label)[1]:
+                    label = f"{label.strip().rstrip('=:')} ({unit})"
                 facts += [(label, value, k + 1)] * math.isfinite(value)
     return facts
 

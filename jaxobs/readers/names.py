@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 
 Column = str | int
 _MOST_LISTED = 40
+DAY = 86400
 
 _SECONDS = {
     1e-9: "ns nsec nsecs nanos nanosec nanosecs nanosecond nanoseconds",
@@ -16,9 +17,11 @@ _SECONDS = {
     1.0: "s sec secs sek second seconds",
     60.0: "min mins minute minutes",
     3600.0: "h hr hrs hour hours",
-    86400.0: "d day days",
+    float(DAY): "d day days",
 }
 TIME_UNITS = {word: seconds for seconds, words in _SECONDS.items() for word in words.split()}
+_RATES = {1.0: "hz sa/s s/s sps", 1e3: "khz ksa/s ks/s ksps", 1e6: "mhz msa/s ms/s msps"}
+HERTZ = {"": 1.0} | {word: hertz for hertz, words in _RATES.items() for word in words.split()}
 COUNTERS = ("sequence", "index", "sample", "samples", "count")
 # Among other words, these may mean something else. The first few are units if they come last.
 _LAST_ONLY, _NEVER_ALONE = ("s", "h", "hr", "min"), ("d", "day", "second")

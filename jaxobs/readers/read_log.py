@@ -19,7 +19,7 @@ from .series import merged, series_of, with_held_inputs
 from .shapes import Signal, chosen_signals
 from .table import Clock, Options, Table
 
-Columns = Column | Sequence[Column] | None
+Chosen = Column | Sequence[Column] | None
 _CHOICES = {
     "decimal": (None, ".", ","),
     "bad_rows": ("error", "skip"),
@@ -31,14 +31,14 @@ _HEADINGS: dict[int, list[str]] = {}
 
 def read_log(
     path: Any,
-    time: Columns = None,
-    y: Columns = None,
-    u: Columns = None,
+    time: Chosen = None,
+    y: Chosen = None,
+    u: Chosen = None,
     *,
     rate: float | None = None,
-    x: Columns = None,
-    d: Columns = None,
-    output_disturbance: Columns = None,
+    x: Chosen = None,
+    d: Chosen = None,
+    output_disturbance: Chosen = None,
     smooth_input: bool = False,
     time_unit: str | None = None,
     time_format: str | None = None,
@@ -56,9 +56,8 @@ def read_log(
 
     The file may be delimited text, a serial capture, MAT, HDF5, NPZ, WAV, Parquet, xlsx, TDMS or
     ULog. A column is given by its name, in any case and with or without its unit, or by its number
-    from 0; a matrix's column as "x[0]"; and several as a list.
-    The options after `smooth_input` settle what a file leaves
-    ambiguous, and the error message says when one is needed.
+    from 0; a matrix's column as "x[0]"; and several as a list. The options after `smooth_input`
+    settle what a file leaves ambiguous, and the error message says when one is needed.
 
     Args:
         path: The file, or a pandas, Polars or Arrow table.
@@ -77,7 +76,7 @@ def read_log(
         encoding: Of a text file, such as "cp1251".
         delimiter: Between its cells.
         decimal: "." or ",".
-        skip_rows: How many rows to ignore at the top.
+        skip_rows: How many rows to ignore at the top of a text file or a sheet.
         sheet: Of a workbook, by name or number.
         bad_rows: "skip" leaves out damaged rows, and warns of how many and where.
         repeats: Where a time repeats, keep the "first" or the "last" sample, or take their "mean".
@@ -131,7 +130,7 @@ def headings_of(log: Log) -> list[str]:
     return _HEADINGS.get(id(log), [])
 
 
-def _listed(columns: Columns) -> list[Column]:
+def _listed(columns: Chosen) -> list[Column]:
     if columns is None:
         return []
     return [columns] if isinstance(columns, str | int | np.integer) else list(columns)

@@ -9,7 +9,9 @@ import numpy as np
 
 from .cells import decimal_mark, to_numbers
 from .faults import note
+from .monitor import STAMP
 from .names import (
+    TIME_UNITS,
     Column,
     by_alias,
     find_column,
@@ -21,7 +23,7 @@ from .names import (
 )
 from .table import Clock, Options, Table
 
-_USUAL_TIMES = ("time", "t", "timestamp", "monitor stamp")
+_USUAL_TIMES = ("time", "t", "timestamp", STAMP)
 _VALUES = ("value", "values", "val", "data", "reading")
 # A column is judged to be a clock by this many rows.
 FIRST_ROWS = 50
@@ -71,13 +73,17 @@ def chosen_signals(
     labelled = {column: found for column in every if (found := _labelled(table, column))}
     columns = {column: _find(table, column) for column in every if column not in labelled}
     own = [table.own_clocks.get(k) for k in columns.values()]
-    common = _common_clock(table, time, own, options)
+    if time:
+        common = _given_clock(table, time, own)
+    else:
+        common = table.clock if options.rate else _usual_clock(table, list(columns.values()))
     if not chosen.get("y"):
         columns[""] = _only_other_column(table, [*common.columns, *columns.values()])
         chosen = {**chosen, "y": [""]}
         own.append(table.own_clocks.get(columns[""]))
     # A time that was given counts for all, unless it is just one signal's own.
-    is_shared = common.columns and common.columns not in [each.columns for each in own if each]
+    own_columns = [each.columns for each in own if each and each.columns]
+    is_shared = common.columns and (common.columns not in own_columns if time else not own_columns)
     keeps_own = not is_shared and options.rate is None
 
     def signal(column: Column) -> Signal:
@@ -109,13 +115,20 @@ def _find(table: Table, column: Column) -> int:
         raise ValueError(f"{error} Its rows name {', '.join(map(repr, names))}.") from None
 
 
-def _common_clock(
-    table: Table, time: list[Column], own: list[Clock | None], options: Options
-) -> Clock:
-    if not time:
-        usual = (matches(table.headings, name) for name in _USUAL_TIMES if options.rate is None)
-        found = next((found for found in usual if len(found) == 1), [])
-        return table.clock._replace(columns=tuple(found))
+def _usual_clock(table: Table, signals: list[int]) -> Clock:
+    """A capital T may be a temperature, so it is the last resort."""
+    named = (matches(table.headings, name) for name in _USUAL_TIMES)
+    found = [columns[0] for columns in named if len(columns) == 1]
+
+    def is_sure(k: int) -> bool:
+        unit = split_unit(table.headings[k])[1] or table.units[k]
+        return is_time_like(table.headings[k]) or unit in TIME_UNITS
+
+    ranked = [*filter(is_sure, found), *(k for k in found if k not in signals)]
+    return table.clock._replace(columns=tuple(ranked[:1]))
+
+
+def _given_clock(table: Table, time: list[Column], own: list[Clock | None]) -> Clock:
     try:
         return table.clock._replace(columns=tuple(_find(table, column) for column in time))
     except ValueError:

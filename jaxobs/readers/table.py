@@ -8,14 +8,13 @@ import numpy as np
 
 from ..data.timelines import Stamps
 from .faults import Faults
-from .names import TIME_UNITS, Column, is_name, split_unit
+from .names import HERTZ, TIME_UNITS, Column, is_name, split_unit
 
 _STEPS = re.compile(
     r"(?:x ?)?increment|delta ?[xt]|dt|ts|"
     r"(?:sampl(?:e|ing)|time) ?(?:interval|period|step)|sample ?time"
 )
 _RATES = re.compile(r"fs|rate|sampl(?:e|ing) ?(?:rate|frequency)")
-_HERTZ = {"": 1.0, "hz": 1.0, "sa/s": 1.0, "khz": 1e3, "mhz": 1e6}
 
 
 class Options(NamedTuple):
@@ -94,8 +93,8 @@ def stated_timing(facts: Iterable[tuple[str, float]]) -> Clock:
         name = name.replace("_", " ")
         if _STEPS.fullmatch(name) and value > 0 and (not unit or unit in TIME_UNITS):
             steps.append(value * TIME_UNITS.get(unit, 1.0))
-        elif _RATES.fullmatch(name) and value > 0 and unit in _HERTZ:
-            steps.append(1 / (value * _HERTZ[unit]))
+        elif _RATES.fullmatch(name) and value > 0 and unit in HERTZ:
+            steps.append(1 / (value * HERTZ[unit]))
         elif name in ("start", "x0", "t0") and (not unit or unit in TIME_UNITS):
             start = value * TIME_UNITS.get(unit, 1.0)
     # A file that contradicts itself states nothing.

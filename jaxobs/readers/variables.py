@@ -34,11 +34,13 @@ def variable_table(tree: Tree, options: Options) -> Table:
     # Those in lists come last, so that they move no other's number.
     found = sorted(_variables(tree, ()), key=lambda each: each.is_listed)
     facts = [
-        (each.path[-1], float(np.squeeze(each.array)))
+        (each.path[-1] + f" ({each.unit})" * bool(each.unit), float(np.squeeze(each.array)))
         for each in found
         if isinstance(each.array, np.ndarray)
         and each.array.size == 1
         and each.array.dtype.kind in "iuf"
+        # In a workspace it is the initial state, and not an instrument's first time.
+        and each.path[-1] != "x0"
     ]
     signals = [each._replace(array=_by_sample(each.array)) for each in found]
     signals = [each for each in signals if len(each.array.shape) in (1, 2) and each.array.shape[0]]

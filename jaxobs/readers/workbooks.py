@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from .cells import Number, is_value
+from .names import DAY
 from .rows import HEAD_ROWS, Numbered, Source, row_table
 from .table import Options, Table
 
 _TIMES = (datetime.datetime, datetime.time, datetime.timedelta)
-_DAY = 86400
 
 
 def workbook_table(path: Path, options: Options) -> Table:
@@ -68,10 +68,10 @@ def _text(cell: Any, days: Any) -> str:
     if not isinstance(cell, _TIMES) or not isinstance(days, int | float):
         return str(cell)
     # A date's count of days resolves about a microsecond, so that digit is noise.
-    seconds = round(days * _DAY, 6) if days < 1000 else round(days % 1 * _DAY, 5)
+    seconds = round(days * DAY, 6) if days < 1000 else round(days % 1 * DAY, 5)
     if isinstance(cell, datetime.datetime):
         rounded = (cell - datetime.datetime.combine(cell, datetime.time())).total_seconds()
-        lost = (seconds - rounded + _DAY / 2) % _DAY - _DAY / 2
+        lost = (seconds - rounded + DAY / 2) % DAY - DAY / 2
         return str(cell + datetime.timedelta(seconds=lost))
-    minutes, seconds = divmod(seconds if days < 1000 else round(days * _DAY, 5), 60)
+    minutes, seconds = divmod(seconds if days < 1000 else round(days * DAY, 5), 60)
     return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

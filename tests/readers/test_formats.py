@@ -317,3 +317,19 @@ for path in pathlib.Path().iterdir():
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.stdout.count("and the limit is") == 3, done
+
+
+def test_a_workspace_states_its_step_with_a_unit_and_x0_is_no_time(tmp_path):
+    with h5py.File(path := tmp_path / "run.h5", "w") as file:
+        file["y"], file["x0"], file["dt"] = np.sin(T), 5.0, 2.5
+        file["dt"].attrs["units"] = "ms"
+    assert_allclose(jo.read_log(path, y="y").t, T)
+    with pytest.warns(UserWarning, match="every sample was read"):
+        jo.read_log(path, y="y", skip_rows=2)
+
+
+def test_a_field_read_alone_keeps_the_time_of_its_struct(tmp_path):
+    imu = {"time": 3 * T, "x": np.cos(T)}
+    scipy.io.savemat(path := tmp_path / "run.mat", {"time": T, "y": np.sin(T), "imu": imu})
+    assert_allclose(jo.read_log(path, y="imu.x").t, 3 * T)
+    assert_allclose(jo.read_log(path, y="y").t, T)

@@ -363,3 +363,44 @@ def test_a_long_table_of_names_and_values(read):
         read(content, y="pos")
     with pytest.warns(UserWarning, match="several signals by turns"):
         read(lines("t,name,value", "{0},a,1\n{0}5,b,2", K / 10), y="value")
+
+
+@pytest.mark.parametrize("second", ["time2", "time.1"])
+def test_a_signal_read_alone_keeps_its_own_clock(read, second):
+    text = lines(f"time,a,{second},b", "{},{},{},{}", K / 10, -Y, K / 2, Y)
+    assert_log(read(text, y="b"), 0.5)
+    assert_log(read(text, y="a"), 0.1, -Y)
+
+
+def test_a_capital_t_is_the_time_only_for_want_of_another(read):
+    warming = 20 + K / 8
+    assert_log(read(lines("timestamp,T", "{},{}", K / 2, warming)), 0.5, warming)
+    assert_log(read(lines("timestamp,T (°C),P", "{},{},{}", K / 2, warming, Y), y="P"), 0.5)
+    assert_log(read(lines("T,P", "{},{}", K / 2, Y)), 0.5)
+    assert_log(read(lines("timestamp,T (s),P", "{},{},{}", warming, K / 2, Y), y="P"), 0.5)
+    assert_log(read(lines("dt,0.5\nT,P", "{},{}", warming, Y), y="T"), 0.5, warming)
+
+
+@pytest.mark.parametrize(
+    ("statement", "mark", "dt"),
+    [
+        ("Sample Interval,10,ms", ",", 0.01),
+        ("Sample rate\t10\tkHz", "\t", 1e-4),
+        ("Sample rate,2,MS/s", ",", 5e-7),
+        ("# dt: 10 ms", " ", 0.01),
+        ("Sample Interval (ms),10,s", ",", 0.01),
+    ],
+)
+def test_the_unit_after_a_stated_step_counts(read, statement, mark, dt):
+    assert_log(read(lines(f"{statement}\na{mark}b", f"{{}}{mark}{{}}", Y, -Y), y="a"), dt)
+
+
+@pytest.mark.parametrize("mark", "/.")
+def test_a_short_year_that_comes_first_is_not_taken_for_the_day(read, mark):
+    form = f"%y{mark}%m{mark}%d %H:%M:%S"
+    stamps = pd.date_range("2024-03-01 12:00", periods=len(K), freq="6h")
+    text = lines("time,y", "{},{}", stamps.strftime(form), Y)
+    with pytest.raises(ValueError, match="year is first.*time_format"):
+        read(text)
+    assert_log(read(text, time_format=form), 6 * 3600)
+    assert_log(read(lines("time,y", "{},{}", stamps.strftime("%d.%m.%y %H:%M"), Y)), 6 * 3600)
