@@ -54,7 +54,7 @@ def encoded(value: Any) -> Any:
         return encoded(value._asdict())
     if isinstance(value, tuple | list):
         return [encoded(item) for item in value]
-    # JSON has no infinity.
+    # JSON has no infinity or NaN.
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -63,7 +63,7 @@ def decoded(value: Any, supplied: dict[str, Any], **overrides: Any) -> Any:
     if isinstance(value, list):
         return [decoded(item, supplied) for item in value]
     if not isinstance(value, dict):
-        return float(value) if value in ("inf", "-inf") else value
+        return float(value) if value in ("inf", "-inf", "nan") else value
     if "real" in value:
         return np.array(value["real"]) + 1j * np.array(value["imag"])
     if value["type"] == "custom":

@@ -54,6 +54,12 @@ def test_a_modules_numbers_are_saved_and_its_code_is_asked_for(path):
         jo.load(path, lambda x, u: x)
 
 
+def test_a_nan_among_a_modules_numbers_comes_back(path):
+    phi = Network(np.array([np.nan, 1.0]), eqx.nn.Linear(2, 2, key=jax.random.key(0)))
+    jo.save(path, jo.HighGainObserver(jo.TriangularPlant(2, phi)))
+    assert_array_equal(jax.tree.leaves(jo.load(path, phi).plant.phi)[0], [np.nan, 1.0])
+
+
 def test_a_users_own_observer(path):
     jo.save(path, Smoother(np.array(0.3)))
     assert jo.load(path, like=Smoother(np.array(0.9))).gain == 0.3
