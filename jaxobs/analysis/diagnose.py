@@ -68,6 +68,7 @@ def findings_of(
     seen = list(map(Survey.of_samples, earlier, y.T))
     yield from _not_valid(est)
     gates = np.broadcast_to(est._hints.get("gate", np.inf), y.shape[1])
+    rests = [len(seen) > 1 and is_at_rest(survey.y) for survey in seen]
     for channel, survey in enumerate(seen):
         found = list(of_sensor(log, channel, survey, are_left_out, np.isfinite(gates[channel])))
         if channel in slow:
@@ -78,12 +79,8 @@ def findings_of(
         elif "band" in est._hints:
             yield from of_tones(est, log, survey, rows)
         else:
-            is_idle = len(seen) > 1 and is_at_rest(survey.y) and _any_moves(seen)
+            is_idle = rests[channel] and not all(rests)
             yield from of_residuals(est, log, channel, survey, rows, is_idle)
-
-
-def _any_moves(seen: Sequence[Survey]) -> bool:
-    return not all(is_at_rest(survey.y) for survey in seen)
 
 
 def _not_valid(est: Estimate) -> Iterator[Finding]:

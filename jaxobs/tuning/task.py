@@ -23,7 +23,7 @@ from .recordings import Recording
 from .request import Request
 
 
-class Blindness(NamedTuple):
+class NoTruth(NamedTuple):
     """What was done for want of truth."""
 
     recordings: list[Recording]
@@ -38,7 +38,7 @@ class Task(NamedTuple):
     data: Data
     loss: Loss
     source: Source
-    blindness: Blindness | None = None
+    without_truth: NoTruth | None = None
 
 
 def task_for(source: Source, asked: Request, key: PRNGKeyArray) -> Task:
@@ -54,10 +54,10 @@ def task_for(source: Source, asked: Request, key: PRNGKeyArray) -> Task:
         _check_smoothable(observer, row, request)
     elif has_truth or isinstance(asked.data, Scenario):
         return Task(data, request.as_loss(observer), source)
-    return _blind_task(source, request, row, key, is_free=asked.leaves_the_choice)
+    return _task_without_truth(source, request, row, key, is_free=asked.leaves_the_choice)
 
 
-def _blind_task(
+def _task_without_truth(
     source: Source, request: Request, row: Estimate, key: PRNGKeyArray, *, is_free: bool
 ) -> Task:
     observer, reason = source.observer, None
@@ -72,8 +72,8 @@ def _blind_task(
         source = source._replace(scores_holes=request.loss == "likelihood")
     request = request._replace(x0="auto" if request.x0 is None else request.x0)
     data = source.gather(request.data, request.validation, spans.holdout, key)
-    blindness = Blindness(recordings, spans, request.x0, reason, ignores_spikes)
-    return Task(data, request.as_loss(observer), source, blindness)
+    without_truth = NoTruth(recordings, spans, request.x0, reason, ignores_spikes)
+    return Task(data, request.as_loss(observer), source, without_truth)
 
 
 def _with_prepared_logs(

@@ -21,13 +21,13 @@ from ..simulation.keys import as_key
 from ..simulation.scenario import Scenario
 from .batches import Source
 from .coordinates import Coordinates
+from .findings import findings
 from .fit import Fit
 from .objective import Objective
 from .request import DefaultShare, Request, checked_weights
 from .search import Search
 from .starts import how_many
 from .task import task_for
-from .verdict import findings
 
 _HOLDOUT = DefaultShare(0.2)
 
@@ -125,17 +125,17 @@ def tune(
     initial_loss = given.loss if objective.allows(coordinates.given) else np.inf
     to_beat = np.inf if any(map(coordinates.starts_outside, bounds)) else initial_loss
 
-    validates_motion = task.blindness is None or task.blindness.spans.validates_motion
+    validates_motion = task.without_truth is None or task.without_truth.spans.validates_motion
     search = Search(objective, [initial_loss], to_beat, validates_motion)
     try:
         search.run(how_many(coordinates, starts), key, optimizer, steps, progress)
     except KeyboardInterrupt:
         search.interrupted = True
     fit = dataclasses.replace(search.fit(given, split.held_out), skip=task.source.skip)
-    if task.blindness is None:
+    if task.without_truth is None:
         return fit
-    found = findings(fit, task.source, task.blindness, search.objective, set(bounds))
-    return dataclasses.replace(fit, loss_reason=task.blindness.reason, findings=found)
+    found = findings(fit, task.source, task.without_truth, search.objective, set(bounds))
+    return dataclasses.replace(fit, loss_reason=task.without_truth.reason, findings=found)
 
 
 def _names(observer: AbstractObserver, params: Sequence[str] | str | None) -> tuple[str, ...]:

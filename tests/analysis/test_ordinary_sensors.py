@@ -433,3 +433,14 @@ def test_real_logs_with_good_estimates_have_no_findings(data):
     for options in ({}, {"bias": True}, {"narrow": True}):
         observer = jo.SinusoidObserver(None, band=2 * np.pi * np.array([45, 55]), **options)
         assert not jo.diagnose(jo.estimate(observer, mains), mains)
+
+
+def test_each_of_several_logs_is_judged_and_not_only_the_longest():
+    rng, t = np.random.default_rng(0), np.arange(1500) * 0.01
+    slow, quick = (
+        jo.Log(t, np.sin(t) + rng.normal(0, 0.01, 1500)),
+        jo.Log(t[:1200], np.sin(60 * t[:1200])),
+    )
+    observer = jo.HighGainObserver(jo.TriangularPlant(2), 8.0)
+    (finding,) = jo.tune(observer, [slow, quick], loss="prediction", steps=0).findings
+    assert finding.cause.startswith("In log 1:") and finding.kind == "no better than repeating"

@@ -11,9 +11,6 @@ import numpy as np
 
 from ..analysis.diagnose import findings_of
 from ..analysis.findings import Finding, Findings
-from ..analysis.sensor_findings import of_sensor, stops_at_a_gate
-from ..analysis.survey import Survey
-from ..data.logs import Log
 from ..errors import AccuracyWarning
 from ..interface.domains import Positive
 from ..interface.parameters import is_number, parameter_path
@@ -23,55 +20,35 @@ from .batches import Source
 from .fit import Fit
 from .motion import Spans
 from .objective import Objective
-from .recordings import Recording
-from .task import Blindness
+from .task import NoTruth
 
 # More numbers than this are a network's weights, which mean nothing one by one.
 _MOST_CONSTANTS = 12
 
 
 def findings(
-    fit: Fit, source: Source, blindness: Blindness, objective: Objective, bounded: set[str]
+    fit: Fit, source: Source, without_truth: NoTruth, objective: Objective, bounded: set[str]
 ) -> Findings:
     if fit.interrupted:
         return Findings()
-    found = [*_of_logs(fit, source, blindness), *_not_fixed(fit, objective)]
+    found = [*_of_logs(fit, source, without_truth), *_not_fixed(fit, objective)]
     if fit.loss_name == "smoothed":
         # Their remedy is this very loss, which has found following y to be the lesser harm.
         found = [f for f in found if f.kind not in ("quantisation", "filtered noise")]
     if not any(finding.kind in ("wrapping", "not fixed") for finding in found):
         found += _on_bounds(fit, bounded, float(objective.interval))
-    return Findings.ranked([*found, *_not_validated(fit, blindness.spans)])
+    return Findings.ranked([*found, *_not_validated(fit, without_truth.spans)])
 
 
-def _of_logs(fit: Fit, source: Source, blindness: Blindness) -> Iterator[Finding]:
-    """Each length would compile anew, so the observer is run on the longest log alone."""
-    recordings, left_out = blindness.recordings, "Tuning left them out. " * blindness.ignores_spikes
-    longest = max(recordings, key=lambda each: len(each.log))
-    gates = np.broadcast_to(fit.observer._hints().get("gate", np.inf), len(longest.whole))
-
-    def of_log(each: Recording) -> Iterator[Finding]:
-        log = each.log
-        if each is not longest:
-            for channel, survey in enumerate(each.whole):
-                yield from _of_sensor(log, channel, survey, left_out, np.isfinite(gates[channel]))
-            return
+def _of_logs(fit: Fit, source: Source, without_truth: NoTruth) -> Iterator[Finding]:
+    recordings, x0 = without_truth.recordings, without_truth.x0
+    left_out = "Tuning left them out. " * without_truth.ignores_spikes
+    for index, (log, whole, *_) in enumerate(recordings):
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            est = estimate(fit.observer, log, blindness.x0, solver=source.solver, throw=False)
-        yield from findings_of(est, log, source.span(log, 0.0)[0], each.whole, left_out)
-
-    for index, each in enumerate(recordings):
+            est = estimate(fit.observer, log, x0, solver=source.solver, throw=False)
         where = f"In log {index}: " * (len(recordings) > 1)
-        yield from (dataclasses.replace(f, cause=where + f.cause) for f in of_log(each))
-
-
-def _of_sensor(
-    log: Log, channel: int, survey: Survey, left_out: str, is_gated: bool
-) -> Iterator[Finding]:
-    """For a log that the observer is not run on: a gate is trusted to stop what it can."""
-    is_stopped = is_gated and stops_at_a_gate(log, channel, survey.spikes)
-    found = of_sensor(log, channel, survey, left_out, is_gated)
-    return (finding for finding in found if finding.kind != "spikes" or not is_stopped)
+        for finding in findings_of(est, log, source.span(log, 0.0)[0], whole, left_out):
+            yield dataclasses.replace(finding, cause=where + finding.cause)
 
 
 def _not_validated(fit: Fit, spans: Spans) -> Iterator[Finding]:
