@@ -40,21 +40,21 @@ def against_numba() -> Iterator[Row]:
     assert_allclose(np.sqrt(np.mean((same_noise - log.d[1000:, 0]) ** 2)), result.rmse_d[0, 0])
 
     def theirs() -> np.ndarray:
-        return numba_peers.sweep(truth, u, result.x0, constants, RUNS, 0.01, 1000)
+        return numba_peers.sweep(RUNS, truth, u, result.x0, constants, 0.01, 1000)
 
     expected = theirs().mean(axis=0)[:2, 2]
     assert_allclose([result.rmse_d.mean(), result.peak_d.mean()], expected, rtol=0.01)
     ours, peer = race(lambda: demo_sweep(RUNS), theirs, rounds=5)
     detail = f"{ours.best:.2f} against {peer.best:.2f} s"
     yield faster(
-        "Sweep of 10,000 runs × 4,000 samples, against numba `prange`",
+        "Sweep of 10,000 runs × 4,000 samples, against numba on every core",
         ours.best,
         peer.best,
         1.5,
         detail,
     )
-    most = seconds(lambda: demo_sweep(10 * RUNS))
-    yield at_most("10× the runs", most, ours.best, 11, f"{most:.1f} s for 100,000")
+    most, fewer = race(lambda: demo_sweep(10 * RUNS), lambda: demo_sweep(RUNS), rounds=2)
+    yield at_most("10× the runs", most.best, fewer.best, 11, f"{most.best:.1f} s for 100,000")
 
 
 def cores_and_memory() -> Iterator[Row]:

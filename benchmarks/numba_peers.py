@@ -1,6 +1,8 @@
 """The demo's high-gain observer by hand in numba, with the library's arithmetic."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numba
 import numpy as np
@@ -50,25 +52,34 @@ def estimate(y: np.ndarray, u: np.ndarray, x0: np.ndarray, c: np.ndarray) -> np.
     return rows
 
 
-@numba.njit(fastmath=True, parallel=True)
-def sweep(
+def sweep(runs: int, *arguments: Any) -> np.ndarray:
+    """Each run's RMS error, peak error and settling sample, for x₁, x₂ and d, on every core."""
+    cores = numba.get_num_threads()
+    # `prange` would need numba's older generator, which is slower and draws only float64.
+    generators = np.random.default_rng(0).spawn(cores)
+    with ThreadPoolExecutor(cores) as pool:
+        parts = pool.map(lambda rng: _runs(rng, runs // cores, *arguments), generators)
+        return np.concatenate(list(parts))
+
+
+@numba.njit(fastmath=True, nogil=True)
+def _runs(
+    rng: np.random.Generator,
+    runs: int,
     truth: np.ndarray,
     u: np.ndarray,
     x0: np.ndarray,
     c: np.ndarray,
-    runs: int,
     noise: float,
     skipped: int,
 ) -> np.ndarray:
-    """Each run's RMS error, peak error and settling sample, for x₁, x₂ and d."""
     results = np.zeros((runs, 3, 3))
-    for run in numba.prange(runs):
-        np.random.seed(run)
+    for run in range(runs):
         tally, x1, x2, d, y = np.zeros((4, 3)), x0[0], x0[1], 0.0, 0.0
         for k in range(len(truth)):
             if k:
                 x1, x2, d = _advance(x1, x2, d, x1 - y, u[k - 1], u[k], c)
-            y = truth[k, 0] + noise * np.random.standard_normal()
+            y = truth[k, 0] + noise * rng.standard_normal(dtype=np.float32)
             estimates = x1, x2, d
             for j in range(3):
                 size = abs(estimates[j] - truth[k, j])

@@ -27,8 +27,8 @@ def spring_log() -> jo.Log:
     return jo.simulate(jo.Scenario(plant, T, (5, 20), demo.drive, demo.load, noise=0.01), key=0)
 
 
-def per_sample(ours: float, theirs: float, samples: int = N) -> str:
-    return f"{ours / N * 1e9:,.0f} against {theirs / samples * 1e9:,.0f} ns a sample"
+def per_sample(ours: float, theirs: float) -> str:
+    return f"{ours / N * 1e9:,.0f} against {theirs / N * 1e9:,.0f} ns a sample"
 
 
 def high_gain() -> Iterator[Row]:
@@ -64,11 +64,11 @@ def high_gain() -> Iterator[Row]:
 
     system, short = control.nlsys(field, inputs=2, states=3), 1000
 
-    def respond(tolerance: float) -> np.ndarray:
+    def respond(tolerance: float, samples: int = short) -> np.ndarray:
         options = {"solve_ivp_kwargs": {"rtol": tolerance, "atol": tolerance}}
-        inputs = [y[:short], u[:short]]
+        inputs = [y[:samples], u[:samples]]
         return control.input_output_response(
-            system, T[:short], inputs, [*x0, 0], **options
+            system, T[:samples], inputs, [*x0, 0], **options
         ).states.T
 
     continuous = jo.HighGainObserver(plant, 10.0, (6, 11, 6), predictor=False)
@@ -80,12 +80,10 @@ def high_gain() -> Iterator[Row]:
         t for t in np.logspace(-3, -9, 13) if np.abs(respond(t) - exact).max() < 2 * error
     )
     ours, theirs = race(
-        lambda: jo.estimate(continuous, log, x0), lambda: respond(tolerance), rounds=4
+        lambda: jo.estimate(continuous, log, x0), lambda: respond(tolerance, N), rounds=2
     )
     work = "High gain, continuous output, against python-control `input_output_response`"
-    yield faster(
-        work, ours.best / N, theirs.best / short, 500, per_sample(ours.best, theirs.best, short)
-    )
+    yield faster(work, ours.best, theirs.best, 500, per_sample(ours.best, theirs.best))
 
 
 def adrc() -> pyadrc.StateSpace:
@@ -94,7 +92,7 @@ def adrc() -> pyadrc.StateSpace:
 
 def luenberger() -> Iterator[Row]:
     y, u = np.sin(T) + 0.01 * np.random.default_rng(0).normal(size=N), np.sin(2 * T)
-    log, model, short = jo.Log(T, y, u), MASS.augmented(), 5000
+    log, model = jo.Log(T, y, u), MASS.augmented()
     held, Q, R = np.append(0, u[:-1]), np.diag([1e-8, 1e-6, 1e-3]), np.array([[1e-4]])
     P = scipy.linalg.solve_discrete_are(model.A.T, model.C.T, Q, R)
     kalman = jo.LuenbergerObserver(MASS, gain=jo.kalman_gain(MASS, Q, R))
@@ -103,11 +101,11 @@ def luenberger() -> Iterator[Row]:
     system = control.ss(A, B, A, B, DT)
 
     def by_control() -> np.ndarray:
-        return control.forced_response(system, T[:short], [y[:short], held[:short]]).outputs.T
+        return control.forced_response(system, T, [y, held]).outputs.T
 
     def by_pyadrc() -> np.ndarray:
-        controller, rows = adrc(), np.empty((short, 3))
-        for k in range(short):
+        controller, rows = adrc(), np.empty((N, 3))
+        for k in range(N):
             controller(y[k], held[k], 0.0)
             rows[k] = controller.eso_states[:, 0]
         return rows
@@ -115,7 +113,7 @@ def luenberger() -> Iterator[Row]:
     def by_filterpy() -> np.ndarray:
         peer = KalmanFilter(3, 1, 1)
         peer.F, peer.B, peer.H, peer.Q, peer.R, peer.P = model.A, model.B, model.C, Q, R, kept @ P
-        return peer.batch_filter(y[:short], us=held[:short])[0][:, :, 0]
+        return peer.batch_filter(y, us=held)[0][:, :, 0]
 
     parameters = make_lgssm_params(
         np.zeros(3), P, model.A, Q, model.C, R, None, model.B, None, np.zeros((1, 1))
@@ -134,12 +132,10 @@ def luenberger() -> Iterator[Row]:
     for name, (peer, observer, least) in peers.items():
         with warnings.catch_warnings(action="ignore"):
             expected, est = peer(), jo.estimate(observer, log)
-        assert_allclose(np.hstack([est.x, est.d])[: len(expected)], expected, atol=1e-3)
-        ours, theirs = race(lambda observer=observer: jo.estimate(observer, log), peer, rounds=8)
-        detail = per_sample(ours.best, theirs.best, len(expected))
-        yield faster(
-            f"Luenberger, against {name}", ours.best / N, theirs.best / len(expected), least, detail
-        )
+        assert_allclose(np.hstack([est.x, est.d]), expected, atol=1e-3)
+        ours, theirs = race(lambda observer=observer: jo.estimate(observer, log), peer, rounds=6)
+        detail = per_sample(ours.best, theirs.best)
+        yield faster(f"Luenberger, against {name}", ours.best, theirs.best, least, detail)
 
 
 def live_step() -> Iterator[Row]:
