@@ -12,7 +12,7 @@ from ..analysis.differentiation.differentiate import Differentiation
 from ..analysis.findings import Finding
 from ..analysis.survey import Survey, surveys
 from ..data.estimates import Estimate
-from ..data.frames import columns_of
+from ..data.frames import column_names
 from ..data.logs import SIGNALS, Log
 from ..numerics.arrays import Array
 from ..plots.axes import draw_band, plain, time_axis
@@ -52,7 +52,7 @@ def estimate_figure(
     # A sinusoid needs only enough rows to show some of its cycles.
     cycle = 2 * np.pi / np.asarray(est._hints["band"])[0] / (log.dt or 1) if has_tones else np.inf
     _with_close_up(top, rows, draw, log, findings, int(np.clip(8 * cycle, 40, _CLOSE_UP)))
-    names = [labels[column] for column in columns_of({"y": log.y[:1]})]
+    names = [labels[column] for column in column_names("y", log.y.shape[1])]
     if has_tones:
         _draw_spectra(bottom.subplots(), causal, log, names[0])
     else:

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.frames import columns_of
+from ..data.frames import column_names
 from ..data.logs import Log
 from ..plants.linear import LinearPlant
 from ..plants.normal_forms import OutputFeedbackPlant, TriangularPlant
 
-_WITH_UNIT = re.compile(r"(.+?)\s*[(\[]\s*([^()\[\]]+?)\s*[)\]]")
+# A number in brackets is a matrix's column.
+_WITH_UNIT = re.compile(r"(.+?)\s*[(\[]\s*(?!\d+\s*[)\]])([^()\[\]]+?)\s*[)\]]")
 _PER_SECOND = ("", "/s", "/s²", "/s³", "/s⁴")
 
 
@@ -28,7 +29,7 @@ def channel_names(options: argparse.Namespace, log: Log) -> list[str]:
     """As the user typed them."""
     names = [name.strip() for name in options.y or []]
     names = [f"column {name}" if name.isdecimal() else name for name in names]
-    return names if len(names) == log.y.shape[1] else list(columns_of({"y": log.y}))
+    return names if len(names) == log.y.shape[1] else column_names("y", log.y.shape[1])
 
 
 def quantities(options: argparse.Namespace, log: Log) -> list[Quantity]:
@@ -45,19 +46,15 @@ def quantities(options: argparse.Namespace, log: Log) -> list[Quantity]:
 
 def labels(plant: object, measured: list[Quantity]) -> dict[str, str]:
     """By the column names of an estimate. A hidden state that is no derivative keeps its own."""
-
-    def columns(name: str, size: int) -> list[str]:
-        return list(columns_of({name: np.zeros((1, size))}))
-
     p = len(measured)
-    found = dict(zip(columns("y", p), (q.derivative(0) for q in measured), strict=True))
-    for column, quantity in zip(columns("output_disturbance", p), measured, strict=True):
+    found = dict(zip(column_names("y", p), (q.derivative(0) for q in measured), strict=True))
+    for column, quantity in zip(column_names("output_disturbance", p), measured, strict=True):
         found[column] = f"disturbance in\n{quantity.derivative(0)}"
     if isinstance(plant, TriangularPlant):
-        for k, column in enumerate(columns("x", plant.states) + columns("d", p)):
+        for k, column in enumerate(column_names("x", plant.states) + column_names("d", p)):
             found[column] = measured[k % p].derivative(k // p)
     elif isinstance(plant, LinearPlant | OutputFeedbackPlant) and (linear := plant._as_linear()):
-        states = columns("x", linear.states)
+        states = column_names("x", linear.states)
         reads = np.hstack([linear.C, linear.D, linear.G2])
         for row, quantity in zip(reads, measured, strict=True):
             for order in range(linear.states):

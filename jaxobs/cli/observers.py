@@ -40,6 +40,9 @@ def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserve
     if strays := sorted(set(given) - set(OBSERVERS[kind])):
         raise ValueError(f"--{strays[0].replace('_', '-')} does not apply to --observer {kind}.")
 
+    if "plant" not in given and (options.plant_name, options.plant_dt) != (None, None):
+        raise ValueError("--plant-name and --plant-dt describe a --plant, and there is none.")
+
     def needed(name: str) -> Any:
         if name not in given:
             raise ValueError(f"--observer {kind} needs --{name}.")

@@ -11,16 +11,17 @@ if TYPE_CHECKING:
     import pandas
 
 
+def column_names(name: str, channels: int) -> list[str]:
+    """`d` where there is one channel, and `x_0`, `x_1`, … where there are several."""
+    return [name] if channels == 1 else [f"{name}_{k}" for k in range(channels)]
+
+
 def columns_of(named: Mapping[str, Array | None]) -> dict[str, Array]:
-    """A column per channel: `d` where there is one, `x_0`, `x_1`, … where there are several."""
     columns = {}
     for name, values in named.items():
-        if values is not None:
-            flat = (
-                np.asarray(values).reshape(len(values), -1) if np.size(values) else np.zeros((0, 0))
-            )
-            for k, column in enumerate(flat.T):
-                columns[name if flat.shape[1] == 1 else f"{name}_{k}"] = column
+        if values is not None and np.size(values):
+            flat = np.asarray(values).reshape(len(values), -1).T
+            columns.update(zip(column_names(name, len(flat)), flat, strict=True))
     return columns
 
 

@@ -8,7 +8,7 @@ import scipy.sparse
 from jaxtyping import Float
 
 from ..analysis.linear_system import linear_system
-from ..data.frames import columns_of
+from ..data.frames import column_names
 from ..data.logs import Log
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
@@ -56,7 +56,7 @@ def to_control(observer: AbstractObserver, dt: float | None = None) -> Any:
     system, outputs = linear_system(observer, dt), sizes(observer.plant).outputs
 
     def labels(widths: dict[str, int]) -> list[str]:
-        return list(columns_of({name: np.zeros((1, width)) for name, width in widths.items()}))
+        return [column for signal in widths.items() for column in column_names(*signal)]
 
     inputs = labels({"y": outputs, "u": system.B.shape[1] - outputs})
     return control.ss(*system[:4], system.dt or 0, inputs=inputs, outputs=labels(system.outputs))

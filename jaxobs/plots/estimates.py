@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from ..analysis.survey import Survey
 from ..data.estimates import Estimate
+from ..data.frames import column_names
 from ..data.logs import SIGNALS, Log
 from ..running.admission import require_pair
 from .axes import draw_band, panels, plain, time_axis
@@ -80,7 +81,7 @@ def draw_estimate(
             mark_spikes(axis, t, survey, truth[:, k], rejected[:, k], kept)
         if len(axis.get_legend_handles_labels()[0]) > 1:
             axis.legend(loc="upper right", ncols=5, fontsize="small")
-        column = name + (f"_{k}" if value.shape[1] > 1 else "")
+        column = column_names(name, value.shape[1])[k]
         axis.set_ylabel(plain((names or {}).get(column, column)))
     axes[-1].set_xlabel(label)
     return axes

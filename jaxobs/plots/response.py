@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from ..analysis.frequency_response import error_gains
 from ..analysis.linear_system import linear_system
-from ..data.frames import columns_of
+from ..data.frames import column_names
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import ArrayLike
 from ..numerics.checks import positive
@@ -41,7 +41,7 @@ def plot_frequency_response(
     omega = positive(frequencies, "frequencies", scalar=False).ravel()
     gains = error_gains(system, observer.plant, omega)
     widths = {name: system.outputs.get(name, 0) for name in "xd"}
-    labels = list(columns_of({name: np.zeros((1, width)) for name, width in widths.items()}))
+    labels = [column for signal in widths.items() for column in column_names(*signal)]
     axes = panels(ax, len(gains))
     for axis, (source, gain) in zip(axes, gains.items(), strict=True):
         for label, size in zip(labels, np.linalg.norm(gain, axis=2).T, strict=True):

@@ -23,20 +23,16 @@ _FLAGS = (
 _REMEDY = "Install one and name it in CC, or let pip bring one: install jaxobs with the extra [c]."
 
 
-class CompilerError(OSError):
-    pass
-
-
 def find_compiler() -> list[str]:
     if named := shlex.split(os.environ.get("CC", ""), posix=os.name != "nt"):
         if shutil.which(named[0]) is None:
-            raise CompilerError(f"CC names {named[0]}, and there is no such C compiler. {_REMEDY}")
+            raise OSError(f"CC names {named[0]}, and there is no such C compiler. {_REMEDY}")
         return named
     if found := next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None):
         return [found]
     if importlib.util.find_spec("ziglang"):
         return [sys.executable, "-m", "ziglang", "cc"]
-    raise CompilerError(f"Running the exported code needs a C compiler. {_REMEDY}")
+    raise OSError(f"Running the exported code needs a C compiler. {_REMEDY}")
 
 
 def load_library(files: dict[str, str], main: str) -> ctypes.CDLL:
@@ -50,14 +46,14 @@ def load_library(files: dict[str, str], main: str) -> ctypes.CDLL:
         arguments = [str(Path(folder, main)), "-o", str(library), "-lm"]
         run = subprocess.run(command + arguments, capture_output=True, text=True, errors="replace")
         if run.returncode:
-            raise CompilerError(
+            raise OSError(
                 f"{shlex.join(command)} failed. CC must name a compiler for this machine, and not "
                 f"for the microcontroller. It said:\n{run.stderr[-2000:]}"
             )
         try:
             return ctypes.CDLL(str(library))
         except OSError as error:
-            raise CompilerError(
+            raise OSError(
                 f"What {command[0]} made cannot be loaded: {error}. CC must name a compiler for "
                 "this machine, and TMPDIR a folder in which programs may run."
             ) from error

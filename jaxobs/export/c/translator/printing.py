@@ -24,10 +24,6 @@ _LONGEST_ON_STACK = 32
 _INDENT = "    "
 
 
-class UntranslatableError(ValueError):
-    pass
-
-
 def literal(value: np.generic | float, dtype: np.dtype) -> str:
     with np.errstate(over="ignore"):
         number = dtype.type(value)
@@ -74,7 +70,7 @@ def _pruned(body: list[Statement], kept: set[Variable]) -> Iterator[Statement]:
                 yield Block(each.text, each.operands, *parts)
         elif each.target in kept:
             if isinstance(each, Refusal):
-                raise UntranslatableError(each.message)
+                raise ValueError(each.message)
             yield each
 
 
