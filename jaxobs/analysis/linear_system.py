@@ -43,7 +43,8 @@ def linear_system(observer: AbstractObserver, dt: ArrayLike | None) -> System:
     if observer._has_likelihood:
         raise ValueError(
             "A Kalman filter's gain changes with time. For the settled filter as a linear system, "
-            "use LuenbergerObserver(plant, gain=kalman_gain(plant, Q, R))."
+            "use LuenbergerObserver(plant, gain=kalman_gain(plant, Q, R)), with R times the "
+            "sample time if the plant is continuous."
         )
     if (dt := dt or getattr(observer.plant, "dt", None)) is not None:
         dt = float(positive(dt, "dt"))

@@ -26,7 +26,7 @@ from .coasting import Limits
 from .domains import Domain
 from .parameters import read_parameter, write_parameter
 from .samples import Sample, Sampling
-from .starts import GivenStart, initial_estimate
+from .starts import FirstSample, GivenStart, first_carry, first_state, initial_estimate
 from .step import ObserverState, begin, finished_step, ready_to_step
 
 if TYPE_CHECKING:
@@ -150,6 +150,10 @@ class AbstractObserver(eqx.Module):
     def _as_in_format_1(self) -> "AbstractObserver":
         """The observer that the same arguments gave when files and checkpoints had format 1."""
         return self
+
+    def _restarted(self, design: PyTree, carry: PyTree, now: FirstSample) -> PyTree:
+        """For x0="auto", the carry that replaces `carry` when a channel has its first sample."""
+        return first_carry(self, design, first_state(self, now))
 
     def _smoother(self) -> "AbstractSmoother | None":
         return None

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..numerics.arrays import Array
-from ..numerics.checks import finite, real
+from ..numerics.checks import finite, is_number, real
 from ..numerics.tracing import is_traced, namespace
 
 Module = TypeVar("Module", bound=eqx.Module)
@@ -86,10 +86,6 @@ def _walk(node: Any, path: Path) -> list[Path]:
     return [path, *found] if path and any(map(is_number, jax.tree.leaves(node))) else found
 
 
-def is_number(leaf: Any) -> bool:
-    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
-
-
 def _like(old: Array, value: Any, name: str) -> Array:
     xp = namespace(value)
     value = xp.asarray(value)
@@ -97,6 +93,7 @@ def _like(old: Array, value: Any, name: str) -> Array:
         has_infinity = not is_traced(old) and np.isinf(old).any()
         value = real(value, name) if has_infinity else finite(value, name)
     shape = np.shape(old)
-    if value.ndim and value.size != np.size(old):
+    is_another_matrix = value.squeeze().ndim > 1 and np.ndim(old) > 1 and value.shape != shape
+    if is_another_matrix or value.ndim and value.size != np.size(old):
         raise ValueError(f"{name} has shape {shape}, but the new value has shape {value.shape}.")
     return value.reshape(shape) if value.ndim else xp.full(shape, value)

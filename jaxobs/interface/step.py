@@ -143,7 +143,7 @@ def _started_if_first(
     now = FirstSample(heard, sample_of(observer, state.sampling, feed, first).u_now)
 
     def started() -> PyTree:
-        fresh = first_carry(observer, state.design, first_state(observer, now))
+        fresh = observer._restarted(state.design, state.carry, now)
         return select_carry(restarts, without_rings(fresh), small)
 
     carry = with_rings(jax.lax.cond(in_any_run(restarts), started, lambda: small), state.carry)

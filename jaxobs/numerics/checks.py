@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -125,3 +126,7 @@ def numbers(value: Any, name: str) -> list[float]:
         return list(value)
     is_plain = type(value) is np.ndarray and value.dtype.kind in "fiu"
     return (value if is_plain else real(value, name)).ravel().tolist()
+
+
+def is_number(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)

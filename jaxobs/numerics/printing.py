@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .arrays import ArrayLike
+from .checks import is_number
 from .tracing import is_traced
 
 
@@ -58,5 +59,5 @@ def entries(name: str, value: Any) -> list[tuple[str, np.ndarray]]:
             np.asarray(leaf),
         )
         for path, leaf in jax.tree.leaves_with_path(value)
-        if isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+        if is_number(leaf)
     ]

@@ -3,7 +3,8 @@
 The conditions are h(x, u) = y, then y' = 0, then y'' = 0 and so on, for as long as each adds
 something. Where an equilibrium gives y they find it, and unlike a least-squares compromise they do
 not depend on units. Where none does, only the first few count: holding many derivatives of a moving
-plant at zero takes an enormous state. What no output shows is left at zero.
+plant at zero takes an enormous state. What no output shows is left at zero, or at one if the
+model has no usable slope at zero.
 """
 
 import jax

@@ -14,7 +14,7 @@ import numpy as np
 import jaxobs
 
 from ..interface.observer import AbstractObserver
-from ..interface.parameters import is_number
+from ..numerics.checks import is_number
 
 
 def _our_class(name: str) -> type | None:

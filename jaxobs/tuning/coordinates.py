@@ -11,8 +11,9 @@ from jaxtyping import Bool, Float
 
 from ..interface.domains import Covariance, Domain, Poles, Polynomial, Positive, Real
 from ..interface.observer import AbstractObserver
-from ..interface.parameters import is_number, parameter_path
+from ..interface.parameters import parameter_path
 from ..numerics.arrays import Array
+from ..numerics.checks import is_number
 from .bounds import bounded
 from .covariance_coordinates import CovarianceCoordinates
 from .entry_coordinates import EntryCoordinates

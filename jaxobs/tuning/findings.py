@@ -13,7 +13,8 @@ from ..analysis.diagnose import findings_of
 from ..analysis.findings import Finding, Findings
 from ..errors import AccuracyWarning
 from ..interface.domains import Positive
-from ..interface.parameters import is_number, parameter_path
+from ..interface.parameters import parameter_path
+from ..numerics.checks import is_number
 from ..numerics.printing import entries
 from ..running.estimate import estimate
 from .batches import Source

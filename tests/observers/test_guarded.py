@@ -111,3 +111,12 @@ def test_float32_counts_turns_alike():
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_late_channel_keeps_the_turns_that_were_counted():
+    t = np.arange(400) * 0.01
+    y = np.column_stack([20 * t % (2 * np.pi), np.where(t < 2, np.nan, 20.0)])
+    plant = jo.LinearPlant([[0, 1], [0, 0]], None, np.eye(2))
+    guarded = jo.GuardedObserver(jo.LuenbergerObserver(plant, (-20, -30)), wrap=(2 * np.pi, None))
+    est = jo.estimate(guarded, jo.Log(t, y), "auto")
+    assert_allclose(est.x[200:, 0], 20 * t[200:], atol=0.2)

@@ -123,3 +123,10 @@ def test_slow_growth_and_a_run_with_no_valid_row_are_reported():
         jo.estimate(jo.LuenbergerObserver(mass, 0.99), log)
     with pytest.warns(jo.AccuracyWarning, match="No row"):
         jo.estimate(jo.FunctionalObserver(mass), log)
+
+
+def test_replace_refuses_a_transposed_gain():
+    plant = jo.LinearPlant(np.eye(3, k=1), None, np.eye(3)[::2])
+    observer = jo.LuenbergerObserver(plant, gain=jo.kalman_gain(plant, 1, 1))
+    with pytest.raises(ValueError, match=r"has shape \(3, 2\), but .* \(2, 3\)"):
+        observer.replace(gain=observer.gain.T)

@@ -69,7 +69,8 @@ class FunctionalObserver(AbstractObserver):
         poles: Those of N that can move. One number serves for all; by default 0.5.
         functional: L₀, () for none, or "auto" to search from low order upward.
         Z: The free gain, in place of `poles`.
-        B: An invertible matrix that only chooses the coordinates of w.
+        B: An invertible matrix that only chooses the coordinates of w. It is fixed, and read as
+            `matrices.B`: in `replace`, B is the plant's.
         form: "filter", or "predictor", which has E = 0 and passes less noise.
 
     Examples:

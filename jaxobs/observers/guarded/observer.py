@@ -15,6 +15,7 @@ from ...interface.domains import Domain
 from ...interface.observer import AbstractObserver
 from ...interface.samples import Sample, Sampling
 from ...interface.smoother import AbstractSmoother
+from ...interface.starts import FirstSample
 from ...numerics.arrays import Array, ArrayLike, Flag
 from ...numerics.checks import limits_by_channel
 from ...plants.base import sizes
@@ -126,10 +127,7 @@ class GuardedObserver(AbstractObserver):
 
     def flow(self, design: PyTree, carry: _Carry, sample: Sample) -> _Carry:
         guard = carry.guard.aged(jax.lax.stop_gradient(sample.dt))
-        wrap, gate = (
-            np.asarray(np.inf) if limit is None else limit for limit in (self.wrap, self.gate)
-        )
-        verdict = jax.lax.stop_gradient(guard.verdict(sample.y, sample.present, wrap, gate))
+        verdict = _verdict(guard, sample.y, sample.present, self.wrap, self.gate)
         inner = self.observer.flow(design[0], carry.inner, self._shown(sample, verdict))
         return _Carry(inner, guard, verdict)
 
@@ -148,6 +146,14 @@ class GuardedObserver(AbstractObserver):
 
     def finish(self, design: PyTree, row: Estimate) -> Estimate:
         return self.observer.finish(design[0], row)
+
+    def _restarted(self, design: PyTree, carry: _Carry, now: FirstSample) -> _Carry:
+        """The turns that were counted are kept."""
+        y = jnp.asarray(now.y)
+        verdict = _verdict(carry.guard, jnp.nan_to_num(y), ~jnp.isnan(y), self.wrap, None)
+        unwrapped = FirstSample(y + verdict.unwrapping, now.u)
+        inner = self.observer._restarted(design[0], carry.inner, unwrapped)
+        return _Carry(inner, carry.guard, verdict)
 
     def _inner(self, sampling: Sampling) -> Sampling:
         """A gate breaks any promise that no sample is missing."""
@@ -189,6 +195,13 @@ class GuardedObserver(AbstractObserver):
 
     def _accepts(self, intervals: Float[Array, " samples"]) -> Flag:
         return self.observer._accepts(intervals)
+
+
+def _verdict(
+    guard: Guard, y: Array, present: Array, wrap: Array | None, gate: Array | None
+) -> Verdict:
+    limits = (np.asarray(np.inf) if limit is None else limit for limit in (wrap, gate))
+    return jax.lax.stop_gradient(guard.verdict(y, present, *limits))
 
 
 class _GuardedSmoother(GuardedObserver, AbstractSmoother):

@@ -159,8 +159,8 @@ class HighGainObserver(AbstractObserver):
     ) -> Float[Array, " estimates"]:
         """The largest lasting error in each of x̂ and d̂ while |d'| ≤ `slope`. It leaves φ out.
 
-        With `dt` it is exact at the samples; without, it is the limit of fast sampling. For a
-        polynomial model, `slope` bounds derivative number `disturbance_degree + 1` of d.
+        With `dt` and the predictor it is exact at the samples; otherwise it is the limit of fast
+        sampling. For a polynomial model, `slope` bounds derivative `disturbance_degree + 1` of d.
         """
         self.check(dt)
         gains, rows = np.asarray(self.gains), self.plant.order + 1

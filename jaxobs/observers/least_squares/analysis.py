@@ -10,7 +10,7 @@ from ...numerics.checks import matrix, positive, vector
 from ...plants.linear import LinearPlant, require_linear
 from .equations import continuous_stack, is_square, left_inverse, sampled_stack
 from .existence import RANK_TOLERANCE, singular_values
-from .operators import AbstractOperator, Operators, as_operators
+from .operators import AbstractOperator, Operators, as_operators, longest_memory
 
 
 class LeastSquaresAnalysis:
@@ -115,7 +115,7 @@ class LeastSquaresAnalysis:
     def _slots(self) -> int:
         if self._dt is None:
             raise ValueError("This depends on the taps, so give the analysis a sample time dt.")
-        return buffer_slots(max(float(op.memory) for op in self._operators), self._dt)
+        return buffer_slots(float(longest_memory(self._operators)), self._dt)
 
     def _stacked(self, plant: LinearPlant, divided: bool = False) -> Array:
         if self._dt is None:

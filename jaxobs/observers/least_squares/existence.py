@@ -26,7 +26,7 @@ def singular_values(plant: LinearPlant, operators: Operators, stack: Stack | Non
         W, gains = stack.W, np.concatenate([np.abs(tap).sum(axis=1) for tap in stack.taps])
     if not np.isfinite(W).all():
         return np.zeros(plant.states)
-    memory, scale = max(float(op.memory) for op in operators), balancing(plant.A)
+    memory, scale = float(longest_memory(operators)), balancing(plant.A)
     seen = np.abs([plant.C @ expm_with(-plant.A * a, scale) for a in memory * _PROBES])
     gains = np.repeat(gains, plant.outputs)[:, None]
     natural = np.tile(seen.max(axis=0), (len(W) // plant.outputs, 1))

@@ -48,7 +48,7 @@ class LeastSquaresObserver(AbstractObserver):
     filled. Where W has more rows than states, the fit weighs each in its own units.
 
     Args:
-        plant: A continuous plant.
+        plant: A continuous plant. Any disturbance d that it has is taken to be zero.
         operator: The Pᵢ: `Delays`, `Convolutions` or `Derivatives`, or a list of them.
         max_delay: The seconds that the buffer holds, by default 1.5 times the longest delay or
             window.

@@ -65,7 +65,7 @@ class AbstractOperator(eqx.Module):
     def span(self, dt: Array) -> Float[Array, ""]:
         """The age, in samples, of the oldest sample with a tap."""
 
-    def steady_lags(self, line: DelayLine, dt: Array) -> Int[Array, " taps"]:
+    def _steady_lags(self, line: DelayLine, dt: Array) -> Int[Array, " taps"]:
         """The lags that can have a tap, on stamps that are uneven but never crowd together."""
         return np.arange(len(line.values), dtype=np.int32)
 
@@ -119,7 +119,7 @@ class Delays(AbstractOperator):
         xp = namespace(self, dt)
         return xp.floor(self.delays / dt).astype(np.int32)[:, None] + NEIGHBOURS[None]
 
-    def steady_lags(self, line: DelayLine, dt: Array) -> Array:
+    def _steady_lags(self, line: DelayLine, dt: Array) -> Array:
         around = np.arange(1 - STEADY_RUN, 1 + STEADY_RUN, dtype=np.int32)
         return (line.lags_at(self.delays / dt)[:, None] + around[None]).ravel()
 
@@ -267,7 +267,7 @@ class Derivatives(AbstractOperator):
     def lags(self, dt: Array, slots: int) -> Array:
         return np.arange(max(self.orders) + 1, dtype=np.int32)[None]
 
-    def steady_lags(self, line: DelayLine, dt: Array) -> Array:
+    def _steady_lags(self, line: DelayLine, dt: Array) -> Array:
         return self.lags(dt, len(line.values))[0]
 
     def taps(self, lags: Array, ages: Array, dt: Array, divided: bool) -> Array:

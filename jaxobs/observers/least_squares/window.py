@@ -96,7 +96,7 @@ def _lags_to_read(operators: Operators, sampling: Sampling, line: DelayLine) -> 
     every = np.arange(sampling.slots, dtype=np.int32)
     if sampling._stamps == "unknown":
         return every
-    lags = jnp.concatenate([operator.steady_lags(line, sampling.dt) for operator in operators])
+    lags = jnp.concatenate([operator._steady_lags(line, sampling.dt) for operator in operators])
     if len(lags) >= sampling.slots:
         return every
     is_repeat = ((lags[:, None] == lags[None]) & np.tri(len(lags), k=-1, dtype=bool)).any(axis=1)

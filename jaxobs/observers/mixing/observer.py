@@ -69,7 +69,7 @@ class MixingObserver(AbstractObserver):
     `poles`, `gain` and `covariances`.
 
     Args:
-        plant: A continuous plant.
+        plant: A continuous plant. Any disturbance d that it has is taken to be zero.
         period: T, in seconds.
         poles: The poles of the state's error. One number serves for all.
         max_period: The seconds that the buffer holds, by default 1.5 periods.

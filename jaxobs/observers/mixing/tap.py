@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...numerics.arrays import Array
+from ...numerics.ramps import smoothstep
 from ..parts.delay_line import HALF_WIDTH, NEIGHBOURS, DelayLine, cubic, gaussian
 
 _TERMS = 8
@@ -69,7 +70,7 @@ def _tap(lags: Array, offsets: Array, exists: Array, rows: Array) -> Tap:
     errors = (weights[:, None, None] * missed[None]).sum(axis=-1)
     usable &= exists[HALF_WIDTH - 1] & exists[HALF_WIDTH]
     cover = jnp.minimum(smooth.sum() + usable, 1.0)
-    return Tap(lags, weights, errors, usable, cover**2 * (3 - 2 * cover))
+    return Tap(lags, weights, errors, usable, smoothstep(cover))
 
 
 def _polynomial(coefficients: list[Array], x: Array) -> Array:

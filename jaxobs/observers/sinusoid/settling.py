@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from ...interface.samples import GAP, Sample
 from ...numerics.arrays import Array
 from ...numerics.precision import tiny
+from ...numerics.ramps import smoothstep
 
 # A transient has died away after this many of its slowest time constants.
 TIME_CONSTANTS = 12
@@ -43,7 +44,7 @@ class Settling(NamedTuple):
     def trust(self, settling_time: Array) -> Float[Array, ""]:
         """From 0 to 1, smoothly, so that the filters' poles have a gradient."""
         ramp = jnp.clip((self.undisturbed_for / settling_time - 1) * (1 / _RAMP), 0.0, 1.0)
-        return ramp**2 * (3 - 2 * ramp)
+        return smoothstep(ramp)
 
     def is_over(self, settling_time: Array) -> Bool[Array, ""]:
         return self.undisturbed_for > (1 + _RAMP) * settling_time

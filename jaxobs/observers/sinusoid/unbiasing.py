@@ -14,6 +14,7 @@ from jaxtyping import Float
 from ...interface.samples import Sample
 from ...numerics.arrays import Array
 from ...numerics.precision import tiny
+from ...numerics.ramps import smoothstep
 from .exosystem import Row
 from .oscillators import Oscillators
 from .settings import spread_over, unit_of
@@ -99,4 +100,4 @@ class LockedLoop(NamedTuple):
 
 def _rising(value: Array, low: float, high: float) -> Array:
     ramp = jnp.clip((value - low) * (1 / (high - low)), 0.0, 1.0)
-    return ramp**2 * (3 - 2 * ramp)
+    return smoothstep(ramp)
