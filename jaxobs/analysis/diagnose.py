@@ -11,7 +11,7 @@ from ..data.timelines import slow_channels
 from ..numerics.tracing import is_traced
 from ..running.admission import require_log, require_pair, slow_sensor
 from .findings import Finding, Findings
-from .residual_findings import FEWEST_ROWS, of_residuals
+from .residual_findings import FEWEST_ROWS, of_residuals, of_start
 from .sensor.motion import is_at_rest
 from .sensor_findings import named, of_sensor
 from .survey import Survey, holds_motion, surveys
@@ -81,6 +81,7 @@ def findings_of(
         else:
             is_idle = rests[channel] and not all(rests)
             yield from of_residuals(est, log, channel, survey, rows, is_idle)
+            yield from of_start(est, log, channel, survey)
 
 
 def _not_valid(est: Estimate) -> Iterator[Finding]:

@@ -21,6 +21,7 @@ KINDS = (
     "not fixed",
     "no better than repeating",
     "residuals",
+    "far start",
     "bound",
     "not validated",
 )

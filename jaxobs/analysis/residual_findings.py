@@ -25,6 +25,8 @@ _CORRELATED = 0.7
 _OVERCONFIDENT = 3.0
 # The worst share of the rows is left out, so that a few real steps decide nothing.
 _TRIMMED = 0.03
+# A start harms if it is off by this many times y's range, and outside that for this many rows.
+_FAR_OFF, _LINGERING = 10.0, 3
 _SMOOTH_IT = "Tune it with loss='smoothed', or use differentiate."
 
 
@@ -52,6 +54,21 @@ def of_residuals(
         if (finding := check()) is not None:
             yield finding
             return
+
+
+def of_start(est: Estimate, log: Log, channel: int, survey: Survey) -> Iterator[Finding]:
+    """The other checks skip the first rows, which a start from zero can ruin by itself."""
+    if est.y is None or len(survey.y) < FEWEST_ROWS or not (spread := np.ptp(survey.y)):
+        return
+    errors = np.abs(survey.y - np.asarray(est.y)[survey.kept, channel])
+    spoilt = survey.kept[(errors > spread) & np.asarray(est.valid)[survey.kept]]
+    if errors[0] > _FAR_OFF * spread and len(spoilt) >= _LINGERING:
+        cause = (
+            f"The estimate starts {errors[0]:.3g} away from {named(log, channel)}, which varies by "
+            f"only {spread:.3g}, and is far off until t = {moment(log, spoilt[-1])} at least."
+        )
+        remedy = "Give x0='auto', which starts from the first sample."
+        yield Finding("far start", channel, float(log.t[spoilt[0]]), cause, remedy)
 
 
 class _Residuals:

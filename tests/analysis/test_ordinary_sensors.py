@@ -444,3 +444,11 @@ def test_each_of_several_logs_is_judged_and_not_only_the_longest():
     observer = jo.HighGainObserver(jo.TriangularPlant(2), 8.0)
     (finding,) = jo.tune(observer, [slow, quick], loss="prediction", steps=0).findings
     assert finding.cause.startswith("In log 1:") and finding.kind == "no better than repeating"
+
+
+def test_a_start_from_zero_on_a_large_offset_is_reported_and_its_remedy_works():
+    log = jo.Log(K * 0.01, 850 + np.sin(K / 300) + noise(0.01))
+    assert kinds(jo.diagnose(jo.estimate(CHAIN, log), log)) == ["far start"]
+    assert not jo.diagnose(jo.estimate(CHAIN, log, "auto"), log)
+    diffuse = jo.KalmanObserver(jo.LinearPlant([[0, 1], [0, 0]], None, [1, 0]), (0, 0.01), 1e-4)
+    assert not jo.diagnose(jo.estimate(diffuse, log), log)
