@@ -272,4 +272,5 @@ def _add_observer_options(parser: argparse.ArgumentParser) -> None:
         help="what to minimise (default: chosen from the log, and printed)",
     )
     add("--skip", type=float, metavar="SECONDS", help="left out of the loss (default: a tenth)")
+    add("--holdout", type=float, metavar="SHARE", help="kept at the end to validate (default 0.2)")
     add("--horizon", type=int, default=1, metavar="N", help="samples to predict ahead (default 1)")

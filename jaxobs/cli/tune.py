@@ -22,6 +22,8 @@ def command(options: argparse.Namespace) -> None:
     observer = guarded(options, described_observer(options, log))
     check_input_is_used(observer, log)
     settings = {"x0": first_estimate(options), "horizon": options.horizon, "loss": options.loss}
+    if options.holdout is not None:
+        settings["holdout"] = options.holdout
     with warnings.catch_warnings(action="ignore", category=SlowSensorWarning):
         fit = tune(
             observer, despiked(options, observer, log), options.params, options.skip, **settings

@@ -11,6 +11,8 @@ _OPTIONS = {
     r"set\s+this\s+finding's\s+rows\s+of\s+y\s+to\s+NaN": "use --despike",
     r"(narrow|uneven)=True": r"--\1",
     r"dtype='(\w+)'": r"--dtype \1",
+    r"x0='auto'": "--x0 auto",
+    r"holdout=0": "--holdout 0",
     r"bad_rows='skip'": "--bad-rows skip",
     r"([Ss]et) (repeats|run|rate|decimal|delimiter|encoding|sheet|time|y)\b": r"\1 --\2",
     r"(--delimiter and|--delimiter,) (decimal|encoding)": r"\1 --\2",

@@ -64,6 +64,8 @@ class Fit:
         for name in self.parameters:
             lines += self._values(name)
         lines.append(f"  {self.loss_name} loss: {self.initial_loss:.4g} -> {self.loss:.4g}")
+        if self.initial_loss == float("inf"):
+            lines.append("    the observer given does not suit this sample time, or diverges")
         if self.loss_reason is not None:
             lines.append(f"    chosen because {self.loss_reason}")
         if self.validation_loss is not None:

@@ -244,7 +244,8 @@ def test_a_rough_file_names_its_flags_and_says_what_was_understood(tmp_path, mon
 def test_a_matrix_column_is_no_unit_and_a_plants_option_needs_a_plant(capsys):
     table = pd.read_csv("log.csv")
     np.savez("log.npz", time=table.time, pos=np.c_[table.y, -table.y])
-    assert main(["tune", "log.npz", "--y", "pos[1]"]) == 0
-    assert "in predicting pos[1]:" in capsys.readouterr().out
+    assert main(["tune", "log.npz", "--y", "pos[1]", "--holdout", "0"]) == 0
+    assert "in predicting pos[1]:" in (printed := capsys.readouterr().out)
+    assert "held-out" not in printed
     assert main(["tune", "log.csv", "--y", "y", "--plant-dt", "0.1", "--force"]) == 1
     assert "describe a --plant" in capsys.readouterr().err
