@@ -285,6 +285,20 @@ def test_check_judges_each_stretch_by_itself(y, x0, is_enough, tmp_path):
     assert jo.export_c(CHAIN, DT, tmp_path, x0=x0).check(jo.Log(T, y)).agrees == is_enough
 
 
+def test_check_tells_of_a_wrap_a_far_start_jitter_and_turns_that_come_unsteadily(tmp_path):
+    heading = jo.Log(T + 50, (300 * T + 150 * np.sin(3 * T) + 0.01 * NOISE) % 360)
+    plain = jo.export_c(CHAIN, DT, tmp_path)
+    (wraps,) = plain.check(heading).findings
+    assert wraps.kind == "wrapping" and wraps.time > 50
+    assert "x0='auto'" in repr(plain.check(jo.Log(T, LOG.y + 500)))
+    assert "vary by 6%" in " ".join(
+        repr(plain.check(jo.Log(T + 0.06 * DT / 2**0.5 * NOISE, LOG.y))).split()
+    )
+    guarded = jo.export_c(jo.GuardedObserver(CHAIN, wrap=360), DT, tmp_path, "guarded", x0="auto")
+    assert (check := guarded.check(heading)).lasts < np.inf and not check.findings
+    assert "derivatives per second, in order. It is unwrapped." in guarded.header.read_text()
+
+
 class Counting(Smoother):
     """Its sum starts as a whole number, and its count is no output."""
 

@@ -4,10 +4,12 @@ import dataclasses
 import math
 import textwrap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ...analysis.diagnose import diagnose
+from ...analysis.findings import Finding, Findings
 from ...data.estimates import Estimate
 from ...data.logs import Log
 from ...errors import AccuracyWarning
@@ -32,19 +34,21 @@ class CodeCheck:
         lasts: The seconds from the log's start after which float32 is expected to fall short,
             because a state keeps growing. It is infinite if none does.
         differences: By signal, such as "x[1]", the RMS difference from `estimate`.
+        findings: The reasons not to believe the observer itself on this log, as from `diagnose`.
     """
 
     agrees: bool
     float32_is_enough: bool
     lasts: float
     differences: dict[str, float]
+    findings: Sequence[Finding]
     _verdict: str
 
     def __bool__(self) -> bool:
         return self.agrees
 
     def __repr__(self) -> str:
-        return textwrap.fill(self._verdict, 100)
+        return "\n".join([textwrap.fill(self._verdict, 100), *Findings(self.findings).lines()])
 
 
 class _Judged:
@@ -63,10 +67,10 @@ class _Judged:
         elif worst is None or (disputed > _MOST_DISPUTED and worst.excess <= 1):
             self.text = f"`valid` differs in {disputed:.0%} of the rows"
         else:
-            measure = "varies by" if worst.name.startswith("y") else "is"
             self.text = (
-                f"{worst.name} is furthest from estimate's, by {worst.difference:.2g} RMS where it "
-                f"{measure} {worst.size:.2g}, from {worst.start:.3g} s into the log"
+                f"at worst, {worst.name} differs from Python's by {worst.difference:.2g} RMS, "
+                f"where up to {worst.harmless:.2g} is harmless, in the stretch that starts "
+                f"{worst.start:.3g} s into the log"
             )
 
 
@@ -97,14 +101,14 @@ def checked(request: Request, log: Log, run: Callable[[np.dtype], Run], remark: 
             name: rms(each) for name, _, each, _ in reference.channels(exported.estimate)
         }
     verdict = " ".join([*sentences, remark]).strip()
-    return CodeCheck(
-        own.agrees, is_enough, growth.lasts if growth else math.inf, differences, verdict
-    )
+    lasts, findings = growth.lasts if growth else math.inf, diagnose(reference.expected, log)
+    return CodeCheck(own.agrees, is_enough, lasts, differences, findings, verdict)
 
 
 def _of_single(single: _Judged, growth: Growth | None, is_exported: bool) -> list[str]:
     verdict = "enough" if single.agrees else "not enough"
-    sentences = [f"float32 is {verdict} for this observer on this log: {single.text}."]
+    opening = "" if is_exported else "For comparison, "
+    sentences = [f"{opening}float32 is {verdict} for this observer on this log: {single.text}."]
     if growth is not None:
         unit = next((unit for unit, size in _UNITS.items() if growth.lasts >= 2 * size), "s")
         harm = "has only 32 bits" if growth.is_whole else "its rounding grows with it"

@@ -35,9 +35,10 @@ class Stretch(NamedTuple):
 
     name: str
     start: float
-    size: float
     difference: float
-    # The difference in units of what is harmless.
+    # The most that it may be.
+    harmless: float
+    # The difference in units of that.
     excess: float
 
 
@@ -94,7 +95,8 @@ class Reference:
                 )
                 excess = 0.0 if is_zero or not own else own / harmless if harmless else math.inf
                 start = float(self.elapsed[self.rows[rows[0]]])
-                yield Stretch(name, start, size, own, math.inf if math.isnan(own) else excess)
+                excess = math.inf if math.isnan(own) else excess
+                yield Stretch(name, start, own, max(harmless, own * is_zero), excess)
 
 
 def rms(values: Samples) -> float:

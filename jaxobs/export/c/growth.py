@@ -12,6 +12,8 @@ from .comparison import Reference, Run, Stretch, rms
 # A state grows if its trend is this many times what is left about the trend, over one of these
 # last shares of the log, and it has kept to one direction for this share of its range.
 _STEADY, _LAST_SHARES, _ONE_WAY = 20.0, (0.5, 0.25), 0.9
+# An unwrapped angle that has gained this many turns will go on, however unsteadily.
+_FEWEST_TURNS = 2
 _SNAPSHOTS, _MOST_ENTRIES = 32, 16
 
 
@@ -34,8 +36,13 @@ def first_to_fail(
     last = max(each.start for each in stretches)
     excess = max(each.excess for each in stretches if each.start == last) or np.finfo(float).eps
     found = []
+    moduli = np.broadcast_to(observer._hints().get("wrap", np.inf), reference.log.y.shape[1])
+    turns = {f"y[{k}]": _FEWEST_TURNS * modulus for k, modulus in enumerate(moduli)}
     for name, times, values in signals:
-        if (slope := _steady_slope(times, values.astype(float))) is not None:
+        slope, advance = _steady_slope(times, values.astype(float)), float(values[-1]) - values[0]
+        if slope is None and abs(advance) > turns.get(name, np.inf):
+            slope = float(advance / np.ptp(times))
+        if slope is not None:
             is_whole, now = values.dtype.kind in "iu", float(values[-1]) * np.sign(slope)
             limit = 2.0**31 if is_whole else rms(values[times >= last]) / excess
             found.append(

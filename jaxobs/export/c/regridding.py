@@ -1,5 +1,6 @@
 """A log as code that was exported for a fixed sample time would get it."""
 
+import equinox as eqx
 import numpy as np
 
 from ...data.logs import Log
@@ -28,8 +29,15 @@ def as_the_code_takes_it(log: Log, request: Request) -> tuple[Log, str]:
             np.where(is_lost[:, None], np.nan, y[rows]),
             None if u is None else np.asarray(u)[rows],
         )
-        timeline = Timeline(np.arange(len(rows)) * request.dt)
+        jitter = np.std(np.asarray(timeline.intervals[1:]) / request.dt - spans)
+        even = Timeline(np.arange(len(rows)) * request.dt)
+        timeline = eqx.tree_at(lambda each: each.t, even, even.t + log.t[0])
         remarks.append(f"Both took the samples to be exactly {request.dt:.12g} s apart.")
+        if jitter > _NEARLY:
+            remarks.append(
+                f"The log's intervals vary by {jitter:.0%}, whose cost this check does not show. "
+                "If your loop's vary too, use uneven=True."
+            )
         if is_lost.any():
             remarks.append(
                 f"The log lacks {is_lost.sum():,} of them, which were given as NAN: your loop must "

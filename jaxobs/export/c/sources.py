@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...interface.observer import AbstractObserver
+from ...plants.normal_forms import TriangularPlant
 from .functions import Member, functions_of
 from .names import comment
 from .request import Request
@@ -47,7 +49,7 @@ _HEADER = """\
  *     static {name}_state state;
  *     {name}_estimate now;
  *     {name}_init(&state, NULL);
- *     {name}_step(&state, y, {u}, &now);  // at every sample
+ *     {call};  // at every sample; y is an array
  *     if (now.valid) use(now.{example});
  *
  * Do not compile {name}.c with -ffast-math, -Ofast or -ffinite-math-only. They remove the tests
@@ -164,7 +166,7 @@ def sources_of(request: Request) -> Sources:
         **_descriptions(request),
         size=f"{layout.itemsize:,}",
         example=_example(functions.estimate),
-        estimate=_estimate_members(functions.estimate, name, request.dtype),
+        estimate=_estimate_members(functions.estimate, request),
         state="\n".join(
             f"    {_declared(c_type(each.dtype), own, each.length)}" for own, each in pairs
         ),
@@ -204,6 +206,7 @@ def _descriptions(request: Request) -> dict[str, object]:
     applied = (
         "at the last sample" if request.smooth_input else "that was applied since the last one"
     )
+    u = "u" if request.inputs else "NULL"
     return {
         "observer": "\n".join(f" *     {line}".rstrip() for line in observer.split("\n")),
         "dt": f"{request.dt:.12g}",
@@ -214,7 +217,9 @@ def _descriptions(request: Request) -> dict[str, object]:
         "states": request.states,
         "inputs": request.inputs,
         "outputs": request.outputs,
-        "u": "u" if request.inputs else "NULL",
+        "call": f"{request.name}_step_full(&state, y, {u}, NULL, dt, &now)"
+        if request.uneven
+        else f"{request.name}_step(&state, y, {u}, &now)",
         "x0": textwrap.fill(comment(x0), 100, initial_indent=" * ", subsequent_indent=" * "),
         "input": f"the input {applied}. It must be finite."
         if request.inputs
@@ -242,13 +247,30 @@ def _declared(kind: str, name: str, length: int | None) -> str:
     return f"{kind} {name}{'' if length is None else f'[{length}]'};"
 
 
-def _estimate_members(members: list[Member], name: str, real: np.dtype) -> str:
+def _meanings(observer: AbstractObserver) -> dict[str, str]:
+    meanings, plant = dict(_MEANINGS), observer.plant
+    if isinstance(plant, TriangularPlant) and plant.phi is None:
+        value = "the measured value" if plant.outputs == 1 else "every channel's value"
+        meanings["x"] = (
+            f"The state: {value}"
+            + ", then its derivatives per second, in order" * (plant.order > 1)
+            + "."
+        )
+        meanings["d"] = f"The derivative of order {plant.order}."
+    if "wrap" in observer._hints():
+        meanings["x"] += " It is unwrapped."
+    return meanings
+
+
+def _estimate_members(members: list[Member], request: Request) -> str:
+    name, real, meanings = request.name, request.dtype, _meanings(request.observer)
+
     def lines(is_extra: bool, indent: str) -> list[str]:
         result = []
         for each in members:
             if each.is_extra != is_extra or not (length := math.prod(each.shape)):
                 continue
-            meaning = _MEANINGS.get(each.key) or f"Its extra[{each.key!r}]."
+            meaning = meanings.get(each.key) or f"Its extra[{each.key!r}]."
             if len(each.shape) > 1:
                 meaning += f" Shape {each.shape}, row by row."
             kind = f"{name}_real" if each.dtype == real else c_type(each.dtype)
