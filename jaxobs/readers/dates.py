@@ -22,6 +22,8 @@ _NUMERIC_DATE = re.compile(
 )
 # Nanoseconds since the epoch, or seconds to nine places.
 _LONG_NUMBER = r"[0-9]{16,19}|[0-9]{7,10}[.,][0-9]{9}"
+# What pandas parses dates into. Arrow must do the same, or their seconds would round differently.
+USUAL_UNIT = "ns" if int(pd.__version__.split(".")[0]) < 3 else "us"
 
 
 def is_long_number(cell: str) -> bool:

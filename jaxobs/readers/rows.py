@@ -13,7 +13,7 @@ import numpy as np
 
 from .cells import decimal_mark, is_date, is_flag, is_missing, is_value
 from .columns import Columns
-from .dates import is_long_number
+from .dates import USUAL_UNIT, is_long_number
 from .faults import note, places
 from .layout import Layout, Row, filled_width, find_layout, is_blank, is_comment, labelled_numbers
 from .shapes import FIRST_ROWS, clocks_of_columns
@@ -97,7 +97,7 @@ def _kind_of_time(cell: str, is_alone: bool, options: Options) -> str:
     if options.time_format:
         return "text"
     if is_alone and (found := _ISO.fullmatch(cell)):
-        return "zoned " * bool(found[2]) + ("ns" if len(found[1] or "") > 6 else "us")
+        return "zoned " * bool(found[2]) + ("ns" if len(found[1] or "") > 6 else USUAL_UNIT)
     if is_long_number(cell):
         return "whole" if cell.isdecimal() else "text"
     return "text" if is_date(cell) else "number"
