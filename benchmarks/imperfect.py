@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import warnings
 from collections.abc import Iterator
 
 import jax
@@ -74,15 +75,25 @@ def bare_scan() -> Iterator[Row]:
 
 
 def process_noise() -> Iterator[Row]:
-    plant, t, found = demo.scenario().plant, T[:4000], every_observer()
-    for label, model, signals in [
-        ("high gain", plant, ((5, 20), demo.drive, demo.load)),
-        ("Luenberger", found["Luenberger"].plant, (None, np.sin(t), np.cos(t))),
-    ]:
-        scenarios = [jo.Scenario(model, t, *signals, noise=0.01, process_noise=q) for q in (0.1, 0)]
-        noisy, plain = race(
-            *(lambda s=s, o=found[label]: jo.sweep(o, s, 0, 2000) for s in scenarios), rounds=3
-        )
+    t = T[:4000]
+    for label, observer in every_observer().items():
+        if (plant := observer.plant) is None:
+            continue
+        signals = {"u": np.sin(t), "d": np.cos(t)}
+        signals = {
+            name: signals[name]
+            for name, size in zip("ud", (plant.inputs, plant.disturbances), strict=True)
+            if size
+        }
+        if label == "high gain":
+            signals = {"x0": (5, 20), "u": demo.drive, "d": demo.load}
+        scenarios = [
+            jo.Scenario(plant, t, **signals, noise=0.01, process_noise=q) for q in (0.1, 0)
+        ]
+        with warnings.catch_warnings(action="ignore", category=jo.AccuracyWarning):
+            noisy, plain = race(
+                *(lambda s=s, o=observer: jo.sweep(o, s, 0, 1000) for s in scenarios), rounds=3
+            )
         work = f"Process noise in a sweep, {label}, against sensor noise alone"
         yield at_most(
             work, noisy.best, plain.best, 4, f"{noisy.best:.2f} against {plain.best:.2f} s"
@@ -94,20 +105,25 @@ def another_log() -> Iterator[Row]:
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, _, **__: seen.append(event.endswith("backend_compile_duration"))
     )
-    high_gain, lengths = jo.HighGainObserver(jo.TriangularPlant(2), 10.0), range(5000, 6000, 97)
-    kalman = jo.KalmanObserver(jo.LinearPlant([[0, 1], [0, 0]], None, [1, 0]), (0, 10), 1e-4)
+    found, lengths = every_observer(), range(5000, 6000, 97)
+    tune = functools.partial(jo.tune, loss="prediction", holdout=0, starts=1, steps=2)
     calls = {
-        "`estimate`": functools.partial(jo.estimate, high_gain),
-        "`tune`": functools.partial(jo.tune, high_gain, holdout=0),
-        "`smooth`": functools.partial(jo.smooth, kalman),
-        "`differentiate`": jo.differentiate,
+        f"`{name}`, {label}": functools.partial(call, observer)
+        for name, call in (("estimate", jo.estimate), ("tune", tune))
+        for label, observer in found.items()
     }
+    calls["`smooth`"] = functools.partial(jo.smooth, found["Kalman"])
+    calls["`differentiate`"] = jo.differentiate
     for (name, call), stamps in itertools.product(calls.items(), ("even", "jittered")):
         compiled = []
         for n in lengths:
             seen.clear()
-            call(jo.Log(T[:n] if stamps == "even" else jittered(T[:n], n), log.y[:n]))
+            t = T[:n] if stamps == "even" else jittered(T[:n], n)
+            with warnings.catch_warnings(action="ignore", category=jo.AccuracyWarning):
+                # With a truth, `tune` spends no time on findings.
+                call(jo.Log(t, log.y[:n], log.u[:n], log.x[:n]))
             compiled.append(any(seen))
         again, others = sum(compiled[1:]), len(lengths) - 1
-        work = f"{name} on {others} more {stamps} logs, up to a fifth longer"
+        work = f"{name}, on {others} more {stamps} logs up to a fifth longer"
         yield Row(work, f"{again} compiled", "under half", 2 * again < others)
+        jax.clear_caches()
