@@ -61,7 +61,7 @@ def _scanned(observer: jo.AbstractObserver, state: jo.ObserverState, feed: Feed)
 def bare_scan() -> Iterator[Row]:
     log = spring_log()
     for label, observer in every_observer().items():
-        job = Job.admitted(observer, log, None, None)
+        job = Job.validated(observer, log, None, None)
         state, feed = job.begun(), job.feed()
         scan = jax.jit(_scanned)
         on_device = jax.device_put((observer, state, feed))

@@ -1,7 +1,7 @@
-from .analysis.diagnose import diagnose as diagnose
+from .analysis.diagnostics.diagnose import diagnose as diagnose
+from .analysis.diagnostics.findings import Finding as Finding
 from .analysis.differentiation.differentiate import Differentiation as Differentiation
 from .analysis.differentiation.differentiate import differentiate as differentiate
-from .analysis.findings import Finding as Finding
 from .config import configure as configure
 from .data.estimates import Estimate as Estimate
 from .data.logs import Log as Log

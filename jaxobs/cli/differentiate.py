@@ -5,8 +5,8 @@ import dataclasses
 
 import numpy as np
 
+from ..analysis.diagnostics.findings import Findings
 from ..analysis.differentiation.differentiate import Differentiation, differentiate
-from ..analysis.findings import Findings
 from ..data.frames import frame
 from ..data.logs import Log
 from ..numerics.arrays import Array

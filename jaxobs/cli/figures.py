@@ -8,9 +8,9 @@ import scipy  # Its `signal` takes over half a second, and loads only on use.
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
+from ..analysis.diagnostics.findings import Finding
+from ..analysis.diagnostics.survey import Survey, surveys
 from ..analysis.differentiation.differentiate import Differentiation
-from ..analysis.findings import Finding
-from ..analysis.survey import Survey, surveys
 from ..data.estimates import Estimate
 from ..data.frames import column_names
 from ..data.logs import SIGNALS, Log

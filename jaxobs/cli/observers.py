@@ -7,8 +7,8 @@ import numpy as np
 
 from ..data.logs import Log
 from ..data.timelines import usual_spacing
-from ..interface.admission import check_channels
 from ..interface.observer import AbstractObserver
+from ..interface.validation import check_channels
 from ..numerics.arrays import Array
 from ..observers.functional.observer import FunctionalObserver
 from ..observers.guarded.observer import GuardedObserver

@@ -12,16 +12,16 @@ import pyarrow
 import pyarrow.csv
 from matplotlib.figure import Figure
 
-from ..analysis.diagnose import findings_of, usual_skip
-from ..analysis.findings import Finding, Findings
-from ..analysis.survey import surveys
+from ..analysis.diagnostics.diagnose import findings_of, usual_skip
+from ..analysis.diagnostics.findings import Finding, Findings
+from ..analysis.diagnostics.survey import surveys
 from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..errors import SlowSensorWarning
 from ..interface.observer import AbstractObserver
 from ..running.estimate import estimate
 from ..running.smooth import smooth
-from ..tuning.recordings import Recording
+from ..tuning.no_truth.recordings import Recording
 from .figures import estimate_figure
 from .labels import channel_names, labels, quantities
 from .outputs import Writers

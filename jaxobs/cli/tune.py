@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 import warnings
 
-from ..analysis.findings import Findings
+from ..analysis.diagnostics.findings import Findings
 from ..errors import SlowSensorWarning
 from ..storage.saving import save
 from ..tuning.tune import tune

@@ -25,7 +25,7 @@ _PBH_TOLERANCE = 1e-12
 _MARGIN = 1e-9
 
 
-class Staircase(NamedTuple):
+class StaircaseForm(NamedTuple):
     """The structure of a pair (A, C), which stays fixed while its numbers are differentiated.
 
     Level 0 spans the outputs, and each further level what A adds to the one before.
@@ -42,10 +42,10 @@ class Staircase(NamedTuple):
         return sum(map(len, self.picks))
 
     @staticmethod
-    def from_saved(saved: dict[str, Any]) -> "Staircase":
-        scale, weight, picks = (saved[name] for name in Staircase._fields)
+    def from_saved(saved: dict[str, Any]) -> "StaircaseForm":
+        scale, weight, picks = (saved[name] for name in StaircaseForm._fields)
         rows = tuple(tuple(map(int, picked)) for picked in picks)
-        return Staircase(tuple(scale), tuple(weight), rows)
+        return StaircaseForm(tuple(scale), tuple(weight), rows)
 
     def balanced(self, A: Array, C: Array) -> tuple[Array, Array]:
         scale = np.array(self.state_scale)
@@ -124,7 +124,7 @@ def observability(plant: LinearPlant) -> Observability:
     return hidden_modes(A, C, find_staircase(A, C), plant.dt is not None)
 
 
-def find_staircase(A: Array, C: Array, noise: Array | float = 0.0) -> Staircase:
+def find_staircase(A: Array, C: Array, noise: Array | float = 0.0) -> StaircaseForm:
     """`noise` is the rounding in each row of a computed C, which a tiny row does not show."""
     n, p = len(A), len(C)
     norms = np.linalg.norm(C, axis=1)
@@ -140,10 +140,10 @@ def find_staircase(A: Array, C: Array, noise: Array | float = 0.0) -> Staircase:
     return max(stairs, _climbed(A, C, scale, blur), key=lambda found: found.order)
 
 
-def _climbed(A: Array, C: Array, scale: Array, blur: float) -> Staircase:
+def _climbed(A: Array, C: Array, scale: Array, blur: float) -> StaircaseForm:
     sizes, n = np.linalg.norm(C * scale, axis=1), len(A)
     weights = (sizes > 0) / power_of_two(sizes)
-    stairs = Staircase(tuple(scale.tolist()), tuple(weights.tolist()), ())
+    stairs = StaircaseForm(tuple(scale.tolist()), tuple(weights.tolist()), ())
     A, C = stairs.balanced(A, C)
     size = float(np.linalg.norm(A, 2)) or 1.0
     for cut in _CUTS:
@@ -157,7 +157,7 @@ def _climbed(A: Array, C: Array, scale: Array, blur: float) -> Staircase:
     return stairs
 
 
-def hidden_modes(A: Array, C: Array, stairs: Staircase, discrete: bool) -> Observability:
+def hidden_modes(A: Array, C: Array, stairs: StaircaseForm, discrete: bool) -> Observability:
     A, C = stairs.balanced(A, C)
     modes, vectors = _hidden(A, C, stairs)
     directions = vectors.T * np.array(stairs.state_scale)
@@ -175,7 +175,7 @@ def growth(modes: Array, discrete: bool) -> Array:
     return np.abs(modes) - 1 if discrete else np.real(modes)
 
 
-def _hidden(A: Array, C: Array, stairs: Staircase) -> tuple[Array, Array]:
+def _hidden(A: Array, C: Array, stairs: StaircaseForm) -> tuple[Array, Array]:
     unseen = np.linalg.qr(stairs.basis(A, C).T, mode="complete")[0][:, stairs.order :]
     modes, vectors = np.linalg.eig(unseen.T @ A @ unseen)
     return modes, unseen @ vectors

@@ -17,7 +17,7 @@ from ..numerics.arrays import Array, ComplexLike
 from ..numerics.matrices import least_squares
 from ..numerics.tracing import known, namespace
 from ..plants.linear import LinearPlant, require_linear
-from .observability import Staircase, find_staircase, hidden_modes
+from .observability import StaircaseForm, find_staircase, hidden_modes
 from .poles import TOLERANCE, as_poles, check_conjugate, in_pairs, match, misses, report_missed
 
 # The relative miss above which the robust method is tried.
@@ -69,7 +69,7 @@ def check_form(form: str) -> None:
 class Placement(eqx.Module):
     """A smooth map from (A, C, poles) to the gain, for pairs of one structure."""
 
-    stairs: Staircase = eqx.field(static=True)
+    stairs: StaircaseForm = eqx.field(static=True)
     # Left eigenvectors to stay close to; a conjugate pair as its real and imaginary parts.
     eigenvectors: Float[Array, "order order"] | None = None
 
@@ -79,7 +79,7 @@ class Placement(eqx.Module):
     @staticmethod
     def from_choices(saved: dict[str, Any]) -> "Placement":
         vectors = saved["eigenvectors"]
-        stairs = Staircase.from_saved(saved["stairs"])
+        stairs = StaircaseForm.from_saved(saved["stairs"])
         return Placement(stairs, None if vectors is None else np.array(vectors))
 
     def __call__(self, A: Array, C: Array, poles: Array) -> Float[Array, "n p"]:
@@ -128,7 +128,7 @@ def design_placement(
                 "Placing poles with several outputs needs the plant's structure, which is hidden "
                 "under jit and vmap. Build the observer outside, and call its replace() inside."
             )
-        return Placement(Staircase((1.0,) * n, (1.0,), ((0,),) * n)), _sized(poles, n, n)
+        return Placement(StaircaseForm((1.0,) * n, (1.0,), ((0,),) * n)), _sized(poles, n, n)
     stairs = find_staircase(*pair, noise)
     hidden = hidden_modes(*pair, stairs, discrete)
     if not hidden.detectable:

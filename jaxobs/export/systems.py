@@ -7,7 +7,7 @@ import scipy.signal
 import scipy.sparse
 from jaxtyping import Float
 
-from ..analysis.linear_system import linear_system
+from ..analysis.linear.state_space import linear_system
 from ..data.frames import column_names
 from ..data.logs import Log
 from ..interface.observer import AbstractObserver

@@ -15,19 +15,19 @@ from ..numerics.arrays import Array, ArrayLike, Flag
 from ..numerics.printing import described
 from ..numerics.tracing import is_traced, known
 from ..plants.sample_time import even_intervals
-from .admission import (
-    admit_intervals,
-    admit_sample,
-    check_if_known,
-    report_step,
-    sampling_for,
-)
 from .coasting import Limits
 from .domains import Domain
 from .parameters import read_parameter, write_parameter
 from .samples import Sample, Sampling
 from .starts import FirstSample, GivenStart, first_carry, first_state, initial_estimate
 from .step import ObserverState, begin, finished_step, ready_to_step
+from .validation import (
+    validate_intervals,
+    validate_sample,
+    check_if_known,
+    report_step,
+    sampling_for,
+)
 
 if TYPE_CHECKING:
     from .smoother import AbstractSmoother
@@ -173,7 +173,7 @@ class AbstractObserver(eqx.Module):
     def _structural_choices(self) -> dict[str, Any] | None:
         """What the constructor decided, which `replace` keeps and so a file must keep too.
 
-        A family lists its constructor's arguments in `_saved`, and gets these back as `_choices`.
+        A family lists its constructor's arguments in `_saved_arguments`, and gets these back as `_choices`.
         """
         return None
 
@@ -228,10 +228,10 @@ class AbstractObserver(eqx.Module):
             The state before the first `step`.
         """
         sampling = sampling_for(self, dt, smooth_input=smooth_input, solver=solver)
-        admitted = admit_intervals(self, even_intervals(sampling.dt))
+        accepted = validate_intervals(self, even_intervals(sampling.dt))
         checked = check_if_known(self, sampling.dt)
         state = begin(self, sampling, initial_estimate(self, x0), checked=checked)
-        return ready_to_step(self, state, admitted)
+        return ready_to_step(self, state, accepted)
 
     @_hashable
     def step(
@@ -255,8 +255,8 @@ class AbstractObserver(eqx.Module):
         Returns:
             The new state, and the estimate at this sample.
         """
-        feed, admitted = admit_sample(self, y, u, u_now, dt, state.first)
-        state, now, coarse = _compiled_step(self, state, feed, admitted)
+        feed, accepted = validate_sample(self, y, u, u_now, dt, state.first)
+        state, now, coarse = _compiled_step(self, state, feed, accepted)
         if not is_traced(now, coarse):
             report_step(now, coarse, self._remedy)
         return state, now

@@ -44,13 +44,13 @@ class ObserverState(eqx.Module):
     _coasting: CoastingLimit | None = None
     _sample_age: SampleAge | None = None
     # Whether the observer and its sample time pass the checks that tracing hid them from.
-    _admitted: Bool[Array, ""] | None = None
+    _accepted: Bool[Array, ""] | None = None
     _increments: Increments | None = None
     # For x0="auto", each channel's latest sample, or NaN while its first is still to come.
-    _heard: Float[Array, " p"] | None = None
+    _last_sample: Float[Array, " p"] | None = None
 
 
-_CHANGING = ("carry", "first", "_sample_age", "_increments", "_heard")
+_CHANGING = ("carry", "first", "_sample_age", "_increments", "_last_sample")
 
 
 def changing_part(state: ObserverState) -> tuple[PyTree, ...]:
@@ -95,16 +95,16 @@ def begin(
     carry = first_carry(observer, design, state)
     coasting = None if limits is None or complete else limits.coasting
     age = None if coasting is None else SampleAge.none(sizes(observer.plant).outputs)
-    admitted = None if limits is None or checked else limits.sound
+    accepted = None if limits is None or checked else limits.sound
     waits = isinstance(x0, FirstSample) and x0.y is None
-    heard = jnp.full(sizes(observer.plant).outputs, jnp.nan, float) if waits else None
+    last_sample = jnp.full(sizes(observer.plant).outputs, jnp.nan, float) if waits else None
     return ObserverState(
-        design, sampling, carry, jnp.asarray(True), coasting, age, admitted, None, heard
+        design, sampling, carry, jnp.asarray(True), coasting, age, accepted, None, last_sample
     )
 
 
-def is_admitted(state: ObserverState) -> Flag:
-    return True if state._admitted is None else state._admitted
+def is_accepted(state: ObserverState) -> Flag:
+    return True if state._accepted is None else state._accepted
 
 
 def advance(
@@ -112,8 +112,8 @@ def advance(
 ) -> tuple[ObserverState, Estimate]:
     """Flow, jump and readout."""
     is_waiting = jnp.asarray(False)
-    if state._heard is not None:
-        state, is_waiting = _started_if_first(observer, state, state._heard, feed)
+    if state._last_sample is not None:
+        state, is_waiting = _started_if_first(observer, state, state._last_sample, feed)
     design, before = state.design, state.carry
     sample = sample_of(observer, state.sampling, feed, state.first)
     # The first sample has no interval behind it, so its flow is undone.
@@ -131,24 +131,24 @@ def advance(
 
 
 def _started_if_first(
-    observer: "AbstractObserver", state: ObserverState, heard: Array, feed: Feed
+    observer: "AbstractObserver", state: ObserverState, last_sample: Array, feed: Feed
 ) -> tuple[ObserverState, Bool[Array, ""]]:
     """For x0="auto". Also says whether no channel has had a sample yet."""
-    present, restarts = ~jnp.isnan(feed.y), jnp.isnan(heard).all()
-    if len(heard) > 1 and observer.max_delay is None:
+    present, restarts = ~jnp.isnan(feed.y), jnp.isnan(last_sample).all()
+    if len(last_sample) > 1 and observer.max_delay is None:
         # A late channel was started at zero, which may be far off. A buffer cannot begin again.
-        restarts |= (present & jnp.isnan(heard)).any()
-    heard, small = jnp.where(present, feed.y, heard), without_rings(state.carry)
+        restarts |= (present & jnp.isnan(last_sample)).any()
+    last_sample, small = jnp.where(present, feed.y, last_sample), without_rings(state.carry)
     first = state.first | restarts
-    now = FirstSample(heard, sample_of(observer, state.sampling, feed, first).u_now)
+    now = FirstSample(last_sample, sample_of(observer, state.sampling, feed, first).u_now)
 
     def started() -> PyTree:
         fresh = observer._restarted(state.design, state.carry, now)
         return select_carry(restarts, without_rings(fresh), small)
 
     carry = with_rings(jax.lax.cond(in_any_run(restarts), started, lambda: small), state.carry)
-    state = dataclasses.replace(state, carry=carry, first=first, _heard=heard)
-    return state, jnp.isnan(heard).all()
+    state = dataclasses.replace(state, carry=carry, first=first, _last_sample=last_sample)
+    return state, jnp.isnan(last_sample).all()
 
 
 def sample_of(observer: "AbstractObserver", sampling: Sampling, feed: Feed, first: Flag) -> Sample:
@@ -170,19 +170,19 @@ def sample_of(observer: "AbstractObserver", sampling: Sampling, feed: Feed, firs
 
 
 def ready_to_step(
-    observer: "AbstractObserver", state: ObserverState, admitted: Flag
+    observer: "AbstractObserver", state: ObserverState, accepted: Flag
 ) -> ObserverState:
     """`state`, equipped for `finished_step`."""
     increments = Increments.none(sizes(observer.plant).outputs) if is_single_precision() else None
-    admitted = jnp.asarray(admitted & is_admitted(state))
-    return dataclasses.replace(state, _admitted=admitted, _increments=increments)
+    accepted = jnp.asarray(accepted & is_accepted(state))
+    return dataclasses.replace(state, _accepted=accepted, _increments=increments)
 
 
 def finished_step(
     observer: "AbstractObserver",
     state: ObserverState,
     feed: Feed,
-    admitted: Flag = True,
+    accepted: Flag = True,
 ) -> tuple[ObserverState, Estimate, Bool[Array, ""] | None]:
     """`advance` for one sample alone: the row is finished and flagged.
 
@@ -192,7 +192,7 @@ def finished_step(
     if state._increments is not None:
         increments, coarse = state._increments.after(feed.y)
         state = dataclasses.replace(state, _increments=increments)
-    diverged = blown_up(row) | jnp.logical_not(admitted & is_admitted(state))
+    diverged = blown_up(row) | jnp.logical_not(accepted & is_accepted(state))
     row = dataclasses.replace(row, valid=row.valid & ~diverged, diverged=diverged)
     return state, observer.finish(state.design, row), coarse
 

@@ -45,7 +45,7 @@ class LinearPlant(AbstractPlant):
     G: Float[Array, "n q"]
     G2: Float[Array, "p q"]
     dt: float | None = eqx.field(static=True)
-    _saved: ClassVar[tuple[str, ...]] = ("A", "B", "C", "D", "G", "G2", "dt")
+    _saved_arguments: ClassVar[tuple[str, ...]] = ("A", "B", "C", "D", "G", "G2", "dt")
 
     def __init__(
         self,

@@ -40,7 +40,7 @@ class TriangularPlant(AbstractPlant):
     order: int = eqx.field(static=True)
     phi: Callable[..., Any] | None
     channels: int = eqx.field(static=True)
-    _saved: ClassVar[tuple[str, ...]] = ("order", "phi", "channels")
+    _saved_arguments: ClassVar[tuple[str, ...]] = ("order", "phi", "channels")
     dt: ClassVar[None] = None
 
     def __init__(
@@ -109,7 +109,7 @@ class OutputFeedbackPlant(AbstractPlant):
 
     b: Float[Array, " n"]
     phi: Callable[..., Any] | None
-    _saved: ClassVar[tuple[str, ...]] = ("b", "phi")
+    _saved_arguments: ClassVar[tuple[str, ...]] = ("b", "phi")
     inputs: ClassVar[int] = 1
     outputs: ClassVar[int] = 1
     disturbances: ClassVar[int] = 1

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..analysis.survey import Survey
+from ..analysis.diagnostics.survey import Survey
 from ..data.estimates import Estimate
 from ..data.frames import column_names
 from ..data.logs import SIGNALS, Log
-from ..running.admission import require_pair
+from ..running.validation import require_pair
 from .axes import draw_band, panels, plain, time_axis
 from .marks import mark_holes, mark_spikes
 

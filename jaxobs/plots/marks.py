@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..analysis.survey import Survey
+from ..analysis.diagnostics.survey import Survey
 from ..data.logs import Log
 from ..interface.samples import GAP
 from ..numerics.arrays import Array

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from ..errors import is_ours
-from . import arrays, hierarchies, instruments
+from .binary import arrays, hierarchies, instruments
+from .binary.variables import variable_table
+from .binary.workbooks import workbook_table
 from .frames import parquet_table
 from .limits import MAX_BYTES, check_size, check_unpacked
 from .table import Body, Clock, Options, Table
-from .text import text_table
-from .variables import variable_table
-from .workbooks import workbook_table
+from .text.files import text_table
 
 Reader = Callable[[Path, Options], Table]
 

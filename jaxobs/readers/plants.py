@@ -11,11 +11,11 @@ from ..numerics.checks import matrix, real
 from ..plants.linear import LinearPlant
 from ..storage.atomic import PathLike
 from ..storage.documents import read_json
+from .binary.hierarchies import is_mat, mat_tree
+from .binary.variables import Tree
 from .faults import note
 from .formats import explained
 from .frames import Unread
-from .hierarchies import is_mat, mat_tree
-from .variables import Tree
 
 _MATRICES = ("A", "B", "C", "D", "G", "G2")
 _SAMPLE_TIMES = ("dt", "ts")

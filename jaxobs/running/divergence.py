@@ -38,7 +38,7 @@ def conclude(
     design: PyTree,
     rows: Estimate,
     y: Float[Array, "samples p"],
-    admitted: Flag = True,
+    accepted: Flag = True,
 ) -> tuple[Estimate, Int[Array, ""]]:
     """Finish the rows and flag a divergence; also returns the sample at which it began."""
     index = jnp.arange(len(y))
@@ -51,7 +51,7 @@ def conclude(
 
     suspect = in_any_run(has_diverged(first, last, magnitude(rows), y))
     onset = jax.lax.cond(suspect, search, lambda: jnp.asarray(len(y), index.dtype))
-    onset = jnp.where(admitted, onset, 0)
+    onset = jnp.where(accepted, onset, 0)
     finished = jax.vmap(lambda row: observer.finish(design, row))(rows)
     valid = finished.valid & (index < onset)
     return dataclasses.replace(finished, valid=valid, diverged=onset < len(y)), onset

@@ -12,7 +12,7 @@ from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart
-from ..interface.step import is_admitted
+from ..interface.step import is_accepted
 from ..numerics.arrays import Array
 from ..numerics.loops import in_any_run, recomputed
 from ..numerics.precision import overflows
@@ -60,7 +60,7 @@ def estimate(
         >>> print(f"speed {est.x[-1, 1]:.2f}")
         speed 3.00
     """
-    job = Job.admitted(observer, log, x0, solver)
+    job = Job.validated(observer, log, x0, solver)
     if (rows := run_padded(job, _run_until)) is not None:
         return reported(observer, rows, len(log), log, throw)
     may_be_regular = observer.max_delay is not None and log.timeline.even and is_traced(log.y)
@@ -89,7 +89,7 @@ def _run_until(job: Job, count: Int[Array, ""]) -> tuple[Estimate, PyTree, Bool[
 def _run(job: Job) -> tuple[Estimate, Array]:
     state, feed = job.begun(), job.feed()
     rows = rollout(job.observer, state, feed).kept
-    return conclude(job.observer, state.design, rows, feed.y, job.suits & is_admitted(state))
+    return conclude(job.observer, state.design, rows, feed.y, job.suits & is_accepted(state))
 
 
 @eqx.filter_jit

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from ..interface.admission import admit_sample
 from ..interface.observer import AbstractObserver
+from ..interface.validation import validate_sample
 from ..numerics.arrays import ArrayLike
 from ..numerics.checks import numbers
 
 
 class Intake:
-    """It lets a sample like the ones before past `admit_sample`, which takes longer than a step."""
+    """It lets a sample like the ones before past `validate_sample`, which takes longer than a step."""
 
     def __init__(self, observer: AbstractObserver) -> None:
         self._observer = observer
@@ -37,7 +37,7 @@ class Intake:
             and (dt is None or (isinstance(dt, float) and 0 < dt < math.inf))
         )
         if not is_usual:
-            admit_sample(self._observer, outputs, held, now, dt, first)
+            validate_sample(self._observer, outputs, held, now, dt, first)
             self._sizes = sizes
         elif dt is not None and not first:
             self._check_intervals(np.array([dt]))

@@ -1,4 +1,4 @@
-"""An observer and a log that have been admitted, as compiled code takes them."""
+"""An observer and a log that have been accepted, as compiled code takes them."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..data.logs import Log
-from ..interface.admission import check_if_known
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
 from ..interface.starts import FirstSample, GivenStart, Start, initial_estimate
 from ..interface.step import Feed, ObserverState, begin
+from ..interface.validation import check_if_known
 from ..numerics.arrays import Array, Flag
 from ..numerics.tracing import is_traced
-from .admission import admit_log
+from .validation import validate_log
 
 
 class Job(NamedTuple):
@@ -30,10 +30,10 @@ class Job(NamedTuple):
     is_checked: bool
 
     @staticmethod
-    def admitted(
+    def validated(
         observer: AbstractObserver, log: Log, x0: GivenStart, solver: diffrax.AbstractSolver | None
     ) -> "Job":
-        sampling, suits, spacing = admit_log(observer, log, solver)
+        sampling, suits, spacing = validate_log(observer, log, solver)
         is_checked, start = check_if_known(observer, spacing), initial_estimate(observer, x0)
         if isinstance(start, FirstSample) and not is_traced(log.y) and not np.isnan(log.y[0]).any():
             start = FirstSample.in_first_row(log.y, log.u)

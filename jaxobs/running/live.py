@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..data.estimates import Estimate
-from ..interface.admission import report_step
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart
 from ..interface.step import Feed, changing_part, finished_step, with_changing_part
+from ..interface.validation import report_step
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.tracing import known
-from .admission import require_observer
 from .intake import Intake
+from .validation import require_observer
 
 # Larger parts of the carry stay on the device, and are updated in place.
 _SMALL = 64

@@ -81,7 +81,7 @@ def _run(
 
 
 def _least_length(observer: AbstractObserver) -> int:
-    is_built_in = hasattr(getattr(observer, "observer", observer), "_saved")
+    is_built_in = hasattr(getattr(observer, "observer", observer), "_saved_arguments")
     if not is_built_in or sizes(observer.plant).states > _MANY_STATES:
         return _LEAST_IF_WIDE
     return _LEAST_IF_FINISHED if _has_finish(observer) else _LEAST

@@ -14,15 +14,15 @@ from ..interface.coasting import CoastingLimit, SampleAge
 from ..interface.observer import AbstractObserver
 from ..interface.smoother import AbstractSmoother
 from ..interface.starts import FirstSample, GivenStart
-from ..interface.step import Feed, ObserverState, begin, is_admitted, magnitude, sample_of
+from ..interface.step import Feed, ObserverState, begin, is_accepted, magnitude, sample_of
 from ..numerics.arrays import Array
 from ..numerics.loops import row_of
-from .admission import require_observer
 from .divergence import conclude, has_diverged
 from .estimate import reported
 from .job import Job
 from .padded import run_padded
 from .rollout import rollout, rollout_until
+from .validation import require_observer
 
 
 def smooth(
@@ -56,7 +56,7 @@ def smooth(
         3.00 +/- 0.50
     """
     require_smoother(observer)
-    job = Job.admitted(observer, log, x0, solver)
+    job = Job.validated(observer, log, x0, solver)
     if (rows := run_padded(job, _run_until, spare_rows=1)) is not None:
         return reported(observer, rows, len(log), log, throw)
     return reported(observer, *_run(job), log, throw)
@@ -103,8 +103,8 @@ def _run(job: Job) -> tuple[Estimate, Array]:
     forward = rollout(smoother, state, longer).kept
     rows = smoother.backward(state.design, forward, feed.u_now)
     rows = _valid_near_samples(rows, job, filtering._coasting)
-    admitted = job.suits & is_admitted(filtering)
-    rows, onset = conclude(observer, state.design, rows, feed.y, admitted)
+    accepted = job.suits & is_accepted(filtering)
+    rows, onset = conclude(observer, state.design, rows, feed.y, accepted)
     # A divergence spoils every smoothed row, but it began in the forward pass.
     forward = Estimate(forward.x, y=forward.y, valid=forward.valid)
     judged, began = conclude(

@@ -7,16 +7,16 @@ import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from ..data.logs import Log
-from ..interface.admission import check_channels, check_if_known
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
 from ..interface.starts import GivenStart, initial_estimate
 from ..interface.step import ObserverState, begin
+from ..interface.validation import check_channels, check_if_known
 from ..numerics.tracing import is_traced
 from ..plants.base import sizes
 from ..plants.sample_time import check_sample_time, even_intervals
-from ..running.admission import admit_timeline, require_observer
 from ..running.divergence import check_simulated
+from ..running.validation import validate_timeline, require_observer
 from .keys import as_key
 from .run import Run, run
 from .scenario import Scenario
@@ -71,7 +71,7 @@ def simulate(
     return Log(scenario.timeline, **result.signals(), smooth_input=drawn.u.function is not None)
 
 
-def admit_scenario(
+def validate_scenario(
     observer: AbstractObserver, scenario: Scenario, solver: diffrax.AbstractSolver | None
 ) -> Sampling:
     """Check that the observer fits the scenario, and describe its sampling."""
@@ -102,7 +102,7 @@ def _sampling(
     require_observer(observer)
     check_channels(observer.plant, sizes(scenario.plant).outputs, drawn.u.samples.shape[1])
     complete, smooth_input = drawn.dropout is None, drawn.u.function is not None
-    return admit_timeline(observer, scenario.timeline, complete, smooth_input, solver).sampling
+    return validate_timeline(observer, scenario.timeline, complete, smooth_input, solver).sampling
 
 
 @eqx.filter_jit

@@ -1,6 +1,6 @@
 """Observers as plain data: their constructor's arguments, and no code.
 
-A class of ours lists those arguments in `_saved`. Each is kept in the field of its name, or in
+A class of ours lists those arguments in `_saved_arguments`. Each is kept in the field of its name, or in
 that with an underscore before it, unless `_saved_otherwise()` gives it.
 """
 
@@ -19,7 +19,7 @@ from ..numerics.checks import is_number
 
 def _our_class(name: str) -> type | None:
     kind = getattr(jaxobs, name) if name in dir(jaxobs) else None
-    return kind if isinstance(kind, type) and "_saved" in vars(kind) else None
+    return kind if isinstance(kind, type) and "_saved_arguments" in vars(kind) else None
 
 
 def arguments_of(value: Any) -> dict[str, Any] | None:
@@ -27,7 +27,7 @@ def arguments_of(value: Any) -> dict[str, Any] | None:
     if _our_class(type(value).__name__) is not type(value):
         return None
     fields = vars(value)
-    arguments = {name: fields.get(name, fields.get(f"_{name}")) for name in value._saved}
+    arguments = {name: fields.get(name, fields.get(f"_{name}")) for name in value._saved_arguments}
     return arguments | getattr(value, "_saved_otherwise", dict)()
 
 

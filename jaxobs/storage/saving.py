@@ -15,7 +15,7 @@ from ..errors import is_ours, warn
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..numerics.tracing import is_traced
-from ..running.admission import require_observer
+from ..running.validation import require_observer
 from .atomic import PathLike, replacing
 from .documents import laid_out, read_json
 from .encoding import arguments_of, decoded, encoded

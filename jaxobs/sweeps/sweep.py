@@ -21,7 +21,7 @@ from ..running.divergence import report_invalid_rows
 from ..simulation.keys import as_key, to_words
 from ..simulation.run import run
 from ..simulation.scenario import SENSOR_LEVELS, Scenario
-from ..simulation.simulate import admit_scenario
+from ..simulation.simulate import validate_scenario
 from ..storage.atomic import PathLike
 from .checkpoints import format_1_key
 from .measures import INVALID, Plan
@@ -86,7 +86,7 @@ def sweep(
         >>> runs.summary("rmse_x").mean.round(1).ravel().tolist()
         [0.1, 0.3]
     """
-    sampling, runs = admit_scenario(observer, scenario, solver), count(runs, "runs")
+    sampling, runs = validate_scenario(observer, scenario, solver), count(runs, "runs")
     if checkpoint is not None and from_first_process(
         np.array(format_1_key(checkpoint) is not None)
     ):

@@ -17,11 +17,11 @@ from ..interface.samples import Sampling
 from ..numerics.arrays import Array
 from ..numerics.padding import padded_length
 from ..numerics.tracing import is_traced
-from ..running.admission import admit_log
 from ..running.divergence import check_simulated
+from ..running.validation import validate_log
 from ..simulation.run import run
 from ..simulation.scenario import Scenario
-from ..simulation.simulate import admit_scenario
+from ..simulation.simulate import validate_scenario
 from .holes import unsettled_rows
 
 
@@ -96,7 +96,7 @@ class Source(NamedTuple):
         """Logs that differ only in length are padded into one batch, and so compile once."""
         groups: dict[Any, tuple[list[Log], Sampling]] = {}
         for index, log in enumerate(logs):
-            sampling = admit_log(self.observer, log, self.solver).sampling
+            sampling = validate_log(self.observer, log, self.solver).sampling
             widths = tuple((name, value.shape[1]) for name, value in _signals(log).items())
             alike = (jax.tree.structure(sampling), log.dt, widths)
             may_pad = log.timeline.even and not self.whole_logs
@@ -141,7 +141,7 @@ class Source(NamedTuple):
         return Data([batch(starts, splits)], [batch(splits, ends)] if holdout else [], interval)
 
     def _simulated(self, scenario: Scenario, key: PRNGKeyArray) -> Batch:
-        sampling, timeline = admit_scenario(self.observer, scenario, self.solver), scenario.timeline
+        sampling, timeline = validate_scenario(self.observer, scenario, self.solver), scenario.timeline
         keys = jax.random.split(key, self.runs if scenario.is_random else 1)
         skipped, signals = self._skipped(timeline, 0), None
         if scenario.controller is None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxtyping import Float
 
-from ..analysis.findings import Finding, Findings
+from ..analysis.diagnostics.findings import Finding, Findings
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..numerics.printing import entries, show

@@ -13,7 +13,7 @@ from ..numerics.arrays import Array
 from ..numerics.loops import over_first_axis
 from ..numerics.tracing import known, namespace
 from .batches import Batch
-from .coordinates import Coordinates
+from .coordinates.vector import Coordinates
 from .losses import Loss, Scores
 
 Values = dict[str, Any]

@@ -14,12 +14,11 @@ from ..interface.starts import GivenStart, initial_estimate
 from ..interface.step import Feed, advance, begin
 from ..numerics.arrays import Array
 from ..simulation.scenario import Scenario
-from . import no_truth
 from .batches import Batch, Data, Source
 from .losses import Loss
-from .motion import Spans, spans_with_motion
-from .no_truth import can_be_smoothed
-from .recordings import Recording
+from .no_truth.choice import can_be_smoothed, chosen_loss, relative_weights
+from .no_truth.motion import Spans, spans_with_motion
+from .no_truth.recordings import Recording
 from .request import Request
 
 
@@ -64,7 +63,7 @@ def _task_without_truth(
     spans, recordings = spans_with_motion(source, _recorded(observer, request.data), request)
     source = source._replace(skip=spans.skip)
     if is_free:
-        loss, reason = no_truth.chosen_loss(request, recordings, can_be_smoothed(observer, row))
+        loss, reason = chosen_loss(request, recordings, can_be_smoothed(observer, row))
         request = request._replace(loss=loss)
     if ignores_spikes := is_free or request.loss == "smoothed":
         request = _with_prepared_logs(observer, request, recordings, row)
@@ -90,7 +89,7 @@ def _with_prepared_logs(
     if validation is not None and not isinstance(validation, Scenario):
         validation = list(map(prepared, _recorded(observer, validation)))
     if is_smoothed and weights is None:
-        weights = no_truth.relative_weights(observer.plant, row, recordings, logs)
+        weights = relative_weights(observer.plant, row, recordings, logs)
     return request._replace(data=logs, validation=validation, weights=weights)
 
 

@@ -16,17 +16,17 @@ from ..interface.starts import GivenStart
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import count
 from ..numerics.tracing import on_device
-from ..running.admission import require_observer
+from ..running.validation import require_observer
 from ..simulation.keys import as_key
 from ..simulation.scenario import Scenario
 from .batches import Source
-from .coordinates import Coordinates
-from .findings import findings
+from .coordinates.vector import Coordinates
 from .fit import Fit
+from .no_truth.findings import findings
 from .objective import Objective
 from .request import DefaultShare, Request, checked_weights
-from .search import Search
-from .starts import how_many
+from .search.search import Search
+from .search.starts import how_many
 from .task import task_for
 
 _HOLDOUT = DefaultShare(0.2)

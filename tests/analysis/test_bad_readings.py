@@ -7,8 +7,8 @@ from helpers import rms
 from numpy.testing import assert_array_equal
 
 import jaxobs as jo
-from jaxobs.analysis.sensor_findings import of_sensor
-from jaxobs.analysis.survey import Survey
+from jaxobs.analysis.diagnostics.sensor_findings import of_sensor
+from jaxobs.analysis.diagnostics.survey import Survey
 
 K = np.arange(4000)
 CHAIN = jo.HighGainObserver(jo.TriangularPlant(2), 10.0)

@@ -8,10 +8,10 @@ from helpers import jittered, rms
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxobs as jo
-from jaxobs.analysis.differentiation.channels import Channel, observer_of
-from jaxobs.analysis.differentiation.likelihood import Likelihood
-from jaxobs.analysis.differentiation.models import Model
-from jaxobs.analysis.differentiation.records import Record
+from jaxobs.analysis.signal_models.channels import Channel, observer_of
+from jaxobs.analysis.signal_models.likelihood import Likelihood
+from jaxobs.analysis.signal_models.models import Model
+from jaxobs.analysis.signal_models.records import Record
 
 N = 3000
 T = np.arange(N) * 0.002

@@ -11,7 +11,7 @@ from helpers import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxobs as jo
-from jaxobs.readers import bulk, rows
+from jaxobs.readers.text import bulk, rows
 
 
 def random_table(seed, samples):

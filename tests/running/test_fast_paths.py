@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxobs as jo
 from jaxobs.interface.step import Feed, sample_of
 from jaxobs.observers.kalman.models import LinearModel
-from jaxobs.running import admission
+from jaxobs.running import validation
 
 CHAIN = jo.HighGainObserver(jo.TriangularPlant(2), 20.0)
 STRETCHES = np.array([-0.99, -0.6, -0.2, -0.01, 0, 1e-9, 0.03, 0.4, 1, 7, 300])
@@ -86,9 +86,9 @@ def test_least_squares_reads_a_few_samples_as_it_would_its_whole_buffer(is_even,
 
         return jax.jit(jax.grad(loss, has_aux=True))(np.array([0.001, 0.05, 0.513]))
 
-    assert admission.admit_log(observer, log).sampling._stamps != "unknown"
+    assert validation.validate_log(observer, log).sampling._stamps != "unknown"
     slope, (x, valid) = run(log)
-    monkeypatch.setattr(admission, "_kind_of_stamps", lambda *_: "unknown")
+    monkeypatch.setattr(validation, "_kind_of_stamps", lambda *_: "unknown")
     # Stamps that count as uneven never get the fixed taps.
     object.__setattr__(log.timeline, "even", False)
     general, (expected, expected_valid) = run(log)
@@ -103,7 +103,7 @@ def test_least_squares_is_exact_on_crowded_stamps_and_for_a_fast_plant():
     observer = jo.LeastSquaresObserver(plant, jo.Delays((0.0, 0.031, 0.07), kernel="linear"))
     t = np.cumsum(np.random.default_rng(2).uniform(0.05, 1.95, 300)) * DT
     log = jo.Log(t, np.sin(120 * t), dt=DT)
-    assert admission.admit_log(observer, log).sampling._stamps == "unknown"
+    assert validation.validate_log(observer, log).sampling._stamps == "unknown"
     est = jo.estimate(observer, log)
     assert est.valid.mean() > 0.6
     assert_allclose(est.x[est.valid, 1], 120 * np.cos(120 * t)[est.valid], atol=1e-7)

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxobs as jo
 from jaxobs.cli import demo
 from jaxobs.tuning import objective
-from jaxobs.tuning.pole_coordinates import PoleCoordinates
+from jaxobs.tuning.coordinates.poles import PoleCoordinates
 
 WALK = jo.Scenario(Smoother.plant, np.arange(2000), noise=1.0, process_noise=0.5)
 OPTIMUM = float(jo.kalman_gain(Smoother.plant, 0.25, 1)[0, 0])

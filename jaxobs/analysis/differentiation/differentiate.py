@@ -15,16 +15,16 @@ from ...numerics.checks import count, limits_by_channel
 from ...numerics.tracing import is_traced
 from ...observers.guarded.observer import GuardedObserver
 from ...observers.kalman.observer import KalmanObserver
-from ...running.admission import require_log
 from ...running.estimate import estimate
 from ...running.smooth import smooth
-from ..findings import Finding, Findings
-from ..sensor_findings import of_sensor, stops_at_a_gate
-from ..survey import surveys
-from ..unwrapping import USUAL_GATE, unwrapped
-from .channels import Channel, observer_of
-from .models import HIGHEST_ORDER
+from ...running.validation import require_log
+from ..diagnostics.findings import Finding, Findings
+from ..diagnostics.sensor_findings import of_sensor, stops_at_a_gate
+from ..diagnostics.survey import surveys
+from ..signal_models.channels import Channel, observer_of
+from ..signal_models.models import HIGHEST_ORDER
 from .runs import by_channel
+from .unwrapping import USUAL_GATE, unwrapped
 
 _GATED = "They were left out, and the observer has a gate against them. Check the sensor."
 _UNGATED = "They were left out, but no gate can stop them: in a live loop, pass NaN for them."

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...analysis.diagnose import diagnose
-from ...analysis.findings import Finding, Findings
+from ...analysis.diagnostics.diagnose import diagnose
+from ...analysis.diagnostics.findings import Finding, Findings
 from ...data.estimates import Estimate
 from ...data.logs import Log
 from ...errors import AccuracyWarning

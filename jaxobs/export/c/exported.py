@@ -14,8 +14,8 @@ from ...errors import warn
 from ...interface.observer import AbstractObserver
 from ...interface.starts import GivenStart
 from ...numerics.tracing import is_traced
-from ...running.admission import admit_log, require_log
 from ...running.divergence import report_run, runaway, timed
+from ...running.validation import validate_log, require_log
 from ...storage.atomic import PathLike, check_writable, write_together
 from .check import CodeCheck, checked
 from .comparison import Run
@@ -55,7 +55,7 @@ class ExportedCode:
         Returns:
             An `Estimate` of NumPy arrays, in the exported precision.
         """
-        y, u, intervals = self._admitted(log)
+        y, u, intervals = self._validated(log)
         fields, onset = self._compiled.run(y, u, intervals)
         if "y" in fields:
             onset = min(onset, runaway(fields["y"], y))
@@ -76,7 +76,7 @@ class ExportedCode:
         """
         request = self._request
         log, remark = as_the_code_takes_it(log, request)
-        samples = self._admitted(log)
+        samples = self._validated(log)
 
         def run(dtype: np.dtype) -> Run:
             other = request._replace(dtype=dtype)
@@ -94,7 +94,7 @@ class ExportedCode:
     def _compiled(self) -> Compiled:
         return Compiled(self._request, self._sources)
 
-    def _admitted(self, log: Log) -> tuple[np.ndarray, np.ndarray, Any]:
+    def _validated(self, log: Log) -> tuple[np.ndarray, np.ndarray, Any]:
         """y, u and the intervals. Without inputs, any array will do for u."""
         require_log(log)
         request, timeline, y, u = self._request, log.timeline, log.y, log.u
@@ -110,7 +110,7 @@ class ExportedCode:
         # An even sample time was admitted on export. Only several channels can differ in rate.
         if request.uneven or (y.shape[1], inputs) != self._sizes or y.shape[1] > 1:
             with jax.enable_x64(True):
-                admit_log(request.observer, log)
+                validate_log(request.observer, log)
             request.check_inputs(inputs)
         if request.inputs and log.smooth_input != request.smooth_input:
             warn(

@@ -164,9 +164,9 @@ def _new_state(members: list[Stored], values: PyTree) -> list[Array]:
 
 def _init(request: Request, start: ObserverState, members: list[Stored], exported: Any) -> None:
     def begun(observer: AbstractObserver, start: ObserverState, x0: Any, is_given: Any) -> PyTree:
-        heard = None if start._heard is None else jnp.where(is_given, 0.0, start._heard)
+        last_sample = None if start._last_sample is None else jnp.where(is_given, 0.0, start._last_sample)
         carry = first_carry(observer, start.design, x0)
-        return changing_part(dataclasses.replace(start, carry=carry, _heard=heard))
+        return changing_part(dataclasses.replace(start, carry=carry, _last_sample=last_sample))
 
     is_given, default = computed("x0 != NULL", BOOL), Table(exported, request.dtype)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...data.estimates import Estimate
-from ...interface.admission import step_diverged
+from ...interface.validation import step_diverged
 from ...numerics.arrays import ArrayLike
 from ...running.intake import Intake
 from .compiled import Compiled

@@ -5,7 +5,7 @@ import numpy as np
 
 from ...data.logs import Log
 from ...data.timelines import Timeline
-from ...running.admission import require_log
+from ...running.validation import require_log
 from .request import Request
 
 # A log is taken for even if its usual interval is within this share of the exported one.

@@ -12,7 +12,7 @@ from ...numerics.checks import count, positive
 from ...numerics.tracing import is_traced
 from ...plants.base import sizes
 from ...plants.normal_forms import TriangularPlant
-from ...running.admission import require_observer
+from ...running.validation import require_observer
 
 # NAME.h would be found in place of one of these.
 _STANDARD_HEADERS = """

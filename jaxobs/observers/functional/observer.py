@@ -98,7 +98,7 @@ class FunctionalObserver(AbstractObserver):
     _structure: Structure = eqx.field(static=True)
     alternatives: ClassVar[tuple[str, ...]] = ("poles", "Z")
     _starts_with_d: ClassVar[bool] = True
-    _saved: ClassVar[tuple[str, ...]] = ("plant", "poles", "Z", "functional", "B", "form")
+    _saved_arguments: ClassVar[tuple[str, ...]] = ("plant", "poles", "Z", "functional", "B", "form")
 
     def __init__(
         self,

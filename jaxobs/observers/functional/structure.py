@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...design.observability import Observability, Staircase, find_staircase, hidden_modes
+from ...design.observability import Observability, StaircaseForm, find_staircase, hidden_modes
 from ...design.units import natural_units, power_of_two
 from ...errors import warn
 from ...numerics.arrays import Array
@@ -62,12 +62,12 @@ class Structure(NamedTuple):
     # For the pseudo-inverses of what the samples, and of what y alone, reveal outside v.
     cuts: tuple[float, float]
     # Of the plant as y and v together observe it.
-    stairs: Staircase
+    stairs: StaircaseForm
 
     @staticmethod
     def from_saved(saved: dict[str, Any]) -> "Structure":
         units = Units(**{name: tuple(sizes) for name, sizes in saved["units"].items()})
-        return Structure(units, tuple(saved["cuts"]), Staircase.from_saved(saved["stairs"]))
+        return Structure(units, tuple(saved["cuts"]), StaircaseForm.from_saved(saved["stairs"]))
 
 
 class Assessment(NamedTuple):

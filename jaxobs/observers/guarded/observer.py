@@ -63,7 +63,7 @@ class GuardedObserver(AbstractObserver):
     observer: AbstractObserver
     wrap: Float[Array, "*p"] | None
     gate: Float[Array, "*p"] | None
-    _saved: ClassVar[tuple[str, ...]] = ("observer", *_OWN)
+    _saved_arguments: ClassVar[tuple[str, ...]] = ("observer", *_OWN)
 
     def __init__(
         self,

@@ -61,7 +61,7 @@ class HighGainObserver(AbstractObserver):
     _limits: Float[Array, "2 estimates"] | None
     disturbance_degree: int = eqx.field(static=True)
     predictor: bool = eqx.field(static=True)
-    _saved: ClassVar[tuple[str, ...]] = (
+    _saved_arguments: ClassVar[tuple[str, ...]] = (
         "plant",
         "theta",
         "gains",

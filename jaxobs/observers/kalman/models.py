@@ -20,7 +20,7 @@ from ...numerics.matrices import (
     rescaled,
     spectral_radius_bound,
 )
-from ...numerics.series import Series
+from ...numerics.taylor import TaylorSeries
 from ...numerics.tracing import frozen
 from ...plants.base import AbstractPlant
 from ...plants.linear import LinearPlant
@@ -41,7 +41,7 @@ class LinearModel(eqx.Module):
     R: Float[Array, "p p"]
     flow: LinearFlow | None
     nominal_noise: Float[Array, "n n"]
-    noise_series: Series | None
+    noise_series: TaylorSeries | None
 
     def __init__(self, plant: LinearPlant, Q: Array, R: Array, sampling: Sampling) -> None:
         self.plant, self.Q, self.R = (plant := plant.augmented()), Q, R
@@ -57,7 +57,7 @@ class LinearModel(eqx.Module):
             if flow.series is not None:
                 slope = product(product(flow.nominal.state, Q * dt), flow.nominal.state.T)
                 rate = 2 * flow.rate * dt
-                self.noise_series = Series.of(self.nominal_noise, slope, differentiate, rate)
+                self.noise_series = TaylorSeries.of(self.nominal_noise, slope, differentiate, rate)
 
     def motion(self, mean: Float[Array, " n"], spread: Spread, sample: Sample) -> Affine:
         plant, flow, noise, series = self.plant, self.flow, self.nominal_noise, self.noise_series

@@ -72,7 +72,7 @@ class KalmanObserver(AbstractObserver):
     method: str = eqx.field(static=True)
     full_covariance: bool = eqx.field(static=True)
     _is_diffuse: bool = eqx.field(static=True)
-    _saved: ClassVar[tuple[str, ...]] = ("plant", "Q", "R", "P0", "method", "full_covariance")
+    _saved_arguments: ClassVar[tuple[str, ...]] = ("plant", "Q", "R", "P0", "method", "full_covariance")
     _starts_with_d: ClassVar[bool] = True
     _has_likelihood: ClassVar[bool] = True
     _remedy: ClassVar[str] = (

@@ -67,7 +67,7 @@ class LeastSquaresObserver(AbstractObserver):
     plant: LinearPlant
     operator: AbstractOperator | tuple[AbstractOperator, ...]
     _max_delay: float = eqx.field(static=True)
-    _saved: ClassVar[tuple[str, ...]] = ("plant", "operator", "max_delay")
+    _saved_arguments: ClassVar[tuple[str, ...]] = ("plant", "operator", "max_delay")
 
     def __init__(
         self,

@@ -92,7 +92,7 @@ class Delays(AbstractOperator):
 
     delays: Float[Array, " rows"]
     kernel: str = eqx.field(static=True)
-    _saved: ClassVar[tuple[str, ...]] = ("delays", "kernel")
+    _saved_arguments: ClassVar[tuple[str, ...]] = ("delays", "kernel")
 
     def __init__(self, delays: ArrayLike, *, kernel: str = "gaussian") -> None:
         self.delays, self.kernel = _flat(delays, "delays"), kernel
@@ -156,7 +156,7 @@ class Convolutions(AbstractOperator):
 
     rates: Float[Array, " rows"]
     window: Float[Array, ""]
-    _saved: ClassVar[tuple[str, ...]] = ("rates", "window")
+    _saved_arguments: ClassVar[tuple[str, ...]] = ("rates", "window")
 
     def __init__(self, rates: ArrayLike, window: ArrayLike) -> None:
         self.rates, self.window = _flat(rates, "rates"), positive(window, "window")
@@ -249,7 +249,7 @@ class Derivatives(AbstractOperator):
     """
 
     orders: tuple[int, ...] = eqx.field(static=True)
-    _saved: ClassVar[tuple[str, ...]] = ("orders",)
+    _saved_arguments: ClassVar[tuple[str, ...]] = ("orders",)
 
     def __init__(self, orders: ArrayLike) -> None:
         self.orders = tuple(count(order, "Each order", least=0) for order in np.atleast_1d(orders))

@@ -72,7 +72,7 @@ class LuenbergerObserver(AbstractObserver):
     form: str = eqx.field(static=True)
     alternatives: ClassVar[tuple[str, ...]] = ("poles", "gain")
     _starts_with_d: ClassVar[bool] = True
-    _saved: ClassVar[tuple[str, ...]] = ("plant", "poles", "gain", "form")
+    _saved_arguments: ClassVar[tuple[str, ...]] = ("plant", "poles", "gain", "form")
 
     def __init__(
         self,

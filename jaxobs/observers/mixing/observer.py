@@ -104,7 +104,7 @@ class MixingObserver(AbstractObserver):
     zero_mean: bool = eqx.field(static=True)
     fast_rate: float | None = eqx.field(static=True)
     alternatives: ClassVar[tuple[str, ...]] = ("poles", "gain", "covariances")
-    _saved: ClassVar[tuple[str, ...]] = (
+    _saved_arguments: ClassVar[tuple[str, ...]] = (
         "plant",
         "period",
         "poles",

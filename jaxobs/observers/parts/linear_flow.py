@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ...interface.samples import Sample, Sampling
 from ...numerics.arrays import Array
 from ...numerics.matrices import balancing, input_responses, product, spectral_radius_bound
-from ...numerics.series import Series
+from ...numerics.taylor import TaylorSeries
 from ...solvers.crossing import integrate
 from ...solvers.exact_linear import ExactLinear, Transition
 
@@ -23,7 +23,7 @@ class LinearFlow(eqx.Module):
     scale: Float[Array, " n"]
     nominal: Transition
     # Of the responses to x, to a held v and to one that rises by one in a nominal interval.
-    series: Series | None
+    series: TaylorSeries | None
     rate: Float[Array, ""]
 
     def __init__(self, A: Float[Array, "n n"], B: Float[Array, "n m"], sampling: Sampling) -> None:
@@ -39,7 +39,7 @@ class LinearFlow(eqx.Module):
 
             responses = jnp.hstack([state, start + end, end])
             slope = differentiate(responses)
-            self.series = Series.of(responses, slope, differentiate, self.rate * sampling.dt)
+            self.series = TaylorSeries.of(responses, slope, differentiate, self.rate * sampling.dt)
 
     def transition(self, sample: Sample) -> Transition:
         """Over the interval that leads up to `sample`."""

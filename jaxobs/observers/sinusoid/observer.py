@@ -77,7 +77,7 @@ class SinusoidObserver(AbstractObserver):
     band: tuple[float, float] = eqx.field(static=True)
     narrow: bool = eqx.field(static=True)
     unbiased: bool = eqx.field(static=True)
-    _saved: ClassVar[tuple[str, ...]] = (
+    _saved_arguments: ClassVar[tuple[str, ...]] = (
         "plant",
         "tones",
         "bias",
@@ -255,7 +255,7 @@ class SinusoidObserver(AbstractObserver):
     def _as_in_format_1(self) -> "SinusoidObserver":
         if self.narrow or self.gamma is not None or not self.unbiased:
             return self
-        kept = {name: getattr(self, name) for name in self._saved if name != "unbiased"}
+        kept = {name: getattr(self, name) for name in self._saved_arguments if name != "unbiased"}
         return SinusoidObserver(**kept, unbiased=False)
 
     def _hints(self) -> dict[str, Array]:

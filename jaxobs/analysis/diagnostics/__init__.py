@@ -1,0 +1,1 @@
+"""Findings: the reasons not to believe an estimate, each with its remedy."""

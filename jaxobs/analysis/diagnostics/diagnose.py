@@ -1,0 +1,94 @@
+"""`diagnose`, which gathers the findings on a sensor and on an estimate."""
+
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+
+from ...data.estimates import Estimate
+from ...data.logs import Log
+from ...data.timelines import slow_channels
+from ...numerics.tracing import is_traced
+from ...running.validation import require_log, require_pair, slow_sensor
+from ..sensor.motion import is_at_rest
+from .findings import Finding, Findings
+from .residual_findings import FEWEST_ROWS, of_residuals, of_start
+from .sensor_findings import named, of_sensor
+from .survey import Survey, holds_motion, surveys
+from .tone_findings import of_tones
+
+
+def diagnose(estimate: Estimate, log: Log) -> Sequence[Finding]:
+    """Look for reasons not to believe an estimate, with no need of the truth.
+
+    It reports only what harms the answer, so an ordinary good estimate has no findings.
+
+    Args:
+        estimate: What `estimate` or `smooth` returned.
+        log: The log that it came from.
+
+    Returns:
+        A sequence of `Finding`, the gravest first. Printing it gives each cause and its remedy.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxobs as jo
+        >>> t = np.arange(2000) * 0.001
+        >>> log = jo.Log(t, 1000 * t % 360)
+        >>> est = jo.estimate(jo.HighGainObserver(jo.TriangularPlant(2), theta=50.0), log)
+        >>> print(jo.diagnose(est, log)[0].remedy)
+        Give wrap=360 to GuardedObserver or to differentiate.
+    """
+    if is_traced(estimate, log):
+        raise ValueError("diagnose works on the host. Call it outside jit and vmap.")
+    require_log(log)
+    require_pair(estimate, log)
+    if log.y.ndim != 2 or np.ndim(estimate.valid) != 1:
+        raise ValueError("diagnose takes one log and its estimate, not a batch of them.")
+    seen = surveys(log, np.asarray(estimate._as_taken(log.y)))
+    return Findings.ranked(findings_of(estimate, log, usual_skip(log, seen), seen))
+
+
+def usual_skip(log: Log, seen: Sequence[Survey]) -> int:
+    """The first tenth of the rows, unless all the motion is there."""
+    return len(log) // 10 if holds_motion(seen, len(log) // 10) else 0
+
+
+def findings_of(
+    est: Estimate,
+    log: Log,
+    skipped: int,
+    earlier: Sequence[Survey],
+    are_left_out: str = "",
+) -> Iterator[Finding]:
+    """`earlier` surveys of the log are used again, unless a gate has changed the samples."""
+    est = jax.device_get(est)
+    y, rows = est._as_taken(log.y), np.asarray(est.valid) & (np.arange(len(log)) >= skipped)
+    slow = slow_channels(log.timeline, np.isnan(y)) if "fixed_gain" in est._hints else {}
+    seen = list(map(Survey.of_samples, earlier, y.T))
+    yield from _not_valid(est)
+    gates = np.broadcast_to(est._hints.get("gate", np.inf), y.shape[1])
+    rests = [len(seen) > 1 and is_at_rest(survey.y) for survey in seen]
+    for channel, survey in enumerate(seen):
+        found = list(of_sensor(log, channel, survey, are_left_out, np.isfinite(gates[channel])))
+        if channel in slow:
+            text = slow_sensor(named(log, channel), slow[channel])
+            found.append(Finding("slow sensor", channel, None, *text))
+        if found or est.diverged or rows.sum() < FEWEST_ROWS:
+            yield from found
+        elif "band" in est._hints:
+            yield from of_tones(est, log, survey, rows)
+        else:
+            is_idle = rests[channel] and not all(rests)
+            yield from of_residuals(est, log, channel, survey, rows, is_idle)
+            yield from of_start(est, log, channel, survey)
+
+
+def _not_valid(est: Estimate) -> Iterator[Finding]:
+    if est.diverged and est.diverged_at is not None:
+        time = float(est.diverged_at)
+        remedy = "Lower the gain, start nearer the true state, or check the plant model."
+        yield Finding("not valid", None, time, f"The estimate diverged at t = {time:.12g}.", remedy)
+    elif not np.any(est.valid):
+        remedy = "Use a longer log, or one that misses fewer samples."
+        yield Finding("not valid", None, None, "No row of the estimate is valid.", remedy)

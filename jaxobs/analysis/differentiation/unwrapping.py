@@ -1,0 +1,37 @@
+"""The samples as a guard would pass them on."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ...data.estimates import Estimate
+from ...data.logs import Log
+from ...interface.observer import AbstractObserver
+from ...observers.guarded.observer import GuardedObserver
+from ...plants.normal_forms import TriangularPlant
+from ...running.estimate import estimate
+
+USUAL_GATE = 6.0
+
+
+class _Idle(AbstractObserver):
+    plant: TriangularPlant
+
+    def start(self, design: None, x0: Any) -> tuple[()]:
+        return ()
+
+    def readout(self, design: None, carry: tuple[()], sample: Any) -> Estimate:
+        return Estimate(x=jnp.zeros(self.plant.states))
+
+
+def unwrapped(log: Log, wrap: Any) -> Float[np.ndarray, "samples channels"]:
+    """Spikes stay in, but a gate keeps them from counting as turns."""
+    if wrap is None:
+        return np.asarray(log.y, float)
+    guard = GuardedObserver(_Idle(TriangularPlant(1, channels=log.y.shape[1])), wrap, USUAL_GATE)
+    with jax.enable_x64(True):
+        copy = Log(jax.tree.map(np.array, log.timeline), log.y)
+        return np.add(copy.y, estimate(guard, copy).extra["unwrapping"])

@@ -1,0 +1,1 @@
+"""A linear observer as a state-space system, and its frequency response."""

@@ -1,0 +1,126 @@
+"""The checks on an observer and on single samples, made before the pure step sees them.
+
+Known values get an error. Where tracing hides them, a check gives a flag instead, and the
+result is marked as diverged.
+"""
+
+import weakref
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ..data.estimates import Estimate
+from ..errors import DivergenceError, warn
+from ..numerics.arrays import Array, ArrayLike, Flag
+from ..numerics.checks import finite, positive, real, vector
+from ..numerics.tracing import frozen, is_traced, known
+from ..plants.base import AbstractPlant, sizes
+from ..solvers.suitability import check_solver
+from .resolution import COARSE
+from .samples import Sampling, buffer_slots
+from .step import Feed
+
+if TYPE_CHECKING:
+    from .observer import AbstractObserver
+
+# Observers and plants are immutable, and a check can cost more than a short run.
+_PASSED: weakref.WeakValueDictionary[tuple[int, float], Any] = weakref.WeakValueDictionary()
+
+
+def sampling_for(observer: "AbstractObserver", dt: ArrayLike, **options: Any) -> Sampling:
+    dt, plant = positive(dt, "dt"), observer.plant
+    check_solver(options.get("solver"))
+    if plant is not None and not isinstance(plant, AbstractPlant):
+        warn(
+            f"The observer's plant is a {type(plant).__name__}, which is no AbstractPlant, so it "
+            "is taken for one bare signal with no state or input. Subclass jaxobs.AbstractPlant, "
+            "or set plant to None if that is what you mean.",
+            UserWarning,
+        )
+    if observer.max_delay is not None and is_traced(dt):
+        raise ValueError(
+            "This observer sizes its buffers from the sample time, which is traced here. Give it "
+            "as a plain number: Log(..., dt=0.01) or init(0.01)."
+        )
+    slots = 0 if observer.max_delay is None else buffer_slots(observer.max_delay, float(dt))
+    return Sampling(dt, slots, **options)
+
+
+def check_if_known(observer: "AbstractObserver", dt: Array | float) -> bool:
+    """Run the observer's `check`, and say whether that was possible."""
+    if (interval := known(dt)) is None:
+        return False
+    if (key := (id(observer), float(interval))) not in _PASSED:
+        if (values := known(observer)) is None:
+            return False
+        values.check(float(interval))
+        _PASSED[key] = observer
+    return True
+
+
+def validate_intervals(observer: "AbstractObserver", intervals: Float[Array, " samples"]) -> Flag:
+    if not is_traced(intervals):
+        try:
+            observer.check_intervals(intervals)
+            return True
+        except jax.errors.JAXTypeError:
+            if not is_traced(observer):
+                raise
+    return (intervals > 0).all() & observer._accepts(frozen(intervals))
+
+
+def check_channels(plant: Any, outputs: int, inputs: int) -> None:
+    _, needed, measured, _ = sizes(plant)
+    if outputs != measured:
+        raise ValueError(
+            f"The plant has {measured} output(s), but y has {outputs} channel(s). Choose the "
+            "matching columns of y, or give the plant as many outputs."
+        )
+    if needed and inputs != needed:
+        raise ValueError(
+            f"The plant has {needed} input(s), but u has {inputs or 'no'} channel(s). Give the "
+            "input that was applied as u, or zeros if there was none."
+        )
+    if isinstance(plant, AbstractPlant) and (key := (id(plant), inputs)) not in _PASSED:
+        plant._check_functions(inputs)
+        _PASSED[key] = plant
+
+
+def validate_sample(
+    observer: "AbstractObserver",
+    y: ArrayLike,
+    u: ArrayLike | None,
+    u_now: ArrayLike | None,
+    dt: ArrayLike | None,
+    first: Array | bool,
+) -> tuple[Feed, Flag]:
+    """The arguments of a single step as arrays, and whether its interval was acceptable."""
+    y = real(y, "y").reshape(-1)
+    if not is_traced(y) and np.isinf(y).any():
+        raise ValueError("y is infinite. Pass NaN for a missing sample.")
+    held = finite(() if u is None else u, "u").reshape(-1)
+    u_now = held if u_now is None else vector(u_now, "u_now", len(held))
+    check_channels(observer.plant, len(y), len(held))
+    if dt is None:
+        return Feed(y, held, u_now, None), True
+    # The first sample's interval is not used, so anything will do.
+    dt, accepted = finite(dt, "dt"), True
+    if is_traced(dt, first):
+        accepted = first | validate_intervals(observer, jnp.where(first, 1.0, dt).reshape(1))
+    elif not first:
+        accepted = validate_intervals(observer, positive(dt, "dt").reshape(1))
+    return Feed(y, held, u_now, dt), accepted
+
+
+def step_diverged(now: Estimate, remedy: str) -> DivergenceError:
+    return DivergenceError(f"The estimate diverged at this step. {remedy}", result=now)
+
+
+def report_step(now: Estimate, coarse: Array | None, remedy: str) -> None:
+    if now.diverged:
+        raise step_diverged(now, remedy)
+    if coarse:
+        warn(COARSE)

@@ -1,0 +1,1 @@
+"""Binary files: NumPy, WAV, MAT, HDF5, TDMS, ULog and xlsx."""

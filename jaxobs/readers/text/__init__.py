@@ -1,0 +1,1 @@
+"""Text files: delimited tables, and captures of a serial port."""

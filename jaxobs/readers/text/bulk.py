@@ -1,0 +1,152 @@
+"""The body of a long delimited file, parsed by Arrow wherever it is clean.
+
+A stretch that holds anything unusual goes to the row-by-row reader, which has all the rules and all
+the messages.
+"""
+
+import collections
+import functools
+import io
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute
+import pyarrow.csv
+
+from ..limits import free_memory
+from .rows import Block, Bulk, Numbered
+
+_STRETCH = 1 << 21
+# The last bytes are always read row by row, for a line that was cut short.
+_END = 4096
+_MISSING = ["", "NaN", "nan", "NA", "N/A", "null"]
+# Arrow's own pool reserves a gigabyte of addresses, which a capped process may not have.
+_POOL = pa.system_memory_pool()
+# Out of memory, Arrow aborts the process. So it is not called with less than this left.
+_HEADROOM = 1 << 27
+_THREADS = min(os.cpu_count() or 1, 4)
+_NO_SINGLE_BLANKS = (b"  ", b"\t", b"\n ", b" \n", b" \r", b'"', b"(", b"[")
+_TYPES = {
+    "number": pa.float64(),
+    "whole": pa.int64(),
+    **{unit: pa.timestamp(unit) for unit in ("us", "ns")},
+    **{f"zoned {unit}": pa.timestamp(unit, "UTC") for unit in ("us", "ns")},
+    "text": pa.string(),
+    "empty": pa.null(),
+}
+
+# split(the rest of a file, the number of the line before it)
+Split = Callable[[io.BufferedIOBase, int], Numbered]
+
+
+def in_bulk(path: Path, delimiter: str, split: Split, bulk: Bulk) -> Iterator[Block | Numbered]:
+    with path.open("rb") as file, ThreadPoolExecutor(_THREADS) as pool:
+        line = bulk.after
+        for _ in range(line):
+            file.readline()
+        stretches = _stretches(file, path.stat().st_size - _END)
+        jobs = ((each, pool.submit(_parsed, each, delimiter, bulk)) for each in stretches)
+        waiting = collections.deque(itertools.islice(jobs, 2 * _THREADS))
+        while waiting:
+            stretch, job = waiting.popleft()
+            waiting.extend(itertools.islice(jobs, 1))
+            if (cells := job.result()) is None:
+                yield split(io.BytesIO(stretch), line)
+                line += stretch.count(b"\n")
+            else:
+                first, line = line + 1, line + len(cells[0])
+                yield Block(cells, np.arange(first, line + 1, dtype=np.int32))
+        yield split(file, line)
+
+
+def _stretches(file: io.BufferedIOBase, end: int) -> Iterator[bytes]:
+    """Of whole lines. It stops, with the file at that place, where lines are not what they seem."""
+    while (start := file.tell()) < end and free_memory() > _HEADROOM:
+        file.seek(min(start + _STRETCH, end))
+        size = file.tell() + len(file.readline(_END // 2)) - start
+        file.seek(start)
+        stretch = file.read(size)
+        has_lone_returns = b"\r" in stretch and _count(stretch, "\r") != stretch.count(b"\r\n")
+        has_open_quote = b'"' in stretch and _count(stretch, '"') % 2 == 1
+        if has_lone_returns or has_open_quote or not stretch.endswith(b"\n"):
+            file.seek(start)
+            return
+        yield stretch
+
+
+def _count(stretch: bytes, character: str) -> int:
+    """Several times faster than `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(stretch, np.uint8) == ord(character)))
+
+
+def _parsed(stretch: bytes, delimiter: str, bulk: Bulk) -> dict[int, Any] | None:
+    # To Arrow, each blank of a run is a delimiter.
+    if delimiter == " " and any(each in b"\n" + stretch for each in _NO_SINGLE_BLANKS):
+        return None
+    types = {str(k): _TYPES[kind] for k, kind in bulk.kinds.items()}
+    names, has_quotes = list(map(str, range(bulk.width))), b'"' in stretch
+    # Otherwise each line is a row, and an empty one shows as a row with no value.
+    is_counted = has_quotes or bulk.width == 1 or not set(bulk.kinds.values()) - {"text", "empty"}
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(stretch),
+            read_options=pyarrow.csv.ReadOptions(
+                use_threads=False, block_size=len(stretch) + 1, column_names=names
+            ),
+            parse_options=pyarrow.csv.ParseOptions(
+                delimiter=delimiter, quote_char=has_quotes and '"', ignore_empty_lines=is_counted
+            ),
+            convert_options=pyarrow.csv.ConvertOptions(
+                column_types=types,
+                include_columns=list(types),
+                null_values=_MISSING,
+                decimal_point=bulk.decimal,
+            ),
+            memory_pool=_POOL,
+        )
+    except pa.ArrowException:
+        return None
+    if (is_counted and len(table) != _count(stretch, "\n")) or not _is_all_data(table, bulk):
+        return None
+    return {
+        k: pd.Series(column, dtype="string[pyarrow]") if kind == "text" else _as_numpy(column)
+        for (k, kind), column in zip(bulk.kinds.items(), table.columns, strict=True)
+        if kind != "empty"
+    }
+
+
+def _is_all_data(table: Any, bulk: Bulk) -> bool:
+    """Whether no row may be a comment, a spacer or a status line, or lacks a whole-number time."""
+    if any(table[str(k)].null_count for k, kind in bulk.kinds.items() if kind == "whole"):
+        return False
+
+    def where(function: str, *columns: Any, **options: Any) -> Any:
+        return getattr(pyarrow.compute, function)(*columns, **options, memory_pool=_POOL)
+
+    def starts_with(pattern: str) -> Any:
+        return where("match_substring_regex", table["0"], pattern=rf"^{pattern}")
+
+    is_text = bulk.kinds[0] == "text"
+    if is_text and where("any", starts_with(r"\s*[#%/]")).as_py():
+        return False
+    valued = [column for column in table.columns if column.type not in (pa.string(), pa.null())]
+    if bulk.width == 1 or not all(column.null_count for column in valued):
+        return True
+    has_value = [where("is_valid", column) for column in valued]
+    if is_text:
+        has_value.append(starts_with(r"\d"))
+    return where("all", functools.reduce(functools.partial(where, "or_"), has_value)).as_py()
+
+
+def _as_numpy(column: Any) -> np.ndarray:
+    if column.null_count and column.type == pa.float64():
+        compute: Any = pyarrow.compute
+        column = compute.coalesce(column, pa.scalar(np.nan, memory_pool=_POOL), memory_pool=_POOL)
+    return column.to_numpy()

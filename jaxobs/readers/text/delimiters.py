@@ -1,0 +1,105 @@
+"""Splitting lines into cells, and telling at what."""
+
+import collections
+import contextlib
+import csv
+import itertools
+import re
+import shlex
+from collections.abc import Iterator
+
+from ..cells import is_missing, is_value
+from ..table import Options
+from .layout import Row, is_comment
+from .rows import Numbered
+
+# In order of preference, where several fit equally well. A space stands for any run of blanks.
+_DELIMITERS = "\t;|, "
+
+
+def split_singly(lines: Iterator[str], delimiter: str, before: int = 0) -> Numbered:
+    """No quote reaches past its line, so that a damaged line harms only itself."""
+    for number, line in enumerate(lines, before + 1):
+        yield next(split(iter([line]), delimiter, number - 1), ([], number))
+
+
+def split(lines: Iterator[str], delimiter: str, before: int = 0) -> Numbered:
+    """`before` is the number of the line before the first."""
+    if delimiter == " ":
+        yield from zip(map(_words, lines), itertools.count(before + 1))
+        return
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    number = 0
+    try:
+        for row in reader:
+            # A stray quote would swallow the rows up to the next one.
+            if reader.line_num > number + 1 and re.search(
+                rf"\n[-\d][^\n]*{re.escape(delimiter)}", "".join(row)
+            ):
+                raise csv.Error("a quote is never closed")
+            number = reader.line_num
+            yield row, before + number
+    except csv.Error as error:
+        raise ValueError(
+            f"Line {before + number + 1} is malformed: {error}. Correct or delete it, or set "
+            "bad_rows='skip'."
+        ) from None
+
+
+def _words(line: str) -> Row:
+    if '"' in line and line.count('"') % 2 == 0:
+        with contextlib.suppress(ValueError):
+            return shlex.split(line.replace("'", ""))
+    # A unit in brackets belongs to the name before it.
+    return re.split(r"\s+(?![(\[])", line.strip()) if "(" in line or "[" in line else line.split()
+
+
+def find_delimiter(head: list[str], options: Options) -> str:
+    """The one that splits the last lines into the most numbers, with the least left over."""
+    if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.I)):
+        return declared[1]
+    lines = [line for line in head if line.strip() and not is_comment([line])]
+    # Status lines at the end say nothing of it.
+    while len(lines) > 2 and not re.match(r"\W*\d", lines[-1]) and _are_numbers(lines):
+        lines.pop()
+    tail = lines[-max(min(len(lines) // 3, 40), 2) :]
+
+    def fit(delimiter: str) -> tuple[bool, float]:
+        rows = [row for line in tail for row, _ in split(iter([line]), delimiter)]
+        width = collections.Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+        cells = [cell for row in rows for cell in row if not is_missing(cell)]
+        # A cell that still holds a strong delimiter was split in the wrong place.
+        good = sum(is_value(cell) and not re.search("[\t;|]", cell.strip()) for cell in cells)
+        return width > 1 and good > 0, good / max(len(cells), 1)
+
+    candidates = [d for d in _DELIMITERS if d != options.decimal or '"' in "".join(tail)]
+    fits = {d: fit(d) for d in candidates}
+    # Blanks also occur inside dates and text, so they delimit only if nothing else does.
+    strong = [d for d in candidates if d != " " and fits[d][0] and fits[d][1] >= fits[" "][1] / 2]
+    best = max(strong or [" "], key=lambda d: fits[d])
+    if best == "," and fits[" "][0] and fits[" "][1] == 1 > fits[","][1]:
+        return " "
+    if not fits[best][0]:
+        return "\t"
+    if best == "," and all(
+        re.fullmatch(r"[-+]?\d+(,\d+)?(e[-+]?\d+)?\s*", line, re.I) for line in tail
+    ):
+        return _one_column_or_two(lines, options)
+    return best
+
+
+def _are_numbers(lines: list[str]) -> bool:
+    return 2 * sum(bool(re.match(r"\W*\d", line)) for line in lines[-20:]) > len(lines[-20:])
+
+
+def _one_column_or_two(lines: list[str], options: Options) -> str:
+    """Lines such as 1,5 are two whole numbers, or one number with a decimal comma."""
+    words = [line for line in lines if not is_value(line)]
+    if words:
+        return "," if "," in words[-1] else "\t"
+    if len(options.wanted) > 1 or options.decimal == ".":
+        return ","
+    raise ValueError(
+        f"A line such as {lines[-1].strip()!r} may be two columns or one number. "
+        "Set delimiter to ',', or decimal to ','."
+    )

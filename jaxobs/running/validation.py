@@ -1,0 +1,125 @@
+"""The checks on a whole log, made once before it is run."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import diffrax
+import numpy as np
+
+from ..data.estimates import Estimate
+from ..data.logs import Log
+from ..data.timelines import Timeline, slow_channels, usual_spacing
+from ..errors import SlowSensorWarning, warn
+from ..interface.observer import AbstractObserver
+from ..interface.resolution import check_resolution
+from ..interface.samples import KERNEL_MARGIN, STEADY_RUN, Sampling
+from ..interface.validation import validate_intervals, check_channels, sampling_for
+from ..numerics.arrays import Array, Flag
+from ..numerics.precision import is_single_precision
+from ..numerics.tracing import is_traced, known
+from ..plants.sample_time import even_intervals
+
+# Sample times are grouped by the preferred numbers 1, 1.25, 1.6, 2, 2.5, …: ten to a decade.
+_GROUP_RATIO = 10**0.1
+
+
+class Validation(NamedTuple):
+    sampling: Sampling
+    # Whether the intervals suit the observer. It can be false only where they are traced.
+    accepted: Flag
+    # The usual time between samples that are present, which limits the observer's speed.
+    spacing: Array | float
+
+
+def require_observer(observer: Any) -> None:
+    if not isinstance(observer, AbstractObserver):
+        hint = " Pass its .observer." if hasattr(observer, "observer") else ""
+        raise ValueError(f"Expected an observer, not {type(observer).__name__}.{hint}")
+
+
+def require_log(log: Any) -> None:
+    if not isinstance(log, Log):
+        raise ValueError(f"Expected a log, such as jaxobs.Log(t, y), not {type(log).__name__}.")
+
+
+def require_pair(estimate: Any, log: Any) -> None:
+    """That `estimate` is of a whole log, and of this one if one is given."""
+    if not isinstance(estimate, Estimate) or estimate.t is None:
+        raise ValueError("The first argument must be what estimate() returned, and then the log.")
+    if log is not None and not np.array_equal(estimate.t, log.t):
+        raise ValueError("The estimate has other times than this log. Pass the log it came from.")
+
+
+def validate_log(
+    observer: AbstractObserver, log: Log, solver: diffrax.AbstractSolver | None = None
+) -> Validation:
+    """Check that the observer fits the log, and describe the log's sampling to it."""
+    require_observer(observer)
+    require_log(log)
+    check_channels(observer.plant, log.y.shape[-1], 0 if log.u is None else log.u.shape[-1])
+    y = known(log.y)
+    if y is not None and is_single_precision():
+        check_resolution(y)
+    missing = None if y is None else np.isnan(y)
+    complete = missing is not None and not missing.any()
+    validation = validate_timeline(observer, log.timeline, complete, log.smooth_input, solver)
+    if complete or missing is None:
+        return validation
+    if "fixed_gain" in observer._hints() and (slow := slow_channels(log.timeline, missing)):
+        warn(" ".join(slow_sensor(f"y[{min(slow)}]", slow[min(slow)])), SlowSensorWarning)
+    return validation._replace(spacing=usual_spacing(log.timeline, missing))
+
+
+def slow_sensor(name: str, ratio: float) -> tuple[str, str]:
+    """The cause and the remedy."""
+    return (
+        f"{name} is sampled {ratio:.3g} times less often than the fastest channel, but this "
+        "observer's gain counts on having it at every step.",
+        "Use a KalmanObserver, which weighs each sample as it comes.",
+    )
+
+
+def validate_timeline(
+    observer: AbstractObserver,
+    timeline: Timeline,
+    complete: bool,
+    smooth_input: bool,
+    solver: diffrax.AbstractSolver | None,
+) -> Validation:
+    sampling = sampling_for(
+        observer,
+        timeline.dt or timeline.intervals[0],
+        regular=observer._is_faster_if_regular and complete and timeline.even,
+        smooth_input=smooth_input,
+        solver=solver,
+        _stamps=_kind_of_stamps(observer, timeline),
+    )
+    intervals = even_intervals(sampling.dt) if timeline.even else timeline.intervals[1:]
+    accepted = validate_intervals(observer, intervals)
+    if observer.max_delay and not timeline.even:
+        sampling = dataclasses.replace(sampling, slots=_uneven_slots(observer.max_delay, timeline))
+    return Validation(sampling, accepted, sampling.dt)
+
+
+def _kind_of_stamps(observer: AbstractObserver, timeline: Timeline) -> str:
+    if timeline.even:
+        return "even"
+    # Only a buffer cares, and another kind would compile anew.
+    if not observer.max_delay or is_traced(timeline.intervals):
+        return "unknown"
+    t = np.cumsum(timeline.intervals) / (timeline.dt or 1.0)
+    return "steady" if (t[STEADY_RUN:] - t[:-STEADY_RUN] >= STEADY_RUN - 1).all() else "unknown"
+
+
+def _uneven_slots(max_delay: float, timeline: Timeline) -> int:
+    """A buffer for the shortest sample time of this one's group, so that jittered logs share it."""
+    assert timeline.dt is not None
+    samples = max_delay / _GROUP_RATIO ** (round(math.log(timeline.dt, _GROUP_RATIO)) - 0.5)
+    if not is_traced(timeline.intervals):
+        # Where the stamps crowd together, the same delay spans more samples.
+        t = timeline.elapsed
+        span = (np.arange(len(t)) - np.searchsorted(t, t - max_delay)).max()
+        while samples + KERNEL_MARGIN // 2 < span:
+            samples *= _GROUP_RATIO
+    return math.ceil(samples) + KERNEL_MARGIN

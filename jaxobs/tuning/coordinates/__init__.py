@@ -1,0 +1,1 @@
+"""The coordinates that descent moves in, which keep every parameter valid."""

@@ -1,0 +1,104 @@
+"""Coordinates in which a covariance stays one, and keeps its form, its zeros and its rank.
+
+Each variance has a logarithmic coordinate. The correlations are those of L Lᵀ, where the lower
+triangle of L has a coordinate wherever the matrix is not zero.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ...interface.domains import Covariance
+from ...numerics.arrays import Array
+
+Entries = tuple[tuple[int, int], ...]
+# A variable with less than this share of its variance its own depends on those before it.
+_DEPENDENT = 1e-9
+
+
+class CovarianceCoordinates(eqx.Module):
+    """The variances that are neither zero nor infinite, then L's entries. Zero is as given."""
+
+    given: Array
+    box: Float[Array, "2 coordinates"]
+    _factor: Float[Array, "n n"]
+    variances: tuple[int, ...] = eqx.field(static=True)
+    _free: Entries = eqx.field(static=True)
+    # Entries of L that must cancel the others, for the matrix to be zero there.
+    _cancelling: Entries = eqx.field(static=True)
+    basins: bool = eqx.field(static=True, default=False)
+
+    def __init__(self, value: np.ndarray, domain: Covariance, name: str) -> None:
+        diagonal = _diagonal(value)
+        moves = (diagonal > 0) & np.isfinite(diagonal)
+        self.given, self.variances = value, tuple(np.flatnonzero(moves).tolist())
+        full = value if value.ndim == 2 else np.diag(diagonal)
+        linked = (full != 0) & np.outer(moves, moves)
+        self._factor = _correlation_factor(np.where(linked, full, np.eye(len(full)) * ~moves))
+        self._free, self._cancelling = _roles(linked, np.diagonal(self._factor) > 0)
+        try:
+            sides = [
+                _diagonal(np.broadcast_to(s, value.shape)) for s in (domain.lower, domain.upper)
+            ]
+        except ValueError:
+            raise ValueError(
+                f"Each bound of {name} must be one number, or shaped like it."
+            ) from None
+        with np.errstate(divide="ignore"):
+            box = np.log(np.maximum(sides, 0)[:, moves] / diagonal[moves])
+        self.box = np.hstack([box, np.outer([-np.inf, np.inf], np.ones(len(self._free)))])
+
+    @property
+    def start(self) -> np.ndarray:
+        return np.zeros(len(self.variances) + len(self._free))
+
+    def decode(self, z: Array) -> Array:
+        is_diffuse, count = jnp.isinf(self.given), len(self.variances)
+        given = jnp.where(is_diffuse, 0.0, self.given)
+        logs = jnp.zeros(len(self._factor)).at[np.array(self.variances, int)].set(z[:count])
+        if given.ndim < 2:
+            value = given * jnp.exp(logs).reshape(given.shape)
+        else:
+            sizes = jnp.where(jnp.diagonal(given) > 0, jnp.diagonal(given), 1.0)
+            rows = self._unit_rows(z[count:]) * (jnp.sqrt(sizes) * jnp.exp(logs / 2))[:, None]
+            value = jnp.where(given == 0, 0.0, rows @ rows.T)
+        return jnp.where(is_diffuse, jnp.inf, value)
+
+    def clips(self, z: Array) -> bool:
+        return False
+
+    def _unit_rows(self, z: Array) -> Float[Array, "n n"]:
+        factor = jnp.asarray(self._factor)
+        free = tuple(np.reshape(self._free, (-1, 2)).astype(int).T)
+        # Like a logarithm, sinh reaches a correlation near one in a few steps.
+        factor = factor.at[free].set(jnp.sinh(jnp.arcsinh(factor[free]) + z))
+        for i, j in self._cancelling:
+            factor = factor.at[i, j].set(-factor[i, :j] @ factor[j, :j])
+        return factor / jnp.linalg.norm(factor, axis=1, keepdims=True)
+
+
+def _diagonal(value: np.ndarray) -> np.ndarray:
+    return np.diagonal(value) if value.ndim == 2 else np.atleast_1d(value)
+
+
+def _correlation_factor(covariance: np.ndarray) -> Float[np.ndarray, "n n"]:
+    """Cholesky's, which NumPy refuses for a singular matrix. Its diagonal is one or zero."""
+    roots = np.sqrt(np.diagonal(covariance))
+    rest, factor = covariance / np.outer(roots, roots), np.zeros_like(covariance)
+    for k in range(len(rest)):
+        if rest[k, k] > _DEPENDENT:
+            factor[k:, k] = rest[k:, k] / np.sqrt(rest[k, k])
+            rest = rest - np.outer(factor[:, k], factor[:, k])
+    pivots = np.diagonal(factor)
+    return factor / np.where(pivots > 0, pivots, 1.0)[:, None]
+
+
+def _roles(linked: np.ndarray, has_pivot: np.ndarray) -> tuple[Entries, Entries]:
+    filled, free, cancelling = np.zeros_like(linked), [], []
+    for j in np.flatnonzero(has_pivot).tolist():
+        for i in range(j + 1, len(linked)):
+            if linked[i, j] or (filled[i] & filled[j]).any():
+                (free if linked[i, j] else cancelling).append((i, j))
+                filled[i, j] = True
+    return tuple(free), tuple(cancelling)

@@ -1,0 +1,111 @@
+"""A coordinate for each entry of a parameter, on a linear or a logarithmic scale."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from ...interface.domains import Positive, Real
+from ...numerics.arrays import Array
+
+# Between finite bounds, a unit is at most this share of the range.
+_SHARE_OF_RANGE = 0.1
+_EQUILIBRATIONS, _WIDE_SPREAD = 20, 30
+
+
+class EntryCoordinates(eqx.Module):
+    """The parameter may be any pytree. Its present value is at zero."""
+
+    given: PyTree
+    origin: Float[Array, " entries"]
+    # The change of each entry for a unit of its coordinate; None on a logarithmic scale.
+    sizes: Float[Array, " entries"] | None
+    limits: Float[Array, "2 entries"]
+    basins: bool = eqx.field(static=True)
+    # Whether the sizes are only a guess from the entries themselves.
+    is_guessed: bool = eqx.field(static=True)
+
+    def __init__(self, value: PyTree, domain: Real | Positive, declared: Any, name: str) -> None:
+        """`declared` is the observer's own domain, which the user's bounds made into `domain`."""
+        leaves = jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array))
+
+        def spread(side: Any) -> np.ndarray:
+            try:
+                return np.concatenate([np.broadcast_to(side, a.shape).ravel() for a in leaves])
+            except ValueError:
+                raise ValueError(
+                    f"Each bound of {name} must be one number, or shaped like it."
+                ) from None
+
+        self.given, self.origin = value, np.concatenate([np.ravel(leaf) for leaf in leaves])
+        self.limits = np.stack([spread(domain.lower), spread(domain.upper)]).astype(float)
+        self.basins, self.sizes, self.is_guessed = domain.basins, None, False
+        if isinstance(domain, Positive):
+            if (self.origin <= 0).any():
+                raise ValueError(f"{name} is tuned on a log scale, so it must start positive.")
+            return
+        most = _SHARE_OF_RANGE * (self.limits[1] - self.limits[0])
+        # The observer's own range tells the scale. A user's may be idle, and far too wide.
+        has_range = (
+            isinstance(declared, Real)
+            and np.isfinite(np.subtract(declared.upper, declared.lower)).all()
+        )
+        if has_range or (domain.basins and np.isfinite(most).all()):
+            self.sizes = most
+        elif domain.scale is not None:
+            self.sizes = np.minimum(spread(domain.scale), most)
+        else:
+            typical = np.concatenate([_typical_size(np.asarray(leaf)).ravel() for leaf in leaves])
+            self.sizes, self.is_guessed = np.minimum(typical, most), True
+
+    @property
+    def start(self) -> np.ndarray:
+        return np.zeros(len(self.origin))
+
+    @property
+    def box(self) -> Float[np.ndarray, "2 entries"]:
+        if self.sizes is not None:
+            return np.asarray((self.limits - self.origin) / self.sizes)
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(self.limits, 0) / self.origin)
+
+    def decode(self, z: Array) -> PyTree:
+        values = self.origin * jnp.exp(z) if self.sizes is None else self.origin + self.sizes * z
+        # Rounding must not carry a value past its bound, nor a clip cut the gradient there.
+        values += jax.lax.stop_gradient(jnp.clip(values, *self.limits) - values)
+        numbers, rest = eqx.partition(self.given, eqx.is_inexact_array)
+        leaves, layout = jax.tree.flatten(numbers)
+        parts = jnp.split(values, np.cumsum([leaf.size for leaf in leaves])[:-1])
+        shaped = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+        return eqx.combine(layout.unflatten(shaped), rest)
+
+    def clips(self, z: Array) -> bool:
+        return False
+
+
+def _typical_size(value: np.ndarray) -> np.ndarray:
+    """Each entry's size; in a matrix its row's, since a row is in one state's units."""
+    squares = np.abs(value) ** 2
+    if squares.ndim >= 2:
+        columns = _column_scales(squares)
+        squares = columns * (squares / columns).mean(axis=-1, keepdims=True)
+    nonzero = squares > 1e-24 * squares.max(initial=0.0)
+    return np.sqrt(
+        np.where(nonzero, squares, np.median(squares[nonzero]) if nonzero.any() else 1.0)
+    )
+
+
+def _column_scales(squares: np.ndarray) -> np.ndarray:
+    """Columns have units too, but only a wide spread among them is more than chance."""
+
+    def mean(values: np.ndarray, axis: int) -> np.ndarray:
+        means = values.mean(axis=axis, keepdims=True)
+        return np.where(means > 0, means, means.max() or 1.0)
+
+    columns = mean(squares, -2)
+    for _ in range(_EQUILIBRATIONS):
+        columns = mean(squares / mean(squares / columns, -1), -2)
+    return columns if columns.max() > _WIDE_SPREAD**2 * columns.min() else np.ones_like(columns)

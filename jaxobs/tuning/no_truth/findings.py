@@ -1,0 +1,117 @@
+"""The findings on a tuning that had no truth."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...analysis.diagnostics.diagnose import findings_of
+from ...analysis.diagnostics.findings import Finding, Findings
+from ...errors import AccuracyWarning
+from ...interface.domains import Positive
+from ...interface.parameters import parameter_path
+from ...numerics.checks import is_number
+from ...numerics.printing import entries
+from ...running.estimate import estimate
+from ..batches import Source
+from ..fit import Fit
+from ..objective import Objective
+from ..task import NoTruth
+from .motion import Spans
+
+# More numbers than this are a network's weights, which mean nothing one by one.
+_MOST_CONSTANTS = 12
+
+
+def findings(
+    fit: Fit, source: Source, without_truth: NoTruth, objective: Objective, bounded: set[str]
+) -> Findings:
+    if fit.interrupted:
+        return Findings()
+    found = [*_of_logs(fit, source, without_truth), *_not_fixed(fit, objective)]
+    if fit.loss_name == "smoothed":
+        # Their remedy is this very loss, which has found following y to be the lesser harm.
+        found = [f for f in found if f.kind not in ("quantisation", "filtered noise")]
+    if not any(finding.kind in ("wrapping", "not fixed") for finding in found):
+        found += _on_bounds(fit, bounded, float(objective.interval))
+    return Findings.ranked([*found, *_not_validated(fit, without_truth.spans)])
+
+
+def _of_logs(fit: Fit, source: Source, without_truth: NoTruth) -> Iterator[Finding]:
+    recordings, x0 = without_truth.recordings, without_truth.x0
+    left_out = "Tuning left them out. " * without_truth.ignores_spikes
+    for index, (log, whole, *_) in enumerate(recordings):
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            est = estimate(fit.observer, log, x0, solver=source.solver, throw=False)
+        where = f"In log {index}: " * (len(recordings) > 1)
+        for finding in findings_of(est, log, source.span(log, 0.0)[0], whole, left_out):
+            yield dataclasses.replace(finding, cause=where + finding.cause)
+
+
+def _not_validated(fit: Fit, spans: Spans) -> Iterator[Finding]:
+    if spans.has_lost_holdout:
+        cause = "All the motion is in the end that is usually held out, so that was tuned on too."
+    elif fit.validation_loss is not None and not spans.validates_motion:
+        cause = "The held-out end of the log is at rest."
+    else:
+        return
+    remedy = "Nothing that moves was left to validate on: give another log as validation=."
+    yield Finding("not validated", None, None, cause, remedy)
+
+
+def _on_bounds(fit: Fit, bounded: set[str], dt: float) -> Iterator[Finding]:
+    """Poles rest on their damping, and a steady tone's memory on its limit, with no harm."""
+    domains = fit.observer.domains(dt) if "band" not in fit.observer._hints() else {}
+    for name in fit.at_bounds:
+        cause = f"{name} rests on a bound, so it is not the best value."
+        if name in bounded:
+            yield Finding("bound", None, None, cause, "Widen its bounds.")
+        elif isinstance(domains.get(name), Positive):
+            remedy = "Check that the model suits the log, and that the log is sampled fast enough."
+            yield Finding("bound", None, None, cause, remedy)
+
+
+def _not_fixed(fit: Fit, objective: Objective) -> Iterator[Finding]:
+    names = [name for name in fit.parameters if "plant" in parameter_path(fit.observer, name)]
+    constants = [item for name in names for item in entries(name, fit.parameters[name])]
+    if not 0 < sum(np.size(value) for _, value in constants) <= _MOST_CONSTANTS:
+        return
+    if fit.standard_errors is not None:
+        errors = [item for name in names for item in entries(name, fit.standard_errors[name])]
+        loose = [
+            name
+            for (name, value), (_, error) in zip(constants, errors, strict=True)
+            if (error > np.abs(value)).any()
+        ]
+    else:
+        values = jax.tree.map(lambda a: np.asarray(a) if is_number(a) else a, fit.parameters)
+        loose = [label for name in names for label in _loose(objective, values, name)]
+    if loose:
+        yield Finding(
+            "not fixed",
+            None,
+            None,
+            f"The log does not fix {', '.join(dict.fromkeys(loose))}: other values fit it about "
+            "as well, or the fit rests on one short stretch, as after an unmeasured shove.",
+            "Do not trust the value. Leave it out of params, or tune on a log in which the input "
+            "excites it and nothing else interferes.",
+        )
+
+
+def _loose(objective: Objective, values: dict[str, Any], name: str) -> Iterator[str]:
+    """The constants that can be halved, or raised by half, at no clear cost."""
+    numbers, rest = eqx.partition(values[name], eqx.is_inexact_array)
+    (leaves, layout), base = jax.tree.flatten(numbers), objective.score(values)
+    for k, (label, value) in enumerate(entries(name, values[name])):
+        for entry in np.flatnonzero(value):
+            for factor in (0.5, 1.5):
+                moved = np.where(
+                    np.arange(value.size).reshape(value.shape) == entry, factor * value, value
+                )
+                trial = eqx.combine(layout.unflatten([*leaves[:k], moved, *leaves[k + 1 :]]), rest)
+                if not objective.score(values | {name: trial}).is_clearly_worse(base):
+                    yield label

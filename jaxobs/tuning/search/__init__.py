@@ -1,0 +1,1 @@
+"""Finding the least loss: starts, descent, and the standard errors of the result."""

@@ -1,0 +1,137 @@
+"""One tuning from its starts to its result, which is there to be had if it is interrupted."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import optax
+from jaxtyping import PRNGKeyArray
+from tqdm.auto import tqdm
+
+from ...errors import DivergenceError, warn
+from ...running.divergence import report_invalid_rows
+from ..batches import Batch
+from ..fit import Fit
+from ..objective import LogObjective, Objective, Points, Score, Values
+from .calibration import calibrated
+from .descent import Progress, descend
+from .standard_errors import MOST_COORDINATES, standard_errors
+from .starts import starting_points
+from .variances import walked
+
+# Held-out data that gets worse by the first share draws a warning, unless that may be chance; by
+# the second, it does so anyway.
+_WORSE, _FAR_WORSE = 0.05, 0.5
+# Invalid rows are fair to score while they are few, since tuning can shorten their settling.
+_INVALID_ROWS = 0.5
+
+
+@dataclass
+class Search:
+    objective: Objective
+    # The best loss after each step, starting with the given observer's.
+    history: list[float]
+    # The given observer's loss, or infinity if it cannot be the result.
+    to_beat: float
+    # If not, the held-out data is at rest, where any slower observer would do better.
+    validates_motion: bool = True
+    reached: Progress | None = None
+    start_losses: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    interrupted: bool = False
+
+    def run(
+        self,
+        starts: int,
+        key: PRNGKeyArray,
+        optimizer: optax.GradientTransformation | None,
+        steps: int,
+        progress: bool | None,
+    ) -> None:
+        if steps:
+            coordinates = self.objective.coordinates
+            coordinates = coordinates.starting_at(walked(self.objective, coordinates.start))
+            self.objective = dataclasses.replace(self.objective, coordinates=coordinates)
+            self.objective = calibrated(self.objective, starts)
+        points, typical = starting_points(self.objective, starts, key)
+        if not len(points):
+            self.objective.observer.check(float(self.objective.interval))
+            remedy = self.objective.observer._remedy
+            raise DivergenceError(f"No start was found that has a finite loss. {remedy}")
+        problem = LogObjective(self.objective, typical)
+        trail = itertools.islice(_descents(problem, points, optimizer), steps)
+        hidden = None if progress is None else not progress
+        with tqdm(trail, "tuning", steps, leave=False, disable=hidden) as bar:
+            for reached in bar:
+                self.reached, self.start_losses = reached, np.sort(problem.loss_of(reached.values))
+                self.history.append(min(self.to_beat, float(self.start_losses[0])))
+                bar.set_postfix(loss=f"{self.history[-1]:.4g}", refresh=False)
+
+    def fit(self, given: Score, held_out: list[Batch]) -> Fit:
+        objective, reached, coordinates = self.objective, self.reached, self.objective.coordinates
+        values, score, loss = coordinates.given, given, self.history[0]
+        point, resting, converged = coordinates.start, (), False
+        if reached is not None:
+            best = int(reached.values.argmin())
+            if np.isinf(reached.values[best]):
+                raise DivergenceError(
+                    "The loss has no finite gradient at any start. Look for a square root or a "
+                    "norm of zero in phi or in the loss."
+                )
+            found = objective.values_at(reached.points[best])
+            if (tuned := objective.score(found)).loss < self.to_beat:
+                values, score, loss, point = found, tuned, tuned.loss, reached.points[best]
+            resting = coordinates.resting(reached.points[best])
+            resting = resting or coordinates.names * bool(reached.blocked[best])
+            converged = bool(reached.converged[best])
+        report_invalid_rows(score.invalid_share, _INVALID_ROWS)
+        observer = objective.observer_with(values)
+        return Fit(
+            observer=observer,
+            parameters={name: observer.parameter(name) for name in coordinates.names},
+            loss_name=objective.loss.kind or "custom",
+            loss=loss,
+            initial_loss=self.history[0],
+            history=np.array(self.history),
+            start_losses=self.start_losses,
+            at_bounds=resting,
+            converged=converged,
+            interrupted=self.interrupted,
+            standard_errors=self._standard_errors(point),
+            **self._validation(values, held_out),
+        )
+
+    def _standard_errors(self, point: np.ndarray) -> Values | None:
+        loss = self.objective.loss
+        applies = loss.is_likelihood and loss.tail is None and len(point) <= MOST_COORDINATES
+        return standard_errors(self.objective, point) if applies and not self.interrupted else None
+
+    def _validation(self, values: Values, held_out: list[Batch]) -> dict[str, Any]:
+        names = ("validation_loss", "initial_validation_loss", "validation_error")
+        objective = self.objective
+        if not held_out or not (after := objective.score(values, held_out)).samples:
+            return dict.fromkeys(names)
+        before = objective.score(objective.coordinates.given, held_out)
+        rise = (after.loss - before.loss) / objective.loss.unit(before.loss)
+        is_worse = rise > _FAR_WORSE or rise > _WORSE and after.is_clearly_worse(before)
+        if np.isfinite(self.to_beat) and is_worse and self.validates_motion:
+            warn(
+                f"On the held-out data the tuned observer is worse than the one given: its loss is "
+                f"{after.loss:.4g} against {before.loss:.4g}. That data differs from what was "
+                "tuned on, or there was too little. Tune on more, or on all with holdout=0."
+            )
+        error = after.standard_error(objective.loss.tail)
+        return dict(zip(names, (after.loss, before.loss, error), strict=True))
+
+
+def _descents(problem: LogObjective, points: Points, optimizer: Any) -> Iterator[Progress]:
+    """Descend, and go on from wherever a variance proves to have been stuck."""
+    while True:
+        reached = yield from descend(problem, points, optimizer)
+        best, points = reached.values.argmin(), reached.points.copy()
+        if np.isfinite(reached.values[best]):
+            points[best] = walked(problem.objective, points[best])
+        if (points == reached.points).all():
+            return
