@@ -10,7 +10,7 @@ from pathlib import Path
 import jax.extend.backend
 import jaxlib.version
 
-from .errors import warn
+from .errors import InputError, warn
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # XLA compiles a loop as one kernel only below this size, and its default is tiny.
@@ -37,7 +37,7 @@ def configure(*, float64: bool = True, cpu_devices: int | None = None) -> None:
     """
     global _has_set_flags
     if cpu_devices is not None and cpu_devices < 1:
-        raise ValueError(f"cpu_devices must be at least 1, not {cpu_devices}.")
+        raise InputError(f"cpu_devices must be at least 1, not {cpu_devices}.")
     jax.config.update("jax_enable_x64", float64)
     devices = jax.config.values["jax_num_cpu_devices"]
     if _has_started(devices):
@@ -80,7 +80,7 @@ def _read_flags(path: str) -> str:
     try:
         return " ".join(Path(path).read_text().splitlines())
     except OSError as error:
-        raise ValueError(
+        raise InputError(
             f"XLA_FLAGS must be flags that start with --, or name a file of them: {error}"
         ) from None
 

@@ -5,6 +5,7 @@ import functools
 import shutil
 import tempfile
 
+from ..errors import InputError
 from ..export.c.exported import export_c
 from ..storage.saving import load
 from .outputs import prepare, write_all
@@ -20,7 +21,7 @@ def command(options: argparse.Namespace) -> None:
         check_input_is_used(observer, log)
     dt = options.dt if options.dt is not None else log.dt if log else None
     if dt is None:
-        raise ValueError("Give the sample time as --dt, or a log that has it as --check.")
+        raise InputError("Give the sample time as --dt, or a log that has it as --check.")
     settings = options.name, options.dtype, first_estimate(options), options.uneven
     with tempfile.TemporaryDirectory() as scratch:
         code = export_c(observer, dt, scratch, *settings, extra=not options.no_extra)
@@ -31,4 +32,4 @@ def command(options: argparse.Namespace) -> None:
     if check is not None:
         print(as_options(repr(check)))
         if not check:
-            raise ValueError("The code was written, but it failed its check.")
+            raise InputError("The code was written, but it failed its check.")

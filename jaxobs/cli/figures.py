@@ -50,7 +50,7 @@ def estimate_figure(
             axes[-2].set_xlabel("")
 
     # A sinusoid needs only enough rows to show some of its cycles.
-    cycle = 2 * np.pi / np.asarray(est._hints["band"])[0] / (log.dt or 1) if has_tones else np.inf
+    cycle = 2 * np.pi / np.asarray(est._assumes.band)[0] / (log.dt or 1) if has_tones else np.inf
     _with_close_up(top, rows, draw, log, findings, int(np.clip(8 * cycle, 40, _CLOSE_UP)))
     names = [labels[column] for column in column_names("y", log.y.shape[1])]
     if has_tones:
@@ -145,7 +145,7 @@ def _draw_spectra(axis: Axes, est: Estimate, log: Log, name: str) -> None:
             even, 1 / step, nperseg=min(len(even), max(len(even) // 4, 256), 8192)
         )
         axis.semilogy(hertz[1:], np.sqrt(power[1:]), lw=0.8, label=label)
-    band = _HERTZ * np.asarray(est._hints["band"])
+    band = _HERTZ * np.asarray(est._assumes.band)
     axis.axvspan(*band, color="0.9", zorder=0, label="band")
     axis.set(
         xlabel="frequency (Hz)", ylabel="spectrum (per √Hz)", xlim=(0, min(4 * band[1], 0.5 / step))

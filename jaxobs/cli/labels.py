@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.frames import column_names
 from ..data.logs import Log
-from ..plants.linear import LinearPlant
+from ..plants.linear import LinearPlant, as_linear
 from ..plants.normal_forms import OutputFeedbackPlant, TriangularPlant
 
 # A number in brackets is a matrix's column.
@@ -53,7 +53,7 @@ def labels(plant: object, measured: list[Quantity]) -> dict[str, str]:
     if isinstance(plant, TriangularPlant):
         for k, column in enumerate(column_names("x", plant.states) + column_names("d", p)):
             found[column] = measured[k % p].derivative(k // p)
-    elif isinstance(plant, LinearPlant | OutputFeedbackPlant) and (linear := plant._as_linear()):
+    elif isinstance(plant, LinearPlant | OutputFeedbackPlant) and (linear := as_linear(plant)):
         states = column_names("x", linear.states)
         reads = np.hstack([linear.C, linear.D, linear.G2])
         for row, quantity in zip(reads, measured, strict=True):

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..data.logs import Log
 from ..data.timelines import usual_spacing
+from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.validation import check_channels
 from ..numerics.arrays import Array
@@ -38,14 +39,14 @@ def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserve
         if (v := getattr(options, n)) is not None
     }
     if strays := sorted(set(given) - set(OBSERVERS[kind])):
-        raise ValueError(f"--{strays[0].replace('_', '-')} does not apply to --observer {kind}.")
+        raise InputError(f"--{strays[0].replace('_', '-')} does not apply to --observer {kind}.")
 
     if "plant" not in given and (options.plant_name, options.plant_dt) != (None, None):
-        raise ValueError("--plant-name and --plant-dt describe a --plant, and there is none.")
+        raise InputError("--plant-name and --plant-dt describe a --plant, and there is none.")
 
     def needed(name: str) -> Any:
         if name not in given:
-            raise ValueError(f"--observer {kind} needs --{name}.")
+            raise InputError(f"--observer {kind} needs --{name}.")
         return given[name]
 
     def poles(default: float) -> Array:
@@ -57,7 +58,7 @@ def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserve
     if kind == "sinusoid":
         model = OutputFeedbackPlant(given["b"]) if "b" in given else None
         if ("band" in given) == ("band_hz" in given):
-            raise ValueError(
+            raise InputError(
                 "--observer sinusoid needs --band in rad/s, or --band-hz, and not both."
             )
         band: Any = given.get("band") or 2 * np.pi * np.array(given["band_hz"])
@@ -87,7 +88,7 @@ def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserve
     if "derivatives" in given:
         operators.append(Derivatives(given["derivatives"]))
     if not operators:
-        raise ValueError(
+        raise InputError(
             f"--observer {kind} needs --delays, --rates and --window, or --derivatives."
         )
     return LeastSquaresObserver(plant, operators[0] if len(operators) == 1 else operators)

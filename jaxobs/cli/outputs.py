@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..config import configure
+from ..errors import InputError
 from ..storage.atomic import check_writable, write_together
 
 Writers = dict[str, Callable[[Path], object]]
@@ -27,19 +28,19 @@ def _check_folder(out: Path) -> None:
             raise PermissionError(errno.EACCES, "It is read-only")
         tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
-        raise ValueError(
+        raise InputError(
             f"Cannot write to {out}: {error.strerror}. Choose another --out."
         ) from None
 
 
 def _check_free(options: argparse.Namespace, *names: str) -> None:
     if options.out.exists() and not options.out.is_dir():
-        raise ValueError(f"--out must be a folder, but {options.out} is a file.")
+        raise InputError(f"--out must be a folder, but {options.out} is a file.")
     for path in (options.out / name for name in names):
         if path.exists() and getattr(options, "log", None) and path.samefile(options.log):
-            raise ValueError(f"{path} is the log itself. Choose another --out.")
+            raise InputError(f"{path} is the log itself. Choose another --out.")
         if (path.exists() or path.is_symlink()) and not options.force:
-            raise ValueError(f"{path} exists. Choose another --out, or pass --force to replace it.")
+            raise InputError(f"{path} exists. Choose another --out, or pass --force to replace it.")
         if path.exists():
             check_writable(path)
 

@@ -5,6 +5,7 @@ import argparse
 import numpy as np
 
 from ..data.logs import Log
+from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart
 from ..plants.base import sizes
@@ -26,7 +27,7 @@ def read_given_log(options: argparse.Namespace) -> Log:
 
 def check_input_is_used(observer: AbstractObserver, log: Log) -> None:
     if log.u is not None and sizes(observer.plant).inputs == 0:
-        raise ValueError(
+        raise InputError(
             "This observer's plant has no input, so --u would be ignored. Leave it out, and its "
             "effect becomes part of d; or choose an observer with a --plant that has B."
         )

@@ -17,7 +17,7 @@ from ..analysis.diagnostics.findings import Finding, Findings
 from ..analysis.diagnostics.survey import surveys
 from ..data.estimates import Estimate
 from ..data.logs import Log
-from ..errors import SlowSensorWarning
+from ..errors import InputError, SlowSensorWarning
 from ..interface.observer import AbstractObserver
 from ..running.estimate import estimate
 from ..running.smooth import smooth
@@ -55,7 +55,7 @@ def estimate_files(
     skipped = usual_skip(log, seen) if skip is None else log.timeline.samples_in(skip)
     rows = np.asarray(est.valid) & (np.arange(len(log)) >= skipped)
     if est.y is None or rows.sum() < 2:
-        raise ValueError("The log ends before the observer has a valid estimate. Use a longer one.")
+        raise InputError("The log ends before the observer has a valid estimate. Use a longer one.")
     if options.despike:
         print(f"Left out {np.isnan(log.y).sum() - np.isnan(raw.y).sum():,} bad sample(s)")
     errors = np.asarray(est._as_taken(log.y) - est.y)[rows].T

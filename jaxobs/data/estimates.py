@@ -1,11 +1,12 @@
 """What an observer returns."""
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..errors import InputError
 from ..numerics.arrays import Array
 from ..numerics.printing import described
 from ..numerics.tracing import namespace
@@ -13,6 +14,24 @@ from .frames import columns_of, frame
 
 if TYPE_CHECKING:
     import pandas
+
+
+class Assumptions(NamedTuple):
+    """What an observer assumes of its samples. An estimate keeps them, for `diagnose`.
+
+    Each is an array, or None where it does not apply, so that estimates pass through `jit`.
+    """
+
+    # The frequencies between which it looks for tones, in rad/s.
+    band: Float[Array, " 2"] | None = None
+    # Set if its gain counts on a sample of every channel at every step.
+    fixed_gain: Bool[Array, ""] | None = None
+    # The standard deviations beyond which it rejects a sample.
+    gate: Float[Array, "*p"] | None = None
+    # Whether it filters out all that is outside the band.
+    narrow: Bool[Array, ""] | None = None
+    # The modulus at which y wraps.
+    wrap: Float[Array, "*p"] | None = None
 
 
 class Estimate(eqx.Module):
@@ -47,13 +66,12 @@ class Estimate(eqx.Module):
     diverged_at: Float[Array, ""] | None = None
     x_std: Float[Array, "*samples states"] | None = None
     d_std: Float[Array, "*samples disturbances"] | None = None
-    # What `diagnose` needs to know of the observer.
-    _hints: dict[str, Array] = eqx.field(default_factory=dict)
+    _assumes: Assumptions = Assumptions()
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row per sample, and a column per channel; the prediction of y is `y_predicted`."""
         if self.t is None or self.valid.ndim != 1:
-            raise ValueError("Only the estimate of one whole log converts to a data frame.")
+            raise InputError("Only the estimate of one whole log converts to a data frame.")
         signals = {"x": self.x, "d": self.d, "output_disturbance": self.output_disturbance}
         named = {"t": self.t, **signals, "y_predicted": self.y, **self.extra, "valid": self.valid}
         return frame(columns_of(named | {"x_std": self.x_std, "d_std": self.d_std}))
@@ -69,7 +87,7 @@ class Estimate(eqx.Module):
     def _of(fields: dict[str, Any]) -> "Estimate":
         """For compiled code's results: Equinox's constructor takes longer than many steps of it."""
         result = object.__new__(Estimate)
-        object.__setattr__(result, "__dict__", {**_DEFAULTS, "extra": {}, "_hints": {}, **fields})
+        object.__setattr__(result, "__dict__", {**_DEFAULTS, "extra": {}, **fields})
         return result
 
     def __repr__(self) -> str:

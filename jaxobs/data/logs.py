@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import real
 from ..numerics.tracing import is_traced
@@ -76,12 +77,12 @@ class Log(eqx.Module):
         )
         self.smooth_input = bool(smooth_input)
         if not is_traced(self.y) and (empty := np.isnan(self.y).all(axis=0)).any():
-            raise ValueError(
+            raise InputError(
                 f"Every sample of y is missing in channel {empty.argmax()}, so there is nothing "
                 "to observe. Check that the right column was chosen."
             )
         if self.u is not None and not is_traced(self.u) and np.isnan(self.u).any():
-            raise ValueError(
+            raise InputError(
                 f"u is NaN at sample {np.isnan(self.u).any(axis=1).argmax()}. Only y may have "
                 "missing samples: fill in the input that was applied, often the previous value."
             )
@@ -126,13 +127,13 @@ def _from_frame(frame: Any, signals: tuple[Any, ...]) -> list[Any]:
         if not isinstance(wanted, list | tuple) or not all(isinstance(n, str) for n in wanted):
             return signal
         if unknown := [name for name in wanted if name not in names]:
-            raise ValueError(f"The frame has no column {unknown[0]!r}. It has {names}.")
+            raise InputError(f"The frame has no column {unknown[0]!r}. It has {names}.")
         return frame[list(wanted)]
 
     times = [frame[name] for name in names if str(name).lower() in ("time", "t")]
     index = getattr(frame, "index", None)
     if not times and (index is None or index.dtype.kind not in "fmM"):
-        raise ValueError("The frame has no column 'time' or 't'. Use read_log(frame, time=...).")
+        raise InputError("The frame has no column 'time' or 't'. Use read_log(frame, time=...).")
     return [times[0] if times else index, *map(chosen, signals)]
 
 
@@ -140,13 +141,13 @@ def _columns(value: ArrayLike, name: str, samples: int) -> Float[Array, "samples
     array = real(value, name)
     if array.ndim not in (1, 2) or len(array) != samples or array.size == 0:
         hint = " Transpose it." if array.ndim == 2 and array.shape[1] == samples else ""
-        raise ValueError(
+        raise InputError(
             f"{name} must have shape ({samples},) or ({samples}, channels), a row per time stamp, "
             f"but its shape is {array.shape}.{hint}"
         )
     array = array.reshape(samples, -1)
     if not is_traced(array) and np.isinf(array).any():
-        raise ValueError(
+        raise InputError(
             f"{name} is infinite at sample {np.isinf(array).any(axis=1).argmax()}. Correct the "
             "value; a bad sample of y can be marked as missing with NaN."
         )

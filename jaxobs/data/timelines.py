@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import positive, real, unconverted
 from ..numerics.tracing import is_traced, known, namespace
@@ -69,9 +70,9 @@ class Timeline(eqx.Module):
             given = given.at((slice(None), 0))
             stamps = given.seconds
         if stamps.ndim != 1:
-            raise ValueError(f"t must have shape (N,), but its shape is {stamps.shape}.")
+            raise InputError(f"t must have shape (N,), but its shape is {stamps.shape}.")
         if len(stamps) < 2:
-            raise ValueError(f"A log needs at least two samples, but t has {len(stamps)}.")
+            raise InputError(f"A log needs at least two samples, but t has {len(stamps)}.")
         xp = namespace(stamps)
         self.t, self.even = stamps, False
         self.dt = None if dt is None else float(positive(dt, "dt"))
@@ -112,7 +113,7 @@ class Timeline(eqx.Module):
         """How many samples the first `skip` seconds hold."""
         elapsed = self.elapsed
         if not 0 <= skip <= elapsed[-1]:
-            raise ValueError(
+            raise InputError(
                 f"skip must be between 0 and the {elapsed[-1]:g} s logged, not {skip}."
             )
         return int(np.searchsorted(elapsed, skip - 1e-6 * self.intervals[0]))
@@ -181,7 +182,7 @@ def stamps_of_times(times: np.ndarray) -> Stamps:
 
 def _check_increasing(t: Array, steps: Array) -> None:
     if not np.isfinite(t).all():
-        raise ValueError(
+        raise InputError(
             f"t is NaN or infinite at sample {np.isfinite(t).argmin()}. Drop that row."
         )
     if (steps <= 0).any():
@@ -194,7 +195,7 @@ def _check_increasing(t: Array, steps: Array) -> None:
             if steps[k - 1] == 0
             else ("runs backwards", "Sort the rows by time, or split the log there.")
         )
-        raise ValueError(f"Time {fault} at sample {k}: {t[k - 1]:.15g}, then {t[k]:.15g}. {remedy}")
+        raise InputError(f"Time {fault} at sample {k}: {t[k - 1]:.15g}, then {t[k]:.15g}. {remedy}")
 
 
 def _nominal_interval(steps: Array, span: float, blur: float) -> tuple[float, bool]:

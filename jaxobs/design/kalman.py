@@ -5,6 +5,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
+from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.covariances import as_matrix, covariance
 from ..numerics.matrices import balancing, least_squares, matrix_sign, rescaled
@@ -69,7 +70,7 @@ def _gain(P: Array, C: Array, R: Array, discrete: bool) -> Array:
 def _solve_on_host(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Array:
     hidden = hidden_modes(A, C, find_staircase(A, C), discrete)
     if not hidden.detectable:
-        raise ValueError(f"There is no Kalman filter. {hidden} Add a sensor that does.")
+        raise InputError(f"There is no Kalman filter. {hidden} Add a sensor that does.")
     solve = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
     scale = _riccati_units(A, C, Q)
     squares = np.outer(scale, scale)
@@ -80,7 +81,7 @@ def _solve_on_host(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Ar
             return P
     except (np.linalg.LinAlgError, ValueError):
         pass
-    raise ValueError(
+    raise InputError(
         "There is no stable Kalman filter, as happens when Q does not reach an undamped mode. "
         "Give every integrator, oscillator and disturbance some process noise."
     )

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Complex, Float
 
+from ..errors import InputError
 from ..numerics.arrays import Array, ComplexLike
 from ..numerics.matrices import least_squares
 from ..numerics.tracing import known, namespace
@@ -47,7 +48,7 @@ def place(plant: LinearPlant, poles: ComplexLike, *, form: str = "filter") -> Fl
     A, C = error_pair(require_linear(plant, "place"), form)
     placement, movable = design_placement(A, C, poles, plant.dt is not None)
     if placement is None or movable is None:
-        raise ValueError("Give the poles to place.")
+        raise InputError("Give the poles to place.")
     gain = placement(A, C, movable)
     if (values := known((A - gain @ C, movable))) is not None:
         report_missed(*values, plant.dt is not None)
@@ -63,7 +64,7 @@ def error_pair(plant: LinearPlant, form: str) -> tuple[Array, Array]:
 
 def check_form(form: str) -> None:
     if form not in ("filter", "predictor"):
-        raise ValueError(f"form must be 'filter' or 'predictor', not {form!r}.")
+        raise InputError(f"form must be 'filter' or 'predictor', not {form!r}.")
 
 
 class Placement(eqx.Module):
@@ -124,7 +125,7 @@ def design_placement(
         if poles is None:
             return None, None
         if len(C) > 1:
-            raise ValueError(
+            raise InputError(
                 "Placing poles with several outputs needs the plant's structure, which is hidden "
                 "under jit and vmap. Build the observer outside, and call its replace() inside."
             )
@@ -132,14 +133,14 @@ def design_placement(
     stairs = find_staircase(*pair, noise)
     hidden = hidden_modes(*pair, stairs, discrete)
     if not hidden.detectable:
-        raise ValueError(f"No gain makes the error decay. {hidden} Add a sensor that does.")
+        raise InputError(f"No gain makes the error decay. {hidden} Add a sensor that does.")
     if poles is None:
         return Placement(stairs), None
     moved = _sized(poles, stairs.order, n)
     if len(moved) > stairs.order:
         wanted = known(moved)
         if wanted is None or (found := match(hidden.modes, wanted))[1].max() > TOLERANCE:
-            raise ValueError(
+            raise InputError(
                 f"{hidden} No gain moves such a mode. Add a sensor, or give only the "
                 f"{stairs.order} pole(s) that can move."
             )
@@ -237,7 +238,7 @@ def _sized(poles: ComplexLike, movable: int, total: int) -> Array:
     if poles.ndim == 0:
         return poles * np.ones(movable)
     if len(poles) not in (movable, total):
-        raise ValueError(
+        raise InputError(
             f"Give {movable} pole(s), one for each state or disturbance that is estimated, or one "
             f"number for all; there are {len(poles)}."
         )

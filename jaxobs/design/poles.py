@@ -4,7 +4,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Complex
 
-from ..errors import UnstableError, warn
+from ..errors import InputError, UnstableError, warn
 from ..numerics.arrays import Array, ComplexLike
 from ..numerics.printing import show
 from ..numerics.tracing import is_traced, namespace
@@ -19,15 +19,15 @@ def as_poles(poles: ComplexLike, name: str = "poles") -> Array:
         array = namespace(poles).asarray(poles)
         array = array.astype(complex if np.iscomplexobj(array) else float)
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must be numbers, not {poles!r}.") from None
+        raise InputError(f"{name} must be numbers, not {poles!r}.") from None
     if array.ndim > 1 or not is_traced(array) and not np.isfinite(array).all():
-        raise ValueError(f"{name} must be one finite number or a flat list of them, not {poles}.")
+        raise InputError(f"{name} must be one finite number or a flat list of them, not {poles}.")
     return array
 
 
 def check_conjugate(poles: Array) -> None:
     if len(poles) and (distances := match(poles, np.conj(poles))[1]).max() > 1e-6:
-        raise ValueError(
+        raise InputError(
             f"The pole {show(poles[distances.argmax()])} has no conjugate, so no real gain gives "
             "it. List complex poles in pairs."
         )

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ..analysis.linear.state_space import linear_system
 from ..data.frames import column_names
 from ..data.logs import Log
+from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..numerics.checks import positive
@@ -73,7 +74,7 @@ def to_fir(observer: LeastSquaresObserver, dt: float) -> Float[Array, "lags n p+
         The taps, indexed by lag, state, and channel of y and then of u.
     """
     if not isinstance(observer, LeastSquaresObserver):
-        raise ValueError("Only a LeastSquaresObserver has a finite memory. Use to_scipy.")
+        raise InputError("Only a LeastSquaresObserver has a finite memory. Use to_scipy.")
     dt = float(positive(dt, "dt"))
     on_y = observer.analysis(dt).taps()
     (lags, n, p), m = on_y.shape, observer.plant.inputs

@@ -1,36 +1,30 @@
-"""The interface that every observer implements."""
+"""The base class of every observer: its parameters by name, and stepping one sample at a time."""
 
-import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import diffrax
 import equinox as eqx
-from jaxtyping import Float, PyTree
 
 from ..data.estimates import Estimate
-from ..numerics.arrays import Array, ArrayLike, Flag
+from ..numerics.arrays import Array, ArrayLike
 from ..numerics.printing import described
 from ..numerics.tracing import is_traced, known
 from ..plants.sample_time import even_intervals
-from .coasting import Limits
 from .domains import Domain
 from .parameters import read_parameter, write_parameter
-from .samples import Sample, Sampling
-from .starts import FirstSample, GivenStart, first_carry, first_state, initial_estimate
+from .starts import GivenStart, initial_estimate
 from .step import ObserverState, begin, finished_step, ready_to_step
+from .system import AbstractHybridSystem
 from .validation import (
-    validate_intervals,
-    validate_sample,
     check_if_known,
     report_step,
     sampling_for,
+    validate_intervals,
+    validate_sample,
 )
-
-if TYPE_CHECKING:
-    from .smoother import AbstractSmoother
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -46,7 +40,7 @@ def _hashable(method: Method) -> Method:
     return cast(Method, property(bind, doc=method.__doc__))
 
 
-class AbstractObserver(eqx.Module):
+class AbstractObserver(AbstractHybridSystem):
     """A hybrid system: a `flow` between samples, a `jump` at each, and a `readout`.
 
     Subclass it with a `plant` field and `start` and `readout`, plus `flow`, `jump` or both.
@@ -75,54 +69,6 @@ class AbstractObserver(eqx.Module):
         [0.5, 0.75, 0.875]
     """
 
-    plant: eqx.AbstractVar[Any]
-    # Whether it reports `Innovations`.
-    _has_likelihood: ClassVar[bool] = False
-    # Whether `start` also takes an x0 that has d after x.
-    _starts_with_d: ClassVar[bool] = False
-    # What to try after a divergence.
-    _remedy: ClassVar[str] = (
-        "Lower the gain, start nearer the true state, or check the plant model. A very stiff phi "
-        "needs solver=diffrax.Kvaerno5(), and a gap of thousands of its time constants a split log."
-    )
-
-    def design(self, sampling: Sampling) -> PyTree:
-        """Numbers that stay fixed over a run, computed once outside the loop."""
-        return None
-
-    @abc.abstractmethod
-    def start(self, design: PyTree, x0: Float[Array, " n"]) -> PyTree:
-        """The carry before the first sample."""
-
-    def flow(self, design: PyTree, carry: PyTree, sample: Sample) -> PyTree:
-        """Move the carry across the interval, by passing a diffrax term to `sample.solve`."""
-        return carry
-
-    def predict(self, design: PyTree, carry: PyTree, sample: Sample) -> Float[Array, " p"] | None:
-        """The expected measurement, between flow and jump. It must not depend on `sample.y`."""
-        return None
-
-    def jump(self, design: PyTree, carry: PyTree, sample: Sample) -> PyTree:
-        """Take in the sample."""
-        return carry
-
-    @abc.abstractmethod
-    def readout(self, design: PyTree, carry: PyTree, sample: Sample) -> Estimate:
-        """The estimate at this sample."""
-
-    def finish(self, design: PyTree, row: Estimate) -> Estimate:
-        """Complete `row.extra` with whatever is too slow for the loop."""
-        return row
-
-    def check(self, dt: float | None = None) -> None:
-        """Raise ValueError if the parameters are invalid, or cannot work at sample time `dt`.
-
-        Called only with known values, never under `jit`.
-        """
-
-    def check_intervals(self, intervals: Float[Array, " samples"]) -> None:
-        """Raise ValueError if the observer cannot step across one of these intervals."""
-
     def domains(self, dt: float) -> dict[str, Domain]:
         """The valid values of each tunable parameter. Others are taken to be any real number."""
         return {}
@@ -133,39 +79,6 @@ class AbstractObserver(eqx.Module):
         fields = (field.name for field in dataclasses.fields(self))
         return tuple(name for name in fields if eqx.is_inexact_array(getattr(self, name)))
 
-    @property
-    def max_delay(self) -> float | None:
-        """The seconds of past samples that the observer's buffers hold, if it has any."""
-        return None
-
-    @property
-    def _is_faster_if_regular(self) -> bool:
-        """Whether a promise of even, complete samples is worth a compilation of its own."""
-        return self.max_delay is not None
-
-    def _hints(self) -> dict[str, Array]:
-        """What `diagnose` needs to know of it."""
-        return {}
-
-    def _as_in_format_1(self) -> "AbstractObserver":
-        """The observer that the same arguments gave when files and checkpoints had format 1."""
-        return self
-
-    def _restarted(self, design: PyTree, carry: PyTree, now: FirstSample) -> PyTree:
-        """For x0="auto", the carry that replaces `carry` when a channel has its first sample."""
-        return first_carry(self, design, first_state(self, now))
-
-    def _smoother(self) -> "AbstractSmoother | None":
-        return None
-
-    def _operating_limits(self, design: PyTree, sampling: Sampling, x0: Array) -> Limits | None:
-        """How long a built-in family may coast, and what `check` would say, computed in JAX."""
-        return None
-
-    def _accepts(self, intervals: Float[Array, " samples"]) -> Flag:
-        """What `check_intervals` would say, computed in JAX."""
-        return True
-
     def _continuous_system(self) -> tuple[Array, Array] | None:
         """A and B of (x̂, d̂, …)' = A (x̂, d̂, …) + B (y, u), if the observer has that form."""
         return None
@@ -173,7 +86,7 @@ class AbstractObserver(eqx.Module):
     def _structural_choices(self) -> dict[str, Any] | None:
         """What the constructor decided, which `replace` keeps and so a file must keep too.
 
-        A family lists its constructor's arguments in `_saved_arguments`, and gets these back as `_choices`.
+        `load` gives them back to the constructor as `_choices`.
         """
         return None
 
@@ -230,7 +143,7 @@ class AbstractObserver(eqx.Module):
         sampling = sampling_for(self, dt, smooth_input=smooth_input, solver=solver)
         accepted = validate_intervals(self, even_intervals(sampling.dt))
         checked = check_if_known(self, sampling.dt)
-        state = begin(self, sampling, initial_estimate(self, x0), checked=checked)
+        state = begin(self, sampling, initial_estimate(self.plant, x0), checked=checked)
         return ready_to_step(self, state, accepted)
 
     @_hashable
@@ -258,7 +171,7 @@ class AbstractObserver(eqx.Module):
         feed, accepted = validate_sample(self, y, u, u_now, dt, state.first)
         state, now, coarse = _compiled_step(self, state, feed, accepted)
         if not is_traced(now, coarse):
-            report_step(now, coarse, self._remedy)
+            report_step(now, coarse, self._traits().remedy)
         return state, now
 
 

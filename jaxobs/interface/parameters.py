@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..errors import InputError
 from ..numerics.arrays import Array
 from ..numerics.checks import finite, is_number, real
 from ..numerics.tracing import is_traced, namespace
@@ -60,7 +61,7 @@ def parameter_path(module: eqx.Module, name: str) -> Path:
     named = parameter_paths(module)
     if name not in named:
         shortest = {path: key for key, path in sorted(named.items(), key=lambda i: -len(i[0]))}
-        raise ValueError(
+        raise InputError(
             f"{type(module).__name__} has no parameter {name!r}. "
             f"Its parameters are: {', '.join(sorted(shortest.values()))}."
         )
@@ -95,5 +96,5 @@ def _like(old: Array, value: Any, name: str) -> Array:
     shape = np.shape(old)
     is_another_matrix = value.squeeze().ndim > 1 and np.ndim(old) > 1 and value.shape != shape
     if is_another_matrix or value.ndim and value.size != np.size(old):
-        raise ValueError(f"{name} has shape {shape}, but the new value has shape {value.shape}.")
+        raise InputError(f"{name} has shape {shape}, but the new value has shape {value.shape}.")
     return value.reshape(shape) if value.ndim else xp.full(shape, value)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..errors import warn
+from ..errors import InputError, warn
 from ..numerics.arrays import Array
 from ..numerics.precision import epsilon
 
@@ -36,7 +36,7 @@ def check_resolution(y: Float[Array, "samples p"]) -> None:
     """The check on a whole log."""
     channels = [channel[~np.isnan(channel)] for channel in np.asarray(y, float).T]
     if (largest := np.nanmax(np.abs(y))) > 1e15:
-        raise ValueError(f"y reaches {largest:.3g}, too large for float32. {_REMEDY}")
+        raise InputError(f"y reaches {largest:.3g}, too large for float32. {_REMEDY}")
     for values in (channel for channel in channels if len(channel) > 1):
         size, spread = np.abs(values).max(), values.std()
         if 0 < 1e-3 * spread < size * epsilon() and np.ptp(values):

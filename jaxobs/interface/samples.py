@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, PyTree
 
+from ..errors import InputError
 from ..numerics.arrays import Array
 from ..solvers.crossing import Stiffness, integrate
 from ..solvers.rk4 import RK4
@@ -47,7 +48,7 @@ def buffer_slots(max_delay: float, dt: float) -> int:
     """The ring length for delays up to `max_delay`."""
     samples = math.ceil(max_delay / dt - 1e-9)
     if samples > MAX_BUFFER_SAMPLES:
-        raise ValueError(
+        raise InputError(
             f"A delay of {max_delay:g} s at a sample time of {dt:g} s needs a buffer of "
             f"{samples:,} samples, and the limit is {MAX_BUFFER_SAMPLES:,}. Check the units, "
             "or decimate the log."

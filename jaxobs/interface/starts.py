@@ -1,20 +1,17 @@
 """Where an estimate starts: at a given state, or where its first sample says."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
+from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import vector
-from ..plants.base import sizes
+from ..plants.base import AbstractPlant, sizes
 from ..plants.rest import at_rest
-
-if TYPE_CHECKING:
-    from .observer import AbstractObserver
 
 
 class FirstSample(eqx.Module):
@@ -35,24 +32,21 @@ GivenStart = ArrayLike | Literal["auto"] | None
 Start = Float[Array, " n"] | FirstSample
 
 
-def initial_estimate(observer: "AbstractObserver", x0: GivenStart) -> Start:
-    states = sizes(observer.plant).states
+def initial_estimate(plant: AbstractPlant | None, x0: GivenStart) -> Start:
+    states = sizes(plant).states
     if not isinstance(x0, str):
         return np.zeros(states) if x0 is None else vector(x0, "x0", states)
     if x0 != "auto":
-        raise ValueError(f"x0 must be the initial state or 'auto', not {x0!r}.")
+        raise InputError(f"x0 must be the initial state or 'auto', not {x0!r}.")
     return FirstSample() if states else np.zeros(0)
 
 
-def first_state(observer: "AbstractObserver", x0: Start) -> Array:
-    """x, and after it d if that is known and the observer can start from it."""
-    states = sizes(observer.plant).states
+def first_state(plant: Any, x0: Start, with_d: bool) -> Array:
+    """The state to start from. `with_d` appends d, where the first sample tells it."""
+    states = sizes(plant).states
     if not isinstance(x0, FirstSample):
         return jnp.asarray(x0)
     if x0.y is None or x0.u is None:
         return jnp.zeros(states)
-    return at_rest(observer.plant, x0.y, x0.u)[: None if observer._starts_with_d else states]
-
-
-def first_carry(observer: "AbstractObserver", design: PyTree, state: Array) -> PyTree:
-    return jax.tree.map(jnp.asarray, observer.start(design, state))
+    rest = at_rest(plant, x0.y, x0.u)
+    return rest if with_d else rest[:states]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,15 +14,13 @@ from ..data.logs import SIGNALS
 from ..numerics.arrays import Array, Flag
 from ..numerics.loops import in_any_run, select_carry, with_rings, without_rings
 from ..numerics.precision import is_single_precision, overflows
-from ..numerics.tracing import frozen
+from ..numerics.tracing import frozen, namespace
 from ..plants.base import sizes
 from .coasting import CoastingLimit, SampleAge
 from .resolution import Increments
 from .samples import Sample, Sampling
-from .starts import FirstSample, Start, first_carry, first_state
-
-if TYPE_CHECKING:
-    from .observer import AbstractObserver
+from .starts import FirstSample, Start, first_state
+from .system import AbstractHybridSystem, first_carry
 
 
 class ObserverState(eqx.Module):
@@ -79,27 +77,36 @@ class Feed(NamedTuple):
 
 @eqx.filter_jit
 def begin(
-    observer: "AbstractObserver",
+    observer: AbstractHybridSystem,
     sampling: Sampling,
     x0: Start,
     *,
     checked: bool = True,
     complete: bool = False,
 ) -> ObserverState:
-    """JAX judges an observer that was not `checked` on the host. `complete` promises no holes."""
+    """The state before the first sample.
+
+    An observer that was not `checked` on the host is checked here, in JAX. `complete` promises
+    that no sample will be missing.
+    """
+    complete, outputs = complete or sampling.regular, sizes(observer.plant).outputs
     # Accelerators would otherwise round the design's products to ten bits.
     with jax.default_matmul_precision("highest"):
-        design, state, limits = observer.design(sampling), first_state(observer, x0), None
-        if not (complete := complete or sampling.regular) or not checked:
-            limits = frozen(observer)._operating_limits(*frozen((design, sampling, state)))
-    carry = first_carry(observer, design, state)
+        design, limits = observer.design(sampling), None
+        x = first_state(observer.plant, x0, observer._traits().starts_with_d)
+        if not (complete and checked):
+            limits = frozen(observer)._operating_limits(*frozen((design, sampling, x)))
     coasting = None if limits is None or complete else limits.coasting
-    age = None if coasting is None else SampleAge.none(sizes(observer.plant).outputs)
-    accepted = None if limits is None or checked else limits.sound
-    waits = isinstance(x0, FirstSample) and x0.y is None
-    last_sample = jnp.full(sizes(observer.plant).outputs, jnp.nan, float) if waits else None
+    waits_for_sample = isinstance(x0, FirstSample) and x0.y is None
     return ObserverState(
-        design, sampling, carry, jnp.asarray(True), coasting, age, accepted, None, last_sample
+        design,
+        sampling,
+        carry=first_carry(observer, design, x),
+        first=jnp.asarray(True),
+        _coasting=coasting,
+        _sample_age=None if coasting is None else SampleAge.none(outputs),
+        _accepted=None if limits is None or checked else limits.sound,
+        _last_sample=jnp.full(outputs, jnp.nan, float) if waits_for_sample else None,
     )
 
 
@@ -108,7 +115,7 @@ def is_accepted(state: ObserverState) -> Flag:
 
 
 def advance(
-    observer: "AbstractObserver", state: ObserverState, feed: Feed
+    observer: AbstractHybridSystem, state: ObserverState, feed: Feed
 ) -> tuple[ObserverState, Estimate]:
     """Flow, jump and readout."""
     is_waiting = jnp.asarray(False)
@@ -131,9 +138,9 @@ def advance(
 
 
 def _started_if_first(
-    observer: "AbstractObserver", state: ObserverState, last_sample: Array, feed: Feed
+    observer: AbstractHybridSystem, state: ObserverState, last_sample: Array, feed: Feed
 ) -> tuple[ObserverState, Bool[Array, ""]]:
-    """For x0="auto". Also says whether no channel has had a sample yet."""
+    """For x0="auto", the state restarted if this sample is a channel's first; and if none came."""
     present, restarts = ~jnp.isnan(feed.y), jnp.isnan(last_sample).all()
     if len(last_sample) > 1 and observer.max_delay is None:
         # A late channel was started at zero, which may be far off. A buffer cannot begin again.
@@ -151,7 +158,9 @@ def _started_if_first(
     return state, jnp.isnan(last_sample).all()
 
 
-def sample_of(observer: "AbstractObserver", sampling: Sampling, feed: Feed, first: Flag) -> Sample:
+def sample_of(
+    observer: AbstractHybridSystem, sampling: Sampling, feed: Feed, first: Flag
+) -> Sample:
     y, u, u_now, dt = feed
     if sizes(observer.plant).inputs == 0:
         u = u_now = jnp.zeros(0)
@@ -170,7 +179,7 @@ def sample_of(observer: "AbstractObserver", sampling: Sampling, feed: Feed, firs
 
 
 def ready_to_step(
-    observer: "AbstractObserver", state: ObserverState, accepted: Flag
+    observer: AbstractHybridSystem, state: ObserverState, accepted: Flag
 ) -> ObserverState:
     """`state`, equipped for `finished_step`."""
     increments = Increments.none(sizes(observer.plant).outputs) if is_single_precision() else None
@@ -179,7 +188,7 @@ def ready_to_step(
 
 
 def finished_step(
-    observer: "AbstractObserver",
+    observer: AbstractHybridSystem,
     state: ObserverState,
     feed: Feed,
     accepted: Flag = True,
@@ -188,7 +197,8 @@ def finished_step(
 
     The last result says, in float32 only, whether rounding has now been found to swamp y's steps.
     """
-    (state, row), coarse = advance(observer, state, feed), None
+    state, row = advance(observer, state, feed)
+    coarse = None
     if state._increments is not None:
         increments, coarse = state._increments.after(feed.y)
         state = dataclasses.replace(state, _increments=increments)
@@ -200,11 +210,13 @@ def finished_step(
 def blown_up(rows: Estimate) -> Bool[Array, "*samples"]:
     """Where an estimate is NaN, or so large that its square would overflow."""
     lost = [overflows(field).any(axis=-1) for field in estimated(rows)]
-    return jnp.asarray(functools.reduce(jnp.logical_or, lost) if lost else False)
+    xp = namespace(rows)
+    return xp.asarray(functools.reduce(xp.logical_or, lost) if lost else False)
 
 
 def estimated(rows: Estimate) -> list[Array]:
-    return [value for name in (*SIGNALS, "y") if (value := getattr(rows, name)) is not None]
+    fields = (getattr(rows, name) for name in (*SIGNALS, "y"))
+    return [field for field in fields if field is not None]
 
 
 def magnitude(rows: Estimate) -> Float[Array, ""]:

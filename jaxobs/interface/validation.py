@@ -4,8 +4,9 @@ Known values get an error. Where tracing hides them, a check gives a flag instea
 result is marked as diverged.
 """
 
+import math
 import weakref
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,24 +14,23 @@ import numpy as np
 from jaxtyping import Float
 
 from ..data.estimates import Estimate
-from ..errors import DivergenceError, warn
+from ..errors import DivergenceError, InputError, warn
 from ..numerics.arrays import Array, ArrayLike, Flag
-from ..numerics.checks import finite, positive, real, vector
+from ..numerics.checks import finite, numbers, positive, real, vector
 from ..numerics.tracing import frozen, is_traced, known
 from ..plants.base import AbstractPlant, sizes
+from ..plants.sample_time import keeps_sample_time
 from ..solvers.suitability import check_solver
 from .resolution import COARSE
 from .samples import Sampling, buffer_slots
 from .step import Feed
-
-if TYPE_CHECKING:
-    from .observer import AbstractObserver
+from .system import AbstractHybridSystem
 
 # Observers and plants are immutable, and a check can cost more than a short run.
 _PASSED: weakref.WeakValueDictionary[tuple[int, float], Any] = weakref.WeakValueDictionary()
 
 
-def sampling_for(observer: "AbstractObserver", dt: ArrayLike, **options: Any) -> Sampling:
+def sampling_for(observer: AbstractHybridSystem, dt: ArrayLike, **options: Any) -> Sampling:
     dt, plant = positive(dt, "dt"), observer.plant
     check_solver(options.get("solver"))
     if plant is not None and not isinstance(plant, AbstractPlant):
@@ -41,7 +41,7 @@ def sampling_for(observer: "AbstractObserver", dt: ArrayLike, **options: Any) ->
             UserWarning,
         )
     if observer.max_delay is not None and is_traced(dt):
-        raise ValueError(
+        raise InputError(
             "This observer sizes its buffers from the sample time, which is traced here. Give it "
             "as a plain number: Log(..., dt=0.01) or init(0.01)."
         )
@@ -49,19 +49,22 @@ def sampling_for(observer: "AbstractObserver", dt: ArrayLike, **options: Any) ->
     return Sampling(dt, slots, **options)
 
 
-def check_if_known(observer: "AbstractObserver", dt: Array | float) -> bool:
+def check_if_known(observer: AbstractHybridSystem, dt: Array | float) -> bool:
     """Run the observer's `check`, and say whether that was possible."""
-    if (interval := known(dt)) is None:
+    interval = known(dt)
+    if interval is None:
         return False
-    if (key := (id(observer), float(interval))) not in _PASSED:
-        if (values := known(observer)) is None:
+    key = id(observer), float(interval)
+    if key not in _PASSED:
+        values = known(observer)
+        if values is None:
             return False
         values.check(float(interval))
         _PASSED[key] = observer
     return True
 
 
-def validate_intervals(observer: "AbstractObserver", intervals: Float[Array, " samples"]) -> Flag:
+def validate_intervals(observer: AbstractHybridSystem, intervals: Float[Array, " samples"]) -> Flag:
     if not is_traced(intervals):
         try:
             observer.check_intervals(intervals)
@@ -69,28 +72,32 @@ def validate_intervals(observer: "AbstractObserver", intervals: Float[Array, " s
         except jax.errors.JAXTypeError:
             if not is_traced(observer):
                 raise
-    return (intervals > 0).all() & observer._accepts(frozen(intervals))
+    accepted = (intervals > 0).all()
+    if observer._traits().keeps_sample_time:
+        accepted &= keeps_sample_time(observer.plant, frozen(intervals))
+    return accepted
 
 
 def check_channels(plant: Any, outputs: int, inputs: int) -> None:
     _, needed, measured, _ = sizes(plant)
     if outputs != measured:
-        raise ValueError(
+        raise InputError(
             f"The plant has {measured} output(s), but y has {outputs} channel(s). Choose the "
             "matching columns of y, or give the plant as many outputs."
         )
     if needed and inputs != needed:
-        raise ValueError(
+        raise InputError(
             f"The plant has {needed} input(s), but u has {inputs or 'no'} channel(s). Give the "
             "input that was applied as u, or zeros if there was none."
         )
-    if isinstance(plant, AbstractPlant) and (key := (id(plant), inputs)) not in _PASSED:
+    key = id(plant), inputs
+    if isinstance(plant, AbstractPlant) and key not in _PASSED:
         plant._check_functions(inputs)
         _PASSED[key] = plant
 
 
 def validate_sample(
-    observer: "AbstractObserver",
+    observer: AbstractHybridSystem,
     y: ArrayLike,
     u: ArrayLike | None,
     u_now: ArrayLike | None,
@@ -100,7 +107,7 @@ def validate_sample(
     """The arguments of a single step as arrays, and whether its interval was acceptable."""
     y = real(y, "y").reshape(-1)
     if not is_traced(y) and np.isinf(y).any():
-        raise ValueError("y is infinite. Pass NaN for a missing sample.")
+        raise InputError("y is infinite. Pass NaN for a missing sample.")
     held = finite(() if u is None else u, "u").reshape(-1)
     u_now = held if u_now is None else vector(u_now, "u_now", len(held))
     check_channels(observer.plant, len(y), len(held))
@@ -113,6 +120,43 @@ def validate_sample(
     elif not first:
         accepted = validate_intervals(observer, positive(dt, "dt").reshape(1))
     return Feed(y, held, u_now, dt), accepted
+
+
+class SampleReader:
+    """Reads a live step's arguments as plain numbers.
+
+    A sample like the ones before skips `validate_sample`, which takes longer than a step.
+    """
+
+    def __init__(self, observer: AbstractHybridSystem) -> None:
+        self._observer = observer
+        self._sizes: tuple[int, int, int] | None = None
+        self._check_intervals = observer.check_intervals
+
+    def read(
+        self,
+        y: ArrayLike,
+        u: ArrayLike | None,
+        u_now: ArrayLike | None,
+        dt: float | None,
+        first: bool,
+    ) -> tuple[list[float], list[float], list[float]]:
+        """The numbers in y, u and u_now."""
+        outputs, held = numbers(y, "y"), [] if u is None else numbers(u, "u")
+        now = held if u_now is None else numbers(u_now, "u_now")
+        sizes = len(outputs), len(held), len(now)
+        is_usual = (
+            sizes == self._sizes
+            and math.isfinite(sum(held + now))
+            and not any(map(math.isinf, outputs))
+            and (dt is None or (isinstance(dt, float) and 0 < dt < math.inf))
+        )
+        if not is_usual:
+            validate_sample(self._observer, outputs, held, now, dt, first)
+            self._sizes = sizes
+        elif dt is not None and not first:
+            self._check_intervals(np.array([dt]))
+        return outputs, held, now
 
 
 def step_diverged(now: Estimate, remedy: str) -> DivergenceError:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..errors import InputError
 from .arrays import Array, ArrayLike
 from .tracing import is_traced, known
 
@@ -26,7 +27,7 @@ def real(value: ArrayLike, name: str) -> Array:
             raise TypeError(f"it holds {array.dtype.name}")
         return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+        raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
 
 
 def unconverted(value: ArrayLike) -> np.ndarray:
@@ -39,16 +40,16 @@ def unconverted(value: ArrayLike) -> np.ndarray:
 def finite(value: ArrayLike, name: str) -> Array:
     array = real(value, name)
     if not is_traced(array) and not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
+        raise InputError(f"{name} must be finite, but it holds NaN or infinity.")
     return array
 
 
 def positive(value: ArrayLike, name: str, *, scalar: bool = True) -> Array:
     array = finite(value, name)
     if scalar and array.ndim:
-        raise ValueError(f"{name} must be one number, not an array of shape {array.shape}.")
+        raise InputError(f"{name} must be one number, not an array of shape {array.shape}.")
     if (values := known(array)) is not None and (values <= 0).any():
-        raise ValueError(f"{name} must be positive, not {values}.")
+        raise InputError(f"{name} must be positive, not {values}.")
     return array
 
 
@@ -57,7 +58,7 @@ def vector(value: ArrayLike, name: str, size: int, *, broadcast: bool = False) -
     if broadcast and array.ndim == 0:
         return array * np.ones(size)
     if array.size != size or array.squeeze().ndim > 1:
-        raise ValueError(f"{name} must hold {size} number(s), but its shape is {array.shape}.")
+        raise InputError(f"{name} must hold {size} number(s), but its shape is {array.shape}.")
     return array.reshape(size)
 
 
@@ -71,7 +72,7 @@ def matrix(value: ArrayLike, name: str, rows: int | None, columns: int | None) -
     wanted = (rows, columns)
     if array.ndim != 2 or any(w not in (None, s) for w, s in zip(wanted, array.shape, strict=True)):
         shape = ", ".join("any" if size is None else str(size) for size in wanted)
-        raise ValueError(f"{name} must have shape ({shape}), but its shape is {given}.")
+        raise InputError(f"{name} must have shape ({shape}), but its shape is {given}.")
     return array
 
 
@@ -81,26 +82,26 @@ def limits_by_channel(value: ArrayLike | None, name: str, channels: int) -> Arra
         return None
     array = real(value, name)
     if array.shape not in ((), (channels,)):
-        raise ValueError(
+        raise InputError(
             f"{name} must be one number or {channels}, but its shape is {array.shape}."
         )
     if is_traced(array):
         return array
     if (array <= 0).any():
-        raise ValueError(f"{name} must be positive, or None for a channel without, not {value}.")
+        raise InputError(f"{name} must be positive, or None for a channel without, not {value}.")
     return np.where(np.isnan(array), np.inf, array)
 
 
 def count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
 def as_pytree(function: Callable[..., Any], name: str) -> Callable[..., Any]:
     """Wrap a plain function so that whatever holds it can pass through `jax.jit`."""
     if not callable(function):
-        raise ValueError(f"{name} must be a function, not {type(function).__name__}.")
+        raise InputError(f"{name} must be a function, not {type(function).__name__}.")
     is_leaf = jax.tree_util.all_leaves([function])
     return jax.tree_util.Partial(function) if is_leaf else function
 
@@ -109,12 +110,12 @@ def limit_pair(pair: Any, name: str) -> Float[Array, " 2 *shape"]:
     """(lower, upper), stacked and broadcast to one shape."""
     sides = [real(side, name) for side in pair] if np.iterable(pair) else []
     if len(sides) != 2 or len({side.shape for side in sides if side.size != 1}) > 1:
-        raise ValueError(
+        raise InputError(
             f"{name} must be (lower, upper), each one number or equally many, not {pair}. "
             "Use ±inf where there is no limit."
         )
     if not np.all(sides[0] < sides[1]):
-        raise ValueError(f"In {name}, each lower limit must be below its upper limit.")
+        raise InputError(f"In {name}, each lower limit must be below its upper limit.")
     return np.stack(np.broadcast_arrays(*sides))
 
 

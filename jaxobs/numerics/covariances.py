@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..errors import InputError
 from .arrays import Array, ArrayLike
 from .checks import finite, matrix, vector
 from .precision import epsilon
@@ -18,13 +19,13 @@ def as_matrix(value: Array, size: int) -> Float[Array, "size size"]:
 def covariance(value: ArrayLike, name: str, size: int, *, definite: bool = False) -> Array:
     """`value` in the form that it was given in, checked if it is known."""
     if value is None:
-        raise ValueError(f"{name} is needed. Give a guess at the variance, for tune to fit.")
+        raise InputError(f"{name} is needed. Give a guess at the variance, for tune to fit.")
     array = finite(value, name)
     if array.ndim:
         array = vector(array, name, size) if array.ndim == 1 else matrix(array, name, size, size)
     if (values := known(array)) is not None and not is_covariance(values, definite):
         kind = "positive definite" if definite else "positive semidefinite"
-        raise ValueError(f"{name} is a covariance, so it must be symmetric and {kind}.")
+        raise InputError(f"{name} is a covariance, so it must be symmetric and {kind}.")
     return array
 
 

@@ -69,11 +69,14 @@ def scan_in_blocks(
     inputs: PyTree,
     *,
     reverse: bool = False,
-) -> PyTree:
-    """The stacked outputs of `lax.scan`, with the memory of its gradient bounded."""
+) -> tuple[PyTree, PyTree]:
+    """`lax.scan`, with the memory of its gradient bounded.
+
+    The last input may be repeated to fill a block, and the carry that is returned has seen that.
+    """
     length, scan = len(jax.tree.leaves(inputs)[0]), functools.partial(jax.lax.scan, reverse=reverse)
     if length <= 2 * _BLOCK:
-        return scan(body, carry, inputs)[1]
+        return scan(body, carry, inputs)
     fewest = -(-length // _BLOCK)
     # A count that divides the length spares copying the signals to pad them.
     blocks = next((n for n in range(fewest, 4 * fewest) if length % n == 0), fewest)
@@ -86,40 +89,43 @@ def scan_in_blocks(
         return padded.reshape(blocks, width, *array.shape[1:])
 
     block = jax.checkpoint(lambda carry, part: scan(body, carry, part), prevent_cse=False)
-    outputs = scan(block, carry, jax.tree.map(split, inputs))[1]
+    carry, outputs = scan(block, carry, jax.tree.map(split, inputs))
     kept = slice(extra, None) if reverse else slice(length)
-    return jax.tree.map(lambda a: a.reshape(blocks * width, *a.shape[2:])[kept], outputs)
+    return carry, jax.tree.map(lambda a: a.reshape(blocks * width, *a.shape[2:])[kept], outputs)
 
 
-def scan_until(
-    step: Callable[[PyTree, Array], tuple[PyTree, PyTree]],
+def scan_first(
+    count: int | Int[Array, ""],
+    body: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
     carry: PyTree,
-    length: int,
-    count: Int[Array, ""],
+    inputs: PyTree,
     *,
     reverse: bool = False,
 ) -> tuple[PyTree, PyTree]:
-    """`lax.scan` of `step(carry, index)` over the first `count` of `length` rows.
+    """`scan_in_blocks` over the first `count` rows of `inputs`.
 
-    The later rows are zero, and take no time. It has no reverse derivative.
+    With a traced `count` one compilation serves many, but there is no reverse derivative. The
+    outputs then have a row for each input, and those past `count` are zero and take no time.
     """
+    if isinstance(count, int):
+        return scan_in_blocks(body, carry, row_of(inputs, slice(count)), reverse=reverse)
     # Under `jit`, finding the row's shape and making the loop share one trace.
-    step = jax.jit(step, inline=True)
+    step = jax.jit(lambda carry, index: body(carry, row_of(inputs, index)), inline=True)
     # An index with no sign needs no test for a negative one.
     first, stop = jnp.zeros((), jnp.uint32), count.astype(jnp.uint32)
 
-    def body(done: Array, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+    def step_and_write(done: Array, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         index = stop - 1 - done if reverse else done
         after, row = step(both[0], index)
         write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
         return after, jax.tree.map(write, both[1], row)
 
-    row = jax.eval_shape(step, carry, first)[1]
+    length, row = len(jax.tree.leaves(inputs)[0]), jax.eval_shape(step, carry, first)[1]
     rows = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), row)
-    return jax.lax.fori_loop(first, stop, body, (carry, rows))
+    return jax.lax.fori_loop(first, stop, step_and_write, (carry, rows))
 
 
-def row_of(rows: T, index: Array | int) -> T:
+def row_of(rows: T, index: Array | int | slice) -> T:
     return jax.tree.map(lambda a: a[index], rows)
 
 

@@ -11,6 +11,7 @@ import scipy.linalg
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int
 
+from ..errors import InputError
 from .arrays import Array, ArrayLike
 from .checks import finite
 from .loops import batch_maximum, select
@@ -59,7 +60,7 @@ def expm(A: ArrayLike) -> Float[Array, "n n"]:
     """
     A = finite(A, "A")
     if A.ndim != 2 or A.shape[0] != A.shape[1]:
-        raise ValueError(f"A must be square, but its shape is {A.shape}.")
+        raise InputError(f"A must be square, but its shape is {A.shape}.")
     return expm_with(A, balancing(A))
 
 

@@ -1,16 +1,13 @@
 """What every plant model offers."""
 
 import abc
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Float
 
 from ..numerics.arrays import Array
 from ..numerics.printing import described
-
-if TYPE_CHECKING:
-    from .linear import LinearPlant
 
 
 class AbstractPlant(eqx.Module):
@@ -66,10 +63,6 @@ class AbstractPlant(eqx.Module):
 
     def _check_functions(self, inputs: int) -> None:
         """Raise ValueError for a fault in the user's functions that tracing would not show."""
-
-    def _as_linear(self) -> "LinearPlant | None":
-        """The same plant as matrices, if it is known to be linear."""
-        return None
 
 
 class Sizes(NamedTuple):

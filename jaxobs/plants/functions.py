@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..errors import InputError
 from ..numerics.arrays import Array
 
 
-class _UntraceableError(ValueError):
+class _UntraceableError(InputError):
     """Its message needs nothing added."""
 
 
@@ -35,7 +36,7 @@ def explained(name: str, x: Array, u: Array, *d: Array) -> Iterator[None]:
                 "" if d or name == "phi" else ". It gets d only if the plant has disturbances=1"
             )
         called = f"{name}(x, u, d)" if d else f"{name}(x, u)"
-        raise ValueError(f"{called} failed; {cause}. {error}") from error
+        raise InputError(f"{called} failed; {cause}. {error}") from error
 
 
 def call(
@@ -50,7 +51,7 @@ def call(
         ) from error
     if size not in (None, value.size) or value.squeeze().ndim > 1 or not value.size:
         wanted = "a vector" if size is None else f"shape ({size},)"
-        raise ValueError(f"{name} must return {wanted}, but it returned {value.shape}.")
+        raise InputError(f"{name} must return {wanted}, but it returned {value.shape}.")
     return value.reshape(-1)
 
 

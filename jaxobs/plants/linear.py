@@ -1,11 +1,13 @@
 """Linear time-invariant plants."""
 
+import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import finite, matrix, positive
 from ..numerics.matrices import balancing, input_responses, product
@@ -61,7 +63,7 @@ class LinearPlant(AbstractPlant):
         A = finite(A, "A")
         n = len(A) if A.ndim else 1
         if n == 0:
-            raise ValueError("A is empty, and a plant needs at least one state.")
+            raise InputError("A is empty, and a plant needs at least one state.")
         self.A = matrix(A, "A", n, n)
         self.C = matrix(C, "C", None, n)
         self.B, self.D = _input_pair(B, D, ("B", "D"), n, len(self.C))
@@ -76,19 +78,19 @@ class LinearPlant(AbstractPlant):
         if hasattr(system, "to_ss"):
             system = system.to_ss()
         if not all(hasattr(system, name) for name in "ABCD"):
-            raise ValueError(
+            raise InputError(
                 f"Expected a linear python-control or scipy.signal system, not "
                 f"{type(system).__name__}. For matrices, call LinearPlant(A, B, C, D)."
             )
         dt = getattr(system, "dt", None)
         if dt is True:
-            raise ValueError("The system is discrete but has no sample time. Give it a dt.")
+            raise InputError("The system is discrete but has no sample time. Give it a dt.")
         return cls(system.A, system.B, system.C, system.D, G=G, G2=G2, dt=dt or None)
 
     def discretize(self, dt: float) -> "LinearPlant":
         """The exact discrete plant, for u and d held over each sample time `dt`."""
         if self.dt is not None:
-            raise ValueError(f"The plant is already discrete, with dt = {self.dt:g}.")
+            raise InputError(f"The plant is already discrete, with dt = {self.dt:g}.")
         both = namespace(self).concatenate([self.B, self.G], axis=1)
         A, held, _ = input_responses(self.A, both, positive(dt, "dt"), balancing(self.A))
         B, G = held[:, : self.inputs], held[:, self.inputs :]
@@ -132,23 +134,35 @@ class LinearPlant(AbstractPlant):
     ) -> Float[Array, " p"]:
         return product(self.C, x) + product(self.D, u) + product(self.G2, d)
 
-    def _as_linear(self) -> "LinearPlant":
-        return self
-
     def _saved_otherwise(self) -> dict[str, Any]:
         return {name: None for name in ("B", "D", "G", "G2") if not getattr(self, name).size}
 
 
+class AbstractNormalForm(AbstractPlant):
+    """A plant of a fixed structure, which is linear unless it has a function of the user's."""
+
+    @abc.abstractmethod
+    def _matrices(self) -> LinearPlant | None:
+        """The same plant as matrices, or None if it has such a function."""
+
+
+def as_linear(plant: AbstractPlant) -> LinearPlant | None:
+    """The same plant as matrices, if it is known to be linear."""
+    if isinstance(plant, AbstractNormalForm):
+        return plant._matrices()
+    return plant if isinstance(plant, LinearPlant) else None
+
+
 def require_linear(plant: Any, user: str, *, discrete: bool | None = None) -> LinearPlant:
     if not isinstance(plant, LinearPlant):
-        raise ValueError(
+        raise InputError(
             f"{user} needs a LinearPlant, not {type(plant).__name__}. "
             "LinearPlant.from_system converts python-control and SciPy systems."
         )
     if discrete and plant.dt is None:
-        raise ValueError(f"{user} needs a discrete plant. Call plant.discretize(dt) first.")
+        raise InputError(f"{user} needs a discrete plant. Call plant.discretize(dt) first.")
     if discrete is False and plant.dt is not None:
-        raise ValueError(f"{user} needs a continuous plant. Pass the model before discretisation.")
+        raise InputError(f"{user} needs a continuous plant. Pass the model before discretisation.")
     return plant
 
 

@@ -49,7 +49,14 @@ class NonlinearPlant(AbstractPlant):
     outputs: int = eqx.field(static=True)
     disturbances: int = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
-    _saved_arguments: ClassVar[tuple[str, ...]] = ("f", "h", "states", "inputs", "disturbances", "dt")
+    _saved_arguments: ClassVar[tuple[str, ...]] = (
+        "f",
+        "h",
+        "states",
+        "inputs",
+        "disturbances",
+        "dt",
+    )
 
     def __init__(
         self,

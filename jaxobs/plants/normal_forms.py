@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import as_pytree, count, finite, vector
 from ..numerics.tracing import is_traced
-from .base import AbstractPlant
 from .functions import call, check_indexing, explained
-from .linear import LinearPlant
+from .linear import AbstractNormalForm, LinearPlant
 
 
-class TriangularPlant(AbstractPlant):
+class TriangularPlant(AbstractNormalForm):
     """A chain of integrators with a known nonlinearity, measured at its first state.
 
         x' = shift(x) + phi(x, u) + eₙ d,   y = x₁
@@ -77,7 +77,7 @@ class TriangularPlant(AbstractPlant):
         if self.phi is not None:
             check_indexing(self.phi, "phi", np.ones(self.states), np.ones(inputs))
 
-    def _as_linear(self) -> LinearPlant | None:
+    def _matrices(self) -> LinearPlant | None:
         n, p = self.states, self.channels
         chain = LinearPlant(np.eye(n, k=p), None, np.eye(p, n), G=np.eye(n, p, k=p - n))
         return chain if self.phi is None else None
@@ -96,7 +96,7 @@ class TriangularPlant(AbstractPlant):
         return x[: self.channels]
 
 
-class OutputFeedbackPlant(AbstractPlant):
+class OutputFeedbackPlant(AbstractNormalForm):
     """A plant with one input and one output, whose nonlinearity depends on the output alone.
 
         x' = shift(x) + phi(y) + b (u − d),   y = x₁
@@ -119,13 +119,13 @@ class OutputFeedbackPlant(AbstractPlant):
         self.b = vector(b, "b", finite(b, "b").size)
         self.phi = None if phi is None else as_pytree(phi, "phi")
         if not is_traced(self.b) and not self.b.any():
-            raise ValueError("b is zero, so neither u nor d reaches the plant. Check the model.")
+            raise InputError("b is zero, so neither u nor d reaches the plant. Check the model.")
 
     @property
     def states(self) -> int:
         return len(self.b)
 
-    def _as_linear(self) -> LinearPlant | None:
+    def _matrices(self) -> LinearPlant | None:
         n, b = self.states, self.b[:, None]
         return LinearPlant(np.eye(n, k=1), b, np.eye(1, n), G=-b) if self.phi is None else None
 

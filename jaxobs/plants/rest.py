@@ -16,6 +16,7 @@ from ..numerics.arrays import Array
 from ..numerics.matrices import balancing, rescaled
 from ..numerics.precision import epsilon, tiny
 from .base import AbstractPlant
+from .linear import as_linear
 from .normal_forms import TriangularPlant
 
 _NEWTON_STEPS, _FIRST_FEW = 12, 3
@@ -28,7 +29,7 @@ def at_rest(
     if isinstance(plant, TriangularPlant) and plant.phi is None:
         # The commonest case needs none of this, and so compiles sooner.
         return jnp.pad(jnp.nan_to_num(y), (0, plant.states))
-    present, linear = ~jnp.isnan(y), plant._as_linear()
+    present, linear = ~jnp.isnan(y), as_linear(plant)
     model = plant if linear is None else linear.augmented()
     u, d = u[: model.inputs], jnp.zeros(model.disturbances)
 

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..errors import InputError
 from ..numerics.arrays import Array
 from ..numerics.checks import positive
 from ..numerics.tracing import namespace
@@ -16,7 +17,7 @@ _MOST_DRIFT = 1e-3
 
 def as_sample_time(dt: float | None) -> float | None:
     if isinstance(dt, bool):
-        raise ValueError("dt must be the sample time in seconds, or None in continuous time.")
+        raise InputError("dt must be the sample time in seconds, or None in continuous time.")
     return None if dt is None else float(positive(dt, "dt"))
 
 
@@ -41,11 +42,11 @@ def check_sample_time(plant: AbstractPlant, intervals: Float[Array, " samples"])
         return
     ratios = intervals / plant.dt
     if abs(np.median(ratios) - 1) < _MOST_JITTER / 2 and ratios.max() > 1 + _MOST_JITTER:
-        raise ValueError(
+        raise InputError(
             f"The plant steps every {plant.dt:g} s, but the log skips {intervals.max():g} "
             f"s before sample {ratios.argmax() + 1}. Insert the lost rows with y = NaN."
         )
-    raise ValueError(
+    raise InputError(
         f"The plant's sample time is {plant.dt:g} s, but the samples are "
         f"{intervals.mean():g} s apart, the closest {intervals.min():g} s. "
         "Discretise the plant at the log's sample time, or resample the log."

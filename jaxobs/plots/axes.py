@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..errors import InputError
 from ..numerics.arrays import Array
 
 # A band is drawn through at most this many points, each the envelope of its samples.
@@ -21,7 +22,7 @@ def panels(ax: Any, wanted: int, *, share_x: bool = True) -> list[Axes]:
         ax = plt.subplots(wanted, sharex=share_x, figsize=size, layout="constrained")[1]
     axes = list(np.ravel(ax))
     if len(axes) != wanted:
-        raise ValueError(f"This plot has {wanted} panel(s), but ax holds {len(axes)} axes.")
+        raise InputError(f"This plot has {wanted} panel(s), but ax holds {len(axes)} axes.")
     return axes
 
 

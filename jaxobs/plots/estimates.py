@@ -10,6 +10,7 @@ from ..analysis.diagnostics.survey import Survey
 from ..data.estimates import Estimate
 from ..data.frames import column_names
 from ..data.logs import SIGNALS, Log
+from ..errors import InputError
 from ..running.validation import require_pair
 from .axes import draw_band, panels, plain, time_axis
 from .marks import mark_holes, mark_spikes
@@ -55,11 +56,11 @@ def draw_estimate(
     """`plot_estimate`, with the surveys of y if they have been made already."""
     signals = (signals,) if isinstance(signals, str) else signals
     if not set(signals) <= {*SIGNALS, "y"}:
-        raise ValueError(f"signals must be among {(*SIGNALS, 'y')}, not {signals}.")
+        raise InputError(f"signals must be among {(*SIGNALS, 'y')}, not {signals}.")
     shown = [(name, value) for name in signals if (value := getattr(estimate, name)) is not None]
     channels = [(name, value, k) for name, value in shown for k in range(value.shape[1])]
     if not channels:
-        raise ValueError(f"This observer estimates none of {signals}.")
+        raise InputError(f"This observer estimates none of {signals}.")
     t, label = time_axis(np.asarray(estimate.t))
     kept = t - t[0] >= skip
     axes = panels(ax, len(channels))
@@ -113,10 +114,10 @@ def plot_residuals(
     """
     require_pair(estimate, log)
     if estimate.y is None:
-        raise ValueError("This observer does not predict y, so it has no residuals.")
+        raise InputError("This observer does not predict y, so it has no residuals.")
     kept = np.asarray(estimate.valid) & (log.t - log.t[0] >= skip)
     if kept.sum() < 2:
-        raise ValueError("Fewer than two valid samples are left. Lower skip, or use a longer log.")
+        raise InputError("Fewer than two valid samples are left. Lower skip, or use a longer log.")
     residuals = np.where(kept[:, None], np.asarray(estimate._as_taken(log.y) - estimate.y), np.nan)
     t, label = time_axis(log.t)
     series, correlation = axes = panels(ax, 2, share_x=False)

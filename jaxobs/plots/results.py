@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from ..data.logs import SIGNALS
+from ..errors import InputError
 from ..running.estimate import estimate
 from ..sweeps.result import Sweep
 from ..tuning.fit import Fit
@@ -59,9 +60,9 @@ def plot_error_band(
         The axes.
     """
     if signal not in SIGNALS or getattr(sweep, f"rmse_{signal}") is None:
-        raise ValueError(f"This sweep has no error of {signal!r}.")
+        raise InputError(f"This sweep has no error of {signal!r}.")
     if len(point) != len(sweep.grid):
-        raise ValueError(f"Give point, an index into the grid for each of {list(sweep.grid)}.")
+        raise InputError(f"Give point, an index into the grid for each of {list(sweep.grid)}.")
     observer, errors, t = sweep.observer_at(point), [], np.zeros(0)
     diverged = sweep.diverged[point][:runs]
     for index in np.flatnonzero(~diverged):
@@ -72,7 +73,7 @@ def plot_error_band(
         errors.append(np.asarray(error)[::stride, channel])
         t = log.t[::stride]
     if not errors:
-        raise ValueError("Every run at this grid point diverged, so there is no band to draw.")
+        raise InputError("Every run at this grid point diverged, so there is no band to draw.")
     low, median, high = np.quantile(errors, (0.05, 0.5, 0.95), axis=0)
     (axis,) = panels(ax, 1)
     lost = f" ({diverged.sum()} more diverged)" if diverged.any() else ""
@@ -100,7 +101,7 @@ def plot_grid(
         The axes.
     """
     if len(sweep.grid) not in (1, 2):
-        raise ValueError(f"This plot needs a grid of one or two parameters, not {len(sweep.grid)}.")
+        raise InputError(f"This plot needs a grid of one or two parameters, not {len(sweep.grid)}.")
     measure = measure or sweep.default_measure()
     summary, (axis,) = sweep.summary(measure), panels(ax, 1)
     low, median, high = (np.ma.masked_invalid(q[..., channel]) for q in summary.quantiles.values())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.timelines import Stamps, as_numpy_times, has_times, stamps_of_times
+from ..errors import InputError
 from .cells import decimal_mark, is_date, is_value, to_numbers
 from .dates import Dates, is_long_number, joined, long_numbers
 from .faults import Faults
@@ -56,7 +57,7 @@ class Columns:
 
     def body(self) -> Body:
         if not self._numbers:
-            raise ValueError("There are no rows under the header.")
+            raise InputError("There are no rows under the header.")
         numbers = np.concatenate(self._numbers)
         columns = {k: np.concatenate(self._signals.pop(k)) for k in list(self._signals)}
         if self._dates is None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..errors import warn
+from ..errors import InputError, warn
 
 # fault(row, what is wrong with it). A third argument is a remedy for which skipping is no cure.
 Fault = Callable[..., None]
@@ -29,7 +29,7 @@ class Faults:
 
     def add(self, number: int, message: str, remedy: str | None = None) -> None:
         if remedy or not self._is_tolerant:
-            raise ValueError(f"{message} {remedy or _REMEDY}")
+            raise InputError(f"{message} {remedy or _REMEDY}")
         self.numbers.add(int(number))
         self.first = self.first or message
 
@@ -42,7 +42,7 @@ class Faults:
 
     def refuse(self, are_all: bool) -> None:
         remedy = "That is all of them: check the columns that were chosen." if are_all else _REMEDY
-        raise ValueError(f"{self.first} {len(self.numbers):,} rows are damaged. {remedy}")
+        raise InputError(f"{self.first} {len(self.numbers):,} rows are damaged. {remedy}")
 
     def report(self, outcome: str) -> None:
         if self.numbers:

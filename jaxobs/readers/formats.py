@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from ..errors import is_ours
+from ..errors import InputError
 from .binary import arrays, hierarchies, instruments
 from .binary.variables import variable_table
 from .binary.workbooks import workbook_table
@@ -24,7 +24,7 @@ def _zip_table(path: Path, options: Options) -> Table:
         check_unpacked(unpacked)
         return workbook_table(path, options)
     if not all(name.endswith(".npy") for name in names):
-        raise ValueError("It is an archive, but neither NPZ nor xlsx. Unpack it, or export as CSV.")
+        raise InputError("It is an archive, but neither NPZ nor xlsx. Unpack it, or export as CSV.")
     check_size(unpacked, MAX_BYTES, "bytes unpacked")
     return arrays.npz_table(path, options)
 
@@ -53,7 +53,7 @@ def open_table(path: Path, options: Options) -> Table:
     with path.open("rb") as file:
         start = file.read(16)
     if not start:
-        raise ValueError("It is empty.")
+        raise InputError("It is empty.")
     reader = next((read for marks, read in _READERS.items() if start.startswith(marks)), None)
     reader = reader or (_mat_table if hierarchies.is_mat(path) else text_table)
     with explained():
@@ -73,6 +73,6 @@ def explained() -> Iterator[None]:
     except (MemoryError, Warning):
         raise
     except Exception as error:  # Each format's library has its own errors for a damaged file.
-        if isinstance(error, ValueError) and is_ours(error):
+        if isinstance(error, InputError):
             raise
-        raise ValueError(f"It cannot be read ({error}). Check that it is whole.") from error
+        raise InputError(f"It cannot be read ({error}). Check that it is whole.") from error

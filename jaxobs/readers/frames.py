@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..errors import InputError
 from .columns import Columns
 from .faults import note
 from .limits import check_rows, check_unpacked
@@ -98,7 +99,7 @@ def column_table(names: list[str], columns: list[Any], options: Options) -> Tabl
 def _shortest(lengths: dict[Any, int], options: Options) -> int:
     if len(set(lengths.values())) > 1:
         if options.bad_rows != "skip":
-            raise ValueError(
+            raise InputError(
                 f"The signals differ in length: {lengths}. If they start together, set "
                 "bad_rows='skip' to cut them to the shortest."
             )

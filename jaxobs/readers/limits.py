@@ -4,6 +4,8 @@ import contextlib
 import os
 from pathlib import Path
 
+from ..errors import InputError
+
 MAX_BYTES = 8 * 1024**3
 MAX_ROWS = 100_000_000
 # At its peak, reading takes this much for each row, and for each channel of a row.
@@ -14,7 +16,7 @@ _BYTES_TO_START = 1 << 28
 
 def check_size(size: int, limit: int, unit: str) -> None:
     if size > limit:
-        raise ValueError(
+        raise InputError(
             f"It holds {size:,} {unit}, and the limit is {limit:,}. Split or decimate it."
         )
 

@@ -6,6 +6,8 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
+from ..errors import InputError
+
 Column = str | int
 _MOST_LISTED = 40
 DAY = 86400
@@ -130,7 +132,7 @@ def find_column(headings: Sequence[str], column: Column) -> int:
         if len(found) == 1:
             return found[0]
         if found:
-            raise ValueError(f"{column!r} fits the columns {found}. Give the number of one.")
+            raise InputError(f"{column!r} fits the columns {found}. Give the number of one.")
         if is_name(column):
             have = (
                 f"The columns are {listed(headings)}." if any(headings) else "There is no header."
@@ -140,10 +142,10 @@ def find_column(headings: Sequence[str], column: Column) -> int:
             )
             nearest = f" The nearest are {', '.join(map(repr, near))}." * bool(near)
             garbled = " If they look garbled, set encoding." * (not have.isascii())
-            raise ValueError(
+            raise InputError(
                 f"There is no column {column!r}. {have}{nearest} Give a name, or a number from "
                 f"0.{garbled}"
             )
     if not 0 <= int(column) < len(headings):
-        raise ValueError(f"There is no column {column}: they run from 0 to {len(headings) - 1}.")
+        raise InputError(f"There is no column {column}: they run from 0 to {len(headings) - 1}.")
     return int(column)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..errors import InputError
 from ..numerics.checks import matrix, real
 from ..plants.linear import LinearPlant
 from ..storage.atomic import PathLike
@@ -40,7 +41,7 @@ def read_plant(path: PathLike, name: str | None = None, dt: float | None = None)
         )
         return LinearPlant(**arguments)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {error}") from None
 
 
 def _plain(value: Any) -> Any:
@@ -53,8 +54,8 @@ def _plain(value: Any) -> Any:
     return None if is_empty else value
 
 
-def _lacking(names: Any) -> ValueError:
-    return ValueError(
+def _lacking(names: Any) -> InputError:
+    return InputError(
         f"It must hold A and C, and may hold B, D, G, G2 and dt; it has {sorted(names)}. "
         "From MATLAB, save the plain matrices that ssdata returns."
     )
@@ -63,13 +64,13 @@ def _lacking(names: Any) -> ValueError:
 def _of_document(found: Any) -> dict[str, Any]:
     """It was written for this, so every number in it must be the model's."""
     if not isinstance(found, dict):
-        raise ValueError('It must hold named matrices, as in {"A": [[0]], "C": [[1]]}.')
+        raise InputError('It must hold named matrices, as in {"A": [[0]], "C": [[1]]}.')
     spelled = {name.lower(): name for name in _MATRICES} | dict.fromkeys(_SAMPLE_TIMES, "dt")
     given = {}
     for key, value in found.items():
         name = spelled.get(key.split(".")[-1].strip().lower())
         if name in given:
-            raise ValueError(f"It gives {name} twice.")
+            raise InputError(f"It gives {name} twice.")
         if name is not None:
             given[name] = value
         elif not isinstance(value, str):
@@ -99,7 +100,7 @@ def _of_workspace(tree: Tree, name: str | None, dt: float | None) -> dict[str, A
     if len(models) > 1:
         held = " and ".join(path + keys["A"] for path, keys in models.items())
         names = " or ".join(path.strip(".") or "." for path in models)
-        raise ValueError(f"It holds several models: {held}. Choose with --plant-name {names}.")
+        raise InputError(f"It holds several models: {held}. Choose with --plant-name {names}.")
     ((path, keys),) = models.items()
     scope = scopes[path]
     if unused := [key for key in scope if key.upper() in _MATRICES and key not in keys.values()]:
@@ -166,7 +167,7 @@ def _sample_time(scopes: dict[str, Tree], path: str, A: Any) -> float | None:
         or len(set(stated.values())) > 1
         or not (beside or path)
     ):
-        raise ValueError(
+        raise InputError(
             f"It is not clear whether {names} belongs to the model. Give --plant-dt 0 if A is "
             f"continuous, or --plant-dt {max(stated.values()):g} if it is discrete."
         )

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..data.logs import Log
 from ..data.timelines import Timeline
+from ..errors import InputError
 from ..numerics.checks import count, positive
 from .formats import open_table
 from .frames import as_frame, frame_table
@@ -119,7 +120,7 @@ def read_log(
         log = _log(table, found, options, smooth_input)
     except (ValueError, MemoryError) as error:
         cause = error if isinstance(error, ValueError) else "It does not fit in memory. Split it."
-        raise ValueError(f"{os.fspath(path) if frame is None else 'The frame'}: {cause}") from None
+        raise InputError(f"{os.fspath(path) if frame is None else 'The frame'}: {cause}") from None
     _HEADINGS[id(log)] = [each.name if isinstance(each.name, str) else "" for each in found["y"]]
     weakref.finalize(log, _HEADINGS.pop, id(log))
     return log
@@ -140,11 +141,11 @@ def _check(options: Options) -> None:
     for name, choices in _CHOICES.items():
         if (value := getattr(options, name)) not in choices:
             allowed = " or ".join(repr(choice) for choice in choices if choice)
-            raise ValueError(f"{name} must be {allowed}, not {value!r}.")
+            raise InputError(f"{name} must be {allowed}, not {value!r}.")
     try:
         codecs.lookup(options.encoding or "ascii")
     except LookupError:
-        raise ValueError(f"The encoding {options.encoding!r} is not known. Try 'cp1252'.") from None
+        raise InputError(f"The encoding {options.encoding!r} is not known. Try 'cp1252'.") from None
 
 
 def _log(table: Table, found: dict[str, list[Signal]], options: Options, smooth_input: bool) -> Log:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.timelines import NANOSECONDS, Stamps
+from ..errors import InputError
 from .faults import note, places
 from .names import TIME_UNITS
 from .shapes import Signal
@@ -145,11 +146,11 @@ def _one_run(series: Series, run: int | None) -> Series:
             if len(starts) < len(t) / 2 or len(starts) == 2
             else "Sort the rows by time."
         )
-        raise ValueError(
+        raise InputError(
             f"Time runs backwards at {places(series.noun, series.numbers[starts[1:]])}. {remedy}"
         )
     if (run or 0) >= len(starts):
-        raise ValueError(f"There is no run {run}: they go from 0 to {len(starts) - 1}.")
+        raise InputError(f"There is no run {run}: they go from 0 to {len(starts) - 1}.")
     return series.at(slice(*list(zip(starts, [*starts[1:], None], strict=True))[run or 0]))
 
 
@@ -170,7 +171,7 @@ def _without_repeats(series: Series, repeats: str, remedy: str | None) -> Series
         keep_one = "repeats to 'first', 'last' or 'mean', for one sample at each time"
         coarse = f"If the stamps are too coarse, set rate in place of time; or else set {keep_one}."
         remedy = remedy or (coarse if is_repeat.mean() > _COARSE else f"Set {keep_one}.")
-        raise ValueError(
+        raise InputError(
             f"Time repeats at {places(series.noun, series.numbers[is_repeat])}. {remedy}"
         )
 
@@ -193,7 +194,7 @@ def merged(parts: Sequence[Series]) -> Series:
         each.ticks is not None for each in stamps
     )
     if max(each.seconds[0] for each in stamps) > min(each.seconds[-1] for each in stamps):
-        raise ValueError("The signals' own times do not overlap. Choose signals of one recording.")
+        raise InputError("The signals' own times do not overlap. Choose signals of one recording.")
     keys = (
         np.concatenate([part.order for part in parts])
         if is_exact
@@ -225,7 +226,7 @@ def with_held_inputs(series: Series, inputs: list[Signal], options: Options) -> 
         if is_absent.all() or (not options.hold_input and (is_absent & ~is_excused).any()):
             where = series.place((is_absent & ~is_excused).argmax())
             what = "has no value" if is_absent.all() else f"is nan at {where}"
-            raise ValueError(f"Column {signal.name!r} {what}. {_FILL_IN}")
+            raise InputError(f"Column {signal.name!r} {what}. {_FILL_IN}")
         columns[signal] = pd.DataFrame(values).ffill().to_numpy()
         first = max(first, int(np.isnan(columns[signal]).any(axis=1).argmin()))
     if first:

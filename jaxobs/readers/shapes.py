@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import InputError
 from .cells import decimal_mark, to_numbers
 from .faults import note
 from .monitor import STAMP
@@ -105,14 +106,14 @@ def _find(table: Table, column: Column) -> int:
             return found.pop()
         if found:
             fitting = ", ".join(repr(table.headings[k]) for k in sorted(found))
-            raise ValueError(f"{column!r} fits {fitting}. Give one of those.")
+            raise InputError(f"{column!r} fits {fitting}. Give one of those.")
     try:
         return find_column(table.headings, column)
     except ValueError as error:
         names = [name for k in _name_columns(table) for name in table.labels[k]()[:40]]
         if not names or not is_name(column):
             raise
-        raise ValueError(f"{error} Its rows name {', '.join(map(repr, names))}.") from None
+        raise InputError(f"{error} Its rows name {', '.join(map(repr, names))}.") from None
 
 
 def _usual_clock(table: Table, signals: list[int]) -> Clock:
@@ -146,7 +147,7 @@ def _only_other_column(table: Table, taken: list[int]) -> int:
     others = [k for k in range(len(table.headings)) if k not in taken]
     if len(others) != 1:
         listed = ", ".join(repr(table.name_of(k)) for k in others[:30])
-        raise ValueError(f"Set y to the measured column(s), from: {listed}.")
+        raise InputError(f"Set y to the measured column(s), from: {listed}.")
     return others[0]
 
 
@@ -170,7 +171,7 @@ def _value_column(table: Table, clock: Clock, names: int) -> int:
     others = [k for k in range(len(table.headings)) if k not in (*clock.columns, *table.labels)]
     named = [k for name in _VALUES for k in matches(table.headings, name)]
     if len(found := named or others) != 1:
-        raise ValueError(
+        raise InputError(
             f"Column {table.name_of(names)!r} names the signals, but it is not clear which holds "
             "their values. Set time, or head that column 'value'."
         )

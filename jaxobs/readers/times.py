@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..data.timelines import NANOSECONDS, Stamps
+from ..errors import InputError
 from .dates import compact_dates
 from .faults import note
 from .names import COUNTERS, TIME_UNITS, folded, split_unit, time_unit_in
@@ -25,7 +26,7 @@ def stamps_of(table: Table, clock: Clock, body: Body, options: Options) -> Stamp
     heading, given = table.headings[clock.columns[0]], body.times[0]
     name = split_unit(heading)[0]
     if given.seconds.ndim > 1:
-        raise ValueError(
+        raise InputError(
             f"The time {name!r} has {given.seconds.shape[1]} columns. Choose one, as "
             f"time='{heading}[0]'."
         )
@@ -37,7 +38,7 @@ def stamps_of(table: Table, clock: Clock, body: Body, options: Options) -> Stamp
     )
     if options.rate or unit in COUNTERS or (not unit and name in COUNTERS):
         if body.are_dates or not _is_whole(given) or not (options.rate or clock.step):
-            raise ValueError(
+            raise InputError(
                 "Give either time or rate; both only if the column counts samples."
                 if options.rate
                 else f"The column {name!r} counts samples. Set rate in Hz."
@@ -49,7 +50,7 @@ def stamps_of(table: Table, clock: Clock, body: Body, options: Options) -> Stamp
         return dates
     if unit not in TIME_UNITS:
         if options.time_unit or unit not in _NO_UNITS or name in ("date", "year", "month"):
-            raise ValueError(
+            raise InputError(
                 f"The unit of time in {heading.strip()!r} is not known"
                 f"{f': {unit!r}' * bool(unit)}. Set time_unit to ns, us, ms, s, min, h or d."
             )
@@ -66,7 +67,7 @@ def unit_of(table: Table, column: int, given: str | None = None) -> str:
 def _counted(clock: Clock, options: Options, counts: np.ndarray) -> Stamps:
     step, start = (1 / options.rate, 0.0) if options.rate else (clock.step, clock.start)
     if step is None:
-        raise ValueError("It gives no times. Set time to their column, or rate in Hz.")
+        raise InputError("It gives no times. Set time to their column, or rate in Hz.")
     return Stamps(start + step * counts)
 
 
@@ -128,7 +129,7 @@ def _with_fraction(table: Table, clock: Clock, times: list[Stamps], options: Opt
         or size >= 1
         or not 0 <= part.min() <= part.max() <= 1 / size
     ):
-        raise ValueError(
+        raise InputError(
             "Two time columns must be a date and a time of day, or whole seconds and a part of a "
             "second. Give one column, or set time_unit to the unit of the second."
         )

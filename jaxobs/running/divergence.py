@@ -1,14 +1,14 @@
 """Judging a run: whether it diverged, and whether what is left is of any use."""
 
 import dataclasses
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from ..data.estimates import Estimate
+from ..data.estimates import Assumptions, Estimate
 from ..errors import DivergenceError, warn
 from ..interface.observer import AbstractObserver
 from ..interface.step import blown_up, magnitude
@@ -23,41 +23,73 @@ _RUNAWAY = 1e6
 _SUSPECT = 10
 
 
-def has_diverged(
-    first: Estimate, last: Estimate, largest: Array, y: Float[Array, "samples p"]
-) -> Bool[Array, ""]:
-    """From a run's first and last rows, and a bound on all between: no row need be stored.
+class Outcome(NamedTuple):
+    """A run that has yet to be judged."""
 
-    A finite transient that the observer recovers from is no divergence.
+    rows: Estimate
+    # A bound on every estimate in the rows.
+    largest: Float[Array, ""]
+    # Whether the input passed the checks that tracing hid it from.
+    accepted: Flag = True
+    # The rows of a smoother's forward pass.
+    forward: Estimate | None = None
+
+
+def judged(outcome: Outcome, y: Float[Array, "samples p"]) -> tuple[Estimate, Int[Array, ""]]:
+    """The rows with any divergence flagged, and the sample at which it began, or else their number.
+
+    Known rows are judged in NumPy, which spares compiling the verdict, and traced ones in JAX.
     """
-    return overflows(largest) | blown_up(last) | is_far(last, first, y)
+    rows, largest, accepted, forward = outcome
+    xp, samples = namespace(outcome, y), len(y)
+    onset = valid_until = xp.where(accepted, divergence_onset(rows, y, largest), 0)
+    if forward is not None:
+        # A divergence spoils every smoothed row, but it began in the forward pass.
+        began = divergence_onset(forward, y, largest)
+        onset = xp.where(began < samples, began, onset)
+        valid_until = xp.where(onset < samples, 0, samples)
+    if xp is np and onset == samples:
+        return rows, onset
+    valid = rows.valid & (xp.arange(samples) < valid_until)
+    return dataclasses.replace(rows, valid=valid, diverged=onset < samples), onset
 
 
-def conclude(
-    observer: AbstractObserver,
-    design: PyTree,
-    rows: Estimate,
-    y: Float[Array, "samples p"],
-    accepted: Flag = True,
-) -> tuple[Estimate, Int[Array, ""]]:
-    """Finish the rows and flag a divergence; also returns the sample at which it began."""
-    index = jnp.arange(len(y))
+def concluded(
+    observer: AbstractObserver, design: PyTree, rows: Estimate, y: Float[Array, "samples p"]
+) -> Estimate:
+    """A rollout's rows as `estimate` would return them, for a user's own loss or metric."""
+    finished = jax.vmap(lambda row: observer.finish(design, row))(rows)
+    return judged(Outcome(finished, magnitude(rows)), y)[0]
+
+
+def divergence_onset(rows: Estimate, y: Float[Array, "samples p"], largest: Any) -> Any:
+    """The sample at which a run began to diverge, or else the number of samples."""
+    xp = namespace(rows, y, largest)
+    if xp is np and not overflows(largest) and _ends_near(rows.y, y):
+        return len(y)
     first, last = row_of(rows, 0), row_of(rows, -1)
 
     def search() -> Array:
-        far = is_far(rows, first, y) & is_far(last, first, y)
-        lost = jnp.append(blown_up(rows) | far, True)
-        return lost.argmax().astype(index.dtype)
+        far = _is_far(rows, first, y) & _is_far(last, first, y)
+        return xp.append(blown_up(rows) | far, True).argmax()
 
-    suspect = in_any_run(has_diverged(first, last, magnitude(rows), y))
-    onset = jax.lax.cond(suspect, search, lambda: jnp.asarray(len(y), index.dtype))
-    onset = jnp.where(accepted, onset, 0)
-    finished = jax.vmap(lambda row: observer.finish(design, row))(rows)
-    valid = finished.valid & (index < onset)
-    return dataclasses.replace(finished, valid=valid, diverged=onset < len(y)), onset
+    suspect = has_diverged(first, last, largest, y)
+    if xp is np:
+        return search() if suspect else len(y)
+    return jax.lax.cond(in_any_run(suspect), search, lambda: jnp.asarray(len(y), int))
 
 
-def is_far(rows: Estimate, first: Estimate, y: Array) -> Bool[Array, "*samples"]:
+def has_diverged(
+    first: Estimate, last: Estimate, largest: Array, y: Float[Array, "samples p"]
+) -> Bool[Array, ""]:
+    """Whether a run diverged, from its first and last rows and a bound on all between.
+
+    A finite transient that the observer recovers from is no divergence.
+    """
+    return overflows(largest) | blown_up(last) | _is_far(last, first, y)
+
+
+def _is_far(rows: Estimate, first: Estimate, y: Array) -> Bool[Array, "*samples"]:
     """Whether a prediction dwarfs both every measurement and where the observer started."""
     if rows.y is None or first.y is None:
         return np.asarray(False)
@@ -67,17 +99,15 @@ def is_far(rows: Estimate, first: Estimate, y: Array) -> Bool[Array, "*samples"]
     return (measured > 0) & (xp.abs(rows.y) > _RUNAWAY * scale).any(axis=-1)
 
 
-def runaway(predicted: np.ndarray, y: np.ndarray) -> int:
-    """On the host: where a finite prediction began to diverge, or else the number of samples."""
-    # The last sample alone clears nearly every run.
-    if max(map(abs, predicted[-1].tolist())) <= 100 * max(map(abs, y[-1].tolist())):
-        return len(y)
-    rows, first, last = (Estimate._of({"y": a}) for a in (predicted, predicted[0], predicted[-1]))
-    return int(is_far(rows, first, y).argmax()) if is_far(last, first, y) else len(y)
+def _ends_near(predicted: Array | None, y: Array) -> bool:
+    """Whether the last sample alone clears a finite run, as it does nearly every one."""
+    if predicted is None:
+        return True
+    return max(map(abs, predicted[-1].tolist())) <= 100 * max(map(abs, y[-1].tolist()))
 
 
 def loop_has_diverged(x: Float[Array, "samples n"], causes: list[Array]) -> Bool[Array, ""]:
-    """An unstable loop can carry the plant off while the estimate keeps up with it."""
+    """Whether an unstable loop carried the plant off, though the estimate may have kept up."""
     scale = sum(jnp.nanmax(jnp.abs(cause), initial=0.0) for cause in (x[:2], *causes))
     early, end = jnp.abs(x[: len(x) // 2]).max(), jnp.abs(x[-1]).max()
     return (scale > 0) & ~(end < jnp.maximum(_RUNAWAY * scale, _SUSPECT * early))
@@ -96,16 +126,17 @@ def check_simulated(x: Float[Array, "*runs samples n"], t: Array, result: Any = 
         )
 
 
-def timed(fields: dict[str, Any], onset: Any, t: Array, hints: dict[str, Array]) -> Estimate:
+def timed(fields: dict[str, Any], onset: Any, t: Array, assumes: Assumptions) -> Estimate:
     """A whole run's estimate. `onset` is the sample at which it diverged, or else their number."""
     if is_traced(onset, t):
         diverged = jnp.asarray(onset < len(t))
         time = jnp.where(diverged, jnp.asarray(t)[onset % len(t)], np.inf)
     else:
-        diverged = np.asarray((onset := int(onset)) < len(t))
+        onset = int(onset)
+        diverged = np.asarray(onset < len(t))
         time = np.asarray(np.asarray(t)[onset] if diverged else np.inf)
     return Estimate._of(
-        fields | {"t": t, "diverged": diverged, "diverged_at": time, "_hints": hints}
+        fields | {"t": t, "diverged": diverged, "diverged_at": time, "_assumes": assumes}
     )
 
 

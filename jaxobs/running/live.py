@@ -12,10 +12,9 @@ from ..data.estimates import Estimate
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart
 from ..interface.step import Feed, changing_part, finished_step, with_changing_part
-from ..interface.validation import report_step
+from ..interface.validation import SampleReader, report_step
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.tracing import known
-from .intake import Intake
 from .validation import require_observer
 
 # Larger parts of the carry stay on the device, and are updated in place.
@@ -66,8 +65,9 @@ class LiveObserver:
         solver: diffrax.AbstractSolver | None = None,
     ) -> None:
         require_observer(observer)
-        self._observer, self._intake = observer, Intake(observer)
+        self._observer, self._reader = observer, SampleReader(observer)
         self._start = observer.init(dt, x0, smooth_input=smooth_input, solver=solver)
+        self._remedy = observer._traits().remedy
         self._compiled: dict[tuple[int, int, bool], _Compiled] = {}
         self.reset()
 
@@ -86,10 +86,12 @@ class LiveObserver:
         u_now: ArrayLike | None = None,
     ) -> Estimate:
         """Take in one sample; the arguments are those of the observer's `step`."""
-        outputs, held, now = self._intake.read(y, u, u_now, dt, self._first)
-        if (shape := (len(outputs), len(held), dt is None)) not in self._compiled:
+        outputs, held, now = self._reader.read(y, u, u_now, dt, self._first)
+        shape = len(outputs), len(held), dt is None
+        if shape not in self._compiled:
             self._compiled[shape] = self._compile(*shape)
-        (function, vector, places, layout), size = self._compiled[shape], len(self._small)
+        function, vector, places, layout = self._compiled[shape]
+        size = len(self._small)
         vector[:size] = self._small
         vector[size:] = [*outputs, *held, *now, dt or 0.0]
         result, self._large = function(vector, self._large)
@@ -98,7 +100,7 @@ class LiveObserver:
         row, coarse = layout.unflatten(
             [result[at] != 0 if is_flag else result[at] for at, is_flag in places]
         )
-        report_step(row, coarse, self._observer._remedy)
+        report_step(row, coarse, self._remedy)
         return row
 
     def _compile(self, outputs: int, inputs: int, nominal: bool) -> _Compiled:

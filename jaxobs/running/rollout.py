@@ -1,4 +1,4 @@
-"""The one loop over samples, behind `estimate`, `tune`, `sweep` and `simulate`."""
+"""The one loop over samples, behind `estimate`, `smooth`, `tune`, `sweep` and `simulate`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int, PyTree
 
 from ..data.estimates import Estimate
-from ..interface.observer import AbstractObserver
 from ..interface.step import (
     Feed,
     ObserverState,
@@ -17,8 +16,10 @@ from ..interface.step import (
     magnitude,
     with_changing_part,
 )
+from ..interface.system import AbstractHybridSystem
 from ..numerics.arrays import Array
-from ..numerics.loops import scan_in_blocks, scan_until, select_carry
+from ..numerics.loops import scan_first, select_carry
+from ..numerics.tracing import frozen
 
 
 class Environment(NamedTuple):
@@ -43,18 +44,20 @@ class Rollout(NamedTuple):
 
 
 def rollout(
-    observer: AbstractObserver,
+    observer: AbstractHybridSystem,
     state: ObserverState,
     items: PyTree,
     environment: Environment = _REPLAY,
     *,
     in_blocks: bool = True,
     length: Int[Array, ""] | None = None,
+    stop: int | Int[Array, ""] | None = None,
 ) -> Rollout:
     """Step `observer` once for each of the stacked `items`.
 
-    `in_blocks` bounds the memory of a gradient. Items past `length` are padding: the observer
-    stands still there, so that it cannot overflow and turn the gradient to NaN.
+    `in_blocks` bounds the memory of a gradient. There are two ways to end before the items do.
+    Past `length` the observer stands still, so that padding cannot turn a gradient to NaN. At
+    `stop` a loop in blocks ends, which is quicker, but has no gradient if `stop` is traced.
     """
 
     def body(carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
@@ -65,30 +68,25 @@ def rollout(
         after = changing_part(moved)
         return (after if is_real is None else select_carry(is_real, after, before), memory), kept
 
-    is_real = None if length is None else jnp.arange(len(jax.tree.leaves(items)[0])) < length
+    count = len(jax.tree.leaves(items)[0])
+    is_real = None if length is None else jnp.arange(count) < length
     start, inputs = (changing_part(state), environment.memory), (items, is_real)
     if in_blocks:
-        return Rollout(scan_in_blocks(body, start, inputs), None, None)
+        (_, memory), kept = scan_first(count if stop is None else stop, body, start, inputs)
+        return Rollout(kept, None, memory)
     (end, memory), kept = jax.lax.scan(body, start, inputs)
     return Rollout(kept, with_changing_part(state, end), memory)
 
 
-def rollout_until(
-    observer: AbstractObserver,
-    state: ObserverState,
-    y: Float[Array, "samples p"],
-    u: Float[Array, "samples m"] | None,
-    intervals: Float[Array, " samples"] | None,
-    count: Int[Array, ""],
+def replay(
+    observer: AbstractHybridSystem, state: ObserverState, feed: Feed, samples: int | Int[Array, ""]
 ) -> tuple[Estimate, Float[Array, ""]]:
-    """The rows of a log's first `count` samples, and a bound on the estimates in them."""
-    u = jnp.zeros((len(y), 0)) if u is None else u
+    """The rows for the first `samples` of a log, and a bound on the estimates in them."""
 
-    def step(carry: tuple[Array, PyTree], index: Array) -> tuple[tuple[Array, PyTree], Estimate]:
-        (total, before), dt = carry, None if intervals is None else intervals[index]
-        feed = Feed(y[index], u[jnp.maximum(index, 1) - 1], u[index], dt)
-        moved, row = advance(observer, with_changing_part(state, before), feed)
-        return (total + magnitude(row), changing_part(moved)), row
+    def add_up(total: Array, item: Feed, row: Estimate) -> tuple[Array, Estimate]:
+        return total + magnitude(frozen(row)), row
 
-    (total, _), rows = scan_until(step, (jnp.zeros(()), changing_part(state)), len(y), count)
-    return rows, total
+    result = rollout(
+        observer, state, feed, Environment(jnp.zeros(()), respond=add_up), stop=samples
+    )
+    return result.kept, result.memory

@@ -3,25 +3,23 @@
 import dataclasses
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Int, PyTree
+from jaxtyping import PyTree
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
+from ..errors import InputError
 from ..interface.coasting import CoastingLimit, SampleAge
 from ..interface.observer import AbstractObserver
-from ..interface.smoother import AbstractSmoother
 from ..interface.starts import FirstSample, GivenStart
-from ..interface.step import Feed, ObserverState, begin, is_accepted, magnitude, sample_of
+from ..interface.step import Feed, begin, is_accepted, magnitude, sample_of
 from ..numerics.arrays import Array
 from ..numerics.loops import row_of
-from .divergence import conclude, has_diverged
-from .estimate import reported
-from .job import Job
-from .padded import run_padded
-from .rollout import rollout, rollout_until
+from ..numerics.tracing import frozen
+from .divergence import Outcome
+from .rollout import replay
+from .runner import Job, run
 from .validation import require_observer
 
 
@@ -56,70 +54,48 @@ def smooth(
         3.00 +/- 0.50
     """
     require_smoother(observer)
-    job = Job.validated(observer, log, x0, solver)
-    if (rows := run_padded(job, _run_until, spare_rows=1)) is not None:
-        return reported(observer, rows, len(log), log, throw)
-    return reported(observer, *_run(job), log, throw)
+    return run(_forward_and_back, Job.validated(observer, log, x0, solver), log, throw)
 
 
 def require_smoother(observer: AbstractObserver) -> None:
     require_observer(observer)
     if observer._smoother() is None:
-        raise ValueError(
+        raise InputError(
             f"A {type(observer).__name__} has no model of the noise, so it cannot smooth. Use a "
             "KalmanObserver on the same plant or, with no model, differentiate."
         )
 
 
-def _begun(job: Job) -> tuple[AbstractSmoother, ObserverState, ObserverState]:
-    """The smoother, its first state, and that of the filter."""
-    smoother, feed = job.observer._smoother(), job.feed()
+def _forward_and_back(job: Job) -> tuple[Outcome, PyTree]:
+    smoother, samples = job.observer._smoother(), job.samples
     assert smoother is not None
+    # The forward pass goes one step past the log's end, on a copy of its last row.
+    held = jnp.minimum(jnp.arange(len(job.y) + 1), samples - 1)
+    y, u, intervals = row_of((job.y, job.u, job.intervals), held)
+    job = job._replace(y=y, u=u, intervals=intervals)
+    feed = job.feed()
     if isinstance(job.x0, FirstSample):
         # The rows before the first sample are smoothed too, so they cannot wait for it.
-        rows = jnp.isnan(feed.y).argmin(axis=0)
-        y = feed.y[rows, jnp.arange(len(rows))]
-        job = job._replace(x0=FirstSample(y, feed.u_now[rows.min()]))
-    return smoother, begin(smoother, job.sampling, job.x0), job.begun()
-
-
-def _run_until(job: Job, count: Int[Array, ""]) -> tuple[Estimate, PyTree, Bool[Array, ""]]:
-    index = jnp.arange(len(job.y))
-    longer = row_of((job.y, job.u, job.intervals), jnp.minimum(index, count - 1))
-    job = job._replace(y=jnp.where(index[:, None] < count, job.y, jnp.nan))
-    smoother, state, filtering = _begun(job)
-    forward, largest = rollout_until(smoother, state, *longer, count + 1)
-    rows = smoother.backward(state.design, forward, job.feed().u_now, count)
+        firsts = jnp.isnan(feed.y).argmin(axis=0)
+        y = feed.y[firsts, jnp.arange(len(firsts))]
+        job = job._replace(x0=FirstSample(y, feed.u_now[firsts.min()]))
+    state, filtering = begin(smoother.forward, job.sampling, job.x0), job.begun()
+    forward, largest = replay(smoother.forward, state, feed, samples + 1)
+    rows = smoother.backward(state.design, forward, feed.u_now, samples)
     # The padding's y is that of a state of zero, which may be NaN.
-    largest += magnitude(row_of(rows, jnp.minimum(index, count - 1)))
-    diverged = has_diverged(row_of(forward, 0), row_of(forward, count - 1), largest, job.y)
-    return _valid_near_samples(rows, job, filtering._coasting), state.design, ~diverged
-
-
-@eqx.filter_jit
-def _run(job: Job) -> tuple[Estimate, Array]:
-    observer, feed, (smoother, state, filtering) = job.observer, job.feed(), _begun(job)
-    longer = jax.tree.map(lambda a: jnp.concatenate([a, a[-1:]]), feed)
-    forward = rollout(smoother, state, longer).kept
-    rows = smoother.backward(state.design, forward, feed.u_now)
+    largest += magnitude(frozen(row_of(rows, held[: len(rows.valid)])))
+    forward = row_of(Estimate(forward.x, y=forward.y, valid=forward.valid), slice(-1))
     rows = _valid_near_samples(rows, job, filtering._coasting)
-    accepted = job.suits & is_accepted(filtering)
-    rows, onset = conclude(observer, state.design, rows, feed.y, accepted)
-    # A divergence spoils every smoothed row, but it began in the forward pass.
-    forward = Estimate(forward.x, y=forward.y, valid=forward.valid)
-    judged, began = conclude(
-        smoother, state.design, jax.tree.map(lambda a: a[:-1], forward), feed.y
-    )
-    diverged = jnp.asarray(rows.diverged) | jnp.asarray(judged.diverged)
-    rows = dataclasses.replace(rows, valid=rows.valid & ~diverged, diverged=diverged)
-    return rows, jnp.where(jnp.asarray(judged.diverged), began, onset)
+    return Outcome(rows, largest, job.accepted & is_accepted(filtering), forward), state.design
 
 
 def _valid_near_samples(rows: Estimate, job: Job, limit: CoastingLimit | None) -> Estimate:
-    """Only where a filter would not have coasted too long, running forwards or else backwards."""
+    """A row stays valid if a filter that ran forwards, or backwards, had not coasted too long."""
     if limit is None:
         return rows
     observer, sampling, feed = job.observer, job.sampling, job.feed()
+    is_real = jnp.arange(len(feed.y)) < job.samples
+    feed = feed._replace(y=jnp.where(is_real[:, None], feed.y, jnp.nan))
 
     def step(age: SampleAge, item: Feed) -> tuple[SampleAge, Array]:
         age = age.after(sample_of(observer, sampling, item, first=False))
@@ -130,4 +106,4 @@ def _valid_near_samples(rows: Estimate, job: Job, limit: CoastingLimit | None) -
     backwards = feed._replace(dt=None if feed.dt is None else jnp.roll(feed.dt, -1))
     after = jax.lax.scan(step, none._replace(age=none.age + jnp.inf), backwards, reverse=True)[1]
     near = jax.lax.scan(step, none, feed)[1] | after
-    return dataclasses.replace(rows, valid=rows.valid & near)
+    return dataclasses.replace(rows, valid=rows.valid & near[: len(rows.valid)])

@@ -10,11 +10,11 @@ import numpy as np
 from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..data.timelines import Timeline, slow_channels, usual_spacing
-from ..errors import SlowSensorWarning, warn
+from ..errors import InputError, Message, SlowSensorWarning, warn
 from ..interface.observer import AbstractObserver
 from ..interface.resolution import check_resolution
 from ..interface.samples import KERNEL_MARGIN, STEADY_RUN, Sampling
-from ..interface.validation import validate_intervals, check_channels, sampling_for
+from ..interface.validation import check_channels, sampling_for, validate_intervals
 from ..numerics.arrays import Array, Flag
 from ..numerics.precision import is_single_precision
 from ..numerics.tracing import is_traced, known
@@ -35,20 +35,20 @@ class Validation(NamedTuple):
 def require_observer(observer: Any) -> None:
     if not isinstance(observer, AbstractObserver):
         hint = " Pass its .observer." if hasattr(observer, "observer") else ""
-        raise ValueError(f"Expected an observer, not {type(observer).__name__}.{hint}")
+        raise InputError(f"Expected an observer, not {type(observer).__name__}.{hint}")
 
 
 def require_log(log: Any) -> None:
     if not isinstance(log, Log):
-        raise ValueError(f"Expected a log, such as jaxobs.Log(t, y), not {type(log).__name__}.")
+        raise InputError(f"Expected a log, such as jaxobs.Log(t, y), not {type(log).__name__}.")
 
 
 def require_pair(estimate: Any, log: Any) -> None:
-    """That `estimate` is of a whole log, and of this one if one is given."""
+    """Refuse an `estimate` that is not of a whole log, or not of this one if one is given."""
     if not isinstance(estimate, Estimate) or estimate.t is None:
-        raise ValueError("The first argument must be what estimate() returned, and then the log.")
+        raise InputError("The first argument must be what estimate() returned, and then the log.")
     if log is not None and not np.array_equal(estimate.t, log.t):
-        raise ValueError("The estimate has other times than this log. Pass the log it came from.")
+        raise InputError("The estimate has other times than this log. Pass the log it came from.")
 
 
 def validate_log(
@@ -66,17 +66,22 @@ def validate_log(
     validation = validate_timeline(observer, log.timeline, complete, log.smooth_input, solver)
     if complete or missing is None:
         return validation
-    if "fixed_gain" in observer._hints() and (slow := slow_channels(log.timeline, missing)):
-        warn(" ".join(slow_sensor(f"y[{min(slow)}]", slow[min(slow)])), SlowSensorWarning)
+    has_fixed_gain = observer._traits().assumes.fixed_gain
+    slow = slow_channels(log.timeline, missing) if has_fixed_gain else {}
+    if slow:
+        cause, remedy = slow_sensor(f"y[{min(slow)}]", slow[min(slow)])
+        warn(f"{cause} " + remedy, SlowSensorWarning)
     return validation._replace(spacing=usual_spacing(log.timeline, missing))
 
 
 def slow_sensor(name: str, ratio: float) -> tuple[str, str]:
-    """The cause and the remedy."""
+    """The cause and the remedy, for a channel that is too slow for a fixed gain."""
     return (
         f"{name} is sampled {ratio:.3g} times less often than the fastest channel, but this "
         "observer's gain counts on having it at every step.",
-        "Use a KalmanObserver, which weighs each sample as it comes.",
+        "Use "
+        + Message("a KalmanObserver", "--observer kalman")
+        + ", which weighs each sample as it comes.",
     )
 
 
@@ -90,7 +95,7 @@ def validate_timeline(
     sampling = sampling_for(
         observer,
         timeline.dt or timeline.intervals[0],
-        regular=observer._is_faster_if_regular and complete and timeline.even,
+        regular=observer._traits().is_faster_if_regular and complete and timeline.even,
         smooth_input=smooth_input,
         solver=solver,
         _stamps=_kind_of_stamps(observer, timeline),

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, UInt32
 
+from ..errors import InputError
 from ..numerics.arrays import Array
 
 _WORD = 2**32
@@ -17,7 +18,7 @@ def as_key(key: PRNGKeyArray | int | None) -> PRNGKeyArray:
     if jnp.issubdtype(getattr(key, "dtype", float), jax.dtypes.prng_key) and key.shape == ():
         return key
     if getattr(key, "dtype", None) != np.uint32 or key.shape not in ((2,), (4,)):
-        raise ValueError(f"key must be one JAX random key or a whole number, not {key!r}.")
+        raise InputError(f"key must be one JAX random key or a whole number, not {key!r}.")
     is_default = key.shape == jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape
     impl = None if is_default else _THREEFRY if key.shape == (2,) else "rbg"
     return jax.random.wrap_key_data(key, impl=impl)
@@ -27,7 +28,7 @@ def _from_seed(seed: int) -> PRNGKeyArray:
     if 0 <= seed < _WORD:
         return jax.random.key(seed)
     if not -(_WORD**2) // 2 <= seed < _WORD**2:
-        raise ValueError(f"A seed must fit in 64 bits, and {seed} does not. Take it modulo 2**64.")
+        raise InputError(f"A seed must fit in 64 bits, and {seed} does not. Take it modulo 2**64.")
     # In float32, JAX would drop the upper word.
     return from_words(np.array(divmod(seed % _WORD**2, _WORD), np.uint32))
 

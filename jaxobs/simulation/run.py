@@ -12,6 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS
+from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.step import Feed, ObserverState
 from ..numerics.arrays import Array
@@ -80,7 +81,7 @@ def run(
     elif x is None:
         move = _mover(scenario)
         inputs = (u, _intervals(scenario, process_key))
-        x = scan_in_blocks(lambda x, item: (move(x, *item), x), jnp.asarray(scenario.x0), inputs)
+        _, x = scan_in_blocks(lambda x, item: (move(x, *item), x), jnp.asarray(scenario.x0), inputs)
     assert x is not None
     output = jax.vmap(plant.output)(x, u, d)
     return Run(reading(scenario, output + error), u, x, d, disturbance, output, reference, rows)
@@ -157,7 +158,7 @@ def _close_loop(
         u, memory = (controller(t, row), None) if memory is None else controller(t, row, memory)
         u = jnp.asarray(u, dtype=float).reshape(-1)
         if len(u) != scenario.u.samples.shape[1]:
-            raise ValueError(
+            raise InputError(
                 f"The controller returned {len(u)} input(s), but the plant takes "
                 f"{scenario.u.samples.shape[1]}."
             )

@@ -1,6 +1,5 @@
 """The description of a simulated experiment."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from ..data.timelines import Timeline
+from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import as_pytree, limit_pair, real, vector
 from ..numerics.precision import epsilon
@@ -117,13 +117,13 @@ class Scenario(eqx.Module):
         wrap: ArrayLike = 0.0,
     ) -> None:
         if plant is not None and not isinstance(plant, AbstractPlant):
-            raise ValueError(f"plant must be a jaxobs plant or None, not {type(plant).__name__}.")
+            raise InputError(f"plant must be a jaxobs plant or None, not {type(plant).__name__}.")
         if controller is not None and (u is not None or plant is None):
-            raise ValueError(
+            raise InputError(
                 "A controller needs a plant and sets u itself. Add any feedforward inside it."
             )
         if controller is None and u_limits is not None:
-            raise ValueError("u_limits act on a controller's output, and there is no controller.")
+            raise InputError("u_limits act on a controller's output, and there is no controller.")
         check_solver(solver)
         self.plant, self.timeline, self.hold, self.solver = plant, Timeline(t), bool(hold), solver
         self.randomize = None if randomize is None else as_pytree(randomize, "randomize")
@@ -152,7 +152,7 @@ class Scenario(eqx.Module):
         varies = self.process_noise is not None or randomize is not None
         self._tries_one_step = varies and solver is None and controller is None
         if randomize is None and (self.spike_rate is None) != (self.spike_size is None):
-            raise ValueError(
+            raise InputError(
                 "Spikes need both spike_rate, a chance for each sample, and spike_size."
             )
         functions = self.u.function is not None or self.d.function is not None
@@ -175,7 +175,7 @@ class Scenario(eqx.Module):
         drawn, allowed = self.randomize(key), ("plant", "x0", *_SIGNALS, *_LEVELS)
         if not isinstance(drawn, dict) or not set(drawn) <= set(allowed):
             got = sorted(drawn) if isinstance(drawn, dict) else type(drawn).__name__
-            raise ValueError(f"randomize must return a dict with keys among {allowed}, not {got}.")
+            raise InputError(f"randomize must return a dict with keys among {allowed}, not {got}.")
         values = [self._converted(name, value) for name, value in drawn.items()]
         return eqx.tree_at(
             lambda s: [getattr(s, name) for name in drawn],
@@ -184,18 +184,12 @@ class Scenario(eqx.Module):
             is_leaf=lambda n: n is None,
         )
 
-    def _as_in_format_1(self) -> "Scenario":
-        """The two integrators differ by their tolerance, which a chaotic plant magnifies."""
-        earlier = copy.copy(self)
-        object.__setattr__(earlier, "_tries_one_step", False)
-        return earlier
-
     def _converted(self, name: str, value: Any) -> Any:
         plant = self.plant
         states, inputs, outputs, disturbances = sizes(plant)
         if name == "plant":
             if _layout(value) != _layout(plant):
-                raise ValueError("A random plant must have the kind and sizes of the scenario's.")
+                raise InputError("A random plant must have the kind and sizes of the scenario's.")
             return value
         if name == "x0":
             return np.zeros(states) if value is None else vector(value, name, states)
@@ -227,13 +221,13 @@ def _level(value: ArrayLike, name: str, size: int) -> Array | None:
             if name.endswith("noise")
             else "a size"
         )
-        raise ValueError(f"{name} is {limit} and cannot be negative, but it is {value}.")
+        raise InputError(f"{name} is {limit} and cannot be negative, but it is {value}.")
     return level if level.any() else None
 
 
 def _check_resolution(timeline: Timeline) -> None:
     if np.abs(timeline.t).max() * epsilon() > 0.02 * timeline.intervals[0]:
-        raise ValueError(
+        raise InputError(
             "These times are too large for JAX's precision to resolve one sample, so functions "
             "of them would be wrong. Start t at zero, or call jaxobs.configure() for float64."
         )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..errors import InputError
 from ..numerics.arrays import Array
 from ..numerics.checks import as_pytree, finite
 from ..numerics.tracing import is_traced, namespace
@@ -43,7 +44,7 @@ class Signal(eqx.Module):
             remedy = (
                 " The plant has no way in for it: give it B, G or phi." if channels == 0 else ""
             )
-            raise ValueError(
+            raise InputError(
                 f"{name} must give {channels} number(s) at each of the {len(t)} times, but its "
                 f"shape is {samples.shape}.{remedy}"
             )
@@ -83,7 +84,7 @@ def _tabulate(function: Callable[..., Any], traceable: bool, t: Array, name: str
     if traceable:
         return jax.vmap(lambda t: jnp.asarray(function(t), dtype=float).reshape(-1))(t)
     if is_traced(t):
-        raise ValueError(f"A random {name} must be written with jax.numpy.")
+        raise InputError(f"A random {name} must be written with jax.numpy.")
     return np.array([function(time) for time in t]).reshape(len(t), -1)
 
 

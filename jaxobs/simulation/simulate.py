@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from ..data.logs import Log
+from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
 from ..interface.starts import GivenStart, initial_estimate
@@ -16,7 +17,7 @@ from ..numerics.tracing import is_traced
 from ..plants.base import sizes
 from ..plants.sample_time import check_sample_time, even_intervals
 from ..running.divergence import check_simulated
-from ..running.validation import validate_timeline, require_observer
+from ..running.validation import require_observer, validate_timeline
 from .keys import as_key
 from .run import Run, run
 from .scenario import Scenario
@@ -54,9 +55,9 @@ def simulate(
     """
     drawn = _checked(scenario)
     if key is None and scenario.is_random:
-        raise ValueError("This scenario is random, so give a key: key=jax.random.key(0).")
+        raise InputError("This scenario is random, so give a key: key=jax.random.key(0).")
     if (observer is None) != (scenario.controller is None):
-        raise ValueError(
+        raise InputError(
             "Pass observer= exactly when the scenario has a controller. In open loop, run the "
             "observer on the log with estimate()."
         )
@@ -64,7 +65,7 @@ def simulate(
     if observer is not None:
         sampling = _sampling(observer, scenario, drawn, solver)
         check_if_known(observer, sampling.dt)
-        state = begin(observer, sampling, initial_estimate(observer, x0))
+        state = begin(observer, sampling, initial_estimate(observer.plant, x0))
     result = _simulate(scenario, as_key(key), observer, state)
     if not is_traced(result):
         check_simulated(result.x, scenario.t, result)
@@ -81,7 +82,7 @@ def validate_scenario(
 def _checked(scenario: Any) -> Scenario:
     """One run's scenario, as shapes."""
     if not isinstance(scenario, Scenario):
-        raise ValueError(f"Expected a jaxobs.Scenario, not {type(scenario).__name__}.")
+        raise InputError(f"Expected a jaxobs.Scenario, not {type(scenario).__name__}.")
     plant, timeline, drawn = scenario.plant, scenario.timeline, scenario
     if plant is not None and (timeline.even or not is_traced(timeline)):
         dt = timeline.dt if timeline.even else None

@@ -4,16 +4,18 @@ import json
 from pathlib import Path
 from typing import Any
 
+from ..errors import InputError
+
 _MAX_BYTES = 1024**3
 
 
 def read_json(path: Path) -> Any:
     if path.stat().st_size > _MAX_BYTES:
-        raise ValueError(f"It is over the limit of {_MAX_BYTES:,} bytes.")
+        raise InputError(f"It is over the limit of {_MAX_BYTES:,} bytes.")
     try:
         return json.loads(path.read_bytes())
     except (json.JSONDecodeError, UnicodeDecodeError) as error:
-        raise ValueError(
+        raise InputError(
             f"It is cut short, or is not JSON ({error}). Copy or save it again."
         ) from None
 

@@ -1,7 +1,7 @@
 """Observers as plain data: their constructor's arguments, and no code.
 
-A class of ours lists those arguments in `_saved_arguments`. Each is kept in the field of its name, or in
-that with an underscore before it, unless `_saved_otherwise()` gives it.
+A class of ours lists those arguments in `_saved_arguments`. Each is kept in the field of its name,
+or in that with an underscore before it, unless `_saved_otherwise()` gives it.
 """
 
 import math
@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxobs
 
+from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..numerics.checks import is_number
 
@@ -40,7 +41,7 @@ def encoded(value: Any) -> Any:
             return {"type": "custom", "class": type(value).__name__, "numbers": numbers}
         return {"type": "function", "numbers": numbers}
     if isinstance(value, eqx.Module):
-        raise ValueError(
+        raise InputError(
             f"A {type(value).__name__} is your own class, which a built-in observer's file cannot "
             "hold. Build the observer on the jaxobs class that it derives from."
         )
@@ -69,7 +70,7 @@ def decoded(value: Any, supplied: dict[str, Any], **overrides: Any) -> Any:
     if value["type"] == "custom":
         return _filled(value, "like", supplied["like"])
     if (kind := _our_class(value["type"])) is None:
-        raise ValueError(f"It holds a {value['type']!r}, which is unknown here. Upgrade jaxobs.")
+        raise InputError(f"It holds a {value['type']!r}, which is unknown here. Upgrade jaxobs.")
     arguments = {
         name: _filled(item, name, supplied[name]) if _is_function(item) else decoded(item, supplied)
         for name, item in value.items()
@@ -95,14 +96,14 @@ def _filled(saved: dict[str, Any], argument: str, template: Any) -> Any:
     """The user's own code, with the saved numbers in it."""
     what = saved["class"] if argument == "like" else "function"
     if template is None or (argument == "like" and type(template).__name__ != what):
-        raise ValueError(
+        raise InputError(
             f"It needs your {what}, since no code is saved: load(path, {argument}=...)."
         )
     numbers = {name: np.asarray(decoded(item, {})) for name, item in saved["numbers"].items()}
     theirs = _numbers(template)
     if {n: v.size for n, v in numbers.items()} != {n: np.size(v) for n, v in theirs.items()}:
         shapes = {name: value.shape for name, value in numbers.items()}
-        raise ValueError(f"{argument} must hold the same arrays as the one saved: {shapes}.")
+        raise InputError(f"{argument} must hold the same arrays as the one saved: {shapes}.")
 
     def restored(path: Any, leaf: Any) -> Any:
         if (number := numbers.get(_name(path))) is None:

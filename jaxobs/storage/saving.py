@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from ..design.poles import reaches
-from ..errors import is_ours, warn
+from ..errors import InputError, warn
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..numerics.tracing import is_traced
@@ -45,7 +45,7 @@ def save(path: PathLike, observer: AbstractObserver) -> None:
     """
     require_observer(observer)
     if is_traced(observer):
-        raise ValueError("An observer cannot be saved under jit, grad or vmap.")
+        raise InputError("An observer cannot be saved under jit, grad or vmap.")
     arguments, document = arguments_of(observer), {"format": FORMAT, "version": VERSION}
     if arguments is not None and "observer" in arguments:
         observer = arguments.pop("observer")
@@ -95,14 +95,15 @@ def load(
             )
         for name, function in functions.items():
             if function is not None and getattr(observer.plant, name, None) is None:
-                raise ValueError(f"Its plant has no function {name}, so leave out {name}.")
+                raise InputError(f"Its plant has no function {name}, so leave out {name}.")
         return observer
     except (OSError, Warning):
         raise
     except Exception as error:  # A wrong value can fail anywhere in a constructor.
-        is_explained = isinstance(error, ValueError) and is_ours(error)
-        cause = error if is_explained else f"It is damaged ({error!r}). Save the observer again."
-        raise ValueError(f"{path}: {cause}") from None
+        cause = f"It is damaged ({error!r}). Save the observer again."
+        if isinstance(error, InputError):
+            cause = error.args[0]
+        raise InputError(f"{path}: " + cause) from None
 
 
 def _digest(arguments: Any) -> str:

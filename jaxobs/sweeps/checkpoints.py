@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from ..errors import warn
+from ..errors import InputError, warn
 from ..storage.atomic import PathLike, claim, replacing
 from ..storage.documents import read_json
 from . import identity
@@ -98,8 +98,8 @@ def format_1_key(folder: PathLike) -> list[int] | None:
         return manifest["sweep"]["key"] if manifest["format"] == 1 else None
 
 
-def refusal(folder: PathLike, reason: str) -> ValueError:
-    return ValueError(f"The checkpoint {folder} {reason}. Choose another folder.")
+def refusal(folder: PathLike, reason: str) -> InputError:
+    return InputError(f"The checkpoint {folder} {reason}. Choose another folder.")
 
 
 def store(into: Measures, block: Measures, first: int) -> int:

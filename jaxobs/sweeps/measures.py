@@ -12,13 +12,14 @@ from jaxtyping import Bool, Float, PRNGKeyArray, UInt32
 
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS, Log
+from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
 from ..interface.starts import Start
 from ..interface.step import Feed, ObserverState, advance, begin
 from ..numerics.arrays import Array
 from ..numerics.loops import row_of
-from ..running.divergence import conclude, has_diverged, loop_has_diverged
+from ..running.divergence import concluded, has_diverged, loop_has_diverged
 from ..running.rollout import Environment, rollout
 from ..simulation.keys import from_words
 from ..simulation.run import Run, run
@@ -129,12 +130,12 @@ class Plan(eqx.Module):
             peaks += [total.whole_peak, measures[f"rmse_{name}"]]
         if self.metric is not None and rows is not None:
             timeline = self.scenario.timeline
-            est = conclude(observer, state.design, rows, result.y)[0]
+            est = concluded(observer, state.design, rows, result.y)
             log = Log(timeline, **result.signals(), smooth_input=self.sampling.smooth_input)
             value = self.metric(dataclasses.replace(est, t=timeline.t), log)
             measures["metric"] = jnp.asarray(value, dtype=float)
         elif not measures:
-            raise ValueError(
+            raise InputError(
                 "The observer estimates nothing that the scenario has the truth of. Pass a metric."
             )
 

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from ..data.frames import columns_of, frame
 from ..data.logs import Log
+from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.starts import FirstSample, GivenStart
 from ..interface.step import begin
@@ -90,7 +91,7 @@ class Sweep:
             A `Summary`.
         """
         if not all(0 < level < 1 for level in (*quantiles, confidence)):
-            raise ValueError("quantiles and confidence must lie strictly between 0 and 1.")
+            raise InputError("quantiles and confidence must lie strictly between 0 and 1.")
         values = np.moveaxis(self._by_channel(measure), -2, 0)
         runs, tails = len(values), np.array([1 - confidence, 1 + confidence]) / 2
         sound = np.broadcast_to(~np.moveaxis(self.diverged, -1, 0)[..., None], values.shape)
@@ -129,7 +130,7 @@ class Sweep:
         """The observer at the grid point with which `index` begins."""
         index = index if isinstance(index, tuple) else (index,)
         if len(index) < len(self.grid):
-            raise ValueError(f"index needs an entry for each of {tuple(self.grid)}.")
+            raise InputError(f"index needs an entry for each of {tuple(self.grid)}.")
         point = {
             name: values[k] for (name, values), k in zip(self.grid.items(), index, strict=False)
         }
@@ -139,7 +140,7 @@ class Sweep:
         """The full log of the run at `(*grid, run)`."""
         index, runs = index if isinstance(index, tuple) else (index,), self.diverged.shape[-1]
         if len(index) != self.diverged.ndim or not -runs <= index[-1] < runs:
-            raise ValueError(f"index must be (*grid, run), within {self.diverged.shape}.")
+            raise InputError(f"index must be (*grid, run), within {self.diverged.shape}.")
         log = known(_replay(self._plan, self.observer_at(index), np.uint32(index[-1] % runs)))
         return eqx.tree_at(lambda log: log.timeline, log, self._plan.scenario.timeline)
 
@@ -190,7 +191,7 @@ class Sweep:
         measure = measure or self.default_measure()
         if measure not in self._measures or measure == "diverged":
             have = ", ".join(name for name in _NAMES if name in self._measures)
-            raise ValueError(f"This sweep has no measure {measure!r}. It has {have}.")
+            raise InputError(f"This sweep has no measure {measure!r}. It has {have}.")
         return self._measures[measure].reshape(*self.diverged.shape, -1)
 
 

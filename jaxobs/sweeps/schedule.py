@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 from tqdm.auto import tqdm
 
+from ..errors import InputError
 from ..storage.atomic import PathLike
 from .checkpoints import Checkpoint, refusal, store, stretches
 from .identity import runs_agree
@@ -70,7 +71,7 @@ def _resume(
     finally:
         accepted = from_first_process(np.array(accepted))
     if not accepted:
-        raise ValueError("The first process refused the checkpoint; its message says why.")
+        raise InputError("The first process refused the checkpoint; its message says why.")
     done = from_first_process(done).copy()
     for values in measures.values() if done.any() else ():
         values[done] = from_first_process(values[done])

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray, UInt32
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
-from ..errors import NoObserverError, UnstableError, warn
+from ..errors import InputError, NoObserverError, UnstableError
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart, initial_estimate
 from ..numerics.arrays import Array, ArrayLike
@@ -23,6 +23,7 @@ from ..simulation.run import run
 from ..simulation.scenario import SENSOR_LEVELS, Scenario
 from ..simulation.simulate import validate_scenario
 from ..storage.atomic import PathLike
+from ..storage.migrations import as_in_checkpoint_format_1
 from .checkpoints import format_1_key
 from .measures import INVALID, Plan
 from .result import Sweep
@@ -90,7 +91,7 @@ def sweep(
     if checkpoint is not None and from_first_process(
         np.array(format_1_key(checkpoint) is not None)
     ):
-        observer, scenario = _as_in_format_1(observer, checkpoint), scenario._as_in_format_1()
+        observer, scenario = as_in_checkpoint_format_1(observer, scenario, checkpoint)
     axes = {name: _axis(name, values) for name, values in (grid or {}).items()}
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     unstable = np.array([_is_unstable(observer, point, float(sampling.dt)) for point in points])
@@ -99,7 +100,7 @@ def sweep(
         scenario=scenario,
         sampling=sampling,
         key=_key_words(key, checkpoint),
-        x0=initial_estimate(observer, x0),
+        x0=initial_estimate(observer.plant, x0),
         points={name: np.stack([point[name] for point in points]) for name in axes},
         truth=_shared_truth(scenario),
         settle=positive(settle, "settle"),
@@ -121,18 +122,6 @@ def sweep(
     return Sweep(plan, axes, measures)
 
 
-def _as_in_format_1(observer: AbstractObserver, folder: PathLike) -> AbstractObserver:
-    """Such a checkpoint goes on with the law that made its runs."""
-    if (earlier := observer._as_in_format_1()) is observer:
-        return observer
-    warn(
-        f"The checkpoint {folder} was begun by an earlier release, so it is finished with that "
-        "release's law, as with unbiased=False. Choose another folder for the present law.",
-        UserWarning,
-    )
-    return earlier
-
-
 def _key_words(key: PRNGKeyArray | int, folder: PathLike | None) -> UInt32[np.ndarray, " 2"]:
     words = to_words(as_key(key))
     if folder is None or not isinstance(key, int | np.integer) or not is_single_precision():
@@ -145,7 +134,7 @@ def _key_words(key: PRNGKeyArray | int, folder: PathLike | None) -> UInt32[np.nd
 def _axis(name: str, values: ArrayLike) -> Array:
     axis = np.asarray(values)
     if axis.ndim == 0 or not len(axis) or axis.dtype.kind not in "iufc":
-        raise ValueError(f"grid[{name!r}] must list one or more values of {name}, all one shape.")
+        raise InputError(f"grid[{name!r}] must list one or more values of {name}, all one shape.")
     return axis.astype(complex if axis.dtype.kind == "c" else float)
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from ..data.logs import SIGNALS, Log
 from ..data.timelines import Timeline, usual_spacing
+from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
 from ..numerics.arrays import Array
@@ -85,9 +86,9 @@ class Source(NamedTuple):
             return Data([batch], [], float(batch.sampling.dt))
         logs = [data] if isinstance(data, Log) else data
         if not isinstance(logs, Sequence) or not logs or not all(isinstance(g, Log) for g in logs):
-            raise ValueError(f"Expected a Log, a list of logs or a Scenario, not {data!r:.80}.")
+            raise InputError(f"Expected a Log, a list of logs or a Scenario, not {data!r:.80}.")
         if is_traced(logs):
-            raise ValueError("tune runs its own loop on the host. Call it outside jit and vmap.")
+            raise InputError("tune runs its own loop on the host. Call it outside jit and vmap.")
         parts = [self._split(group, sampling, holdout) for group, sampling in self._groups(logs)]
         held_out = [batch for part in parts for batch in part.held_out if batch.scored.any()]
         return Data([part.tuning[0] for part in parts], held_out, max(p.interval for p in parts))
@@ -141,7 +142,10 @@ class Source(NamedTuple):
         return Data([batch(starts, splits)], [batch(splits, ends)] if holdout else [], interval)
 
     def _simulated(self, scenario: Scenario, key: PRNGKeyArray) -> Batch:
-        sampling, timeline = validate_scenario(self.observer, scenario, self.solver), scenario.timeline
+        sampling, timeline = (
+            validate_scenario(self.observer, scenario, self.solver),
+            scenario.timeline,
+        )
         keys = jax.random.split(key, self.runs if scenario.is_random else 1)
         skipped, signals = self._skipped(timeline, 0), None
         if scenario.controller is None:

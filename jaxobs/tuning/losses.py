@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, PyTree
 from ..data.estimates import Estimate
 from ..data.innovations import Innovations, log_likelihood
 from ..data.logs import SIGNALS, Log
+from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.starts import FirstSample, Start
 from ..interface.step import Feed, ObserverState, begin, changing_part, with_changing_part
@@ -21,7 +22,7 @@ from ..numerics.arrays import Array
 from ..numerics.checks import vector
 from ..numerics.loops import over_first_axis, scan_in_blocks
 from ..numerics.tracing import namespace
-from ..running.divergence import conclude
+from ..running.divergence import concluded
 from ..running.rollout import rollout
 from ..simulation.run import run
 from .batches import Batch
@@ -78,9 +79,9 @@ class Loss(eqx.Module):
             if self.is_likelihood:
                 losses, counted = -log_likelihood(rows), Innovations.of(rows).counts.any(axis=1)
             elif self.kind is not None:
-                losses, counted = self._squares(self._pairs(rows, signals))
+                losses, counted = self._squares(self._pairs(observer, rows, signals))
             else:
-                rows = conclude(observer, design, rows, signals["y"])[0]
+                rows = concluded(observer, design, rows, signals["y"])
                 losses, counted = self._users(rows, signals, batch), True
             counted = scored & counted
             # Looking ahead withholds samples on purpose.
@@ -124,12 +125,15 @@ class Loss(eqx.Module):
             rows = rollout(observer, state, feed, length=length).kept
         return rows, signals, state.design
 
-    def _pairs(self, rows: Estimate, signals: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
+    def _pairs(
+        self, observer: AbstractObserver, rows: Estimate, signals: dict[str, Any]
+    ) -> dict[str, tuple[Any, Any]]:
         """What is compared with what, by the name that `weights` knows it by."""
         if self.kind == "tracking":
             return {"y": (signals["output"], signals["reference"])}
-        if self.kind == "band":
-            return {"y": (rows.extra["band_error"], 0 * rows._as_taken(signals["y"]))}
+        band_error = observer._traits().band_error
+        if self.kind == "band" and band_error is not None:
+            return {"y": (band_error(rows), 0 * rows._as_taken(signals["y"]))}
         if self.kind == "prediction":
             return {"y": (rows.y, rows._as_taken(signals["y"]))}
         return {name: (getattr(rows, name), signals.get(name)) for name in SIGNALS}
@@ -142,7 +146,7 @@ class Loss(eqx.Module):
                 "estimation": "Without truth, use loss='prediction'.",
                 "prediction": "It weighs y alone, and your own observer needs a predict method.",
             }.get(self.kind or "", "It weighs y alone.")
-            raise ValueError(
+            raise InputError(
                 f"The {self.kind} loss needs {' and '.join(weights) or ' or '.join(pairs)} in both "
                 f"the estimate and the data, and they share {usable or 'nothing'}. {remedy}"
             )
@@ -151,7 +155,7 @@ class Loss(eqx.Module):
             estimate, truth = pairs[name]
             assert estimate is not None and truth is not None
             if estimate.shape != truth.shape:
-                raise ValueError(
+                raise InputError(
                     f"The observer estimates {estimate.shape[1]} channel(s) of {name}, but the "
                     f"truth has {truth.shape[1]}. Give a column for each, NaN where unknown."
                 )
@@ -170,7 +174,7 @@ class Loss(eqx.Module):
         kept = jax.tree.map(lambda a: a[skipped:] if jnp.ndim(a) else a, (rows, log))
         value = jnp.asarray(self.function(*kept), dtype=float)
         if value.ndim and len(value) != len(log) - skipped:
-            raise ValueError(
+            raise InputError(
                 f"The loss must return one number, or one row per sample, not shape {value.shape}."
             )
         if value.ndim:
@@ -196,5 +200,5 @@ def _look_ahead(
         seen, after, _ = run(part)
         return changing_part(after), Estimate(y=blind.y, valid=blind.valid, extra=seen.extra)
 
-    rows = scan_in_blocks(block, changing_part(state), (blocks, index[:, 0]))
+    _, rows = scan_in_blocks(block, changing_part(state), (blocks, index[:, 0]))
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:samples], rows)

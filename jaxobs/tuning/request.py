@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart, initial_estimate
 from ..numerics.arrays import Array
@@ -38,8 +39,10 @@ class Request(NamedTuple):
     ) -> "Request":
         """Unless it names one, which must then apply."""
         tracks = closed_loop is not None and closed_loop.reference is not None
-        has_likelihood = observer._has_likelihood and closed_loop is None and self.weights is None
-        is_narrow = bool(observer._hints().get("narrow", False))
+        has_likelihood = (
+            observer._traits().has_likelihood and closed_loop is None and self.weights is None
+        )
+        is_narrow = observer._traits().band_error is not None
         usual = {
             "likelihood": has_likelihood and self.horizon == 1,
             "band": is_narrow and not has_truth and self.weights is None and self.horizon == 1,
@@ -49,26 +52,26 @@ class Request(NamedTuple):
         }
         loss = next(kind for kind in usual if usual[kind]) if self.loss is None else self.loss
         if not callable(loss) and loss not in KINDS:
-            raise ValueError(f"loss must be one of {KINDS} or a function, not {loss!r}.")
+            raise InputError(f"loss must be one of {KINDS} or a function, not {loss!r}.")
         if loss == "tracking" and not tracks:
-            raise ValueError(
+            raise InputError(
                 "The tracking loss needs a Scenario with a controller and a reference."
             )
         if loss == "likelihood" and not has_likelihood:
-            raise ValueError(
+            raise InputError(
                 "The likelihood needs a KalmanObserver and logged or open-loop data, and takes no "
                 "weights. Otherwise use loss='prediction'."
             )
         if loss == "band" and not is_narrow:
-            raise ValueError("The band loss needs a SinusoidObserver with narrow=True.")
+            raise InputError("The band loss needs a SinusoidObserver with narrow=True.")
         if self.horizon > 1 and loss != "prediction":
-            raise ValueError("horizon applies to the prediction loss only.")
+            raise InputError("horizon applies to the prediction loss only.")
         return self._replace(loss=loss)
 
     def as_loss(self, observer: AbstractObserver) -> Loss:
         is_own = callable(self.loss)
         kind, function = (None, as_pytree(self.loss, "loss")) if is_own else (self.loss, None)
-        x0 = initial_estimate(observer, self.x0)
+        x0 = initial_estimate(observer.plant, self.x0)
         return Loss(kind, function, self.weights, x0, self.horizon, self.tail)
 
 
@@ -76,8 +79,8 @@ def checked_weights(given: Any, loss: Any) -> dict[str, Array] | None:
     if given is None:
         return None
     if not isinstance(given, dict) or callable(loss):
-        raise ValueError("weights must be a dict such as {'d': 1}, for a built-in loss.")
+        raise InputError("weights must be a dict such as {'d': 1}, for a built-in loss.")
     weights = {name: finite(value, "weights") for name, value in given.items()}
     if any((w < 0).any() for w in weights.values()) or not any(map(np.any, weights.values())):
-        raise ValueError("weights must not be negative, nor all zero.")
+        raise InputError("weights must not be negative, nor all zero.")
     return weights

@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS, Log
+from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
 from ..interface.starts import GivenStart, initial_estimate
@@ -100,7 +101,7 @@ def _recorded(observer: AbstractObserver, data: Any) -> list[Recording]:
 def _check_smoothable(observer: AbstractObserver, row: Estimate, request: Request) -> None:
     is_simulated = isinstance(request.data, Scenario) or isinstance(request.validation, Scenario)
     if is_simulated or not can_be_smoothed(observer, row):
-        raise ValueError(
+        raise InputError(
             "The smoothed loss needs logs, and an observer of a plant's x or d with no tones or "
             "periodic error. A Scenario has truth, for loss='estimation'; else use 'prediction'."
         )
@@ -111,7 +112,7 @@ def _first_row(observer: AbstractObserver, batch: Batch) -> Estimate:
     if (signals := batch.signals) is None:
         return Estimate()
     y, u = (np.zeros(signals[name].shape[-1] if name in signals else 0) for name in "yu")
-    x0 = initial_estimate(observer, None)
+    x0 = initial_estimate(observer.plant, None)
     return eqx.filter_eval_shape(_step, observer, batch.sampling, x0, Feed(y, u, u, None))
 
 

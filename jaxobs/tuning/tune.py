@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
+from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart
 from ..numerics.arrays import Array, ArrayLike
@@ -105,7 +106,7 @@ def tune(
     require_observer(observer)
     names, key, bounds = _names(observer, params), as_key(key), bounds or {}
     if not 0 <= holdout < 1 or tail is not None and not 0 < tail <= 1:
-        raise ValueError(f"holdout must be in [0, 1) and tail in (0, 1], not {holdout} and {tail}.")
+        raise InputError(f"holdout must be in [0, 1) and tail in (0, 1], not {holdout} and {tail}.")
     count(steps, "steps", least=0)
     source = Source(observer, solver, skip, count(runs, "runs"), whole_logs=callable(loss))
     checked = checked_weights(weights, loss), count(horizon, "horizon")
@@ -118,7 +119,7 @@ def tune(
     )
     given = objective.score(coordinates.given)
     if not given.samples:
-        raise ValueError("No sample is left to tune on. Lower skip or holdout.")
+        raise InputError("No sample is left to tune on. Lower skip or holdout.")
     if validation is None and not isinstance(data, Scenario) and not given.is_by_sample:
         # One number for a whole log cannot be split into a tuned and a held-out part.
         split = split._replace(held_out=[])
@@ -142,5 +143,5 @@ def _names(observer: AbstractObserver, params: Sequence[str] | str | None) -> tu
     params = observer.tuned_by_default if params is None else params
     names = (params,) if isinstance(params, str) else tuple(dict.fromkeys(params))
     if not names:
-        raise ValueError("There is nothing to tune. Name at least one parameter in params.")
+        raise InputError("There is nothing to tune. Name at least one parameter in params.")
     return names

@@ -8,6 +8,7 @@ import numpy as np
 from ...data.estimates import Estimate
 from ...data.logs import Log
 from ...data.timelines import slow_channels
+from ...errors import InputError
 from ...numerics.tracing import is_traced
 from ...running.validation import require_log, require_pair, slow_sensor
 from ..sensor.motion import is_at_rest
@@ -40,11 +41,11 @@ def diagnose(estimate: Estimate, log: Log) -> Sequence[Finding]:
         Give wrap=360 to GuardedObserver or to differentiate.
     """
     if is_traced(estimate, log):
-        raise ValueError("diagnose works on the host. Call it outside jit and vmap.")
+        raise InputError("diagnose works on the host. Call it outside jit and vmap.")
     require_log(log)
     require_pair(estimate, log)
     if log.y.ndim != 2 or np.ndim(estimate.valid) != 1:
-        raise ValueError("diagnose takes one log and its estimate, not a batch of them.")
+        raise InputError("diagnose takes one log and its estimate, not a batch of them.")
     seen = surveys(log, np.asarray(estimate._as_taken(log.y)))
     return Findings.ranked(findings_of(estimate, log, usual_skip(log, seen), seen))
 
@@ -64,10 +65,11 @@ def findings_of(
     """`earlier` surveys of the log are used again, unless a gate has changed the samples."""
     est = jax.device_get(est)
     y, rows = est._as_taken(log.y), np.asarray(est.valid) & (np.arange(len(log)) >= skipped)
-    slow = slow_channels(log.timeline, np.isnan(y)) if "fixed_gain" in est._hints else {}
+    slow = slow_channels(log.timeline, np.isnan(y)) if est._assumes.fixed_gain else {}
     seen = list(map(Survey.of_samples, earlier, y.T))
     yield from _not_valid(est)
-    gates = np.broadcast_to(est._hints.get("gate", np.inf), y.shape[1])
+    gate = est._assumes.gate
+    gates = np.broadcast_to(np.inf if gate is None else gate, y.shape[1])
     rests = [len(seen) > 1 and is_at_rest(survey.y) for survey in seen]
     for channel, survey in enumerate(seen):
         found = list(of_sensor(log, channel, survey, are_left_out, np.isfinite(gates[channel])))
@@ -76,7 +78,7 @@ def findings_of(
             found.append(Finding("slow sensor", channel, None, *text))
         if found or est.diverged or rows.sum() < FEWEST_ROWS:
             yield from found
-        elif "band" in est._hints:
+        elif est._assumes.band is not None:
             yield from of_tones(est, log, survey, rows)
         else:
             is_idle = rests[channel] and not all(rests)

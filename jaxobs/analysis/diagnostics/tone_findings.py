@@ -31,7 +31,7 @@ _MOST_LEFT = 0.15
 def of_tones(
     est: Estimate, log: Log, survey: Survey, rows: Bool[np.ndarray, " samples"]
 ) -> Iterator[Finding]:
-    (low, high), is_narrow = np.asarray(est._hints["band"]), bool(est._hints["narrow"])
+    (low, high), is_narrow = np.asarray(est._assumes.band), bool(est._assumes.narrow)
     frequencies = np.asarray(est.extra["frequencies"])[rows]
     sizes = np.median(np.asarray(est.extra["amplitudes"])[rows], axis=0)
     lower, middle, upper = np.quantile(frequencies, [0.25, 0.5, 0.75], axis=0)
@@ -84,7 +84,7 @@ def _left_in_band(
     est: Estimate, log: Log, survey: Survey, rows: Bool[np.ndarray, " samples"]
 ) -> Iterator[Finding]:
     """A line that stands out of the band, in most stretches of y less the estimated tones."""
-    (low, high), at = np.asarray(est._hints["band"]), survey.kept[rows[survey.kept]]
+    (low, high), at = np.asarray(est._assumes.band), survey.kept[rows[survey.kept]]
     if len(at) <= _BINS:
         return
     t, tones = log.elapsed[at], np.asarray(est.output_disturbance)[at, 0]

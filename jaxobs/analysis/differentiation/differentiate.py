@@ -9,6 +9,7 @@ import numpy as np
 
 from ...data.estimates import Estimate
 from ...data.logs import Log
+from ...errors import InputError
 from ...interface.observer import AbstractObserver
 from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import count, limits_by_channel
@@ -88,9 +89,9 @@ def differentiate(
     """
     require_log(log)
     if is_traced(log):
-        raise ValueError("differentiate searches on the host. Call it outside jit and vmap.")
+        raise InputError("differentiate searches on the host. Call it outside jit and vmap.")
     if count(derivatives, "derivatives") >= HIGHEST_ORDER:
-        raise ValueError(f"derivatives must be at most {HIGHEST_ORDER - 1}, not {derivatives}.")
+        raise InputError(f"derivatives must be at most {HIGHEST_ORDER - 1}, not {derivatives}.")
     wraps = limits_by_channel(wrap, "wrap", log.y.shape[1])
     seen = surveys(log, y := unwrapped(log, wraps))
     channels = tuple(survey.model(derivatives) for survey in seen)

@@ -20,7 +20,7 @@ from ...numerics.arrays import Array
 from ...observers.kalman.diffuse import resolution
 from ...observers.kalman.observer import KalmanObserver
 from ...plants.base import AbstractPlant
-from ...plants.linear import LinearPlant
+from ...plants.linear import LinearPlant, as_linear
 from ...plants.normal_forms import TriangularPlant
 from ...plants.rest import at_rest
 from ...running.estimate import estimate
@@ -115,7 +115,7 @@ def _fitted(plant: AbstractPlant, log: Log, seen: Sequence[Survey]) -> tuple[Kal
         Q = np.asarray(scipy.linalg.block_diag(np.diag(variances[:moving]), driven))
         sensors = R.copy()
         sensors[is_white] = variances[moving:]
-        return KalmanObserver(sensed if plant._as_linear() is None else linear, Q, sensors, P0)
+        return KalmanObserver(sensed if as_linear(plant) is None else linear, Q, sensors, P0)
 
     def likelihood(variances: np.ndarray) -> float:
         est = estimate(observer(variances), log, x0, throw=False)

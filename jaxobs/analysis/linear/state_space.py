@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from ...data.logs import SIGNALS
+from ...errors import InputError
 from ...interface.observer import AbstractObserver
 from ...interface.starts import initial_estimate
 from ...interface.step import Feed, advance, begin
@@ -39,9 +40,9 @@ class System(NamedTuple):
 def linear_system(observer: AbstractObserver, dt: ArrayLike | None) -> System:
     require_observer(observer)
     if isinstance(observer, GuardedObserver):
-        raise ValueError("Unwrapping and gating are not linear. Pass the guard's .observer.")
-    if observer._has_likelihood:
-        raise ValueError(
+        raise InputError("Unwrapping and gating are not linear. Pass the guard's .observer.")
+    if observer._traits().has_likelihood:
+        raise InputError(
             "A Kalman filter's gain changes with time. For the settled filter as a linear system, "
             "use LuenbergerObserver(plant, gain=kalman_gain(plant, Q, R)), with R times the "
             "sample time if the plant is continuous."
@@ -51,7 +52,7 @@ def linear_system(observer: AbstractObserver, dt: ArrayLike | None) -> System:
         observer.init(dt)
         return _sampled(observer, dt)
     if (matrices := observer._continuous_system()) is None:
-        raise ValueError("This observer has no continuous state-space form. Give a sample time dt.")
+        raise InputError("This observer has no continuous state-space form. Give a sample time dt.")
     (A, B), plant = matrices, observer.plant
     C = np.eye(plant.states + plant.disturbances, len(A))
     outputs = {"x": plant.states, "d": plant.disturbances}
@@ -63,15 +64,15 @@ def _sampled(observer: AbstractObserver, dt: float) -> System:
     _, m, p, _ = sizes(observer.plant)
     sampling = sampling_for(observer, dt, regular=observer.max_delay is not None)
     if m is None:
-        raise ValueError("A plant with a phi is not linear, so its observer is no linear system.")
-    state = begin(observer, sampling, initial_estimate(observer, None))
+        raise InputError("A plant with a phi is not linear, so its observer is no linear system.")
+    state = begin(observer, sampling, initial_estimate(observer.plant, None))
     y, u = (jnp.zeros((sampling.slots + 4, width)) for width in (p, m))
     state = rollout(observer, state, Feed(y, u, u, None), in_blocks=False).state
     leaves, layout = jax.tree.flatten(state.carry)
     moving = [k for k, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)]
     edges = np.cumsum([leaves[k].size for k in moving] + [m, p])
     if (n := int(edges[-2])) > _MAX_STATES:
-        raise ValueError(f"The system would have {n:,} states, and the limit is {_MAX_STATES:,}.")
+        raise InputError(f"The system would have {n:,} states, and the limit is {_MAX_STATES:,}.")
     outputs = {}
 
     def step(vector: Array) -> Array:
@@ -102,7 +103,7 @@ def _sampled(observer: AbstractObserver, dt: float) -> System:
     misfit = np.abs(np.asarray(jax.jit(step)(probe)) - matrix @ probe)
     rows = np.concatenate([kept, np.ones(len(matrix) - n, bool)])
     if not (misfit <= 1e3 * epsilon() * (np.abs(matrix) @ np.abs(probe) + 1))[rows].all():
-        raise ValueError(
+        raise InputError(
             f"This {type(observer).__name__} is not linear, so it is no linear system."
         )
     A, B, C = matrix[:n, :n][np.ix_(kept, kept)], matrix[:n, n:][kept], matrix[n:, :n][:, kept]

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
+from ...errors import InputError
 from ...observers.kalman.observer import KalmanObserver
 from ...plants.linear import LinearPlant
 from ..sensor.staircase import find_staircase
@@ -29,7 +30,7 @@ class Channel(NamedTuple):
         t, y = t[~np.isnan(y)], y[~np.isnan(y)]
         lowest = derivatives + 1
         if len(y) < lowest + _SPARE_SAMPLES:
-            raise ValueError(
+            raise InputError(
                 f"{derivatives} derivative(s) need at least {lowest + _SPARE_SAMPLES} samples, and "
                 f"a channel has {len(y)}. Use a longer log, or ask for fewer derivatives."
             )

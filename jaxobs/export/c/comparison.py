@@ -11,6 +11,7 @@ from ...analysis.sensor.differences import Samples, resolution
 from ...analysis.sensor.noise import find_noise
 from ...data.estimates import Estimate
 from ...data.logs import SIGNALS, Log
+from ...errors import InputError
 from ...running.estimate import estimate
 from .request import Request
 
@@ -55,7 +56,7 @@ class Reference:
         # The start's transient would pass for signal.
         self.rows = np.flatnonzero(self.expected.valid & (np.arange(len(log)) >= len(log) // 10))
         if len(self.rows) < 4:
-            raise ValueError("Too few rows of the estimate are valid to compare. Use a longer log.")
+            raise InputError("Too few rows of the estimate are valid to compare. Use a longer log.")
 
     def _noisier(self, y: Samples) -> Samples:
         """With as much of the sensor's noise again."""

@@ -10,12 +10,12 @@ import numpy as np
 
 from ...data.estimates import Estimate
 from ...data.logs import Log
-from ...errors import warn
+from ...errors import InputError, warn
 from ...interface.observer import AbstractObserver
 from ...interface.starts import GivenStart
 from ...numerics.tracing import is_traced
-from ...running.divergence import report_run, runaway, timed
-from ...running.validation import validate_log, require_log
+from ...running.divergence import divergence_onset, report_run, timed
+from ...running.validation import require_log, validate_log
 from ...storage.atomic import PathLike, check_writable, write_together
 from .check import CodeCheck, checked
 from .comparison import Run
@@ -38,7 +38,8 @@ class ExportedCode:
     def __init__(self, _request: Request, _folder: Path) -> None:
         self._request, self._sources = _request, sources_of(_request)
         self.header, self.source = _paths(_folder, _request.name)
-        self.state_bytes, self._hints = self._sources.state.itemsize, _request.observer._hints()
+        self.state_bytes = self._sources.state.itemsize
+        self._assumes = _request.observer._traits().assumes
         self._sizes, self._remedy = (_request.outputs, _request.inputs), _request.remedy
 
     def __repr__(self) -> str:
@@ -58,9 +59,9 @@ class ExportedCode:
         y, u, intervals = self._validated(log)
         fields, onset = self._compiled.run(y, u, intervals)
         if "y" in fields:
-            onset = min(onset, runaway(fields["y"], y))
+            onset = min(onset, divergence_onset(Estimate._of({"y": fields["y"]}), y, largest=0.0))
         fields["valid"][onset:] = False
-        result = timed(fields, onset, log.t, self._hints)
+        result = timed(fields, onset, log.t, self._assumes)
         if throw:
             report_run(result, onset, y, self._remedy)
         return result
@@ -99,9 +100,9 @@ class ExportedCode:
         require_log(log)
         request, timeline, y, u = self._request, log.timeline, log.y, log.u
         if is_traced(y, u, timeline.intervals) or y.ndim != 2:
-            raise ValueError("The C code runs one log on the host. Call it outside jit and vmap.")
+            raise InputError("The C code runs one log on the host. Call it outside jit and vmap.")
         if not request.uneven and not timeline.even:
-            raise ValueError(
+            raise InputError(
                 "The log's times are uneven, and the code was exported for even ones. Export it "
                 "with uneven=True, or give the log even times."
             )

@@ -12,9 +12,11 @@ from jaxtyping import PyTree
 
 from ...data.estimates import Estimate
 from ...data.logs import SIGNALS
+from ...errors import InputError
 from ...interface.observer import AbstractObserver
-from ...interface.starts import FirstSample, first_carry, initial_estimate
+from ...interface.starts import FirstSample, initial_estimate
 from ...interface.step import ObserverState, changing_part, with_changing_part
+from ...interface.system import first_carry
 from ...numerics.tracing import known
 from .names import identifiers
 from .request import Request
@@ -69,7 +71,7 @@ class Functions(NamedTuple):
 def functions_of(request: Request) -> Functions:
     with jax.enable_x64(True):
         start = request.observer.init(request.dt, request.x0, smooth_input=request.smooth_input)
-        start, x0 = _promoted(start, request), initial_estimate(request.observer, request.x0)
+        start, x0 = _promoted(start, request), initial_estimate(request.observer.plant, request.x0)
     if not request.uneven:
         start = dataclasses.replace(
             start, sampling=dataclasses.replace(start.sampling, _stamps="even")
@@ -117,7 +119,7 @@ def _check_precision(request: Request) -> None:
     try:
         (known(request.observer) or request.observer).check(request.dt)
     except ValueError as error:
-        raise ValueError(f"This observer needs dtype='float64'. In float32: {error}") from error
+        raise InputError(f"This observer needs dtype='float64'. In float32: {error}") from error
 
 
 def _narrowed(dtype: Any, is_single: bool) -> Any:
@@ -128,7 +130,7 @@ def _members_of(start: ObserverState, is_single: bool) -> list[Stored]:
     paths, leaves = zip(*jax.tree.leaves_with_path(changing_part(start)), strict=True)
     for leaf in leaves:
         if not isinstance(leaf.dtype, np.dtype) or leaf.dtype.kind not in "biufc":
-            raise ValueError(f"The observer's carry holds a {leaf.dtype}, which has no type in C.")
+            raise InputError(f"The observer's carry holds a {leaf.dtype}, which has no type in C.")
     # Numbered, so that no name is that of a work area or of half a complex array.
     words = [jax.tree_util.keystr(path[1:], simple=True, separator="_") for path in paths]
     names = identifiers(f"s{k}_{word}" for k, word in enumerate(words))
@@ -158,13 +160,15 @@ def _translated(
 def _new_state(members: list[Stored], values: PyTree) -> list[Array]:
     arrays = jax.tree.leaves(values)
     if [a.shape for a in arrays] != [a.shape for a in members]:
-        raise ValueError("The observer's carry must keep the shapes that its start gives it.")
+        raise InputError("The observer's carry must keep the shapes that its start gives it.")
     return [converted(a, member.dtype) for a, member in zip(arrays, members, strict=True)]
 
 
 def _init(request: Request, start: ObserverState, members: list[Stored], exported: Any) -> None:
     def begun(observer: AbstractObserver, start: ObserverState, x0: Any, is_given: Any) -> PyTree:
-        last_sample = None if start._last_sample is None else jnp.where(is_given, 0.0, start._last_sample)
+        last_sample = (
+            None if start._last_sample is None else jnp.where(is_given, 0.0, start._last_sample)
+        )
         carry = first_carry(observer, start.design, x0)
         return changing_part(dataclasses.replace(start, carry=carry, _last_sample=last_sample))
 

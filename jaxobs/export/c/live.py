@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...data.estimates import Estimate
-from ...interface.validation import step_diverged
+from ...interface.validation import SampleReader, step_diverged
 from ...numerics.arrays import ArrayLike
-from ...running.intake import Intake
 from .compiled import Compiled
 from .request import Request
 
@@ -18,7 +17,7 @@ class LiveCode:
 
     def __init__(self, request: Request, compiled: Compiled) -> None:
         self._request, self._compiled = request, compiled
-        self._intake = Intake(request.observer)
+        self._intake = SampleReader(request.observer)
         self._sample = (ctypes.c_double * (request.outputs + 2 * request.inputs + 1))()
         row = np.zeros((), compiled.row)
         self._row = row, ctypes.c_void_p(row.ctypes.data)

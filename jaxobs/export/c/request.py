@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ...errors import InputError
 from ...interface.observer import AbstractObserver
 from ...interface.starts import GivenStart
 from ...numerics.checks import count, positive
@@ -41,7 +42,7 @@ class Request(NamedTuple):
     ) -> "Request":
         require_observer(observer)
         if is_traced(observer, dt, rest):
-            raise ValueError("export_c needs known values. Call it outside jit, vmap and grad.")
+            raise InputError("export_c needs known values. Call it outside jit, vmap and grad.")
         dt = float(positive(dt, "dt"))
         return Request(
             observer, dt, _name(name), _dtype(dtype), inputs=_inputs(observer, inputs), **rest
@@ -63,19 +64,19 @@ class Request(NamedTuple):
     def remedy(self) -> str:
         """For a divergence."""
         too_large = "In float32, so does any signal past 1e16: rescale it. Otherwise: "
-        return too_large * self.is_single + self.observer._remedy
+        return too_large * self.is_single + self.observer._traits().remedy
 
     def check_inputs(self, given: int) -> None:
         """An observer that has none ignores any."""
         if self.inputs not in (0, given):
-            raise ValueError(
+            raise InputError(
                 f"The code was exported for {self.inputs} input(s), and u has {given}. Give that "
                 f"many, or export it with inputs={given}."
             )
 
     def check_interval(self, dt: float) -> None:
         if not self.uneven and abs(dt / self.dt - 1) > _SAME_INTERVAL:
-            raise ValueError(
+            raise InputError(
                 f"The code was exported for samples {self.dt:.12g} s apart, and these are "
                 f"{dt:.12g} s apart. Export it with that dt, or with uneven=True."
             )
@@ -83,12 +84,12 @@ class Request(NamedTuple):
 
 def _name(name: Any) -> str:
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,47}", name):
-        raise ValueError(
+        raise InputError(
             f"name must be up to 48 letters, digits and underscores, with a letter first, not "
             f"{name!r}."
         )
     if name.lower() in _STANDARD_HEADERS.split():
-        raise ValueError(f"{name}.h would hide C's own header. Choose another name.")
+        raise InputError(f"{name}.h would hide C's own header. Choose another name.")
     return name
 
 
@@ -96,19 +97,19 @@ def _dtype(dtype: Any) -> np.dtype:
     for known in (np.float32, np.float64):
         if str(dtype) == known.__name__ or dtype == known:
             return np.dtype(known)
-    raise ValueError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
+    raise InputError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
 
 
 def _inputs(observer: AbstractObserver, given: Any) -> int:
     plant, needed = observer.plant, sizes(observer.plant).inputs
     if needed is not None:
         if given not in (None, needed):
-            raise ValueError(f"The plant has {needed} input(s), not {given}. Leave inputs out.")
+            raise InputError(f"The plant has {needed} input(s), not {given}. Leave inputs out.")
         return needed
     if given is not None:
         return count(given, "inputs", least=0)
     if not isinstance(plant, TriangularPlant):
-        raise ValueError("This plant does not say how many inputs it has. Give inputs=.")
+        raise InputError("This plant does not say how many inputs it has. Give inputs=.")
     fewest = next((m for m in range(_MOST_INPUTS + 1) if _works_with(plant, m)), 0)
     # The sum of no inputs is no error.
     return fewest or int(_works_with(plant, 1) and _reads_its_input(plant))

@@ -257,7 +257,7 @@ def _meanings(observer: AbstractObserver) -> dict[str, str]:
             + "."
         )
         meanings["d"] = f"The derivative of order {plant.order}."
-    if "wrap" in observer._hints():
+    if observer._traits().assumes.wrap is not None:
         meanings["x"] += " It is unwrapped."
     return meanings
 

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from ...errors import InputError
 from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import matrix
 from ...numerics.tracing import namespace
@@ -26,7 +27,7 @@ def kim_rew(
     """L₀, B and Z."""
     require_linear(plant, "Kim and Rew's observer", discrete=True)
     if plant.G2.any():
-        raise ValueError("Kim and Rew's observer has no disturbance in the output: G2 must be 0.")
+        raise InputError("Kim and Rew's observer has no disturbance in the output: G2 must be 0.")
     A, C, G, n, q = plant.A, plant.C, plant.G, plant.states, plant.disturbances
     K, C_inverse = matrix(K, "K", q, n), np.linalg.pinv(C)
     needed = np.vstack([K, K @ (A - np.eye(n))]) @ (np.eye(n) - C_inverse @ C)
@@ -36,7 +37,7 @@ def kim_rew(
         _factor(needed, L0, K, "V must span the unmeasured states that K and K(A − I) use."), 2
     )
     if h and (Q is None or R is None):
-        raise ValueError("Give Q and R, the gain and the dynamics of the observer of Vᵀx.")
+        raise InputError("Give Q and R, the gain and the dynamics of the observer of Vᵀx.")
     gain = matrix(Q if h and Q is not None else np.zeros((0, len(C))), "Q", h, len(C))
     R = matrix(R if h and R is not None else np.zeros((0, 0)), "R", h, h)
     T = L0 - gain @ C
@@ -56,5 +57,5 @@ def _factor(target: Array, rows: Array, scale: Array, fault: str) -> Array:
     """X with X rows = target."""
     X = target @ np.linalg.pinv(rows)
     if np.linalg.norm(X @ rows - target) > 1e-8 * (np.linalg.norm(scale) + np.linalg.norm(target)):
-        raise ValueError(fault)
+        raise InputError(fault)
     return X

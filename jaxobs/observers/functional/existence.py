@@ -9,6 +9,7 @@ from jaxtyping import Complex, Float
 from ...design.observability import find_staircase
 from ...design.placement import check_form
 from ...design.units import equilibrated_rank, natural_units
+from ...errors import InputError
 from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import finite, matrix
 from ...numerics.matrices import rescaled
@@ -85,7 +86,7 @@ def functional_existence(
     check_form(form)
     values = known(require_linear(plant, "FunctionalObserver", discrete=True))
     if values is None:
-        raise ValueError(
+        raise InputError(
             "The observer's order depends on the plant, which is hidden under jit and vmap. "
             "Build the observer outside, and call its replace() inside."
         )
@@ -93,7 +94,7 @@ def functional_existence(
     if not isinstance(functional, str):
         return _report(values, _checked_functional(functional, plant.states), form)
     if functional != "auto":
-        raise ValueError(f"functional must be 'auto', a matrix L₀ or (), not {functional!r}.")
+        raise InputError(f"functional must be 'auto', a matrix L₀ or (), not {functional!r}.")
     return _report(values, _search(values, form), form)
 
 
@@ -140,9 +141,9 @@ def _directions(plant: LinearPlant, scale: Float[Array, " n"]) -> Float[Array, "
 def _check_disturbances(plant: LinearPlant) -> None:
     entry = np.vstack([plant.G, plant.G2])
     if not plant.disturbances:
-        raise ValueError("The plant has no disturbance to estimate. Give it G, G2 or both.")
+        raise InputError("The plant has no disturbance to estimate. Give it G, G2 or both.")
     if (rank := equilibrated_rank(entry)) < plant.disturbances:
-        raise ValueError(
+        raise InputError(
             f"G (with G2) has rank {rank} but {plant.disturbances} columns, so the disturbances "
             "cannot be told apart. Remove the redundant columns."
         )
@@ -153,5 +154,5 @@ def _checked_functional(functional: ArrayLike, states: int) -> Array:
         return np.zeros((0, states))
     L0 = matrix(functional, "functional", None, states)
     if equilibrated_rank(L0) < len(L0):
-        raise ValueError("The rows of functional must be independent. Remove the redundant ones.")
+        raise InputError("The rows of functional must be independent. Remove the redundant ones.")
     return L0

@@ -12,17 +12,19 @@ from ...data.estimates import Estimate
 from ...design.placement import Placement, design_placement
 from ...design.poles import as_poles, check_design
 from ...design.units import equilibrated_rank
+from ...errors import InputError
 from ...interface.coasting import Limits
 from ...interface.domains import Domain, Poles
 from ...interface.observer import AbstractObserver
 from ...interface.samples import Sample, Sampling
+from ...interface.system import Traits
 from ...numerics.arrays import Array, ArrayLike, ComplexLike
 from ...numerics.checks import finite, matrix, vector
 from ...numerics.matrices import balancing, product, rescaled
 from ...numerics.precision import epsilon
 from ...numerics.tracing import is_traced, known, namespace
 from ...plants.linear import LinearPlant
-from ...plants.sample_time import check_sample_time, keeps_sample_time
+from ...plants.sample_time import check_sample_time
 from ..parts.error_dynamics import decay_rate
 from ..parts.feedthrough import less_feedthrough
 from . import classics, equations
@@ -97,7 +99,6 @@ class FunctionalObserver(AbstractObserver):
     form: str = eqx.field(static=True)
     _structure: Structure = eqx.field(static=True)
     alternatives: ClassVar[tuple[str, ...]] = ("poles", "Z")
-    _starts_with_d: ClassVar[bool] = True
     _saved_arguments: ClassVar[tuple[str, ...]] = ("plant", "poles", "Z", "functional", "B", "form")
 
     def __init__(
@@ -112,7 +113,7 @@ class FunctionalObserver(AbstractObserver):
         _choices: dict[str, Any] | None = None,
     ) -> None:
         if poles is not None and Z is not None:
-            raise ValueError("Give either poles or Z.")
+            raise InputError("Give either poles or Z.")
         self.plant, self.form = plant, form
         poles = 0.5 if poles is None and Z is None else poles
         if _choices is None or "ranks" not in _choices:
@@ -120,7 +121,7 @@ class FunctionalObserver(AbstractObserver):
             arguments = known(plant) or plant, report.functional, form
             found = None if _choices is None else as_in_version_1(*arguments)
             if found is None and not report.exists:
-                raise ValueError(f"The observer does not exist. {report}")
+                raise InputError(f"The observer does not exist. {report}")
             found = found or in_sound_units(*arguments, has_Z=Z is not None)
             self._functional, self._structure = report.functional, found.structure
             self._rows, M = found.rows, found.rows @ found.pair.M
@@ -134,7 +135,7 @@ class FunctionalObserver(AbstractObserver):
         self._placement, order = placement, len(self._functional) + plant.disturbances
         self._B = np.eye(order) if B is None else matrix(B, "B", order, order)
         if equilibrated_rank(self._B) < order:
-            raise ValueError("B must be invertible.")
+            raise InputError("B must be invertible.")
         self._Z = None if Z is None else matrix(Z, "Z", order, self._rows.shape[1])
 
     @classmethod
@@ -214,7 +215,7 @@ class FunctionalObserver(AbstractObserver):
     def check(self, dt: float | None = None) -> None:
         pair = self._pair()
         if not self._is_determined(pair):
-            raise ValueError("This plant no longer meets the rank condition for the observer's L₀.")
+            raise InputError("This plant no longer meets the rank condition for the observer's L₀.")
         check_design(pair.F - self._gain(pair) @ pair.M, self._poles, True, warn=dt is None)
 
     def check_intervals(self, intervals: Float[Array, " samples"]) -> None:
@@ -293,8 +294,8 @@ class FunctionalObserver(AbstractObserver):
         N = design.update[:, : len(design.update)]
         return Limits((decay_rate(N, self.plant.dt) > 0) & self._is_determined(self._pair()))
 
-    def _accepts(self, intervals: Float[Array, " samples"]) -> Bool[Array, ""]:
-        return keeps_sample_time(self.plant, intervals)
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(starts_with_d=True, keeps_sample_time=True)
 
     def _structural_choices(self) -> dict[str, Any]:
         return {"ranks": self._structure, "rows": self._rows, **self._placement.as_choices()}

@@ -1,27 +1,25 @@
-"""The guard's parameters, and how it stands in for the observer behind it."""
+"""The guard's parameters, and how it passes samples to the observer behind it."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, PyTree
 
 from ...data.estimates import Estimate
-from ...interface.coasting import Limits
-from ...interface.domains import Domain
+from ...errors import InputError
 from ...interface.observer import AbstractObserver
 from ...interface.samples import Sample, Sampling
-from ...interface.smoother import AbstractSmoother
 from ...interface.starts import FirstSample
-from ...numerics.arrays import Array, ArrayLike, Flag
+from ...interface.system import Traits
+from ...interface.wrapper import AbstractWrapper
+from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import limits_by_channel
 from ...plants.base import sizes
 from .equations import Guard, Verdict
 
-_OWN = ("wrap", "gate")
 # A gate any narrower would reject a good share of ordinary noise.
 _LEAST_GATE = 2.0
 
@@ -32,7 +30,7 @@ class _Carry(NamedTuple):
     verdict: Verdict
 
 
-class GuardedObserver(AbstractObserver):
+class GuardedObserver(AbstractWrapper):
     """Any observer, behind unwrapping and an outlier gate. Both are causal, so it works live.
 
     Its estimates, the prediction `y` included, are unwrapped. `extra["unwrapping"]` is what was
@@ -63,7 +61,7 @@ class GuardedObserver(AbstractObserver):
     observer: AbstractObserver
     wrap: Float[Array, "*p"] | None
     gate: Float[Array, "*p"] | None
-    _saved_arguments: ClassVar[tuple[str, ...]] = ("observer", *_OWN)
+    _saved_arguments: ClassVar[tuple[str, ...]] = ("observer", "wrap", "gate")
 
     def __init__(
         self,
@@ -72,90 +70,55 @@ class GuardedObserver(AbstractObserver):
         gate: ArrayLike | None = None,
     ) -> None:
         if not isinstance(observer, AbstractObserver):
-            raise ValueError(f"GuardedObserver needs an observer, not {type(observer).__name__}.")
+            raise InputError(f"GuardedObserver needs an observer, not {type(observer).__name__}.")
         if isinstance(observer, GuardedObserver):
-            raise ValueError("This observer is guarded already. Give one guard both wrap and gate.")
+            raise InputError("This observer is guarded already. Give one guard both wrap and gate.")
         self.observer, outputs = observer, sizes(observer.plant).outputs
         self.wrap = limits_by_channel(wrap, "wrap", outputs)
         self.gate = limits_by_channel(gate, "gate", outputs)
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name in ("observer", *_OWN):
-            raise AttributeError(name)
-        return getattr(self.observer, name)
-
-    @property
-    def plant(self) -> Any:
-        return self.observer.plant
-
     def check(self, dt: float | None = None) -> None:
         limits_by_channel(self.wrap, "wrap", sizes(self.plant).outputs)
         if self.gate is not None and not (self.gate >= _LEAST_GATE).all():
-            raise ValueError(
+            raise InputError(
                 f"gate counts standard deviations, not y's units, and must be at least "
                 f"{_LEAST_GATE:g}. It is {self.gate}; 6 suits most sensors."
             )
-        self.observer.check(dt)
-
-    def check_intervals(self, intervals: Float[Array, " samples"]) -> None:
-        self.observer.check_intervals(intervals)
-
-    def domains(self, dt: float) -> dict[str, Domain]:
-        return self.observer.domains(dt)
-
-    @property
-    def tuned_by_default(self) -> tuple[str, ...]:
-        return self.observer.tuned_by_default
-
-    @property
-    def max_delay(self) -> float | None:
-        return self.observer.max_delay
-
-    def with_parameters(self, parameters: dict[str, Any]) -> Self:
-        own = {name: value for name, value in parameters.items() if name in _OWN}
-        theirs = {n.removeprefix("observer."): v for n, v in parameters.items() if n not in _OWN}
-        inner = self.observer.with_parameters(theirs)
-        return eqx.tree_at(lambda guarded: guarded.observer, super().with_parameters(own), inner)
-
-    def design(self, sampling: Sampling) -> tuple[PyTree, Array]:
-        return self.observer.design(self._inner(sampling)), sampling.dt
+        super().check(dt)
 
     def start(self, design: PyTree, x0: Float[Array, " n"]) -> _Carry:
         p = sizes(self.plant).outputs
         verdict = Verdict(jnp.zeros(p), jnp.zeros(p, bool), jnp.zeros(p, bool))
-        return _Carry(self.observer.start(design[0], x0), Guard.empty(p, design[1]), verdict)
+        return _Carry(self.observer.start(design.inner, x0), Guard.empty(p, design.dt), verdict)
 
     def flow(self, design: PyTree, carry: _Carry, sample: Sample) -> _Carry:
         guard = carry.guard.aged(jax.lax.stop_gradient(sample.dt))
         verdict = _verdict(guard, sample.y, sample.present, self.wrap, self.gate)
-        inner = self.observer.flow(design[0], carry.inner, self._shown(sample, verdict))
+        inner = self.observer.flow(design.inner, carry.inner, self._shown(sample, verdict))
         return _Carry(inner, guard, verdict)
 
     def predict(self, design: PyTree, carry: _Carry, sample: Sample) -> Array | None:
-        return self.observer.predict(design[0], carry.inner, self._shown(sample, carry.verdict))
+        return self.observer.predict(design.inner, carry.inner, self._shown(sample, carry.verdict))
 
     def jump(self, design: PyTree, carry: _Carry, sample: Sample) -> _Carry:
-        inner = self.observer.jump(design[0], carry.inner, self._shown(sample, carry.verdict))
+        inner = self.observer.jump(design.inner, carry.inner, self._shown(sample, carry.verdict))
         guard = carry.guard.after(jax.lax.stop_gradient(sample.y), sample.present, carry.verdict)
         return _Carry(inner, guard, carry.verdict)
 
     def readout(self, design: PyTree, carry: _Carry, sample: Sample) -> Estimate:
-        row = self.observer.readout(design[0], carry.inner, self._shown(sample, carry.verdict))
+        row = self.observer.readout(design.inner, carry.inner, self._shown(sample, carry.verdict))
         ours = {"unwrapping": carry.verdict.unwrapping, "rejected": carry.verdict.rejected}
         return dataclasses.replace(row, extra=row.extra | ours)
 
-    def finish(self, design: PyTree, row: Estimate) -> Estimate:
-        return self.observer.finish(design[0], row)
-
     def _restarted(self, design: PyTree, carry: _Carry, now: FirstSample) -> _Carry:
-        """The turns that were counted are kept."""
+        """The guard keeps the turns that it has counted."""
         y = jnp.asarray(now.y)
         verdict = _verdict(carry.guard, jnp.nan_to_num(y), ~jnp.isnan(y), self.wrap, None)
         unwrapped = FirstSample(y + verdict.unwrapping, now.u)
-        inner = self.observer._restarted(design[0], carry.inner, unwrapped)
+        inner = self.observer._restarted(design.inner, carry.inner, unwrapped)
         return _Carry(inner, carry.guard, verdict)
 
-    def _inner(self, sampling: Sampling) -> Sampling:
+    def _inner_sampling(self, sampling: Sampling) -> Sampling:
         """A gate breaks any promise that no sample is missing."""
         return sampling if self.gate is None else dataclasses.replace(sampling, regular=False)
 
@@ -163,38 +126,15 @@ class GuardedObserver(AbstractObserver):
         present = sample.present & ~verdict.rejected
         y = jnp.where(present, sample.y + verdict.unwrapping, 0.0)
         return dataclasses.replace(
-            sample, y=y, present=present, sampling=self._inner(sample.sampling)
+            sample, y=y, present=present, sampling=self._inner_sampling(sample.sampling)
         )
 
-    @property
-    def _has_likelihood(self) -> bool:
-        return self.observer._has_likelihood
-
-    @property
-    def _starts_with_d(self) -> bool:
-        return self.observer._starts_with_d
-
-    @property
-    def _remedy(self) -> str:
-        return self.observer._remedy
-
-    @property
-    def _is_faster_if_regular(self) -> bool:
-        return self.gate is None and self.observer._is_faster_if_regular
-
-    def _hints(self) -> dict[str, Array]:
-        own = {name: limit for name in _OWN if (limit := getattr(self, name)) is not None}
-        return self.observer._hints() | own
-
-    def _smoother(self) -> AbstractSmoother | None:
-        inner = self.observer._smoother()
-        return inner and _GuardedSmoother(inner, self.wrap, self.gate)
-
-    def _operating_limits(self, design: PyTree, sampling: Sampling, x0: Array) -> Limits | None:
-        return self.observer._operating_limits(design[0], self._inner(sampling), x0)
-
-    def _accepts(self, intervals: Float[Array, " samples"]) -> Flag:
-        return self.observer._accepts(intervals)
+    def _traits(self) -> Traits:
+        inner = super()._traits()
+        return inner._replace(
+            assumes=inner.assumes._replace(wrap=self.wrap, gate=self.gate),
+            is_faster_if_regular=inner.is_faster_if_regular and self.gate is None,
+        )
 
 
 def _verdict(
@@ -202,18 +142,3 @@ def _verdict(
 ) -> Verdict:
     limits = (np.asarray(np.inf) if limit is None else limit for limit in (wrap, gate))
     return jax.lax.stop_gradient(guard.verdict(y, present, *limits))
-
-
-class _GuardedSmoother(GuardedObserver, AbstractSmoother):
-    def __init__(self, observer: AbstractSmoother, wrap: Array | None, gate: Array | None) -> None:
-        super().__init__(observer, wrap, gate)
-
-    def backward(
-        self,
-        design: PyTree,
-        rows: Estimate,
-        u: Float[Array, "samples m"],
-        count: Int[Array, ""] | None = None,
-    ) -> Estimate:
-        assert isinstance(self.observer, AbstractSmoother)
-        return self.observer.backward(design[0], rows, u, count)

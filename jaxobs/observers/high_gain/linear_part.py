@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.optimize
 from jaxtyping import Float
 
+from ...errors import InputError
 from ...numerics.arrays import Array
 from ...numerics.tracing import namespace
 
@@ -69,7 +70,7 @@ def certified_period(gains: Array, theta: float, lipschitz: float, Q: Array) -> 
     decay = theta * np.linalg.eigvalsh(Q)[0] - 2 * largest * lipschitz
     if decay <= 0:
         least = 2 * largest * lipschitz / np.linalg.eigvalsh(Q)[0]
-        raise ValueError(
+        raise InputError(
             f"There is no certificate for a Lipschitz constant of {lipschitz:g} unless theta "
             f"exceeds {least:.6g}. The observer may still work: see sampling_limit()."
         )

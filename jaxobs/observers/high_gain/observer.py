@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...data.estimates import Estimate
-from ...errors import UnstableError
+from ...errors import InputError, UnstableError
 from ...interface.coasting import CoastingLimit, Limits
 from ...interface.domains import Domain, Poles, Polynomial, Positive
 from ...interface.observer import AbstractObserver
@@ -81,7 +81,7 @@ class HighGainObserver(AbstractObserver):
         predictor: bool = True,
     ) -> None:
         if not isinstance(plant, TriangularPlant):
-            raise ValueError(
+            raise InputError(
                 f"HighGainObserver needs a TriangularPlant, not {type(plant).__name__}."
             )
         self.plant = plant
@@ -148,7 +148,7 @@ class HighGainObserver(AbstractObserver):
         size = len(self.gains)
         weight = np.eye(size) if Q is None else matrix(Q, "Q", size, size)
         if lipschitz < 0 or not np.allclose(weight, weight.T) or np.linalg.eigvalsh(weight)[0] <= 0:
-            raise ValueError("lipschitz must not be negative, and Q must be positive definite.")
+            raise InputError("lipschitz must not be negative, and Q must be positive definite.")
         return min(
             linear_part.certified_period(np.asarray(self.gains), float(theta), lipschitz, weight)
             for theta in np.atleast_1d(self.theta)
@@ -231,5 +231,5 @@ class HighGainObserver(AbstractObserver):
 def _broadcast_limits(pair: Any, plant: TriangularPlant) -> Float[Array, "2 estimates"]:
     limits, size = limit_pair(pair, "limits"), plant.states + plant.channels
     if limits.shape not in ((2,), (2, size)):
-        raise ValueError(f"Each of the limits must be one number or {size}: the states, then d.")
+        raise InputError(f"Each of the limits must be one number or {size}: the states, then d.")
     return limits.reshape(2, -1) * np.ones(size)

@@ -6,32 +6,39 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ...data.estimates import Estimate
 from ...data.innovations import log_likelihood
 from ...design.observability import observability
-from ...errors import warn
+from ...errors import InputError, warn
 from ...interface.coasting import Limits
 from ...interface.domains import Covariance, Domain
 from ...interface.observer import AbstractObserver
 from ...interface.samples import Sample, Sampling
+from ...interface.system import Smoother, Traits
 from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import real
 from ...numerics.covariances import as_matrix, covariance, is_covariance
 from ...numerics.precision import is_single_precision
 from ...numerics.tracing import known, namespace
 from ...plants.base import AbstractPlant
-from ...plants.sample_time import check_sample_time, keeps_sample_time
+from ...plants.linear import as_linear
+from ...plants.sample_time import check_sample_time
 from . import diffuse
 from .filtering import Carry, Design, corrected, estimate_of, predicted, prediction
 from .linearisation import METHODS
 from .memory import coasting_limit
 from .models import LinearModel, NonlinearModel
-from .smoother import Smoother
+from .smoother import RauchTungStriebel
 
 # Variances in float32, with room for the products that they enter.
 _SINGLE_RANGE = 1e-35, 1e30
+_REMEDY = (
+    "Check x0 and P0, and that the model and its slopes are finite there; those of a root or a "
+    "norm are not, at zero. A stiff model needs solver=diffrax.Kvaerno5(). If R is singular, "
+    "Q and P0 must leave every sample some uncertainty: otherwise raise R."
+)
 
 
 class KalmanObserver(AbstractObserver):
@@ -72,13 +79,13 @@ class KalmanObserver(AbstractObserver):
     method: str = eqx.field(static=True)
     full_covariance: bool = eqx.field(static=True)
     _is_diffuse: bool = eqx.field(static=True)
-    _saved_arguments: ClassVar[tuple[str, ...]] = ("plant", "Q", "R", "P0", "method", "full_covariance")
-    _starts_with_d: ClassVar[bool] = True
-    _has_likelihood: ClassVar[bool] = True
-    _remedy: ClassVar[str] = (
-        "Check x0 and P0, and that the model and its slopes are finite there; those of a root or a "
-        "norm are not, at zero. A stiff model needs solver=diffrax.Kvaerno5(). If R is singular, "
-        "Q and P0 must leave every sample some uncertainty: otherwise raise R."
+    _saved_arguments: ClassVar[tuple[str, ...]] = (
+        "plant",
+        "Q",
+        "R",
+        "P0",
+        "method",
+        "full_covariance",
     )
 
     def __init__(
@@ -92,12 +99,12 @@ class KalmanObserver(AbstractObserver):
         full_covariance: bool = False,
     ) -> None:
         if not isinstance(plant, AbstractPlant):
-            raise ValueError(
+            raise InputError(
                 f"KalmanObserver needs a jaxobs plant, not {type(plant).__name__}. With no model, "
                 "use jaxobs.differentiate; LinearPlant.from_system converts other tools' systems."
             )
         if method not in METHODS:
-            raise ValueError(f"method must be 'extended' or 'unscented', not {method!r}.")
+            raise InputError(f"method must be 'extended' or 'unscented', not {method!r}.")
         self.plant, self.method, self.full_covariance = plant, method, bool(full_covariance)
         for name, value in (("Q", Q), ("P0", P0)):
             if (
@@ -105,15 +112,15 @@ class KalmanObserver(AbstractObserver):
                 and plant.disturbances
                 and real(value, name).shape[:1] not in ((), (self._size,))
             ):
-                raise ValueError(
+                raise InputError(
                     f"{name} must hold {self._size} variances, or just one: for the "
                     f"{plant.states} state(s), and then the {plant.disturbances} disturbance(s)."
                 )
         self.Q, self.R = covariance(Q, "Q", self._size), covariance(R, "R", plant.outputs)
         self.P0 = None if P0 is None else _first_covariance(P0, self._size)
         self._is_diffuse = _is_open(self.P0)
-        if self._is_diffuse and plant._as_linear() is None:
-            raise ValueError(
+        if self._is_diffuse and as_linear(plant) is None:
+            raise InputError(
                 "A nonlinear plant needs a finite P0, since it is linearised about the estimate. "
                 "Give the variance of the error in x0, and then that of any disturbance."
             )
@@ -126,7 +133,7 @@ class KalmanObserver(AbstractObserver):
             _check_range(self.Q, per_sample, self.R, *([] if self.P0 is None else [self.P0]))
         if self.P0 is not None:
             _first_covariance(self.P0, self._size)
-        elif dt is None and (linear := self.plant._as_linear()) is not None:
+        elif dt is None and (linear := as_linear(self.plant)) is not None:
             hidden = observability(linear.augmented())
             if not hidden.observable:
                 warn(f"{hidden} No row will be valid while the start still counts. Give P0.")
@@ -145,7 +152,7 @@ class KalmanObserver(AbstractObserver):
         """As in the constructor, a number or a diagonal may stand for a covariance matrix."""
         given = dict(parameters)
         if "P0" in given and (self.P0 is None or not self._is_diffuse and _is_open(given["P0"])):
-            raise ValueError(
+            raise InputError(
                 "Whether a start is diffuse is fixed when the observer is built. Build a new "
                 "KalmanObserver with the P0 that you want."
             )
@@ -156,7 +163,7 @@ class KalmanObserver(AbstractObserver):
 
     def design(self, sampling: Sampling) -> Design:
         Q, R = as_matrix(self.Q, self._size), as_matrix(self.R, self.plant.outputs)
-        if (linear := self.plant._as_linear()) is None:
+        if (linear := as_linear(self.plant)) is None:
             return Design(NonlinearModel(self.plant, Q, R, self.method), None)
         model = LinearModel(linear, Q, R, sampling)
         if not self._is_diffuse:
@@ -189,15 +196,22 @@ class KalmanObserver(AbstractObserver):
     def _size(self) -> int:
         return self.plant.states + self.plant.disturbances
 
-    @property
-    def _is_faster_if_regular(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        usual = super()._traits()
+        return usual._replace(
+            has_likelihood=True,
+            starts_with_d=True,
+            keeps_sample_time=True,
+            is_faster_if_regular=True,
+            remedy=_REMEDY,
+        )
 
     def _with_disturbance(self, x0: Array) -> Array:
         return jnp.pad(x0, (0, self._size - len(x0)))
 
     def _smoother(self) -> Smoother:
-        return Smoother(self.plant, self)
+        passes = RauchTungStriebel(self.plant, self, self.full_covariance)
+        return Smoother(passes, passes.backward)
 
     def _operating_limits(self, design: Design, sampling: Sampling, x0: Array) -> Limits:
         given = [self.Q, self.R, *([] if self.P0 is None else [_finite_part(self.P0)])]
@@ -206,9 +220,6 @@ class KalmanObserver(AbstractObserver):
             jnp.stack([is_covariance(value) for value in given]).all(),
             coasting_limit(*nominal, design.model.R, sampling.dt),
         )
-
-    def _accepts(self, intervals: Float[Array, " samples"]) -> Bool[Array, ""]:
-        return keeps_sample_time(self.plant, intervals)
 
 
 def _is_open(P0: ArrayLike | None) -> bool:
@@ -221,7 +232,7 @@ def _check_range(*covariances: Array) -> None:
     variances = np.hstack([np.diagonal(c) if c.ndim == 2 else c for c in covariances])
     sizes = variances[(variances > 0) & np.isfinite(variances)]
     if len(outside := sizes[sizes != np.clip(sizes, *_SINGLE_RANGE)]):
-        raise ValueError(
+        raise InputError(
             f"This filter has a variance of {outside[0]:.1g}, which float32 cannot work with. Call "
             "jaxobs.configure() for float64, or give time and y units nearer their sizes."
         )

@@ -11,8 +11,9 @@ no rounding, and needs no inverse of a covariance or of the plant's step.
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,9 +21,9 @@ from jaxtyping import Bool, Float, Int
 
 from ...data.estimates import Estimate
 from ...interface.samples import Sample, Sampling
-from ...interface.smoother import AbstractSmoother
+from ...interface.system import AbstractHybridSystem, Traits
 from ...numerics.arrays import Array
-from ...numerics.loops import row_of, scan_in_blocks, scan_until
+from ...numerics.loops import row_of, scan_first
 from ...numerics.matrices import product
 from ...plants.base import AbstractPlant
 from .equations import Belief
@@ -30,9 +31,6 @@ from .filtering import Carry, Design, corrected, estimate_of, predicted, predict
 from .models import LinearModel
 from .settling import is_unchanged, unless_settled
 from .spread import Spread, triangular
-
-if TYPE_CHECKING:
-    from .observer import KalmanObserver
 
 
 class _Link(NamedTuple):
@@ -57,10 +55,13 @@ class _Later(NamedTuple):
     is_settled: Bool[Array, ""]
 
 
-class Smoother(AbstractSmoother):
+class RauchTungStriebel(AbstractHybridSystem):
     plant: AbstractPlant
-    kalman: "KalmanObserver"
-    _starts_with_d: ClassVar[bool] = True
+    kalman: AbstractHybridSystem
+    full_covariance: bool = eqx.field(static=True)
+
+    def _traits(self) -> Traits:
+        return self.kalman._traits()
 
     def design(self, sampling: Sampling) -> Design:
         return self.kalman.design(sampling)
@@ -91,22 +92,17 @@ class Smoother(AbstractSmoother):
         design: Design,
         rows: Estimate,
         u: Float[Array, "samples m"],
-        count: Int[Array, ""] | None = None,
+        samples: int | Int[Array, ""],
     ) -> Estimate:
         extra, n = dict(rows.extra), len(design.model.Q)
         links = extra.pop("link")
-        last = row_of(links, -1 if count is None else count)
+        last = row_of(links, samples)
         unseen = Belief(0 * last.means[n:], Spread(jnp.eye(n), jnp.diag(last.variances[:n])))
         start = _Later(last, unseen, jnp.zeros(n), jnp.asarray(False))
         back = functools.partial(self._back, design)
-        if count is None:
-            links, extra = jax.tree.map(lambda a: a[:-1], (links, extra))
-            rows = scan_in_blocks(back, start, links, reverse=True)
-        else:
-            _, rows = scan_until(
-                lambda later, k: back(later, row_of(links, k)), start, len(u), count, reverse=True
-            )
+        _, rows = scan_first(samples, back, start, links, reverse=True)
         state = jnp.hstack([part for part in (rows.x, rows.d) if part is not None])
+        u, extra = row_of((u, extra), slice(len(state)))
         y = jax.vmap(design.model.output)(state, u)
         return dataclasses.replace(rows, y=y, extra=extra | rows.extra)
 
@@ -125,7 +121,7 @@ class Smoother(AbstractSmoother):
         spread, state_variances, is_settled = unless_settled(skips, moved, known)
         shift = product(gain, later.errors.means)
         state = Belief(link.means[:n] + product(loading, shift), spread.through(loading))
-        states, in_full = self.plant.states, self.kalman.full_covariance
+        states, in_full = self.plant.states, self.full_covariance
         row = estimate_of(design, state, state_variances, states, in_full)
         return _Later(
             link, Belief(link.means[n:] + shift, spread), state_variances, is_settled

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
+from ...errors import InputError
 from ...interface.samples import buffer_slots
 from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import matrix, positive, vector
@@ -101,11 +102,11 @@ class LeastSquaresAnalysis:
             require_linear(true_plant, "mismatch_error", discrete=False).C.shape
             != self._plant.C.shape
         ):
-            raise ValueError("true_plant must have the plant's numbers of states and outputs.")
+            raise InputError("true_plant must have the plant's numbers of states and outputs.")
         modes, shapes = np.linalg.eig(true_plant.A)
         margin = 1e-9 * np.abs(modes).max()
         if abs(np.real(modes).max()) > margin or np.linalg.cond(shapes) > 1e12:
-            raise ValueError("true_plant must keep oscillating, neither growing nor dying away.")
+            raise InputError("true_plant must keep oscillating, neither growing nor dying away.")
         start = np.ones(n) if x0 is None else vector(x0, "x0", n)
         motion = (shapes * np.linalg.solve(shapes, start))[:, np.real(modes) >= -margin]
         error = self._inverse() @ self._stacked(true_plant, self._divided) @ motion - motion
@@ -114,7 +115,7 @@ class LeastSquaresAnalysis:
     @property
     def _slots(self) -> int:
         if self._dt is None:
-            raise ValueError("This depends on the taps, so give the analysis a sample time dt.")
+            raise InputError("This depends on the taps, so give the analysis a sample time dt.")
         return buffer_slots(float(longest_memory(self._operators)), self._dt)
 
     def _stacked(self, plant: LinearPlant, divided: bool = False) -> Array:
@@ -136,7 +137,7 @@ class LeastSquaresAnalysis:
 
     def _require_existence(self) -> None:
         if not self.exists:
-            raise ValueError(f"The observer does not exist: W has rank {self.rank} only.")
+            raise InputError(f"The observer does not exist: W has rank {self.rank} only.")
 
     def _doubled(self, dA: ArrayLike, dC: ArrayLike | None) -> LinearPlant:
         """Any function of [[A, dA], [0, A]] has its derivative along dA in the corner."""

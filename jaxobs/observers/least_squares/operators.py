@@ -12,6 +12,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ...errors import InputError
 from ...interface.domains import Domain, Positive, Real
 from ...interface.samples import STEADY_RUN
 from ...numerics.arrays import Array, ArrayLike
@@ -97,7 +98,7 @@ class Delays(AbstractOperator):
     def __init__(self, delays: ArrayLike, *, kernel: str = "gaussian") -> None:
         self.delays, self.kernel = _flat(delays, "delays"), kernel
         if kernel not in ("gaussian", "linear"):
-            raise ValueError(f"kernel must be 'gaussian' or 'linear', not {kernel!r}.")
+            raise InputError(f"kernel must be 'gaussian' or 'linear', not {kernel!r}.")
 
     @property
     def rows(self) -> int:
@@ -109,7 +110,7 @@ class Delays(AbstractOperator):
 
     def check(self) -> None:
         if self.delays.min() < 0:
-            raise ValueError(f"Delays reach into the past, so none is negative: {self.delays}.")
+            raise InputError(f"Delays reach into the past, so none is negative: {self.delays}.")
 
     @property
     def _reads_the_past(self) -> Bool[Array, ""]:
@@ -166,7 +167,7 @@ class Convolutions(AbstractOperator):
         """The one convolution that has these values of ‖p‖₂ and ‖p‖∞."""
         a, b = float(positive(infinity_norm, "infinity_norm")), float(two_norm) ** 2
         if two_norm <= 0 or b <= a / 2:
-            raise ValueError("No convolution has these norms: ‖p‖₂² must exceed ‖p‖∞ / 2.")
+            raise InputError("No convolution has these norms: ‖p‖₂² must exceed ‖p‖∞ / 2.")
         rate = 2 * (b - a) / a**2
         return cls([rate], math.log1p(rate * a) / rate if rate else a)
 
@@ -254,7 +255,7 @@ class Derivatives(AbstractOperator):
     def __init__(self, orders: ArrayLike) -> None:
         self.orders = tuple(count(order, "Each order", least=0) for order in np.atleast_1d(orders))
         if not self.orders or max(self.orders) > _HIGHEST_DERIVATIVE:
-            raise ValueError(f"Give one or more orders, none above {_HIGHEST_DERIVATIVE}.")
+            raise InputError(f"Give one or more orders, none above {_HIGHEST_DERIVATIVE}.")
 
     @property
     def rows(self) -> int:
@@ -292,7 +293,7 @@ class Derivatives(AbstractOperator):
 def _flat(values: ArrayLike, name: str) -> Array:
     array = finite(values, name)
     if array.ndim > 1 or array.size == 0:
-        raise ValueError(f"{name} must be a flat list of at least one number.")
+        raise InputError(f"{name} must be a flat list of at least one number.")
     return array.reshape(-1)
 
 
@@ -317,7 +318,7 @@ def as_operators(operator: AbstractOperator | Operators) -> tuple[AbstractOperat
         tuple(operator) if isinstance(operator, tuple | list) else (operator,)
     )
     if not operators or not all(isinstance(item, AbstractOperator) for item in operators):
-        raise ValueError(
+        raise InputError(
             "operator must be a Delays, Convolutions or Derivatives, or a list of them."
         )
     return operators

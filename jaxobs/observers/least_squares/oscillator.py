@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ...errors import InputError
 from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import count, finite, positive
 from ...plants.linear import LinearPlant
@@ -36,7 +37,7 @@ class HarmonicOscillator:
     def gain(self, operator: AbstractOperator | Operators) -> Float[Array, "2 rows"]:
         """The matrix that takes the operators' outputs to x̂, from p(±jω) alone."""
         if not self.exists(operator):
-            raise ValueError("No observer exists for these operators. Add one, or move one.")
+            raise InputError("No observer exists for these operators. Add one, or move one.")
         p, s = self._responses(operator), 1j * self.omega
         modal = np.stack([p, p.conj()])
         shapes = np.array([[-s / (1 - s), s / (1 + s)], [1 / (1 - s), 1 / (1 + s)]])

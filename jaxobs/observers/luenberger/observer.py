@@ -5,19 +5,21 @@ from typing import Any, ClassVar, NamedTuple, cast
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Complex, Float
 
-from ...data.estimates import Estimate
+from ...data.estimates import Assumptions, Estimate
 from ...design.placement import Placement, design_placement, error_pair
 from ...design.poles import check_design
+from ...errors import InputError
 from ...interface.coasting import Limits
 from ...interface.domains import Domain, Poles
 from ...interface.observer import AbstractObserver
 from ...interface.samples import Sample, Sampling
+from ...interface.system import Traits
 from ...numerics.arrays import Array, ArrayLike, ComplexLike
 from ...numerics.checks import matrix
 from ...plants.linear import LinearPlant, require_linear
-from ...plants.sample_time import check_sample_time, keeps_sample_time
+from ...plants.sample_time import check_sample_time
 from ..parts.error_dynamics import linear_limits
 from ..parts.feedthrough import less_feedthrough
 from ..parts.injection import LinearInjection, Reading
@@ -71,7 +73,6 @@ class LuenbergerObserver(AbstractObserver):
     _placement: Placement | None
     form: str = eqx.field(static=True)
     alternatives: ClassVar[tuple[str, ...]] = ("poles", "gain")
-    _starts_with_d: ClassVar[bool] = True
     _saved_arguments: ClassVar[tuple[str, ...]] = ("plant", "poles", "gain", "form")
 
     def __init__(
@@ -85,7 +86,7 @@ class LuenbergerObserver(AbstractObserver):
     ) -> None:
         self.plant, self.form = require_linear(plant, "LuenbergerObserver"), form
         if (poles is None) == (gain is None):
-            raise ValueError("Give either poles or gain.")
+            raise InputError("Give either poles or gain.")
         A, C = error_pair(plant, form)
         self._gain = None if gain is None else matrix(gain, "gain", len(A), len(C))
         self._placement, self._poles = design_placement(
@@ -160,16 +161,15 @@ class LuenbergerObserver(AbstractObserver):
         n = self.plant.states
         return Estimate(x=carry.x[:n], d=carry.x[n:] if self.plant.disturbances else None)
 
-    def _hints(self) -> dict[str, Array]:
+    def _traits(self) -> Traits:
         # In continuous time it makes up for the samples that it has missed.
-        return {} if self.plant.dt is None else {"fixed_gain": np.array(True)}
+        assumes = Assumptions(fixed_gain=None if self.plant.dt is None else np.array(True))
+        usual = super()._traits()
+        return usual._replace(assumes=assumes, starts_with_d=True, keeps_sample_time=True)
 
     def _operating_limits(self, design: _Design, sampling: Sampling, x0: Array) -> Limits:
         A, C = error_pair(self.plant, self.form)
         return linear_limits(A, design.gain, C, self.plant, self._placement)
-
-    def _accepts(self, intervals: Float[Array, " samples"]) -> Bool[Array, ""]:
-        return keeps_sample_time(self.plant, intervals)
 
     def _continuous_system(self) -> tuple[Array, Array]:
         return equations.continuous_system(self.plant.augmented(), self.gain)

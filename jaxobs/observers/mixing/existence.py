@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from ...errors import NoObserverError
+from ...errors import InputError, NoObserverError
 from ...numerics.arrays import Array
 from ...numerics.matrices import balancing, rescaled
 from ...numerics.precision import epsilon
@@ -52,7 +52,7 @@ def check_harmonics(A: Array, period: float, zero_mean: bool) -> None:
 def check_growth(A: Array, max_period: float, period: float) -> None:
     rate = np.linalg.eigvals(A).real.max()
     if 2 * rate * max_period > np.log(1e-3 / epsilon()):
-        raise ValueError(
+        raise InputError(
             f"The mode at {rate:.4g} grows by e^{2 * rate * max_period:.0f} between resets, "
             f"which rounding does not survive. Lower max_period (it may equal {period:g}), use "
             "float64, or model the plant with its stabilising feedback."
@@ -74,7 +74,7 @@ def bias_period(plant: LinearPlant) -> float:
     A = np.asarray(require_linear(plant, "bias_period", discrete=False).A)
     sizes = scipy.linalg.svdvals(rescaled(A, balancing(A)))
     if sizes[-1] <= 1e-12 * sizes[0]:
-        raise ValueError(
+        raise InputError(
             "A has the eigenvalue 0, and no period tells an integrator from a constant bias. "
             "Calibrate the sensor, or add one that has no bias."
         )

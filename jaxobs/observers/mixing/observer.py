@@ -12,6 +12,7 @@ from ...data.estimates import Estimate
 from ...design.kalman import covariances, optimal_gain
 from ...design.placement import Placement, design_placement
 from ...design.poles import check_design
+from ...errors import InputError
 from ...interface.coasting import Limits
 from ...interface.domains import Domain, Poles, Positive
 from ...interface.observer import AbstractObserver
@@ -131,7 +132,7 @@ class MixingObserver(AbstractObserver):
         self.plant = require_linear(plant, "MixingObserver", discrete=False)
         self.period, self.zero_mean = positive(period, "period"), bool(zero_mean)
         if sum(choice is not None for choice in (poles, gain, covariances)) != 1:
-            raise ValueError("Give one of poles, gain and covariances.")
+            raise InputError("Give one of poles, gain and covariances.")
         self.max_period = capacity(max_period, self.period, "max_period")
         values, nominal = known(plant), known(self.period)
         # Under jit the structure is that of a period which the buffer suits.
@@ -169,7 +170,7 @@ class MixingObserver(AbstractObserver):
         A, period = self.plant.A, float(positive(self.period, "period"))
         capacity(self.max_period, period, "max_period")
         if dt is not None and period < _SHORTEST * dt:
-            raise ValueError(
+            raise InputError(
                 f"The period {period:g} s is under {_SHORTEST} samples of {dt:g} s. "
                 "Use a multiple of it, or sample faster."
             )
@@ -304,5 +305,5 @@ class MixingObserver(AbstractObserver):
 
 def _pair(value: tuple[ArrayLike, ArrayLike], plant: LinearPlant) -> tuple[Array, Array]:
     if not isinstance(value, tuple | list) or len(value) != 2:
-        raise ValueError("covariances must be a pair (Q, R).")
+        raise InputError("covariances must be a pair (Q, R).")
     return covariances(value[0], value[1], plant.states, plant.outputs)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ...errors import InputError
 from ...interface.samples import GAP, Sample, Sampling
 from ...numerics.arrays import Array, Flag
 from ...numerics.checks import finite
@@ -31,10 +32,10 @@ def capacity(given: float | None, delay: Array | float, name: str) -> float:
     """The seconds that a buffer holds: as `given`, or enough for the longest `delay`."""
     longest = known(delay)
     if given is None and longest is None:
-        raise ValueError(f"The delay is traced here, so give {name} to size the buffer.")
+        raise InputError(f"The delay is traced here, so give {name} to size the buffer.")
     held = HEADROOM * float(longest or 0.0) if given is None else float(finite(given, name))
     if longest is not None and longest > held * (1 + 1e-6):
-        raise ValueError(
+        raise InputError(
             f"A delay of {longest:g} s is beyond the buffer, which holds {name} = {held:g} s. "
             f"Build the observer with a larger {name}."
         )

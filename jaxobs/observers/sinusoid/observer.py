@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ...data.estimates import Estimate
+from ...data.estimates import Assumptions, Estimate
 from ...design.poles import as_poles, check_conjugate
+from ...errors import InputError
 from ...interface.coasting import CoastingLimit, Limits
 from ...interface.domains import Domain, Poles, Polynomial, Positive
 from ...interface.observer import AbstractObserver
 from ...interface.samples import Sample, Sampling
+from ...interface.system import Traits
 from ...numerics.arrays import Array, ArrayLike, ComplexLike
 from ...numerics.checks import count, matrix, positive, vector
 from ...numerics.matrices import from_roots
@@ -109,19 +111,19 @@ class SinusoidObserver(AbstractObserver):
         unbiased: bool = True,
     ) -> None:
         if narrow and (bias or any(given is not None for given in (plant, filters, gamma))):
-            raise ValueError(
+            raise InputError(
                 "narrow=True is for a bare signal, and has its own filter, which ignores any "
                 "offset. Leave out plant, bias, filters and gamma."
             )
         self.narrow, self.unbiased = bool(narrow), bool(unbiased)
         if plant is not None and not isinstance(plant, OutputFeedbackPlant):
-            raise ValueError(f"plant must be an OutputFeedbackPlant or None, not {plant!r:.60}.")
+            raise InputError(f"plant must be an OutputFeedbackPlant or None, not {plant!r:.60}.")
         if (F is None) != (G is None) or F is not None and (gamma is None or filters is not None):
-            raise ValueError("F and G go together, with gamma and in place of filters.")
+            raise InputError("F and G go together, with gamma and in place of filters.")
         if gamma is not None and memory is not None:
-            raise ValueError("Give memory for least squares or gamma for the gradient law.")
+            raise InputError("Give memory for least squares or gamma for the gradient law.")
         if plant is None and k is not None:
-            raise ValueError("k is the gain of the plant's filter, and there is no plant.")
+            raise InputError("k is the gain of the plant's filter, and there is no plant.")
         self.plant, self.tones, self.bias = plant, count(tones, "tones"), bool(bias)
         size = 2 * self.tones + self.bias
         self.gamma = None if gamma is None else settings.checked_gamma(gamma, size)
@@ -131,13 +133,13 @@ class SinusoidObserver(AbstractObserver):
             settings.check_hurwitz(poles := np.linalg.eigvals(given), "F")
             band = np.abs(poles).min() / 2, np.abs(poles).max()
         if band is None:
-            raise ValueError("Give band=(low, high), the range of the tones' frequencies in rad/s.")
+            raise InputError("Give band=(low, high), the range of the tones' frequencies in rad/s.")
         self.band = settings.checked_band(band)
         chosen = -settings.spread_over(self.band, size) if filters is None else filters
         self.filters = as_poles(chosen, "filters") if F is None and not narrow else None
         if self.filters is not None:
             if self.filters.shape not in ((), (size,)):
-                raise ValueError(f"filters must be {size} poles: two per tone, one for a bias.")
+                raise InputError(f"filters must be {size} poles: two per tone, one for a bias.")
             self.filters = self.filters * np.ones(size)
         default = settings.MEMORY_CYCLES * 2 * np.pi / self.band[0]
         default = DEFAULT_MEMORY * self._cycle_of_width if narrow else default
@@ -164,7 +166,7 @@ class SinusoidObserver(AbstractObserver):
         if self.memory is not None:
             positive(self.memory, "memory")
         if dt is not None and self.band[1] * dt > np.pi * (1 + 1e-9):
-            raise ValueError(
+            raise InputError(
                 f"The band reaches {self.band[1]:g} rad/s, past the Nyquist frequency of "
                 f"{np.pi / dt:g} rad/s for samples {dt:g} s apart. Narrow it, or sample faster."
             )
@@ -247,19 +249,14 @@ class SinusoidObserver(AbstractObserver):
     def _cycle_of_width(self) -> float:
         return 2 * np.pi / (self.band[1] - self.band[0])
 
-    @property
-    def _is_faster_if_regular(self) -> bool:
-        """A missing sample is filled from the model, so each step would wait for the last fit."""
-        return not self.narrow and self.gamma is None
-
-    def _as_in_format_1(self) -> "SinusoidObserver":
-        if self.narrow or self.gamma is not None or not self.unbiased:
-            return self
-        kept = {name: getattr(self, name) for name in self._saved_arguments if name != "unbiased"}
-        return SinusoidObserver(**kept, unbiased=False)
-
-    def _hints(self) -> dict[str, Array]:
-        return {"band": np.array(self.band), "narrow": np.array(self.narrow)}
+    def _traits(self) -> Traits:
+        usual = super()._traits()
+        return usual._replace(
+            assumes=Assumptions(band=np.array(self.band), narrow=np.array(self.narrow)),
+            # A missing sample is filled from the model, so each step would wait for the last fit.
+            is_faster_if_regular=not self.narrow and self.gamma is None,
+            band_error=(lambda rows: rows.extra["band_error"]) if self.narrow else None,
+        )
 
     def _operating_limits(self, design: Any, sampling: Sampling, x0: Array) -> Limits:
         is_sampled = self.band[1] * sampling.dt <= np.pi * (1 + 1e-6)

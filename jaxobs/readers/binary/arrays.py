@@ -10,6 +10,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.io.wavfile
 
+from ...errors import InputError
 from ..frames import Unread, column_table
 from ..limits import check_rows, check_unpacked
 from ..table import Clock, Options, Table
@@ -64,7 +65,7 @@ def wav_table(path: Path, options: Options) -> Table:
     with warnings.catch_warnings(record=True, action="always") as complaints:
         rate, samples = scipy.io.wavfile.read(path)
     if any("prematurely" in str(complaint.message) for complaint in complaints or []):
-        raise ValueError("It is cut short: its header promises more samples. Copy it again.")
+        raise InputError("It is cut short: its header promises more samples. Copy it again.")
     if samples.dtype == np.uint8:
         # Eight-bit samples are stored with silence at 128.
         samples = samples.astype(np.int16) - 128

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from ...errors import InputError
 from ..frames import Unread
 from ..limits import check_unpacked
 from .variables import Tree
@@ -22,7 +23,7 @@ def is_mat(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(128)
     if start.startswith(b"# Created by Octave") and path.suffix.lower() == ".mat":
-        raise ValueError("It is in Octave's text format. Save it with save('-v7', ...).")
+        raise InputError("It is in Octave's text format. Save it with save('-v7', ...).")
     is_marked = start.startswith(b"MATLAB ") and (b"MAT-file" in start or b"\0" in start)
     # Version 4 has no mark.
     return is_marked or (path.suffix.lower() == ".mat" and b"\0" in start[:16])

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...errors import InputError
 from ..faults import note
 from ..frames import Unread
 from ..limits import check_unpacked
@@ -19,7 +20,7 @@ def _library(module: str, kind: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise ValueError(
+        raise InputError(
             f"It is a {kind} file, which needs an extra: pip install 'jaxobs[{kind.lower()}]', or "
             f"pip install {module}."
         ) from None
@@ -46,7 +47,7 @@ def tdms_table(path: Path, options: Options) -> Table:
         note("The file's last segment is cut short, and only its whole samples are read.")
     channels = [channel for group in file.groups() for channel in group.channels() if len(channel)]
     if not channels:
-        raise ValueError("It holds no channel with samples.")
+        raise InputError("It holds no channel with samples.")
     return table_of(list(map(variable, channels)), options)
 
 
@@ -66,5 +67,5 @@ def ulog_table(path: Path, options: Options) -> Table:
             if not field.startswith("_padding"):
                 variables.append(Variable((name, field), values, "", "us" * is_time))
     if not variables:
-        raise ValueError("It holds no topic with samples.")
+        raise InputError("It holds no topic with samples.")
     return table_of(variables, options)

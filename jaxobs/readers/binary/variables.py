@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...errors import InputError
 from ..frames import Unread, column_table
 from ..names import TIME_UNITS, by_alias, folded, is_time_like, words_of
 from ..table import Clock, Options, Table, stated_timing
@@ -45,7 +46,7 @@ def variable_table(tree: Tree, options: Options) -> Table:
     signals = [each._replace(array=_by_sample(each.array)) for each in found]
     signals = [each for each in signals if len(each.array.shape) in (1, 2) and each.array.shape[0]]
     if not signals:
-        raise ValueError("It holds no array of numbers. Save the signals as plain arrays.")
+        raise InputError("It holds no array of numbers. Save the signals as plain arrays.")
     return table_of(_with_fields(signals), options)._replace(clock=stated_timing(facts))
 
 
@@ -145,7 +146,7 @@ def _matrix_column(
         return None
     whole, k = variables[fitting.pop()], int(found[2])
     if k >= (width := int(np.prod(whole.array.shape[1:]))):
-        raise ValueError(f"There is no {name!r}: its columns run from 0 to {width - 1}.")
+        raise InputError(f"There is no {name!r}: its columns run from 0 to {width - 1}.")
     array = _changed(whole.array, lambda a: a[:, k] if a.ndim > 1 else a)
     return whole._replace(path=(*whole.path[:-1], name), array=array, is_listed=False)
 

@@ -6,6 +6,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+from ...errors import InputError
 from ..cells import Number, is_value
 from ..names import DAY
 from ..table import Options, Table
@@ -30,7 +31,7 @@ def workbook_table(path: Path, options: Options) -> Table:
     if chosen is None and len(filled) == 1:
         chosen = filled[0]
     if chosen not in sheets:
-        raise ValueError(f"Set sheet to one of its sheets with data: {filled}.")
+        raise InputError(f"Set sheet to one of its sheets with data: {filled}.")
     cells = days = sheets[str(chosen)].to_python(skip_empty_area=False)
     if any(isinstance(cell, _TIMES) for row in cells for cell in row):
         plain = open_book(_without_styles(path)).get_sheet_by_name(str(chosen))

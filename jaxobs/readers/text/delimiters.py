@@ -8,6 +8,7 @@ import re
 import shlex
 from collections.abc import Iterator
 
+from ...errors import InputError
 from ..cells import is_missing, is_value
 from ..table import Options
 from .layout import Row, is_comment
@@ -40,7 +41,7 @@ def split(lines: Iterator[str], delimiter: str, before: int = 0) -> Numbered:
             number = reader.line_num
             yield row, before + number
     except csv.Error as error:
-        raise ValueError(
+        raise InputError(
             f"Line {before + number + 1} is malformed: {error}. Correct or delete it, or set "
             "bad_rows='skip'."
         ) from None
@@ -99,7 +100,7 @@ def _one_column_or_two(lines: list[str], options: Options) -> str:
         return "," if "," in words[-1] else "\t"
     if len(options.wanted) > 1 or options.decimal == ".":
         return ","
-    raise ValueError(
+    raise InputError(
         f"A line such as {lines[-1].strip()!r} may be two columns or one number. "
         "Set delimiter to ',', or decimal to ','."
     )

@@ -4,6 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
+from ...errors import InputError
 from ..names import folded
 from ..table import Options
 
@@ -38,7 +39,7 @@ def find_encoding(path: Path, options: Options) -> str:
     if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     if b"\0" in start and len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / 200:
-        raise ValueError("It is not text, nor in another format that is read. Export it as CSV.")
+        raise InputError("It is not text, nor in another format that is read. Export it as CSV.")
     text = start.decode("utf-8", "replace")
     broken = text[:-1].count("\ufffd")
     usual = "utf-8" if 2 * broken <= len(re.findall(r"[^\0-\x7f]", text)) else "cp1252"

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ...errors import InputError
 from ..limits import check_lines
 from ..table import Options, Table
 from .bulk import in_bulk
@@ -33,7 +34,7 @@ def text_table(path: Path, options: Options) -> Table:
         with io.TextIOWrapper(file, encoding, "replace", "\n" if is_doubled else None) as text:
             while line := text.readline(_LONGEST_LINE):
                 if len(line) == _LONGEST_LINE:
-                    raise ValueError(f"It has a line of over {_LONGEST_LINE:,} characters.")
+                    raise InputError(f"It has a line of over {_LONGEST_LINE:,} characters.")
                 yield line.lstrip("\ufeff")
 
     def lines() -> Iterator[str]:
@@ -42,7 +43,7 @@ def text_table(path: Path, options: Options) -> Table:
 
     head = list(itertools.islice(lines(), options.skip_rows, options.skip_rows + HEAD_ROWS))
     if options.delimiter is not None and len(options.delimiter) != 1:
-        raise ValueError(f"delimiter must be one character, not {options.delimiter!r}.")
+        raise InputError(f"delimiter must be one character, not {options.delimiter!r}.")
     source = Source(
         lambda: iter(()),
         "line",

@@ -5,6 +5,7 @@ import math
 import re
 from typing import NamedTuple
 
+from ...errors import InputError
 from ..cells import are_plain_numbers, is_date, is_missing, is_value, to_numbers
 from ..names import COUNTERS, HERTZ, TIME_UNITS, folded, matches, split_unit
 
@@ -73,7 +74,7 @@ def find_layout(rows: list[Row], names: list[str]) -> Layout:
     )
     header = max((k for k in named if k < data), default=None)
     if header is not None and sum(map(is_data, rows[:header])) > 3:
-        raise ValueError(
+        raise InputError(
             f"There is data above the header in row {header + 1}. Split the file there, or set "
             "skip_rows to leave it out."
         )
@@ -90,7 +91,7 @@ def find_layout(rows: list[Row], names: list[str]) -> Layout:
         labels = [k for k in above[-2:] if len(rows[k]) >= least and is_label(rows[k])]
         if not labels or labels[-1] != above[-1]:
             if data == len(rows):
-                raise ValueError(_NO_NUMBERS)
+                raise InputError(_NO_NUMBERS)
             most = max(
                 filled_width(row) for row in rows[data:] if is_data(row) or row is rows[data]
             )
@@ -145,7 +146,7 @@ def _column_kinds(rows: list[Row]) -> tuple[set[int], set[int]]:
     """The columns of values and those of text, judged by the last rows that hold values."""
     valued = [row for row in rows[-400:] if any(map(is_value, row)) and not is_comment(row)]
     if not valued:
-        raise ValueError(_NO_NUMBERS)
+        raise InputError(_NO_NUMBERS)
     values, words = collections.Counter(), collections.Counter()
     for row in valued[-max(len(valued) // 3, 3) :]:
         values.update(k for k, cell in enumerate(row) if is_value(cell))

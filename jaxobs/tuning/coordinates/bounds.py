@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...errors import InputError
 from ...interface.domains import Domain, Poles, Polynomial, Positive
 from ...numerics.checks import real
 
@@ -19,13 +20,13 @@ def bounded(domain: Domain, bounds: Any, name: str) -> Domain:
     if isinstance(bounds, Domain):
         return bounds
     if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
-        raise ValueError(f"bounds[{name!r}] must be (lower, upper), not {bounds!r}.")
+        raise InputError(f"bounds[{name!r}] must be (lower, upper), not {bounds!r}.")
     lower, upper = (
         real(default if side is None else side, f"bounds[{name!r}]")
         for side, default in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     if isinstance(domain, Polynomial):
-        raise ValueError(
+        raise InputError(
             f"{name} is tuned through its polynomial's roots, so bound those: "
             f"bounds={{{name!r}: jaxobs.Poles(radius=(1, 4), damping=0.5)}}."
         )
@@ -41,7 +42,7 @@ def bounded(domain: Domain, bounds: Any, name: str) -> Domain:
         )
         narrowed = dataclasses.replace(domain, lower=lower, upper=upper)
     if not np.all(lower < upper) or isinstance(domain, Positive) and np.any(upper <= 0):
-        raise ValueError(
+        raise InputError(
             f"bounds[{name!r}] = {bounds} leaves no valid value of {name}. Give (lower, upper) "
             "in that order, within what is stable at this sample time and fits the buffer."
         )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ...errors import InputError
 from ...interface.domains import Covariance
 from ...numerics.arrays import Array
 
@@ -42,7 +43,7 @@ class CovarianceCoordinates(eqx.Module):
                 _diagonal(np.broadcast_to(s, value.shape)) for s in (domain.lower, domain.upper)
             ]
         except ValueError:
-            raise ValueError(
+            raise InputError(
                 f"Each bound of {name} must be one number, or shaped like it."
             ) from None
         with np.errstate(divide="ignore"):

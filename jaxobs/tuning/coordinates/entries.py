@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from ...errors import InputError
 from ...interface.domains import Positive, Real
 from ...numerics.arrays import Array
 
@@ -36,7 +37,7 @@ class EntryCoordinates(eqx.Module):
             try:
                 return np.concatenate([np.broadcast_to(side, a.shape).ravel() for a in leaves])
             except ValueError:
-                raise ValueError(
+                raise InputError(
                     f"Each bound of {name} must be one number, or shaped like it."
                 ) from None
 
@@ -45,7 +46,7 @@ class EntryCoordinates(eqx.Module):
         self.basins, self.sizes, self.is_guessed = domain.basins, None, False
         if isinstance(domain, Positive):
             if (self.origin <= 0).any():
-                raise ValueError(f"{name} is tuned on a log scale, so it must start positive.")
+                raise InputError(f"{name} is tuned on a log scale, so it must start positive.")
             return
         most = _SHARE_OF_RANGE * (self.limits[1] - self.limits[0])
         # The observer's own range tells the scale. A user's may be idle, and far too wide.

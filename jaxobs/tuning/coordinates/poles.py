@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ...errors import InputError
 from ...interface.domains import Poles, Polynomial
 from ...numerics.arrays import Array
 from ...numerics.matrices import from_roots
@@ -43,7 +44,7 @@ class PoleCoordinates(eqx.Module):
         self._fixed_scale = isinstance(domain, Polynomial) and domain.scaled_by is not None
         self.basins, self._discrete = region.basins, region.discrete
         if not 0 < region.damping <= 1 or not 0 <= region.radius[0] < region.radius[1]:
-            raise ValueError(f"Poles need 0 < damping ≤ 1 and 0 ≤ radius[0] < radius[1]: {region}.")
+            raise InputError(f"Poles need 0 < damping ≤ 1 and 0 ≤ radius[0] < radius[1]: {region}.")
         poles = _continuous_poles(value, domain)
         upper_half = np.imag(poles) > 1e-4 * np.abs(poles)
         complex_logs = np.log(-poles[upper_half])

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...errors import InputError
 from ...interface.domains import Covariance, Domain, Poles, Polynomial, Positive, Real
 from ...interface.observer import AbstractObserver
 from ...interface.parameters import parameter_path
@@ -39,9 +40,9 @@ class Coordinates(eqx.Module):
         observer: AbstractObserver, names: tuple[str, ...], bounds: dict[str, Any], dt: float
     ) -> "Coordinates":
         if not isinstance(bounds, dict):
-            raise ValueError(f"bounds must be a dict, such as {{{names[0]!r}: (lower, upper)}}.")
+            raise InputError(f"bounds must be a dict, such as {{{names[0]!r}: (lower, upper)}}.")
         if unused := set(bounds) - set(names):
-            raise ValueError(f"bounds names {sorted(unused)}, but only {names} are being tuned.")
+            raise InputError(f"bounds names {sorted(unused)}, but only {names} are being tuned.")
         parts: list[Part] = []
         for name, declared in _domains(observer, names, dt).items():
             # Plain floats, as in `mass: float`, become arrays so that they can have a gradient.
@@ -55,7 +56,7 @@ class Coordinates(eqx.Module):
             else:
                 parts.append(EntryCoordinates(value, domain, declared, name))
         if not (size := sum(len(part.start) for part in parts)):
-            raise ValueError("A covariance keeps its zeros, so there is nothing to tune. Raise it.")
+            raise InputError("A covariance keeps its zeros, so there is nothing to tune. Raise it.")
         return Coordinates(names, tuple(parts), np.ones(size), np.zeros(size))
 
     @property

@@ -19,7 +19,7 @@ _FILTERED = "the noise is filtered, and prediction error would reward following 
 
 def can_be_smoothed(observer: AbstractObserver, row: Estimate) -> bool:
     """The smoother knows nothing of tones, or of a periodic error."""
-    has_tones = "band" in observer._hints() or row.output_disturbance is not None
+    has_tones = observer._traits().estimates_tones or row.output_disturbance is not None
     estimates = row.x is not None or row.d is not None
     return isinstance(observer.plant, AbstractPlant) and estimates and not has_tones
 

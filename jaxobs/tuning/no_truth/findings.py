@@ -65,7 +65,7 @@ def _not_validated(fit: Fit, spans: Spans) -> Iterator[Finding]:
 
 def _on_bounds(fit: Fit, bounded: set[str], dt: float) -> Iterator[Finding]:
     """Poles rest on their damping, and a steady tone's memory on its limit, with no harm."""
-    domains = fit.observer.domains(dt) if "band" not in fit.observer._hints() else {}
+    domains = {} if fit.observer._traits().estimates_tones else fit.observer.domains(dt)
     for name in fit.at_bounds:
         cause = f"{name} rests on a bound, so it is not the best value."
         if name in bounded:

@@ -23,7 +23,7 @@ class Recording(NamedTuple):
 
     @staticmethod
     def of(observer: AbstractObserver, log: Log) -> "Recording":
-        whole = surveys(log, unwrapped(log, observer._hints().get("wrap")))
+        whole = surveys(log, unwrapped(log, observer._traits().assumes.wrap))
         return Recording(log, whole, whole, len(log))
 
     def held_out_from(self, stop: int) -> "Recording":

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from ...errors import InputError
 from ...numerics.arrays import Array
 from ...numerics.loops import select
 from ..objective import LogObjective, Points
@@ -56,7 +57,7 @@ class LBFGS:
 class GivenOptimizer:
     def __init__(self, optimizer: Any, problem: LogObjective, z: Points) -> None:
         if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
-            raise ValueError(f"optimizer must be such as optax.adam(0.05), not {optimizer!r}.")
+            raise InputError(f"optimizer must be such as optax.adam(0.05), not {optimizer!r}.")
         if not isinstance(optimizer, optax.GradientTransformation):
             # `optax.MultiSteps` is a class with the two methods.
             optimizer = optax.GradientTransformation(optimizer.init, optimizer.update)
@@ -102,7 +103,7 @@ def _refused_by_name() -> Iterator[None]:
         if not inside:
             raise
         name = inside[-1].f_code.co_qualname.split(".")[0]
-        raise ValueError(
+        raise InputError(
             f"tune cannot drive this optimizer: optax's {name} failed ({error}). It gets one "
             "vector of parameters, their gradient, value and value_fn. Use one that needs no "
             "more, such as optax.adam, or leave optimizer out."

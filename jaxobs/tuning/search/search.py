@@ -58,7 +58,7 @@ class Search:
         points, typical = starting_points(self.objective, starts, key)
         if not len(points):
             self.objective.observer.check(float(self.objective.interval))
-            remedy = self.objective.observer._remedy
+            remedy = self.objective.observer._traits().remedy
             raise DivergenceError(f"No start was found that has a finite loss. {remedy}")
         problem = LogObjective(self.objective, typical)
         trail = itertools.islice(_descents(problem, points, optimizer), steps)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from ....errors import InputError
 from .statements import (
     Block,
     Constant,
@@ -70,7 +71,7 @@ def _pruned(body: list[Statement], kept: set[Variable]) -> Iterator[Statement]:
                 yield Block(each.text, each.operands, *parts)
         elif each.target in kept:
             if isinstance(each, Refusal):
-                raise ValueError(each.message)
+                raise InputError(each.message)
             yield each
 
 
