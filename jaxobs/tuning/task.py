@@ -11,27 +11,17 @@ from ..data.logs import SIGNALS, Log
 from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
-from ..interface.starts import GivenStart, initial_estimate
+from ..interface.starts import initial_estimate
 from ..interface.step import Feed, advance, begin
 from ..numerics.arrays import Array
 from ..simulation.scenario import Scenario
 from .batches import Batch, Data, Source
 from .losses import Loss
 from .no_truth.choice import can_be_smoothed, chosen_loss, relative_weights
-from .no_truth.motion import Spans, spans_with_motion
+from .no_truth.findings import NoTruth
+from .no_truth.motion import spans_with_motion
 from .no_truth.recordings import Recording
 from .request import Request
-
-
-class NoTruth(NamedTuple):
-    """What was done for want of truth."""
-
-    recordings: list[Recording]
-    spans: Spans
-    x0: GivenStart
-    # Why the loss was chosen, unless the user chose it.
-    reason: str | None
-    ignores_spikes: bool
 
 
 class Task(NamedTuple):

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,17 +14,29 @@ from ...analysis.diagnostics.findings import Finding, Findings
 from ...errors import AccuracyWarning
 from ...interface.domains import Positive
 from ...interface.parameters import parameter_path
+from ...interface.starts import GivenStart
 from ...numerics.checks import is_number
 from ...numerics.printing import entries
 from ...running.estimate import estimate
 from ..batches import Source
 from ..fit import Fit
 from ..objective import Objective
-from ..task import NoTruth
 from .motion import Spans
+from .recordings import Recording
 
 # More numbers than this are a network's weights, which mean nothing one by one.
 _MOST_CONSTANTS = 12
+
+
+class NoTruth(NamedTuple):
+    """What was done for want of truth."""
+
+    recordings: list[Recording]
+    spans: Spans
+    x0: GivenStart
+    # Why the loss was chosen, unless the user chose it.
+    reason: str | None
+    ignores_spikes: bool
 
 
 def findings(
