@@ -69,3 +69,5 @@ from .sweeps.result import Sweep as Sweep
 from .sweeps.sweep import sweep as sweep
 from .tuning.fit import Fit as Fit
 from .tuning.tune import tune as tune
+
+__version__: str

@@ -5,6 +5,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NoReturn
 
+from .. import __version__
+
 # The options that each observer takes.
 OBSERVERS = {
     "high-gain": ("order", "theta", "gains"),
@@ -46,6 +48,7 @@ class _Parser(argparse.ArgumentParser):
 
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxobs", description="Estimate states and disturbances from a log.")
+    parser.add_argument("--version", action="version", version=f"jaxobs {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> Any:

@@ -1,4 +1,5 @@
 import csv
+import importlib.metadata
 import json
 import subprocess
 import sys
@@ -34,7 +35,7 @@ def test_tune_then_run_give_the_same_files(capsys, tmp_path):
     assert main(["run", "a/observer.json", *columns, "--out", "b"]) == 0
     assert (tmp_path / "a/estimates.csv").read_text() == (tmp_path / "b/estimates.csv").read_text()
     assert (tmp_path / "b/estimates.png").read_bytes().startswith(b"\x89PNG")
-    with open("a/estimates.csv") as file:
+    with open("a/estimates.csv", encoding="utf-8") as file:
         assert next(csv.reader(file))[:3] == ["t", f"measured {NAME}", "x_0"]
     table = pd.read_csv("a/estimates.csv")[200:]
     assert np.std(table.x_1 - 2 * np.cos(2 * table.t)) < 0.2
@@ -97,6 +98,13 @@ def test_help_loads_nothing_heavy():
         text=True,
     )
     assert "--observer" in result.stdout and "numpy" not in result.stderr
+
+
+def test_the_version_is_the_installed_one(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"jaxobs {jo.__version__}\n"
+    assert jo.__version__ == importlib.metadata.version("jaxobs")
 
 
 def test_the_demo(capsys, tmp_path):
