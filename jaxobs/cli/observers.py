@@ -32,13 +32,10 @@ _SLOW = 0.05
 
 def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserver:
     kind, dt = options.observer, float(usual_spacing(log.timeline, np.isnan(log.y)))
-    given = {
-        n: v
-        for names in OBSERVERS.values()
-        for n in names
-        if (v := getattr(options, n)) is not None
-    }
-    if strays := sorted(set(given) - set(OBSERVERS[kind])):
+    values = {name: getattr(options, name) for names in OBSERVERS.values() for name in names}
+    given = {name: value for name, value in values.items() if value is not None}
+    strays = sorted(set(given) - set(OBSERVERS[kind]))
+    if strays:
         raise InputError(f"--{strays[0].replace('_', '-')} does not apply to --observer {kind}.")
 
     if "plant" not in given and (options.plant_name, options.plant_dt) != (None, None):
@@ -95,7 +92,7 @@ def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserve
 
 
 def _kalman(plant: LinearPlant, log: Log, dt: float, given: dict[str, Any]) -> KalmanObserver:
-    """Where no noise is given, every state and every sensor gets its own, of a likely size."""
+    """A filter to start from. A noise that is not given is guessed, for each state and sensor."""
     check_channels(plant, log.y.shape[1], 0 if log.u is None else log.u.shape[1])
     steps = [np.diff(channel[~np.isnan(channel)]) for channel in log.y.T]
     R = np.array([step @ step / (2 * len(step)) if step.any() else 1.0 for step in steps])
@@ -107,15 +104,13 @@ def _kalman(plant: LinearPlant, log: Log, dt: float, given: dict[str, Any]) -> K
 
 
 def guarded(options: argparse.Namespace, observer: AbstractObserver) -> AbstractObserver:
-    """What the options leave out of a guard that was saved stays as it is."""
+    """The observer behind --wrap and --gate. A saved guard keeps what the options leave out."""
     wrap, gate = by_channel(options.wrap), by_channel(options.gate)
     if wrap is None and gate is None:
         return observer
     if isinstance(observer, GuardedObserver):
-        wrap, gate = (
-            (observer.wrap if wrap is None else wrap),
-            (observer.gate if gate is None else gate),
-        )
+        wrap = observer.wrap if wrap is None else wrap
+        gate = observer.gate if gate is None else gate
         observer = observer.observer
     return GuardedObserver(observer, wrap, gate)
 

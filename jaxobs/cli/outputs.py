@@ -21,9 +21,10 @@ def prepare(options: argparse.Namespace, *names: str) -> None:
 
 
 def _check_folder(out: Path) -> None:
-    """By trying, since only the file system knows. The superuser would ignore its permissions."""
+    """Try to make a file there, since only the file system knows whether that is allowed."""
     nearest = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
     try:
+        # The superuser would ignore the folder's permissions.
         if not nearest.stat().st_mode & 0o222:
             raise PermissionError(errno.EACCES, "It is read-only")
         tempfile.TemporaryFile(dir=nearest).close()

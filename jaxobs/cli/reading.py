@@ -18,10 +18,10 @@ def read_given_log(options: argparse.Namespace) -> Log:
     log = read_log(options.log, **given)
     options.headings = headings_of(log)
     missing, dt = int(np.isnan(log.y).sum()), log.dt or 0.0
-    print(
+    summary = (
         f"Read {len(log):,} samples, {dt:g} s apart ({1 / dt:g} Hz) over {log.elapsed[-1]:g} s"
-        + f", {missing:,} missing" * bool(missing)
     )
+    print(f"{summary}, {missing:,} missing" if missing else summary)
     return log
 
 

@@ -45,10 +45,10 @@ def estimate_files(
     skip: float | None,
     findings: Sequence[Finding] | None = None,
 ) -> Writers:
-    """`findings` are given if they have been printed already."""
+    """Print a report on the estimate, and return its writers. Given `findings` are not printed."""
     x0, names = first_estimate(options), channel_names(options, log)
-    measured, raw = quantities(options, log), log
-    log = despiked(options, observer, raw)
+    measured = quantities(options, log)
+    raw, log = log, despiked(options, observer, log)
     with warnings.catch_warnings(action="ignore", category=SlowSensorWarning):
         est = shown = estimate(observer, log, x0)
     seen = surveys(log, est._as_taken(log.y))
@@ -82,14 +82,15 @@ def _print_extras(est: Estimate, rows: np.ndarray) -> None:
                 f"Tone at {middle:.5g} Hz (mostly {low:.5g} to {high:.5g}), amplitude "
                 f"{np.median(size):.3g}"
             )
-    if rejected := int(np.sum(est.extra.get("rejected", 0))):
+    rejected = int(np.sum(est.extra.get("rejected", 0)))
+    if rejected:
         print(f"The gate rejected {rejected:,} sample(s)")
 
 
 def table_and_figure(
     table: "pandas.DataFrame", figure: Figure, log: Log, names: list[str]
 ) -> Writers:
-    """The measurements go into the table, after its times."""
+    """The writers of both files. The measurements join the table, after its times."""
     for k, name in enumerate(names):
         # A heading that starts with our own word cannot be a spreadsheet formula.
         table.insert(1 + k, f"measured {name}", log.y[:, k], allow_duplicates=True)
@@ -100,7 +101,7 @@ def table_and_figure(
 
 
 def _write_table(table: "pandas.DataFrame", path: Path) -> None:
-    """Arrow writes the numbers ten times faster than pandas."""
+    """Write CSV in UTF-8, through Arrow, which is ten times faster than pandas."""
     columns = [table.iloc[:, k].to_numpy() for k in range(table.shape[1])]
     cells = [
         pyarrow.array(

@@ -94,7 +94,8 @@ class AbstractObserver(AbstractHybridSystem):
         return described(self)
 
     def __check_init__(self) -> None:
-        if (values := known(self)) is not None:
+        values = known(self)
+        if values is not None:
             values.check()
 
     def parameter(self, name: str) -> Any:

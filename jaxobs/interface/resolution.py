@@ -33,9 +33,10 @@ def _is_coarse(size: Array, change: Array) -> Bool[Array, "*p"]:
 
 
 def check_resolution(y: Float[Array, "samples p"]) -> None:
-    """The check on a whole log."""
+    """Warn if float32 is too coarse for a whole log."""
     channels = [channel[~np.isnan(channel)] for channel in np.asarray(y, float).T]
-    if (largest := np.nanmax(np.abs(y))) > 1e15:
+    largest = np.nanmax(np.abs(y))
+    if largest > 1e15:
         raise InputError(f"y reaches {largest:.3g}, too large for float32. {_REMEDY}")
     for values in (channel for channel in channels if len(channel) > 1):
         size, spread = np.abs(values).max(), values.std()
@@ -50,7 +51,7 @@ def check_resolution(y: Float[Array, "samples p"]) -> None:
 
 
 class Increments(NamedTuple):
-    """The same check for single steps, a window at a time. It reports only once."""
+    """The changes of y from step to step, which a live loop checks a window at a time."""
 
     last: Float[Array, " p"]
     squares: Float[Array, " p"]
@@ -69,7 +70,8 @@ class Increments(NamedTuple):
         present = ~jnp.isnan(y)
         y = jnp.where(present, jax.lax.stop_gradient(y), self.last)
         squares = self.squares + jnp.where(self.samples > 0, y - self.last, 0.0) ** 2
-        full = (samples := self.samples + present) >= _WINDOW
+        samples = self.samples + present
+        full = samples >= _WINDOW
         change = full * jnp.sqrt(squares / _WINDOW)
         briskest = jnp.maximum(self.briskest, change)
         runner_up = jnp.maximum(self.runner_up, jnp.minimum(self.briskest, change))
@@ -78,7 +80,6 @@ class Increments(NamedTuple):
             jnp.where(runner_up > 0, runner_up, briskest),
         )
         coarse = jnp.any(full & coarse) & ~self.reported
-        reported = self.reported | coarse
-        return Increments(
-            y, squares * ~full, samples * ~full, briskest, runner_up, reported
-        ), coarse
+        # A full window starts the next, and the warning comes only once.
+        squares, samples = squares * ~full, samples * ~full
+        return Increments(y, squares, samples, briskest, runner_up, self.reported | coarse), coarse

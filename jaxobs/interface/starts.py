@@ -15,7 +15,7 @@ from ..plants.rest import at_rest
 
 
 class FirstSample(eqx.Module):
-    """x0="auto". Without `y`, that sample is still to come."""
+    """The start for x0="auto". Without `y`, the first sample is still to come."""
 
     y: Float[Array, " p"] | None = None
     u: Float[Array, " m"] | None = None
@@ -24,7 +24,7 @@ class FirstSample(eqx.Module):
     def in_first_row(
         y: Float[Array, "samples p"], u: Float[Array, "samples m"] | None
     ) -> "FirstSample":
-        """Knowing that every channel is there spares the loop a branch."""
+        """The start for a log whose first row has every channel, which spares the loop a branch."""
         return FirstSample(y[0], np.zeros(0) if u is None else u[0])
 
 

@@ -52,7 +52,7 @@ _CHANGING = ("carry", "first", "_sample_age", "_increments", "_last_sample")
 
 
 def changing_part(state: ObserverState) -> tuple[PyTree, ...]:
-    """What a loop must carry. The rest is constant, and stays outside."""
+    """The part of the state that a loop must carry. The rest is constant, and stays outside."""
     return tuple(getattr(state, name) for name in _CHANGING)
 
 
@@ -70,7 +70,7 @@ class Feed(NamedTuple):
 
     @staticmethod
     def of_log(y: Array, u: Array | None, intervals: Array | None) -> "Feed":
-        """A log pairs each sample with the input that follows it, and a step with both."""
+        """The feed for a log, whose row holds the input after a sample. A step needs both sides."""
         u = jnp.zeros((len(y), 0)) if u is None else jnp.asarray(u)
         return Feed(jnp.asarray(y), jnp.concatenate([u[:1], u[:-1]]), u, intervals)
 
@@ -117,7 +117,7 @@ def is_accepted(state: ObserverState) -> Flag:
 def advance(
     observer: AbstractHybridSystem, state: ObserverState, feed: Feed
 ) -> tuple[ObserverState, Estimate]:
-    """Flow, jump and readout."""
+    """Take in one sample: flow to it, predict it, jump by it, and read out the estimate."""
     is_waiting = jnp.asarray(False)
     if state._last_sample is not None:
         state, is_waiting = _started_if_first(observer, state, state._last_sample, feed)
@@ -140,12 +140,14 @@ def advance(
 def _started_if_first(
     observer: AbstractHybridSystem, state: ObserverState, last_sample: Array, feed: Feed
 ) -> tuple[ObserverState, Bool[Array, ""]]:
-    """For x0="auto", the state restarted if this sample is a channel's first; and if none came."""
-    present, restarts = ~jnp.isnan(feed.y), jnp.isnan(last_sample).all()
+    """For x0="auto": restart at a channel's first sample. Also say if all are still to come."""
+    present = ~jnp.isnan(feed.y)
+    restarts = jnp.isnan(last_sample).all()
     if len(last_sample) > 1 and observer.max_delay is None:
         # A late channel was started at zero, which may be far off. A buffer cannot begin again.
         restarts |= (present & jnp.isnan(last_sample)).any()
-    last_sample, small = jnp.where(present, feed.y, last_sample), without_rings(state.carry)
+    last_sample = jnp.where(present, feed.y, last_sample)
+    small = without_rings(state.carry)
     first = state.first | restarts
     now = FirstSample(last_sample, sample_of(observer, state.sampling, feed, first).u_now)
 

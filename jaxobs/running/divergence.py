@@ -165,7 +165,7 @@ def report_run(result: Estimate, onset: Any, y: Float[Array, "samples p"], remed
 
 
 def _grows_slowly(predicted: np.ndarray, result: Estimate, measured: Array) -> bool:
-    """Slow growth stays finite, but ends with predictions far outside all that was measured."""
+    """Whether a run that stayed finite ends with predictions far outside all that was measured."""
     if len(measured) <= 100:
         return False
     y = np.asarray(result._as_taken(measured) if result.extra else measured)

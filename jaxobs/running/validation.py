@@ -118,7 +118,7 @@ def _kind_of_stamps(observer: AbstractObserver, timeline: Timeline) -> str:
 
 
 def _uneven_slots(max_delay: float, timeline: Timeline) -> int:
-    """A buffer for the shortest sample time of this one's group, so that jittered logs share it."""
+    """The length of a buffer, rounded up so that logs of like rates share a compilation."""
     assert timeline.dt is not None
     samples = max_delay / _GROUP_RATIO ** (round(math.log(timeline.dt, _GROUP_RATIO)) - 0.5)
     if not is_traced(timeline.intervals):

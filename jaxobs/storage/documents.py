@@ -24,12 +24,11 @@ def laid_out(value: Any, indent: str = "") -> str:
     """JSON with a line for each argument, and for each row of a matrix."""
     inner = indent + "  "
     if isinstance(value, dict) and value:
-        items, brackets = (
-            [f"{json.dumps(k)}: {laid_out(v, inner)}" for k, v in value.items()],
-            "{}",
-        )
+        items = [f"{json.dumps(key)}: {laid_out(item, inner)}" for key, item in value.items()]
+        opening, closing = "{}"
     elif isinstance(value, list) and any(isinstance(item, list | dict) for item in value):
-        items, brackets = [laid_out(item, inner) for item in value], "[]"
+        items = [laid_out(item, inner) for item in value]
+        opening, closing = "[]"
     else:
         return json.dumps(value, allow_nan=False)
-    return f"{brackets[0]}\n{inner}" + f",\n{inner}".join(items) + f"\n{indent}{brackets[1]}"
+    return f"{opening}\n{inner}" + f",\n{inner}".join(items) + f"\n{indent}{closing}"

@@ -33,7 +33,8 @@ def arguments_of(value: Any) -> dict[str, Any] | None:
 
 
 def encoded(value: Any) -> Any:
-    if (arguments := arguments_of(value)) is not None:
+    arguments = arguments_of(value)
+    if arguments is not None:
         return {"type": type(value).__name__} | encoded(arguments)
     if isinstance(value, AbstractObserver) or callable(value):
         numbers = {name: encoded(np.asarray(leaf)) for name, leaf in _numbers(value).items()}
@@ -60,7 +61,10 @@ def encoded(value: Any) -> Any:
 
 
 def decoded(value: Any, supplied: dict[str, Any], **overrides: Any) -> Any:
-    """`supplied` holds the user's code by name. `overrides` are for the outermost object."""
+    """The objects that `encoded` data describes, with the user's code that is `supplied` by name.
+
+    `overrides` are arguments for the outermost object.
+    """
     if isinstance(value, list):
         return [decoded(item, supplied) for item in value]
     if not isinstance(value, dict):
@@ -69,7 +73,8 @@ def decoded(value: Any, supplied: dict[str, Any], **overrides: Any) -> Any:
         return np.array(value["real"]) + 1j * np.array(value["imag"])
     if value["type"] == "custom":
         return _filled(value, "like", supplied["like"])
-    if (kind := _our_class(value["type"])) is None:
+    kind = _our_class(value["type"])
+    if kind is None:
         raise InputError(f"It holds a {value['type']!r}, which is unknown here. Upgrade jaxobs.")
     arguments = {
         name: _filled(item, name, supplied[name]) if _is_function(item) else decoded(item, supplied)
@@ -106,7 +111,8 @@ def _filled(saved: dict[str, Any], argument: str, template: Any) -> Any:
         raise InputError(f"{argument} must hold the same arrays as the one saved: {shapes}.")
 
     def restored(path: Any, leaf: Any) -> Any:
-        if (number := numbers.get(_name(path))) is None:
+        number = numbers.get(_name(path))
+        if number is None:
             return leaf
         return float(number) if isinstance(leaf, float) else number.reshape(leaf.shape)
 

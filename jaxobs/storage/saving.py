@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from ..design.poles import reaches
-from ..errors import InputError, warn
+from ..errors import InputError, message_of, warn
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..numerics.tracing import is_traced
@@ -46,16 +46,19 @@ def save(path: PathLike, observer: AbstractObserver) -> None:
     require_observer(observer)
     if is_traced(observer):
         raise InputError("An observer cannot be saved under jit, grad or vmap.")
-    arguments, document = arguments_of(observer), {"format": FORMAT, "version": VERSION}
+    document: dict[str, Any] = {"format": FORMAT, "version": VERSION}
+    arguments = arguments_of(observer)
     if arguments is not None and "observer" in arguments:
         observer = arguments.pop("observer")
-        document["guard"], arguments = encoded(arguments), arguments_of(observer)
+        document["guard"] = encoded(arguments)
+        arguments = arguments_of(observer)
     document["observer"] = encoded(observer)
     # With several outputs many gains give the same poles, so the one in use is kept too.
     if arguments is not None and arguments.get("poles") is not None:
         name = cast(Any, observer).alternatives[1]
         document["derived"] = {name: encoded(observer.parameter(name))}
-    if arguments is not None and (choices := observer._structural_choices()) is not None:
+    choices = None if arguments is None else observer._structural_choices()
+    if choices is not None:
         document["structure"] = {"for": _digest(document["observer"]), **encoded(choices)}
     with replacing(path) as scratch:
         scratch.write_text(laid_out(document) + "\n", encoding="utf-8")
@@ -102,12 +105,12 @@ def load(
     except Exception as error:  # A wrong value can fail anywhere in a constructor.
         cause = f"It is damaged ({error!r}). Save the observer again."
         if isinstance(error, InputError):
-            cause = error.args[0]
+            cause = message_of(error)
         raise InputError(f"{path}: " + cause) from None
 
 
 def _digest(arguments: Any) -> str:
-    """It changes with an edit, but not with the way that the JSON is written."""
+    """A hash that changes with an edit, but not with the way that the JSON is laid out."""
     canonical = json.dumps(json.loads(json.dumps(arguments), parse_int=float), sort_keys=True)
     return hashlib.sha256(canonical.encode()).hexdigest()[:16]
 
@@ -135,7 +138,8 @@ def _built(document: dict[str, Any], supplied: dict[str, Any]) -> Any:
         observer = build()
     except ValueError:
         # Version 1 kept no structure, so its poles may not suit the one that is found now.
-        if (observer := by_gain()) is None:
+        observer = by_gain()
+        if observer is None:
             raise
         return observer
     placed = observer.parameter(name)
@@ -152,7 +156,7 @@ def _built(document: dict[str, Any], supplied: dict[str, Any]) -> Any:
 
 
 def _agree(placed: Array, saved: Array, tolerance: float) -> bool:
-    """Rows and columns each have their own units, and an entry is judged in the finer."""
+    """Whether two gains agree. An entry is judged by the finer of its row's and column's units."""
     if placed.shape != saved.shape:
         return False
     rows, columns = (np.abs(saved).max(axis=axis, keepdims=True) for axis in (1, 0))
