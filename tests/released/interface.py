@@ -1,8 +1,9 @@
-"""The public interface as plain data, in the form of `interface.json`."""
+"""The public interface as plain data, in the form in which each release's is pinned."""
 
 import argparse
 import dataclasses
 import inspect
+import tempfile
 
 import jaxobs as jo
 from jaxobs.cli.main import make_parser
@@ -13,7 +14,13 @@ PLANT = jo.LinearPlant([[0, 1], [0, -1]], [0, 1], [1, 0], G=[0, 1])
 
 def instances():
     """Objects whose attributes are set as they are built, or whose class has no public name."""
+    observer = jo.LuenbergerObserver(PLANT, -1)
+    with tempfile.TemporaryDirectory() as folder:
+        code = jo.export_c(observer, 0.1, folder)
     return {
+        "ExportedCode()": code,
+        "ExportedCode.live()": code.live(),
+        "LiveObserver()": jo.LiveObserver(observer, 0.1),
         "Log.timeline": jo.Log([0, 1], [0, 0]).timeline,
         "Scenario.u": jo.Scenario(PLANT, [0, 1]).u,
         "FunctionalObserver.matrices": jo.FunctionalObserver(PLANT.discretize(0.1)).matrices,

@@ -1,7 +1,7 @@
-"""Programs written against release 0ac640d keep working.
+"""Programs written against each release keep working.
 
-`interface.json` and `headings.json` were recorded from that commit. Add to them at a release, and
-never take from them.
+`interface.json` and `headings.json` were recorded from release 0ac640d. Each later release has a
+folder, named after its commit, which `record.py` makes. Never change what is pinned.
 """
 
 import json
@@ -9,19 +9,19 @@ import runpy
 from pathlib import Path
 
 import jax.numpy as jnp
-import numpy as np
-import pandas as pd
 import pytest
-from cases import CASES, DT, LOADED
 from numpy.testing import assert_allclose, assert_array_equal
-from released import interface
+from released import interface, record
 
 import jaxobs as jo
-from jaxobs.cli.main import main
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "interface.json").read_text())
-HEADINGS = json.loads((HERE / "headings.json").read_text())
+RELEASES = {"0ac640d": HERE, "7971c0e": HERE / "7971c0e"}
+INTERFACES, HEADINGS = (
+    {release: json.loads((folder / name).read_bytes()) for release, folder in RELEASES.items()}
+    for name in ("interface.json", "headings.json")
+)
+each_release = pytest.mark.parametrize("release", RELEASES)
 
 
 def breaks(old, new):
@@ -44,9 +44,10 @@ def breaks(old, new):
             yield f"{name} is new and required"
 
 
-def test_names_members_and_arguments_stay():
+@each_release
+def test_names_members_and_arguments_stay(release):
     now, faults = interface.calls(), []
-    for name, arguments in RELEASED["calls"].items():
+    for name, arguments in INTERFACES[release]["calls"].items():
         if name not in now or (arguments is None) != (now[name] is None):
             faults.append(f"{name} is gone")
         elif arguments is not None:
@@ -54,9 +55,12 @@ def test_names_members_and_arguments_stay():
     assert faults == []
 
 
-def test_classes_keep_their_bases():
+@each_release
+def test_classes_keep_their_bases(release):
     now = interface.bases()
-    assert [name for name, old in RELEASED["bases"].items() if set(old) - set(now[name])] == []
+    assert [
+        name for name, old in INTERFACES[release]["bases"].items() if set(old) - set(now[name])
+    ] == []
 
 
 def test_a_subclass_needs_no_new_method():
@@ -64,9 +68,10 @@ def test_a_subclass_needs_no_new_method():
     assert jo.AbstractObserver.__abstractvars__ == {"plant"}
 
 
-def test_command_line_flags_stay():
-    now, commands = interface.flags(), {flag.split()[0] for flag in RELEASED["flags"]}
-    for flag, old in RELEASED["flags"].items():
+@each_release
+def test_command_line_flags_stay(release):
+    now, commands = interface.flags(), {flag.split()[0] for flag in INTERFACES[release]["flags"]}
+    for flag, old in INTERFACES[release]["flags"].items():
         new = now.pop(flag)
         assert new["takes"] == old["takes"] and new["required"] <= old["required"], flag
         assert not new["choices"] or set(new["choices"]) >= set(old["choices"] or [None]), flag
@@ -75,46 +80,23 @@ def test_command_line_flags_stay():
 
 def assert_headings(table, name):
     """New columns may only follow the released ones."""
-    assert list(table)[: len(HEADINGS[name])] == HEADINGS[name]
+    pinned = [headings[name] for headings in HEADINGS.values() if name in headings]
+    assert pinned and [list(table)[: len(old)] for old in pinned] == pinned
 
 
-def estimate_frame(name):
-    case, t = CASES[name], np.arange(200) * DT
-    u = np.zeros((len(t), case.inputs)) if case.inputs else None
-    log = jo.Log(t, np.ones((len(t), case.outputs)), u)
-    return jo.estimate(case.observer, log, throw=False).to_frame()
-
-
-def sweep_frame():
-    plant = LOADED.discretize(DT)
-    loop = jo.Scenario(
-        plant, np.arange(20) * DT, controller=lambda t, est: -est.d, reference=0.0, noise=0.1
-    )
-    options = {"grid": {"poles": [0.5, 0.6]}, "metric": lambda est, log: jnp.sum(est.d)}
-    return jo.sweep(jo.LuenbergerObserver(plant, 0.5), loop, 0, 2, **options).to_frame()
-
-
-def csv_frames(folder):
-    t = np.arange(200) * 0.01
-    log = folder / "log.csv"
-    pd.DataFrame({"time": t, "a": np.sin(t), "b": np.cos(t)}).to_csv(log, index=False)
-    for command, arguments in [("tune", []), ("run", [folder / "tune/observer.json"])]:
-        words = [command, *arguments, log, "--y", "a", "b", "--out", folder / command]
-        assert main(list(map(str, words))) == 0
-        yield f"jaxobs {command}", pd.read_csv(folder / command / "estimates.csv")
-
-
-@pytest.mark.parametrize("name", [name for name in CASES if name in HEADINGS])
+@pytest.mark.parametrize(
+    "name", [name for name in HEADINGS["7971c0e"] if name.split()[0] not in ("sweep", "jaxobs")]
+)
 def test_an_estimates_headings_stay(name):
-    assert_headings(estimate_frame(name), name)
+    assert_headings(record.estimate_frame(name), name)
 
 
 def test_a_sweeps_headings_stay():
-    assert_headings(sweep_frame(), "sweep")
+    assert_headings(record.sweep_frame(), "sweep")
 
 
 def test_the_csv_headings_stay(tmp_path):
-    for name, table in csv_frames(tmp_path):
+    for name, table in record.csv_frames(tmp_path):
         assert_headings(table, name)
 
 
