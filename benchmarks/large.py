@@ -131,6 +131,6 @@ if __name__ == "__main__":
             lambda: demo_sweep(1_000_000, 1000) if job == "million runs" else tune_a_long_log(job)
         )
     # Unlike getrusage's, this peak is not inherited from the parent process.
-    with open("/proc/self/status") as status:
+    with open("/proc/self/status", encoding="utf-8") as status:
         peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
     print(took, peak * 1024 / 1e9)

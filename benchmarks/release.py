@@ -16,7 +16,7 @@ from pathlib import Path
 
 from timing import Row, at_most, race
 
-RELEASE, ROUNDS = "0ac640d", 3
+RELEASE, ROUNDS = "7971c0e", 3
 ROOT = Path(__file__).parent.parent
 # Two runs of the same code differ by this much.
 NOISE = 1.25
@@ -56,7 +56,7 @@ def commands() -> Iterator[Row]:
             )
             work = f"`jaxobs {command[0]}` on the pendulum, whole process, against {RELEASE}"
             yield at_most(
-                work, ours.best, theirs.best, 0.6, f"{ours.best:.1f} against {theirs.best:.1f} s"
+                work, ours.best, theirs.best, NOISE, f"{ours.best:.1f} against {theirs.best:.1f} s"
             )
 
 
@@ -65,8 +65,8 @@ def against_release() -> Iterator[Row]:
         rounds = [list(map(_measured, trees)) for _ in range(ROUNDS)]
     for work in rounds[0][0]:
         ours, theirs = (min(times[work] for times in side) for side in zip(*rounds, strict=True))
-        limit, detail = 1.5 if "tune" in work else NOISE, f"{ours:.3g} s against {theirs:.3g}"
-        yield at_most(f"{work}, against {RELEASE}", ours, theirs, limit, detail)
+        detail = f"{ours:.3g} s against {theirs:.3g}"
+        yield at_most(f"{work}, against {RELEASE}", ours, theirs, NOISE, detail)
 
 
 def _measured(tree: Path) -> dict[str, float]:
@@ -100,6 +100,11 @@ def _seconds() -> Iterator[tuple[str, float]]:
         yield f"`estimate`, {label}", forward.best
         yield f"Gradient, {label}", reverse.best
         yield f"Compiling both, {label}", forward.compile + reverse.compile
+    kalman = jo.KalmanObserver(gradients.observers()["Luenberger"][0].plant, (0, 0, 10), 1e-4)
+    for call in (jo.estimate, jo.smooth):
+        (timing,) = race(functools.partial(call, kalman, log))
+        yield f"`{call.__name__}`, Kalman", timing.best
+        yield f"Compiling `{call.__name__}`, Kalman", timing.compile
 
 
 if __name__ == "__main__":
