@@ -1,20 +1,25 @@
+# docs/developing.md gives plain commands for a machine with no make.
 PYTHON ?= python3
 VENV ?= .venv
-BIN := $(VENV)/bin
+BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 STUDIES := $(filter-out tuning/common.py,$(wildcard tuning/*.py))
 
-.PHONY: demo test test-oldest lint bench embedded studies docs
+.PHONY: demo test test-slow test-oldest lint bench embedded studies docs
 
 demo: $(VENV)/.core
 	$(BIN)/jaxobs demo --force
 
 test: $(VENV)/.test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	sed -n '/^dependencies/,/^]/s/^ *"\([a-z0-9-]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-oldest/pins
-	PIP_CONSTRAINT=.venv-oldest/pins $(MAKE) test VENV=.venv-oldest
+	$(PYTHON) tests/oldest_versions.py > .venv-oldest/pins
+	PIP_CONSTRAINT=.venv-oldest/pins $(MAKE) test test-slow VENV=.venv-oldest
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .

@@ -11,6 +11,8 @@ from helpers import ROOT
 import jaxobs as jo
 
 os.environ["MPLBACKEND"] = "agg"
+# The workers inherit it, before they import NumPy.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The workers have a core each, so compiling in parallel only adds work.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 jo.configure(cpu_devices=2)
