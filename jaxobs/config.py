@@ -1,9 +1,11 @@
 """Opt-in process settings."""
 
+import codecs
 import contextlib
 import math
 import os
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -18,6 +20,7 @@ _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _LOOP_BYTES = 100_000_000
 _EMITTERS = "--xla_cpu_use_fusion_emitters"
 _HOST_DEVICES = "--xla_force_host_platform_device_count"
+# Only Linux has control groups.
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 _has_set_flags = False
@@ -52,11 +55,13 @@ def configure(*, float64: bool = True, cpu_devices: int | None = None) -> None:
     # XLA takes anything but a flag for the name of a file of flags.
     is_file = bool(given.strip()) and not given.lstrip().startswith("--")
     flags = _read_flags(given) if is_file else given
-    if cpu_devices is not None or (devices < 1 and _HOST_DEVICES not in flags):
+    has_chosen_devices = devices >= 1 or _HOST_DEVICES in flags
+    if cpu_devices is not None or not has_chosen_devices:
         jax.config.update("jax_num_cpu_devices", cpu_devices or _usable_cores())
     flags = _with_fast_loops(flags)
     # A child process may run a newer XLA, which aborts on a flag that it has dropped.
-    ours, inherited = _with_fast_compilation(flags), given if is_file else flags
+    ours = _with_fast_compilation(flags)
+    inherited = given if is_file else flags
     try:
         if ours != inherited:
             os.environ["XLA_FLAGS"] = ours
@@ -67,7 +72,7 @@ def configure(*, float64: bool = True, cpu_devices: int | None = None) -> None:
 
 
 def _has_started(devices: int) -> bool:
-    """JAX tells only by refusing another number of devices."""
+    """Whether JAX has started, which it tells only by refusing another number of devices."""
     try:
         jax.config.update("jax_num_cpu_devices", abs(devices) + 1)
     except RuntimeError:
@@ -77,18 +82,27 @@ def _has_started(devices: int) -> bool:
 
 
 def _read_flags(path: str) -> str:
+    """The flags in a file, as one line for the environment."""
     try:
-        return " ".join(Path(path).read_text().splitlines())
+        content = Path(path).read_bytes()
     except OSError as error:
         raise InputError(
             f"XLA_FLAGS must be flags that start with --, or name a file of them: {error}"
         ) from None
+    # Windows PowerShell writes UTF-16, or UTF-8 after a byte-order mark.
+    if content.startswith(codecs.BOM_UTF16_LE):
+        content = content.decode("utf-16", "replace").encode()
+    line = b" ".join(content.removeprefix(codecs.BOM_UTF8).splitlines())
+    # In the environment's own encoding, the bytes reach XLA as they are, whatever the locale.
+    encoding = "mbcs" if os.name == "nt" else sys.getfilesystemencoding()
+    return line.decode(encoding, "surrogateescape")
 
 
 def _with_fast_loops(flags: str) -> str:
     if _LOOP_OPTION in flags:
         return flags
     ours = f"{_LOOP_OPTION}={_LOOP_BYTES}"
+    # The option joins the user's own list, which a second flag would replace.
     merged = re.sub(f"{_EXTRA_OPTIONS}[\"']?", lambda start: f"{start[0]}{ours},", flags)
     return merged if merged != flags else f"{flags} {_EXTRA_OPTIONS}{ours}".strip()
 
@@ -101,21 +115,27 @@ def _with_fast_compilation(flags: str) -> str:
 
 
 def _usable_cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    affinity = getattr(os, "sched_getaffinity", None)  # Windows and macOS have none.
+    cores = len(affinity(0)) if affinity else (os.cpu_count() or 1)
     return min([cores, *(math.ceil(quota) for quota in _cpu_quotas())])
 
 
 def _cpu_quotas() -> Iterator[float]:
-    """In cores, of this process's control group and of those around it. Python ignores them."""
-    groups = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
-    for _, controllers, name in (line.split(":", 2) for line in groups):
-        is_version_1 = "cpu" in controllers.split(",")
-        if controllers and not is_version_1:
+    """The quotas, in cores, of this process's control group and those around it."""
+    try:
+        groups = os.fsdecode(_OWN_CGROUPS.read_bytes()).splitlines()
+    except OSError:  # This is not Linux, or a sandbox hides the file.
+        return
+    for line in groups:
+        _, controllers, name = line.split(":", 2)
+        if not controllers:  # Version 2 of control groups.
+            root, files = _CGROUPS, ["cpu.max"]
+        elif "cpu" in controllers.split(","):
+            root, files = _CGROUPS / "cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        else:
             continue
-        root = _CGROUPS / "cpu" if is_version_1 else _CGROUPS
-        files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if is_version_1 else ("cpu.max",)
-        for group in (own := Path(name.lstrip("/")), *own.parents):
+        own = Path(name.lstrip("/"))
+        for group in (own, *own.parents):
             # A group without a limit has no such file, or "max" or -1 in it.
             with contextlib.suppress(OSError, ValueError):
                 quota, period = " ".join((root / group / f).read_text() for f in files).split()
