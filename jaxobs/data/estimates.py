@@ -22,13 +22,13 @@ class Assumptions(NamedTuple):
     Each is an array, or None where it does not apply, so that estimates pass through `jit`.
     """
 
-    # The frequencies between which it looks for tones, in rad/s.
+    # The frequencies between which the observer looks for tones, in rad/s.
     band: Float[Array, " 2"] | None = None
-    # Set if its gain counts on a sample of every channel at every step.
+    # Set if the observer's gain counts on a sample of every channel at every step.
     fixed_gain: Bool[Array, ""] | None = None
-    # The standard deviations beyond which it rejects a sample.
+    # How many standard deviations off a sample must be to be rejected.
     gate: Float[Array, "*p"] | None = None
-    # Whether it filters out all that is outside the band.
+    # Whether the observer filters out all that is outside the band.
     narrow: Bool[Array, ""] | None = None
     # The modulus at which y wraps.
     wrap: Float[Array, "*p"] | None = None
@@ -52,7 +52,7 @@ class Estimate(eqx.Module):
         diverged_at: The time at which it did, or infinity.
         x_std: The standard deviation of the error in x, from an observer that knows it. It is
             infinite for a state that the samples have not yet fixed.
-        d_std: The same for d.
+        d_std: The standard deviation of the error in d, likewise.
     """
 
     x: Float[Array, "*samples states"] | None = None
@@ -69,7 +69,7 @@ class Estimate(eqx.Module):
     _assumes: Assumptions = Assumptions()
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A row per sample, and a column per channel; the prediction of y is `y_predicted`."""
+        """A data frame with a row per sample and a column per channel; y is `y_predicted`."""
         if self.t is None or self.valid.ndim != 1:
             raise InputError("Only the estimate of one whole log converts to a data frame.")
         signals = {"x": self.x, "d": self.d, "output_disturbance": self.output_disturbance}
@@ -85,7 +85,7 @@ class Estimate(eqx.Module):
 
     @staticmethod
     def _of(fields: dict[str, Any]) -> "Estimate":
-        """For compiled code's results: Equinox's constructor takes longer than many steps of it."""
+        """An estimate made without Equinox's constructor, which costs many compiled steps."""
         result = object.__new__(Estimate)
         object.__setattr__(result, "__dict__", {**_DEFAULTS, "extra": {}, **fields})
         return result

@@ -12,11 +12,12 @@ if TYPE_CHECKING:
 
 
 def column_names(name: str, channels: int) -> list[str]:
-    """`d` where there is one channel, and `x_0`, `x_1`, … where there are several."""
+    """A signal's column headings: `d` for one channel, and `x_0`, `x_1`, … for several."""
     return [name] if channels == 1 else [f"{name}_{k}" for k in range(channels)]
 
 
 def columns_of(named: Mapping[str, Array | None]) -> dict[str, Array]:
+    """A named column for each channel of each signal that is not None or empty."""
     columns = {}
     for name, values in named.items():
         if values is not None and np.size(values):

@@ -11,7 +11,7 @@ from .estimates import Estimate
 
 
 class Innovations(NamedTuple):
-    """Entries of an estimate's `extra`. They are independent, if the model is right."""
+    """The prediction errors in an estimate's `extra`, independent if the model is right."""
 
     # Each channel less its prediction from all earlier samples and the channels before it.
     innovation: Float[Array, "*samples p"]
@@ -24,10 +24,11 @@ class Innovations(NamedTuple):
 
     @property
     def counts(self) -> Bool[Array, "*samples p"]:
+        """Whether each innovation exists, and so counts in the likelihood."""
         return ~jnp.isinf(self.innovation_std)
 
     def masked(self) -> "Innovations":
-        """With zero and one for those that do not count."""
+        """The innovations, with a value of zero and a deviation of one where none exists."""
         return Innovations(
             jnp.where(self.counts, self.innovation, 0.0),
             jnp.where(self.counts, self.innovation_std, 1.0),
@@ -35,7 +36,7 @@ class Innovations(NamedTuple):
 
 
 def log_likelihood(rows: Estimate) -> Float[Array, "*samples"]:
-    """That of each row's samples, given the earlier ones."""
+    """The Gaussian log-likelihood of each row's samples, given the earlier ones."""
     innovations = Innovations.of(rows)
     innovation, std = innovations.masked()
     terms = (innovation / std) ** 2 / 2 + jnp.log(std) + np.log(2 * np.pi) / 2

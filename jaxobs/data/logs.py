@@ -61,26 +61,19 @@ class Log(eqx.Module):
         smooth_input: bool = False,
         dt: float | None = None,
     ) -> None:
-        if (columns := len(getattr(t, "columns", ()))) > 1 or (columns and isinstance(y, str)):
+        # A frame of one column is just the times, unless y names a column.
+        columns = len(getattr(t, "columns", ()))
+        if columns > 1 or (columns == 1 and isinstance(y, str)):
             signals = (y, u, x, d, output_disturbance)
             t, y, u, x, d, output_disturbance = _from_frame(t, signals)
         self.timeline = t if isinstance(t, Timeline) else Timeline(t, dt)
         samples = len(self.timeline.t)
         self.y = _columns(y, "y", samples)
-        self.u = None if u is None else _columns(u, "u", samples)
-        self.x = None if x is None else _columns(x, "x", samples)
-        self.d = None if d is None else _columns(d, "d", samples)
-        self.output_disturbance = (
-            None
-            if output_disturbance is None
-            else _columns(output_disturbance, "output_disturbance", samples)
-        )
+        for name, signal in zip(("u", *SIGNALS), (u, x, d, output_disturbance), strict=True):
+            setattr(self, name, None if signal is None else _columns(signal, name, samples))
         self.smooth_input = bool(smooth_input)
-        if not is_traced(self.y) and (empty := np.isnan(self.y).all(axis=0)).any():
-            raise InputError(
-                f"Every sample of y is missing in channel {empty.argmax()}, so there is nothing "
-                "to observe. Check that the right column was chosen."
-            )
+        if not is_traced(self.y):
+            _check_has_samples(self.y)
         if self.u is not None and not is_traced(self.u) and np.isnan(self.u).any():
             raise InputError(
                 f"u is NaN at sample {np.isnan(self.u).any(axis=1).argmax()}. Only y may have "
@@ -119,20 +112,31 @@ class Log(eqx.Module):
         return self.t.shape[-1]
 
 
+def _check_has_samples(y: Float[Array, "samples outputs"]) -> None:
+    is_empty = np.isnan(y).all(axis=0)
+    if is_empty.any():
+        raise InputError(
+            f"Every sample of y is missing in channel {is_empty.argmax()}, so there is nothing "
+            "to observe. Check that the right column was chosen."
+        )
+
+
 def _from_frame(frame: Any, signals: tuple[Any, ...]) -> list[Any]:
+    """A frame's times, and then the `signals`, with its columns in place of their names."""
     names = list(frame.columns)
 
     def chosen(signal: Any) -> Any:
         wanted = [signal] if isinstance(signal, str) else signal
         if not isinstance(wanted, list | tuple) or not all(isinstance(n, str) for n in wanted):
             return signal
-        if unknown := [name for name in wanted if name not in names]:
-            raise InputError(f"The frame has no column {unknown[0]!r}. It has {names}.")
+        for name in wanted:
+            if name not in names:
+                raise InputError(f"The frame has no column {name!r}. It has {names}.")
         return frame[list(wanted)]
 
     times = [frame[name] for name in names if str(name).lower() in ("time", "t")]
     index = getattr(frame, "index", None)
-    if not times and (index is None or index.dtype.kind not in "fmM"):
+    if not times and (index is None or index.dtype.kind not in "fmM"):  # Floats, durations, dates.
         raise InputError("The frame has no column 'time' or 't'. Use read_log(frame, time=...).")
     return [times[0] if times else index, *map(chosen, signals)]
 

@@ -14,6 +14,7 @@ from ..numerics.tracing import is_traced, known, namespace
 # Samples come in bursts if pauses of this many median intervals take up this share of the time.
 _PAUSE, _PAUSED = 10, 0.9
 _LONGEST_BURST, _FEWEST_BURSTS = 40, 8
+# A channel is slow if its samples are this many times further apart than the fastest one's.
 _FAR_SLOWER = 3.5
 NANOSECONDS = 10**9
 _PER_SECOND = {("ms", 1): 10**3, ("us", 1): 10**6, ("ns", 1): NANOSECONDS}
@@ -35,19 +36,19 @@ class Stamps(NamedTuple):
         ticks = None if self.ticks is None else self.ticks[rows]
         return self._replace(seconds=self.seconds[rows], ticks=ticks)
 
-    def measured(self) -> tuple[Array, float, float]:
+    def differenced(self) -> tuple[Array, float, float]:
         """The intervals, their sum, and how far rounding may have moved one."""
         t, ticks = self.seconds, self.ticks
         if ticks is None or self._were_floats(ticks):
             return np.diff(t), t[-1] - t[0], 2 * self.rounding * max(abs(t[0]), abs(t[-1]))
-        blur = 1.5 / NANOSECONDS * (self.per_second == NANOSECONDS)
+        tolerance = 1.5 / NANOSECONDS if self.per_second == NANOSECONDS else 0.0
         # Whole numbers are subtracted exactly, and only then turned into floats.
         steps = np.subtract(ticks[1:], ticks[:-1], out=np.empty(len(ticks) - 1))
         steps /= self.per_second
-        return steps, (ticks[-1] - ticks[0]) / self.per_second, blur
+        return steps, (ticks[-1] - ticks[0]) / self.per_second, tolerance
 
     def _were_floats(self, ticks: np.ndarray) -> bool:
-        """Nanoseconds that were made from epoch seconds only spell out the rounding of those."""
+        """Whether the ticks were made from float epoch seconds, and so are no more precise."""
         if self.per_second != NANOSECONDS or np.spacing(abs(self.seconds[0])) < 1e-8:
             return False
         whole, rest = np.divmod(ticks[:1000], NANOSECONDS)
@@ -74,20 +75,22 @@ class Timeline(eqx.Module):
         if len(stamps) < 2:
             raise InputError(f"A log needs at least two samples, but t has {len(stamps)}.")
         xp = namespace(stamps)
-        self.t, self.even = stamps, False
+        self.t = stamps
+        self.even = False
         self.dt = None if dt is None else float(positive(dt, "dt"))
         if is_traced(stamps):
             steps = xp.diff(stamps)
         else:
-            steps, span, blur = given.measured()
+            steps, span, tolerance = given.differenced()
             _check_increasing(stamps, steps)
-            found, even = _nominal_interval(steps, span, blur)
+            found, even = _nominal_interval(steps, span, tolerance)
             self.dt = self.dt or found
             self.even = even and abs(self.dt - found) <= 1e-12 * found
         if self.even:
             self.intervals = np.full(len(stamps), self.dt)
         else:
-            self.intervals = xp.concatenate([xp.asarray([self.dt or xp.median(steps)]), steps])
+            nominal = self.dt or xp.median(steps)
+            self.intervals = xp.concatenate([xp.asarray([nominal]), steps])
 
     @property
     def elapsed(self) -> Float[Array, " samples"]:
@@ -105,7 +108,7 @@ class Timeline(eqx.Module):
         return None if self.even else self.intervals
 
     def with_nominal(self, dt: float) -> "Timeline":
-        """The same intervals, counted in another nominal one."""
+        """The same stamps and intervals, with `dt` as the nominal interval."""
         result = Timeline(self.elapsed, dt)
         return eqx.tree_at(lambda timeline: timeline.t, result, self.t)
 
@@ -129,14 +132,16 @@ def usual_spacing(timeline: Timeline, missing: Bool[Array, "samples channels"]) 
 
 
 def slow_channels(timeline: Timeline, missing: Bool[Array, "samples channels"]) -> dict[int, float]:
-    """Those that are sampled far less often than the fastest, and by what factor."""
+    """The channels that are sampled far less often than the fastest, and by what factor."""
     spacings = _spacings(timeline, missing)
     ratios = {channel: spacing / min(spacings.values()) for channel, spacing in spacings.items()}
     return {channel: ratio for channel, ratio in ratios.items() if ratio > _FAR_SLOWER}
 
 
 def _spacings(timeline: Timeline, missing: Bool[Array, "samples channels"]) -> dict[int, float]:
-    if (values := known(timeline)) is None or not missing.any():
+    """Each channel's median time between samples; empty if none is missing, or if traced."""
+    values = known(timeline)
+    if values is None or not missing.any():
         return {}
     elapsed = values.elapsed[: len(missing)]
     each = (np.diff(elapsed[~channel]) for channel in missing.T)
@@ -159,7 +164,7 @@ def has_times(column: Any) -> bool:
 
 
 def as_numpy_times(column: Any) -> np.ndarray:
-    """pandas hands out dates with a time zone, and Arrow's, as objects unless it is told not to."""
+    """A column of times as NumPy's. Left alone, pandas gives zoned and Arrow dates as objects."""
     if hasattr(column.dtype, "pyarrow_dtype"):
         return column.array.__arrow_array__().to_numpy()
     is_zoned = getattr(column.dtype, "tz", None) is not None
@@ -167,6 +172,7 @@ def as_numpy_times(column: Any) -> np.ndarray:
 
 
 def stamps_of_times(times: np.ndarray) -> Stamps:
+    """The stamps of NumPy dates or durations, exact to the nanosecond where that fits 64 bits."""
     per_second = _PER_SECOND.get(np.datetime_data(times.dtype))
     if per_second and times.size and times.dtype.isnative:
         # NumPy's arithmetic on dates is several times slower. NaT is the least whole number.
@@ -187,30 +193,29 @@ def _check_increasing(t: Array, steps: Array) -> None:
         )
     if (steps <= 0).any():
         k = int((steps <= 0).argmax()) + 1
-        fault, remedy = (
-            (
-                "repeats",
-                "Drop the repeated row, or keep the stamps in float64 if they were rounded.",
-            )
-            if steps[k - 1] == 0
-            else ("runs backwards", "Sort the rows by time, or split the log there.")
-        )
+        if steps[k - 1] == 0:
+            fault = "repeats"
+            remedy = "Drop the repeated row, or keep the stamps in float64 if they were rounded."
+        else:
+            fault = "runs backwards"
+            remedy = "Sort the rows by time, or split the log there."
         raise InputError(f"Time {fault} at sample {k}: {t[k - 1]:.15g}, then {t[k]:.15g}. {remedy}")
 
 
-def _nominal_interval(steps: Array, span: float, blur: float) -> tuple[float, bool]:
-    """The sample time, and whether the stamps are even to within their own rounding."""
+def _nominal_interval(steps: Array, span: float, tolerance: float) -> tuple[float, bool]:
+    """The sample time, and whether the stamps are even to within their rounding, `tolerance`."""
     mean = span / len(steps)
-    even = max(steps.max() - mean, mean - steps.min()) <= min(max(blur, 1e-9 * mean), 0.25 * mean)
-    dt, uncertainty = (mean, blur / len(steps)) if even else (_usual_interval(steps), blur)
+    jitter = max(steps.max() - mean, mean - steps.min())
+    even = bool(jitter <= min(max(tolerance, 1e-9 * mean), 0.25 * mean))
+    dt = float(mean if even else _usual_interval(steps))
+    uncertainty = float(tolerance / len(steps) if even else tolerance)
     # The shortest decimal that the stamps allow recovers 0.001 from epoch times.
-    dt, uncertainty = float(dt), float(uncertainty)
     decimals = (float(f"{dt:.{digits}g}") for digits in range(1, 18))
-    return next(c for c in decimals if abs(c - dt) <= min(uncertainty, 1e-3 * dt)), bool(even)
+    return next(c for c in decimals if abs(c - dt) <= min(uncertainty, 1e-3 * dt)), even
 
 
 def _usual_interval(steps: Array) -> float:
-    """The median; but where samples come in short bursts, the time from one to the next."""
+    """The median interval; but where samples come in short bursts, the pause between bursts."""
     median = _median(steps)
     pauses = steps[steps > _PAUSE * median]
     are_many = len(pauses) >= max(len(steps) / _LONGEST_BURST, _FEWEST_BURSTS)
@@ -218,7 +223,7 @@ def _usual_interval(steps: Array) -> float:
 
 
 def _median(steps: Array) -> float:
-    """Steps between whole-number stamps repeat, so a few of them mostly give it, far sooner."""
+    """`np.median`, sooner: steps between whole-number stamps repeat, so a few mostly give it."""
     guess = np.median(steps[:: len(steps) // 1000 + 1])
     beyond = max(np.count_nonzero(steps < guess), np.count_nonzero(steps > guess))
     return float(guess if 2 * beyond < len(steps) else np.median(steps))

@@ -1,4 +1,8 @@
-"""Steady-state Kalman gains."""
+"""Steady-state Kalman gains, from the algebraic Riccati equation.
+
+SciPy's generalised Schur method solves it for known values. The matrix sign function of the
+Hamiltonian, which has derivatives, solves it for traced ones.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -48,26 +52,32 @@ def kalman_gain(
 
 
 def covariances(Q: ArrayLike, R: ArrayLike, states: int, outputs: int) -> tuple[Array, Array]:
-    Q, R = covariance(Q, "Q", states), covariance(R, "R", outputs, definite=True)
+    """Q and R as checked matrices."""
+    Q = covariance(Q, "Q", states)
+    R = covariance(R, "R", outputs, definite=True)
     return as_matrix(Q, states), as_matrix(R, outputs)
 
 
 def optimal_gain(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Float[Array, "n p"]:
-    # In units of each sensor's own noise.
+    """The Kalman gain of the pair (A, C), in the "filter" form if it is discrete."""
+    # The outputs are scaled to units of each sensor's own noise.
     weights = frozen(namespace(R).diagonal(R) ** -0.5)
-    C, R = C * weights[:, None], R * weights[:, None] * weights[None]
+    C = C * weights[:, None]
+    R = R * weights[:, None] * weights[None]
+    # Under `grad` both solvers run: the first for its error messages, the second for derivatives.
     values = known((A, C, Q, R))
-    P = None if values is None else _solve_on_host(*values, discrete)
+    P = None if values is None else _riccati_by_schur(*values, discrete)
     if P is None or is_traced(A, C, Q, R):
-        P = _solve_by_sign(A, C, Q, R, discrete)
-    return _gain(P, C, R, discrete) * weights[None]
+        P = _riccati_by_sign(A, C, Q, R, discrete)
+    return _gain_from_covariance(P, C, R, discrete) * weights[None]
 
 
-def _gain(P: Array, C: Array, R: Array, discrete: bool) -> Array:
-    return namespace(P, C, R).linalg.solve(C @ P @ C.T + R if discrete else R, C @ P).T
+def _gain_from_covariance(P: Array, C: Array, R: Array, discrete: bool) -> Array:
+    innovation = C @ P @ C.T + R if discrete else R
+    return namespace(P, C, R).linalg.solve(innovation, C @ P).T
 
 
-def _solve_on_host(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Array:
+def _riccati_by_schur(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Array:
     hidden = hidden_modes(A, C, find_staircase(A, C), discrete)
     if not hidden.detectable:
         raise InputError(f"There is no Kalman filter. {hidden} Add a sensor that does.")
@@ -76,7 +86,8 @@ def _solve_on_host(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Ar
     squares = np.outer(scale, scale)
     try:
         P = squares * solve(rescaled(A, scale).T, (C * scale).T, Q / squares, R)
-        modes = np.linalg.eigvals(A - _gain(P, C, R, discrete) @ (C @ A if discrete else C))
+        gain = _gain_from_covariance(P, C, R, discrete)
+        modes = np.linalg.eigvals(A - gain @ (C @ A if discrete else C))
         if growth(modes, discrete).max() < 0:
             return P
     except (np.linalg.LinAlgError, ValueError):
@@ -95,13 +106,15 @@ def _riccati_units(A: Array, C: Array, Q: Array) -> Float[Array, " n"]:
     return scale * power_of_two((noise / (information or 1.0)) ** 0.25)
 
 
-def _solve_by_sign(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Array:
+def _riccati_by_sign(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Array:
     """The Riccati solution P, from the Hamiltonian's stable subspace [I; P], in plain JAX."""
     n = len(A)
-    S, identity, zero = C.T @ jnp.linalg.solve(R, C), jnp.eye(n), jnp.zeros((n, n))
+    S = C.T @ jnp.linalg.solve(R, C)
+    identity, zero = jnp.eye(n), jnp.zeros((n, n))
     if discrete:
         # The Cayley transform takes the unit disc to the left half-plane.
-        M, N = jnp.block([[A.T, zero], [-Q, identity]]), jnp.block([[identity, S], [zero, A]])
+        M = jnp.block([[A.T, zero], [-Q, identity]])
+        N = jnp.block([[identity, S], [zero, A]])
         hamiltonian = jnp.linalg.solve(M + N, M - N)
     else:
         hamiltonian = jnp.block([[A.T, -S], [-Q, -A]])

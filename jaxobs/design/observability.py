@@ -1,6 +1,7 @@
-"""Which modes the outputs reveal, by an orthogonal staircase on the balanced plant.
+"""Which modes the outputs reveal, by the observability staircase form of the balanced plant.
 
-The rank of [C; CA; …] is no test: rounding destroys it on quite ordinary plants.
+The form is built by Gram-Schmidt, and its rank decisions are checked by the Popov-Belevitch-Hautus
+(PBH) test. The rank of [C; CA; …] is no test: rounding destroys it on quite ordinary plants.
 """
 
 from dataclasses import dataclass
@@ -56,15 +57,18 @@ class StaircaseForm(NamedTuple):
         xp = namespace(A, C)
         basis, rows = np.zeros((0, len(A))), C
         for picked in self.picks:
-            Q, R = xp.linalg.qr(_outside(rows[np.array(picked)], basis).T)
+            Q, R = xp.linalg.qr(_orthogonalised(rows[np.array(picked)], basis).T)
+            # QR leaves the signs open. Fixing them makes the basis smooth in A and C.
             level = Q.T * xp.sign(xp.diagonal(R))[:, None]
-            basis, rows = xp.concatenate([basis, level]), level @ A
+            basis = xp.concatenate([basis, level])
+            rows = level @ A
         return basis
 
     def reduced(self, A: Array, C: Array) -> tuple[Array, Array, Array]:
-        """The observable part in staircase form, where the outputs see level 0 alone."""
+        """The basis, and in it the observable part: a block Hessenberg A, and C on level 0."""
         A, C = self.balanced(A, C)
-        basis, sizes = self.basis(A, C), [len(picked) for picked in self.picks]
+        basis = self.basis(A, C)
+        sizes = [len(picked) for picked in self.picks]
         level = np.repeat(np.arange(len(sizes)), sizes)
         H = basis @ A @ basis.T * (level[None] <= level[:, None] + 1)
         return basis, H, C @ basis[: sizes[0]].T
@@ -76,8 +80,8 @@ class Observability:
 
     Attributes:
         modes: The eigenvalues that the outputs do not see.
-        directions: For each, the direction of the state that they miss.
-        stable: For each, whether it decays by itself.
+        directions: The eigenvector of each such mode, as a row.
+        stable: Whether each such mode decays by itself.
     """
 
     modes: Complex[Array, " hidden"]
@@ -125,73 +129,85 @@ def observability(plant: LinearPlant) -> Observability:
 
 
 def find_staircase(A: Array, C: Array, noise: Array | float = 0.0) -> StaircaseForm:
-    """`noise` is the rounding in each row of a computed C, which a tiny row does not show."""
+    """The staircase form of (A, C). `noise` is the rounding error in each row of a computed C."""
     n, p = len(A), len(C)
     norms = np.linalg.norm(C, axis=1)
-    noisy = norms <= noise
-    norms = np.where(noisy, np.inf, norms)
-    blur, C = float(np.max(noise / norms)), C * ~noisy[:, None]
+    is_noise = norms <= noise
+    norms = np.where(is_noise, np.inf, norms)
+    relative_noise = float(np.max(noise / norms))
+    C = C * ~is_noise[:, None]
     system = np.block([[A, np.zeros((n, p))], [C / norms[:, None], np.zeros((p, p))]])
-    stairs = _climbed(A, C, balancing(system)[:n], blur)
+    stairs = _staircase_in_units(A, C, balancing(system)[:n], relative_noise)
     if stairs.order == n:
         return stairs
     # The modes may only look hidden, for the units that the states are in.
-    scale = natural_units(A, C * (np.abs(C) > np.reshape(noise, (-1, 1))))[0]
-    return max(stairs, _climbed(A, C, scale, blur), key=lambda found: found.order)
+    scale, _ = natural_units(A, C * (np.abs(C) > np.reshape(noise, (-1, 1))))
+    other = _staircase_in_units(A, C, scale, relative_noise)
+    return other if other.order > stairs.order else stairs
 
 
-def _climbed(A: Array, C: Array, scale: Array, blur: float) -> StaircaseForm:
-    sizes, n = np.linalg.norm(C * scale, axis=1), len(A)
+def _staircase_in_units(A: Array, C: Array, scale: Array, noise: float) -> StaircaseForm:
+    """The form with the states scaled so, at the first of `_CUTS` that passes the PBH test."""
+    n = len(A)
+    sizes = np.linalg.norm(C * scale, axis=1)
     weights = (sizes > 0) / power_of_two(sizes)
     stairs = StaircaseForm(tuple(scale.tolist()), tuple(weights.tolist()), ())
     A, C = stairs.balanced(A, C)
     size = float(np.linalg.norm(A, 2)) or 1.0
     for cut in _CUTS:
-        stairs, rows, floor = stairs._replace(picks=()), C, max(cut, blur)
-        while picked := _independent(_outside(rows, stairs.basis(A, C)), floor, n - stairs.order):
+        stairs = stairs._replace(picks=())
+        picked = _independent_rows(C, max(cut, noise), n)
+        while picked:
             stairs = stairs._replace(picks=(*stairs.picks, picked))
-            rows, floor = stairs.basis(A, C)[-len(picked) :] @ A, cut * size
-        pencils = (np.vstack([(A - m * np.eye(n)) / size, C]) for m in _hidden(A, C, stairs)[0])
-        if all(scipy.linalg.svdvals(pencil)[-1] < max(_PBH_TOLERANCE, blur) for pencil in pencils):
+            basis = stairs.basis(A, C)
+            rows = _orthogonalised(basis[-len(picked) :] @ A, basis)
+            picked = _independent_rows(rows, cut * size, n - stairs.order)
+        modes, _ = _unobservable_eigenpairs(A, C, stairs)
+        pencils = (np.vstack([(A - mode * np.eye(n)) / size, C]) for mode in modes)
+        if all(scipy.linalg.svdvals(pencil)[-1] < max(_PBH_TOLERANCE, noise) for pencil in pencils):
             break
     return stairs
 
 
 def hidden_modes(A: Array, C: Array, stairs: StaircaseForm, discrete: bool) -> Observability:
+    """The report on the modes that lie outside the staircase."""
     A, C = stairs.balanced(A, C)
-    modes, vectors = _hidden(A, C, stairs)
+    modes, vectors = _unobservable_eigenpairs(A, C, stairs)
     directions = vectors.T * np.array(stairs.state_scale)
     for direction in directions:
+        # Of entries that tie for the largest, the first becomes 1, whatever the rounding.
         sizes = np.abs(direction)
         direction /= direction[np.argmax(sizes > 0.999 * sizes.max())]
         direction[np.abs(direction) < 1e-12] = 0
     size = np.linalg.norm(A, 2)
     modes = np.where(np.abs(modes) < 1e-13 * size, 0, modes)
-    return Observability(modes, directions, growth(modes, discrete) < -_MARGIN * (discrete or size))
+    margin = _MARGIN if discrete else _MARGIN * size
+    return Observability(modes, directions, growth(modes, discrete) < -margin)
 
 
 def growth(modes: Array, discrete: bool) -> Array:
-    """Negative for each stable mode."""
+    """How far each mode lies beyond the stability boundary: negative if it is stable."""
     return np.abs(modes) - 1 if discrete else np.real(modes)
 
 
-def _hidden(A: Array, C: Array, stairs: StaircaseForm) -> tuple[Array, Array]:
+def _unobservable_eigenpairs(A: Array, C: Array, stairs: StaircaseForm) -> tuple[Array, Array]:
     unseen = np.linalg.qr(stairs.basis(A, C).T, mode="complete")[0][:, stairs.order :]
     modes, vectors = np.linalg.eig(unseen.T @ A @ unseen)
     return modes, unseen @ vectors
 
 
-def _outside(rows: Array, basis: Array) -> Array:
+def _orthogonalised(rows: Array, basis: Array) -> Array:
     """The part of `rows` outside `basis`. One pass would leave rounding from the part inside."""
     for _ in range(2):
         rows = rows - rows @ basis.T @ basis
     return rows
 
 
-def _independent(rows: Array, floor: float, most: int) -> tuple[int, ...]:
+def _independent_rows(rows: Array, floor: float, most: int) -> tuple[int, ...]:
+    """The indices of at most `most` rows that each add more than `floor` to the others."""
     picked: list[int] = []
     while len(picked) < most and (sizes := np.linalg.norm(rows, axis=1)).max() > floor:
         # The first row that is large enough, so that a tie is not settled by rounding.
         picked.append(int(np.argmax(sizes > OFF_ROUND * sizes.max())))
-        rows = _outside(rows, rows[picked[-1]][None] / sizes[picked[-1]])
+        rows = _orthogonalised(rows, rows[picked[-1]][None] / sizes[picked[-1]])
     return tuple(sorted(picked))

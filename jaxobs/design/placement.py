@@ -2,7 +2,8 @@
 
 Each independent output heads a chain of staircase levels, and each chain gets its own share of
 the poles: Ackermann's formula in product form, once per chain. Decoupled axes stay decoupled.
-Where that proves too ill conditioned, the gain is built on SciPy's robust eigenvectors instead.
+Where that proves too ill conditioned, the gain comes from eigenvector assignment instead, with the
+eigenvectors of SciPy's robust `place_poles` (the method of Tits and Yang).
 """
 
 import warnings
@@ -18,8 +19,16 @@ from ..numerics.arrays import Array, ComplexLike
 from ..numerics.matrices import least_squares
 from ..numerics.tracing import known, namespace
 from ..plants.linear import LinearPlant, require_linear
-from .observability import StaircaseForm, find_staircase, hidden_modes
-from .poles import TOLERANCE, as_poles, check_conjugate, in_pairs, match, misses, report_missed
+from .observability import Observability, StaircaseForm, find_staircase, hidden_modes
+from .poles import (
+    POLE_TOLERANCE,
+    as_poles,
+    check_conjugate,
+    in_conjugate_pairs,
+    match_poles,
+    pole_errors,
+    warn_of_missed_poles,
+)
 
 # The relative miss above which the robust method is tried.
 _RETRY = 1e-10
@@ -50,8 +59,9 @@ def place(plant: LinearPlant, poles: ComplexLike, *, form: str = "filter") -> Fl
     if placement is None or movable is None:
         raise InputError("Give the poles to place.")
     gain = placement(A, C, movable)
-    if (values := known((A - gain @ C, movable))) is not None:
-        report_missed(*values, plant.dt is not None)
+    values = known((A - gain @ C, movable))
+    if values is not None:
+        warn_of_missed_poles(*values, plant.dt is not None)
     return gain
 
 
@@ -59,7 +69,9 @@ def error_pair(plant: LinearPlant, form: str) -> tuple[Array, Array]:
     """The pair for which the observer's error matrix is A − LC."""
     check_form(form)
     plant = plant.augmented()
-    return plant.A, plant.C @ plant.A if plant.dt is not None and form == "filter" else plant.C
+    if plant.dt is not None and form == "filter":
+        return plant.A, plant.C @ plant.A
+    return plant.A, plant.C
 
 
 def check_form(form: str) -> None:
@@ -75,6 +87,7 @@ class Placement(eqx.Module):
     eigenvectors: Float[Array, "order order"] | None = None
 
     def as_choices(self) -> dict[str, Any]:
+        """The structure as `save` writes it, and as `from_choices` reads it."""
         return {"stairs": self.stairs, "eigenvectors": self.eigenvectors}
 
     @staticmethod
@@ -84,21 +97,21 @@ class Placement(eqx.Module):
         return Placement(stairs, None if vectors is None else np.array(vectors))
 
     def __call__(self, A: Array, C: Array, poles: Array) -> Float[Array, "n p"]:
-        stairs, xp = self.stairs, namespace(A, C, poles, self)
+        stairs = self.stairs
         if not stairs.order:
-            return xp.zeros(C.T.shape)
+            return namespace(A, C, poles, self).zeros(C.T.shape)
         basis, H, C0 = stairs.reduced(A, C)
         if self.eigenvectors is None:
-            gain = _by_chains(H, stairs.picks, in_pairs(poles))
+            gain = _by_chains(H, stairs.picks, in_conjugate_pairs(poles))
         else:
-            gain = _by_eigenvectors(H, C0.shape[1], in_pairs(poles), self.eigenvectors)
+            gain = _by_eigenvectors(H, C0.shape[1], in_conjugate_pairs(poles), self.eigenvectors)
         gain = basis.T @ gain @ least_squares(C0, np.eye(len(C0)))
         return gain * np.outer(stairs.state_scale, stairs.output_weight)
 
     def poles(self, A: Array, C: Array, gain: Array) -> Complex[Array, " order"]:
         """The poles that `gain` gives the observable part."""
         error = self.movable(A, C, A - gain @ C)
-        return in_pairs(namespace(error).linalg.eigvals(error))
+        return in_conjugate_pairs(namespace(error).linalg.eigvals(error))
 
     def movable(self, A: Array, C: Array, error: Array) -> Float[Array, "order order"]:
         """The observable part of an `error` matrix."""
@@ -114,11 +127,12 @@ def design_placement(
     noise: Array | float = 0.0,
     saved: dict[str, Any] | None = None,
 ) -> tuple[Placement | None, Array | None]:
-    """Decide the structure on the host, or take the `saved` one.
+    """The placement for (A, C), and the poles with one for each mode that a gain can move.
 
-    Also returns the poles, one for each movable mode.
+    The structure is decided on the host, unless it is `saved`. `noise` is as in `find_staircase`.
     """
-    pair, n = known((A, C)), len(A)
+    n = len(A)
+    pair = known((A, C))
     if saved is not None:
         return Placement.from_choices(saved), None if poles is None else as_poles(poles)
     if pair is None:
@@ -129,23 +143,20 @@ def design_placement(
                 "Placing poles with several outputs needs the plant's structure, which is hidden "
                 "under jit and vmap. Build the observer outside, and call its replace() inside."
             )
-        return Placement(StaircaseForm((1.0,) * n, (1.0,), ((0,),) * n)), _sized(poles, n, n)
+        # An observable plant with one output can only be a single chain.
+        chain = StaircaseForm(state_scale=(1.0,) * n, output_weight=(1.0,), picks=((0,),) * n)
+        return Placement(chain), _broadcast_poles(poles, n, n)
     stairs = find_staircase(*pair, noise)
     hidden = hidden_modes(*pair, stairs, discrete)
     if not hidden.detectable:
         raise InputError(f"No gain makes the error decay. {hidden} Add a sensor that does.")
     if poles is None:
         return Placement(stairs), None
-    moved = _sized(poles, stairs.order, n)
+    moved = _broadcast_poles(poles, stairs.order, n)
     if len(moved) > stairs.order:
-        wanted = known(moved)
-        if wanted is None or (found := match(hidden.modes, wanted))[1].max() > TOLERANCE:
-            raise InputError(
-                f"{hidden} No gain moves such a mode. Add a sensor, or give only the "
-                f"{stairs.order} pole(s) that can move."
-            )
-        moved = moved[np.delete(np.arange(n), found[0])]
-    placement, wanted = Placement(stairs), known(moved)
+        moved = _without_hidden_modes(moved, hidden)
+    placement = Placement(stairs)
+    wanted = known(moved)
     if wanted is not None:
         check_conjugate(wanted)
         if stairs.order and len(stairs.picks[0]) > 1:
@@ -153,33 +164,54 @@ def design_placement(
     return placement, moved
 
 
+def _without_hidden_modes(poles: Array, hidden: Observability) -> Array:
+    """The poles that are left to place, from a list that must include the hidden modes."""
+    values = known(poles)
+    if values is not None:
+        partners, distances = match_poles(hidden.modes, values)
+        if distances.max() <= POLE_TOLERANCE:
+            return poles[np.delete(np.arange(len(poles)), partners)]
+    raise InputError(
+        f"{hidden} No gain moves such a mode. Add a sensor, or give only the "
+        f"{len(poles) - len(hidden.modes)} pole(s) that can move."
+    )
+
+
 def _by_chains(H: Array, picks: tuple[tuple[int, ...], ...], poles: Array) -> Array:
-    """The gain on level 0 of a staircase."""
-    xp, sizes = namespace(H, poles), [len(picked) for picked in picks]
-    starts, identity = np.cumsum([0, *sizes]), np.eye(len(H))
-    # A row that no row of the next level continues is the far end of a chain.
-    ends = [
-        (identity[starts[k] + row], k + 1)
-        for k in reversed(range(len(sizes)))
-        for row in range(sizes[k])
-        if k + 1 == len(sizes) or row not in picks[k + 1]
-    ]
-    vectors: list[Any] = [vector for vector, _ in ends]
-    left, images = [length for _, length in ends], {}
+    """The gain on level 0 of the staircase H, by Ackermann's formula for each chain.
+
+    From a chain's far end, each factor (H − pole) moves a vector one level nearer the outputs.
+    All factors but the last give `vectors`, and all of them `images`: gain · vector = image.
+    """
+    xp = namespace(H, poles)
+    sizes = [len(picked) for picked in picks]
+    starts = np.cumsum([0, *sizes])
+    vectors: list[Any] = []
+    left = []  # How many poles each chain has yet to get.
+    for level in reversed(range(len(sizes))):
+        for row in range(sizes[level]):
+            # A row that no row of the next level continues is the far end of a chain.
+            if level + 1 == len(sizes) or row not in picks[level + 1]:
+                vectors.append(np.eye(len(H))[starts[level] + row])
+                left.append(level + 1)
+    chains = range(len(vectors))
+    images = {}
     pairs = iter([(poles[k], poles[k + 1]) for k in range(0, len(poles) - 1, 2)])
     # Dealing the pairs out in turn keeps neighbouring poles in different chains.
     while max(left) > 1:
-        for chain in (c for c in range(len(ends)) if left[c] > 1):
+        for chain in (c for c in chains if left[c] > 1):
+            # (H − a)(H − b) = (H − centre)² − (a − b)²/4, which is real.
             a, b = next(pairs)
-            centre, vector = (a + b).real / 2, vectors[chain]
-            once = H @ vector - centre * vector
-            twice = H @ once - centre * once - ((a - b) ** 2).real / 4 * vector
+            centre = (a + b).real / 2
+            once = H @ vectors[chain] - centre * vectors[chain]
+            twice = H @ once - centre * once - ((a - b) ** 2).real / 4 * vectors[chain]
             left[chain] -= 2
             if left[chain]:
                 vectors[chain] = twice / xp.linalg.norm(twice)
             else:
                 vectors[chain], images[chain] = once, twice
-    odd = [chain for chain in range(len(ends)) if left[chain]]
+    # Chains of odd length lack one pole each, so two of them share a pair.
+    odd = [chain for chain in chains if left[chain]]
     for chain in odd:
         vectors[chain] = vectors[chain] / xp.linalg.norm(vectors[chain][: sizes[0]])
     for first, second, (a, b) in zip(odd[0::2], odd[1::2], pairs, strict=False):
@@ -189,11 +221,14 @@ def _by_chains(H: Array, picks: tuple[tuple[int, ...], ...], poles: Array) -> Ar
     if len(odd) % 2:
         images[odd[-1]] = H @ vectors[odd[-1]] - poles[-1].real * vectors[odd[-1]]
     seen = xp.stack([vector[: sizes[0]] for vector in vectors])
-    return xp.linalg.solve(seen, xp.stack([images[chain] for chain in range(len(ends))])).T
+    return xp.linalg.solve(seen, xp.stack([images[chain] for chain in chains])).T
 
 
 def _by_eigenvectors(H: Array, outputs: int, poles: Array, reference: Array) -> Array:
-    xp, size = namespace(H, poles, reference), len(H)
+    """The gain on level 0 of H, whose left eigenvectors are the nearest possible to `reference`."""
+    xp = namespace(H, poles, reference)
+    size = len(H)
+    # A conjugate pair's vectors are put together from its two rows of `reference`.
     first = np.arange(size) // 2 * 2
     imaginary = reference[np.minimum(first + 1, size - 1)] * xp.sign(xp.imag(poles))[:, None]
     mixed = reference[first] + 1j * imaginary
@@ -208,32 +243,36 @@ def _by_eigenvectors(H: Array, outputs: int, poles: Array, reference: Array) -> 
 def _more_accurate(
     chains: Placement, A: Array, C: Array, poles: Array, discrete: bool
 ) -> Placement:
+    """`chains`, or eigenvector assignment where that reaches the poles better."""
+
     def excess(placement: Placement) -> float:
         try:
-            return float(misses(A - placement(A, C, poles) @ C, poles, discrete, _RETRY).max())
+            return float(pole_errors(A - placement(A, C, poles) @ C, poles, discrete, _RETRY).max())
         except np.linalg.LinAlgError:
             return np.inf
 
     if excess(chains) <= 1:
         return chains
-    (_, H, C0), paired = chains.stairs.reduced(A, C), in_pairs(poles)
+    _, H, C0 = chains.stairs.reduced(A, C)
+    paired = in_conjugate_pairs(poles)
+    outputs = np.eye(len(H), C0.shape[1])
+    # A sweep costs n⁵, and the first few do most of the good.
+    sweeps = int(np.clip(4000 / len(H) ** 2, 1, 30))
     try:
         with warnings.catch_warnings(action="ignore"):
-            # A sweep costs n⁵, and the first few do most of the good.
-            sweeps, outputs = int(np.clip(4000 / len(H) ** 2, 1, 30)), np.eye(len(H), C0.shape[1])
             # SciPy imports this part on first use, which spares most runs a second.
             robust: Any = scipy.signal.place_poles(H.T, outputs, paired, maxiter=sweeps)
     except ValueError:  # It refuses poles repeated more often than there are outputs.
         return chains
-    upper = np.where(np.imag(paired) < 0, np.conj(paired), paired)
-    vectors = robust.X.T[match(paired, robust.requested_poles)[0]]
-    vectors = np.where((upper == paired)[:, None], vectors, np.conj(vectors))
+    vectors = robust.X.T[match_poles(paired, robust.requested_poles)[0]]
+    # Each pair keeps its upper pole's vector: the real part, and then the imaginary.
+    vectors = np.where((np.imag(paired) < 0)[:, None], np.conj(vectors), vectors)
     second = (np.arange(len(H)) % 2 == 1) & (np.imag(paired) != 0)
     reference = np.where(second[:, None], np.roll(vectors, 1, axis=0).imag, vectors.real)
     return min(chains, Placement(chains.stairs, reference), key=excess)
 
 
-def _sized(poles: ComplexLike, movable: int, total: int) -> Array:
+def _broadcast_poles(poles: ComplexLike, movable: int, total: int) -> Array:
     poles = as_poles(poles)
     if poles.ndim == 0:
         return poles * np.ones(movable)

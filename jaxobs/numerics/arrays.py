@@ -17,9 +17,7 @@ class Tabular(Protocol):
 Array: TypeAlias = jax.Array | np.ndarray
 # What a user may pass for an array.
 ArrayLike: TypeAlias = float | Sequence[Any] | Array | Tabular
-# The same, for poles.
+# What a user may pass for poles.
 ComplexLike: TypeAlias = complex | ArrayLike
-
-
 # The result of a test, which NumPy gives as a scalar and a constant as a plain bool.
 Flag: TypeAlias = Array | np.bool | bool

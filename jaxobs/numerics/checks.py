@@ -21,9 +21,10 @@ def real(value: ArrayLike, name: str) -> Array:
         return jnp.asarray(value, dtype=float)
     try:
         array = unconverted(value)
-        if array.dtype == object and (pandas := sys.modules.get("pandas")):
+        pandas = sys.modules.get("pandas")  # Its NA cannot occur unless it has been imported.
+        if array.dtype == object and pandas is not None:
             array = np.where(pandas.isna(array) | np.ma.getmaskarray(array), np.nan, array)
-        if array.dtype.kind in "cmM":
+        if array.dtype.kind in "cmM":  # Complex numbers, durations and dates.
             raise TypeError(f"it holds {array.dtype.name}")
         return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
     except (TypeError, ValueError) as error:
@@ -31,7 +32,7 @@ def real(value: ArrayLike, name: str) -> Array:
 
 
 def unconverted(value: ArrayLike) -> np.ndarray:
-    """`value` as an array of its own type, with any mask kept, that of a list's rows too."""
+    """`value` as an array of its own dtype. Masks are kept, those of a list's rows too."""
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
         return np.ma.stack([np.ma.asanyarray(row) for row in value])
     return np.asanyarray(value)
@@ -48,7 +49,8 @@ def positive(value: ArrayLike, name: str, *, scalar: bool = True) -> Array:
     array = finite(value, name)
     if scalar and array.ndim:
         raise InputError(f"{name} must be one number, not an array of shape {array.shape}.")
-    if (values := known(array)) is not None and (values <= 0).any():
+    values = known(array)
+    if values is not None and (values <= 0).any():
         raise InputError(f"{name} must be positive, not {values}.")
     return array
 
@@ -77,7 +79,7 @@ def matrix(value: ArrayLike, name: str, rows: int | None, columns: int | None) -
 
 
 def limits_by_channel(value: ArrayLike | None, name: str, channels: int) -> Array | None:
-    """One positive number or one for each channel, with infinity for a channel's None."""
+    """Positive limits: one for all channels, or one for each, where None becomes infinity."""
     if value is None:
         return None
     array = real(value, name)
@@ -107,7 +109,7 @@ def as_pytree(function: Callable[..., Any], name: str) -> Callable[..., Any]:
 
 
 def limit_pair(pair: Any, name: str) -> Float[Array, " 2 *shape"]:
-    """(lower, upper), stacked and broadcast to one shape."""
+    """The limits (lower, upper), broadcast to one shape and stacked."""
     sides = [real(side, name) for side in pair] if np.iterable(pair) else []
     if len(sides) != 2 or len({side.shape for side in sides if side.size != 1}) > 1:
         raise InputError(
@@ -120,7 +122,7 @@ def limit_pair(pair: Any, name: str) -> Float[Array, " 2 *shape"]:
 
 
 def numbers(value: Any, name: str) -> list[float]:
-    """What `real` would read, as a flat list. The commonest forms take a short cut."""
+    """`real(value)` as a flat list. The commonest forms take a short cut, for live steps."""
     if isinstance(value, float) or type(value) is int:
         return [value]
     if type(value) in (list, tuple) and all(type(item) is float for item in value):
@@ -130,4 +132,5 @@ def numbers(value: Any, name: str) -> list[float]:
 
 
 def is_number(leaf: Any) -> bool:
+    """Whether a pytree's leaf is a float or an array of them, real or complex."""
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)

@@ -1,6 +1,7 @@
 """Loops and branches that stay fast under `vmap`, and small under `grad`."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from .arrays import Array
 from .tracing import T
 
 _LOOP_WIDTH, _LOOP_LEVELS = 32, 3
-MOST_REPEATS = _LOOP_WIDTH**_LOOP_LEVELS
+MOST_ITERATIONS = _LOOP_WIDTH**_LOOP_LEVELS
 # Longer runs are checkpointed in blocks, so that the reverse pass stores one block at a time.
 _BLOCK = 8192
 
@@ -29,12 +30,12 @@ def select_carry(condition: Array, chosen: T, otherwise: T) -> T:
 
 
 def without_rings(carry: PyTree) -> PyTree:
-    """With None for each ring buffer, which a branch would copy."""
+    """`carry` with None in place of each ring buffer, which a branch would copy."""
     return jax.tree.map(lambda a: None if _is_ring(a) else a, carry, is_leaf=_is_ring)
 
 
 def with_rings(small: PyTree, carry: PyTree) -> PyTree:
-    """`small`, which is `without_rings`, with those of `carry`."""
+    """Undo `without_rings`: `small`, with the ring buffers of `carry` put back."""
     return jax.tree.map(lambda a, b: a if _is_ring(a) else b, carry, small, is_leaf=_is_ring)
 
 
@@ -59,7 +60,7 @@ def _(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
 
 
 def in_any_run(condition: Array) -> Array:
-    """Whether `condition` holds anywhere in a `vmap` batch. Equinox's like of it is not public."""
+    """Whether `condition` holds anywhere in a `vmap` batch. Equinox's `unvmap_any` is private."""
     return batch_maximum(jnp.asarray(condition, jnp.int32)) > 0
 
 
@@ -70,17 +71,18 @@ def scan_in_blocks(
     *,
     reverse: bool = False,
 ) -> tuple[PyTree, PyTree]:
-    """`lax.scan`, with the memory of its gradient bounded.
+    """`lax.scan` with gradient checkpointing, which bounds the memory of the reverse pass.
 
     The last input may be repeated to fill a block, and the carry that is returned has seen that.
     """
-    length, scan = len(jax.tree.leaves(inputs)[0]), functools.partial(jax.lax.scan, reverse=reverse)
+    scan = functools.partial(jax.lax.scan, reverse=reverse)
+    length = len(jax.tree.leaves(inputs)[0])
     if length <= 2 * _BLOCK:
         return scan(body, carry, inputs)
-    fewest = -(-length // _BLOCK)
+    fewest = math.ceil(length / _BLOCK)
     # A count that divides the length spares copying the signals to pad them.
     blocks = next((n for n in range(fewest, 4 * fewest) if length % n == 0), fewest)
-    width = -(-length // blocks)
+    width = math.ceil(length / blocks)
     extra = blocks * width - length
 
     def split(array: Array) -> Array:
@@ -115,12 +117,14 @@ def scan_first(
     first, stop = jnp.zeros((), jnp.uint32), count.astype(jnp.uint32)
 
     def step_and_write(done: Array, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        carry, rows = both
         index = stop - 1 - done if reverse else done
-        after, row = step(both[0], index)
+        carry, row = step(carry, index)
         write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
-        return after, jax.tree.map(write, both[1], row)
+        return carry, jax.tree.map(write, rows, row)
 
-    length, row = len(jax.tree.leaves(inputs)[0]), jax.eval_shape(step, carry, first)[1]
+    length = len(jax.tree.leaves(inputs)[0])
+    _, row = jax.eval_shape(step, carry, first)
     rows = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), row)
     return jax.lax.fori_loop(first, stop, step_and_write, (carry, rows))
 
@@ -150,10 +154,10 @@ def computed_if(condition: Array, function: Callable[[], T]) -> T:
     return jax.lax.cond(in_any_run(condition), function, lambda: zeros)
 
 
-def repeat(body: Callable[[Array, PyTree], PyTree], y: PyTree, times: Int[Array, ""]) -> PyTree:
-    """`fori_loop` with a traced bound, of at most `MOST_REPEATS`, that has derivatives.
+def bounded_loop(body: Callable[..., PyTree], y: PyTree, times: Int[Array, ""]) -> PyTree:
+    """`y = body(index, y)` a traced number of `times`, up to `MOST_ITERATIONS`, with derivatives.
 
-    JAX's own has no reverse derivative, and Equinox's bounded loop is not public. Here nested
+    JAX's `fori_loop` has no reverse derivative then, and Equinox's loop is not public. Here nested
     fixed loops skip whole blocks of unused iterations.
     """
 

@@ -1,4 +1,8 @@
-"""Matrix functions that stay accurate on badly scaled matrices, and differentiable."""
+"""Matrix functions that stay accurate on badly scaled matrices, and differentiable.
+
+Matrices are balanced first: by LAPACK if known, and by Osborne's iteration if traced. The
+exponential is by scaling and squaring: of SciPy's Padé approximant, or if traced a Taylor series.
+"""
 
 import functools
 from collections.abc import Callable
@@ -16,7 +20,7 @@ from .arrays import Array, ArrayLike
 from .checks import finite
 from .loops import batch_maximum, select
 from .precision import tiny
-from .tracing import T, is_traced, namespace
+from .tracing import T, frozen, is_traced, namespace
 
 _TAYLOR_TERMS = 18
 _MAX_SQUARINGS = 60
@@ -30,7 +34,8 @@ def balancing(A: Float[Array, "n n"]) -> Float[Array, " n"]:
     off_diagonal = jnp.abs(jax.lax.stop_gradient(A)) * (1 - jnp.eye(len(A)))
 
     def sweep(_: int, scale: Array) -> Array:
-        rows, columns = off_diagonal @ scale / scale, (1 / scale) @ off_diagonal * scale
+        rows = off_diagonal @ scale / scale
+        columns = (1 / scale) @ off_diagonal * scale
         linked = (rows > 0) & (columns > 0)
         # Half of Osborne's step, because every index moves at once.
         return scale * jnp.sqrt(jnp.sqrt(jnp.where(linked, rows / columns, 1.0)))
@@ -40,7 +45,7 @@ def balancing(A: Float[Array, "n n"]) -> Float[Array, " n"]:
 
 
 def rescaled(A: Float[Array, "n n"], scale: Float[Array, " n"]) -> Float[Array, "n n"]:
-    """diag(1/scale) A diag(scale)."""
+    """The similarity transform diag(1/scale) A diag(scale)."""
     return A * scale[None, :] / scale[:, None]
 
 
@@ -73,12 +78,15 @@ def expm_with(A: Float[Array, "n n"], scale: Float[Array, " n"]) -> Float[Array,
 def input_responses(
     A: Float[Array, "n n"], B: Float[Array, "n m"], dt: Array | float, scale: Array
 ) -> tuple[Float[Array, "n n"], Float[Array, "n m"], Float[Array, "n m"]]:
-    """Where x' = Ax + Bv is after `dt`: per unit of x, of a held v, and of a v rising from 0."""
-    xp, (n, m) = namespace(A, B, dt), B.shape
+    """Discretise x' = Ax + Bv exactly, by Van Loan's exponential of a block triangular matrix.
+
+    Returns x(dt) per unit of x(0), of a held v (zero-order hold), and of a ramp in v from 0 to 1.
+    """
+    xp = namespace(A, B, dt)
+    n, m = B.shape
     # Scaling B to unit size keeps the input's units out of the number of squarings.
     size = xp.abs(B * dt / scale[:, None]).sum(axis=0)
-    size = xp.where(size > 0, size, 1.0)
-    size = jax.lax.stop_gradient(size) if is_traced(size) else size
+    size = frozen(xp.where(size > 0, size, 1.0))
     top = xp.concatenate([A * dt, B * dt, np.zeros((n, m))], axis=1)
     augmented = xp.concatenate([top, np.eye(2 * m, n + 2 * m, k=n + m)])
     result = expm_with(augmented, xp.concatenate([scale, 1 / size, 1 / size]))[:n]
@@ -91,10 +99,13 @@ def accumulated_noise(
 ) -> Float[Array, "n n"]:
     """The covariance after `dt` of x' = Ax + white noise of intensity Q, from a known x.
 
-    Van Loan's formula would need exp(−A dt), which overflows for a stiff plant or a long gap.
+    A Taylor series gives it for a short time, which is then doubled up to `dt`. Van Loan's
+    formula would need exp(−A dt), which overflows for a stiff plant or a long gap.
     """
-    squares, A = scale[:, None] * scale[None], rescaled(A, scale) * dt
-    halvings, Q = _halvings(A), Q * dt / squares
+    squares = scale[:, None] * scale[None]
+    A = rescaled(A, scale) * dt
+    halvings = _halvings(A)
+    Q = Q * dt / squares
     A, Q = (M * jnp.ldexp(1.0, -halvings) for M in (A, Q))
 
     def horner(k: Array, total: Array) -> Array:
@@ -111,14 +122,15 @@ def accumulated_noise(
 
 @jax.checkpoint
 def _scaled_taylor(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Unlike a Padé form it needs no solve, which would keep a loop from compiling as one."""
+    """exp(A). A Padé form would need a solve, which keeps a loop from compiling as one kernel."""
     halvings = _halvings(A)
     return _doubled(lambda F: product(F, F), _taylor(A * jnp.ldexp(1.0, -halvings)), halvings)
 
 
 def _halvings(A: Float[Array, "n n"]) -> Int[Array, ""]:
-    """How many bring A's norm under one."""
-    return jnp.maximum(jnp.frexp(jnp.abs(jax.lax.stop_gradient(A)).sum(axis=0).max())[1], 0)
+    """How often A must be halved to bring its 1-norm under one."""
+    _, exponent = jnp.frexp(jnp.abs(jax.lax.stop_gradient(A)).sum(axis=0).max())
+    return jnp.maximum(exponent, 0)
 
 
 def _taylor(small: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -131,6 +143,7 @@ def _taylor(small: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def _doubled(twice: Callable[[T], T], value: T, times: Int[Array, ""]) -> T:
+    """`value` after `twice` has been applied so many `times`, or NaN if they are too many."""
     most = batch_maximum(times)
 
     def step(k: Array, value: T) -> T:
@@ -162,12 +175,13 @@ def _(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, A
 
 
 def spectral_radius_bound(A: Float[Array, "n n"]) -> Float[Array, ""]:
-    """‖A⁶⁴‖^(1/64): a little above the largest |eigenvalue|. It has no gradient."""
+    """Gelfand's bound ‖A⁶⁴‖^(1/64), a little above the largest |eigenvalue|. It has no gradient."""
     power, radius = jax.lax.stop_gradient(jnp.asarray(A)), jnp.ones(())
     for k in range(7):
         norm = jnp.abs(power).sum(axis=0).max()
         power = power / jnp.where(norm > 0, norm, 1.0)
-        power, radius = product(power, power), radius * norm ** (0.5**k)
+        power = product(power, power)
+        radius = radius * norm ** (0.5**k)
     return radius
 
 
@@ -179,24 +193,30 @@ def least_squares(A: Float[Array, "a b"], B: Float[Array, "a c"]) -> Float[Array
 
 
 def solve_small(A: Float[Array, "n n"], b: Float[Array, " n"]) -> tuple[Float[Array, " n"], Array]:
-    """A⁻¹b and |det A|, unrolled for use in loops. Finite, though meaningless, if A is singular."""
+    """A⁻¹b and |det A|, by Gauss-Jordan elimination that is unrolled for use in loops.
+
+    If A is singular the solution is finite, though meaningless.
+    """
     n = len(A)
-    rows, size = jnp.concatenate([A, b[:, None]], axis=1), jnp.ones(())
+    rows = jnp.concatenate([A, b[:, None]], axis=1)
+    determinant = jnp.ones(())
     free, pivots = jnp.ones(n, bool), []
     for k in range(n):
-        # Gauss-Jordan elimination, pivoting by mask in place of a swap.
+        # Partial pivoting, by a mask in place of a swap.
         chosen = jnp.arange(n) == jnp.argmax(jnp.where(free, jnp.abs(rows[:, k]), -1.0))
         pivot = jnp.where(chosen[:, None], rows, 0.0).sum(axis=0)
-        size = size * jnp.abs(pivot[k])
+        determinant = determinant * jnp.abs(pivot[k])
         pivot = pivot / jnp.where(jnp.abs(pivot[k]) > tiny(), pivot[k], 1.0)
         rows = jnp.where(chosen[:, None], pivot[None], rows - rows[:, k : k + 1] * pivot[None])
-        free, pivots = free & ~chosen, [*pivots, chosen]
-    return jnp.where(jnp.stack(pivots), rows[None, :, n], 0.0).sum(axis=1), size
+        free = free & ~chosen
+        pivots.append(chosen)
+    return jnp.where(jnp.stack(pivots), rows[None, :, n], 0.0).sum(axis=1), determinant
 
 
 def matrix_sign(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """A with each eigenvalue replaced by the sign of its real part, by Newton's iteration."""
-    scale, xp = balancing(A), namespace(A)
+    xp = namespace(A)
+    scale = balancing(A)
 
     def newton(_: int, Z: Array) -> Array:
         inverse = xp.linalg.inv(Z)

@@ -11,16 +11,17 @@ _LONG = 2**18
 
 
 def padded_length(samples: int, least: int, runs: int = 1) -> int:
-    """The next power of two; or, for much work, one of eight lengths between two of them."""
+    """`samples` rounded up to a power of two, or for much work to one of eight steps an octave."""
     step = 1 << (samples - 1).bit_length()
     if step * runs > _LONG:
         step = max(step // 16, 1)
-    return max(-(-samples // step) * step, least)
+    return max(math.ceil(samples / step) * step, least)
 
 
 def padded(signal: Array, length: int) -> np.ndarray:
-    """With rows of zeros after its own. JAX takes over so aligned an array without a copy."""
+    """`signal` followed by rows of zeros, up to `length`."""
     shape = (length, *signal.shape[1:])
+    # JAX takes over an array without a copy if it starts on a multiple of 64 bytes.
     memory = np.zeros(math.prod(shape) + 8)
     start = -memory.ctypes.data % 64 // memory.itemsize
     result = memory[start : start + math.prod(shape)].reshape(shape)

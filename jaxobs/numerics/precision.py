@@ -6,9 +6,13 @@ from jaxtyping import Bool
 
 from .arrays import Array
 
+# Users choose round numbers. A threshold is moved off them by this much, so that rounding never
+# decides which side a case falls on.
+OFF_ROUND = 0.137
+
 
 def epsilon() -> float:
-    """The rounding unit of the precision that JAX is running in."""
+    """The machine epsilon of the precision that JAX is running in."""
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
@@ -17,7 +21,7 @@ def is_single_precision() -> bool:
 
 
 def overflows(values: Array) -> Bool[Array, "..."]:
-    """Where a value is NaN, or so large that its square would soon overflow."""
+    """Whether each value is NaN, or so large that its square would soon overflow."""
     huge = float(jnp.finfo(jnp.result_type(float)).max) ** 0.5 / 1e3
     return ~(abs(values) < huge)
 
@@ -25,8 +29,3 @@ def overflows(values: Array) -> Bool[Array, "..."]:
 def tiny() -> float:
     """A size that counts as zero, yet whose reciprocal can still be squared."""
     return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.45
-
-
-# Users choose round numbers. A threshold is moved off them by this much, so that rounding never
-# decides which side a case falls on.
-OFF_ROUND = 0.137

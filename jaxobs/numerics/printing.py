@@ -1,4 +1,4 @@
-"""Printing modules by their values, where Equinox would print only shapes."""
+"""Numbers and modules as text. Equinox's own `repr` would show only the shapes of arrays."""
 
 import dataclasses
 from typing import Any
@@ -13,12 +13,14 @@ from .tracing import is_traced
 
 
 def described(module: Any) -> str:
-    """Like the constructor's call, with large arrays reduced to their shape."""
+    """A module's `repr`: like its constructor's call, with large arrays reduced to their shape."""
     parts = []
     for field in dataclasses.fields(module):
         name, value = field.name.lstrip("_"), getattr(module, field.name)
-        hidden = name != field.name and not hasattr(type(module), name)
-        if value is not None and not hidden and getattr(value, "size", 1):
+        # A private field is printed only if a property makes it public.
+        is_public = name == field.name or hasattr(type(module), name)
+        is_empty = value is None or not getattr(value, "size", 1)
+        if is_public and not is_empty:
             parts.append(f"{name}={_value(value)}")
     line = f"{type(module).__name__}({', '.join(parts)})"
     if len(line) <= 100 and "\n" not in line:
@@ -36,7 +38,7 @@ def _value(value: Any) -> str:
         return "{" + ", ".join(f"{key!r}: {_value(item)}" for key, item in value.items()) + "}"
     if isinstance(value, tuple):
         return "(" + ", ".join(map(_value, value)) + ")"
-    if hasattr(value, "func"):
+    if hasattr(value, "func"):  # A function that `as_pytree` wrapped.
         return getattr(value.func, "__name__", "<function>")
     return show(value) if isinstance(value, float) else repr(value)
 
@@ -47,17 +49,16 @@ def show(values: ArrayLike, digits: int = 6) -> str:
     if array.ndim:
         return "(" + ", ".join(show(item, digits) for item in array) + ")"
     number = complex(array)
-    parts = [0.0 if abs(p) < 1e-9 * abs(number) else p + 0.0 for p in (number.real, number.imag)]
-    return f"{parts[0]:.{digits}g}" + (f"{parts[1]:+.{digits}g}j" if parts[1] else "")
+    # A far smaller part is rounding. Adding zero turns -0 into 0.
+    re, im = (0.0 if abs(p) < 1e-9 * abs(number) else p + 0.0 for p in (number.real, number.imag))
+    return f"{re:.{digits}g}{im:+.{digits}g}j" if im else f"{re:.{digits}g}"
 
 
 def entries(name: str, value: Any) -> list[tuple[str, np.ndarray]]:
     """The arrays of numbers in a parameter, which may be a module, under their dotted names."""
-    return [
-        (
-            f"{name}.{jax.tree_util.keystr(path, simple=True, separator='.')}".rstrip("."),
-            np.asarray(leaf),
-        )
-        for path, leaf in jax.tree.leaves_with_path(value)
-        if is_number(leaf)
-    ]
+    found = []
+    for path, leaf in jax.tree.leaves_with_path(value):
+        if is_number(leaf):
+            inner = jax.tree_util.keystr(path, simple=True, separator=".")
+            found.append((f"{name}.{inner}".rstrip("."), np.asarray(leaf)))
+    return found

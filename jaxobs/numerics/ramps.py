@@ -4,5 +4,5 @@ from .arrays import Array
 
 
 def smoothstep(share: Array) -> Array:
-    """From 0 to 1 as `share` goes from 0 to 1, and level at both ends."""
+    """A cubic that rises from 0 to 1 with `share`, and has no slope at either end."""
     return share**2 * (3 - 2 * share)

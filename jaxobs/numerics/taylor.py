@@ -16,7 +16,7 @@ from .loops import in_any_run, replaced_if
 from .precision import epsilon
 
 _DEGREE = 7
-# In rounding units, what the terms that are left out may add up to.
+# The truncation error that is allowed, in machine epsilons.
 _TOLERANCE = 16
 # An interval that is much shorter would be the small difference of large terms.
 _LEAST_STRETCH = -0.75
@@ -26,7 +26,7 @@ _MOST_STRETCH, _MOST_OF_A_MODE = 1.25, 0.1
 
 
 class TaylorSeries(NamedTuple):
-    """In the stretch: the interval over the nominal one, less one."""
+    """A series in powers of the stretch, which is interval / nominal interval − 1."""
 
     coefficients: Float[Array, "terms rows columns"]
     # Within this stretch, every entry is as good as exact.
@@ -36,9 +36,10 @@ class TaylorSeries(NamedTuple):
     def of(
         value: Array, slope: Array, differentiate: Callable[[Array], Array], rate: Array
     ) -> "TaylorSeries":
-        """`differentiate` is the linear map from each derivative to the next, from `slope` on.
+        """The series of a matrix that has this `value` and `slope` at the nominal interval.
 
-        `rate` is its fastest mode, per nominal interval.
+        `differentiate` is the linear map from each derivative to the next, and `rate` is that
+        map's fastest mode, per nominal interval.
         """
 
         def step(term: Array, k: Array) -> tuple[Array, Array]:
@@ -46,22 +47,25 @@ class TaylorSeries(NamedTuple):
 
         later = jax.lax.scan(step, slope, np.arange(2.0, _DEGREE + 4))[1]
         terms = jnp.concatenate([value[None], later])
-        terms, (sizes, rate) = terms[: _DEGREE + 1], jax.lax.stop_gradient((terms, rate))
+        coefficients = terms[: _DEGREE + 1]
+        terms, rate = jax.lax.stop_gradient((terms, rate))
         most = jnp.minimum(_MOST_STRETCH, _MOST_OF_A_MODE / rate)
-        return TaylorSeries(terms, jnp.minimum(_radius(sizes), most))
+        return TaylorSeries(coefficients, jnp.minimum(_radius(terms), most))
 
     def at(self, stretch: Float[Array, ""], exact: Callable[[], Array]) -> Array:
-        """`exact` is called only beyond the radius."""
+        """The matrix at `stretch`: by Horner's rule within the radius, else from `exact()`."""
         is_near = (jnp.abs(stretch) <= self.radius) & (stretch > _LEAST_STRETCH)
         # A discarded power could overflow, and turn the gradient to NaN.
-        stretch, total = jnp.where(is_near, stretch, 0.0), self.coefficients[-1]
+        stretch = jnp.where(is_near, stretch, 0.0)
+        total = self.coefficients[-1]
         for k in reversed(range(_DEGREE)):
             total = self.coefficients[k] + stretch * total
         return replaced_if(in_any_run(~is_near), lambda _: exact(), total)
 
 
 def _radius(terms: Float[Array, "terms rows columns"]) -> Float[Array, ""]:
-    """Where the next two terms are negligible beside a kept one, in each entry and so any units."""
+    """The largest stretch at which the two terms left out are negligible beside a kept one."""
+    # Each entry is judged on its own, so the units do not matter.
     sizes = jnp.log(jnp.abs(terms)).reshape(len(terms), -1)
     kept, left_out = sizes[: _DEGREE + 1, None], sizes[None, _DEGREE + 1 :]
     powers = np.arange(_DEGREE + 1, len(terms))[None] - np.arange(_DEGREE + 1)[:, None]

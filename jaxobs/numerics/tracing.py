@@ -1,4 +1,4 @@
-"""Telling known values from traced ones.
+"""Telling known (concrete) values from those that `jit`, `vmap` or `grad` is tracing.
 
 Known values stay float64 NumPy arrays. They can then be checked on the host even inside
 someone's `jit`, and keep their precision when JAX runs in float32.
@@ -20,7 +20,7 @@ def is_traced(*trees: Any) -> bool:
 
 
 def namespace(*trees: Any) -> Any:
-    """NumPy for known values, which spares a compilation, and `jax.numpy` for traced ones."""
+    """The array library to use: `jax.numpy` if traced, else NumPy, which compiles nothing."""
     return jnp if is_traced(trees) else np
 
 
@@ -39,12 +39,12 @@ def known(tree: T) -> T | None:
 
 
 def on_device(tree: T) -> T:
-    """`tree` with its arrays moved once, ahead of many calls."""
+    """`tree` with its NumPy arrays copied to the device once, ahead of many calls."""
     return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, tree)
 
 
 def is_differentiated(value: Array) -> jax.Array:
-    """Whether `value` has a derivative. Unlike a test in Python, it sees through `jit`."""
+    """Whether `value` is being differentiated. Unlike a test in Python, it sees through `jit`."""
     return _one_if_differentiated(value) > 0
 
 

@@ -1,1 +1,1 @@
-"""Models of the system that is observed."""
+"""Models of the system that is observed. `base.py` says what a new one must provide."""

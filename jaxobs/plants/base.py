@@ -1,4 +1,13 @@
-"""What every plant model offers."""
+"""What every plant model must provide.
+
+Any plant has the five attributes and two methods of `AbstractPlant`. A built-in one also:
+- checks its arguments with `numerics.checks`, and keeps numbers as arrays, so that they can be
+  tuned, and sizes and `dt` as static fields;
+- lists its constructor's arguments in `_saved_arguments`, and is named in `jaxobs/__init__.pyi`,
+  which is how `save` and `load` find it;
+- derives from `AbstractNormalForm` if it can be linear, so that the Kalman filter is then exact;
+- calls any function of the user's as `nonlinear.py` does, so that its faults are explained.
+"""
 
 import abc
 from typing import Any, NamedTuple
@@ -62,7 +71,7 @@ class AbstractPlant(eqx.Module):
         """What a perfect sensor reads."""
 
     def _check_functions(self, inputs: int) -> None:
-        """Raise ValueError for a fault in the user's functions that tracing would not show."""
+        """Refuse a fault that tracing would not show in the user's functions, once u has a size."""
 
 
 class Sizes(NamedTuple):

@@ -26,7 +26,7 @@ class LinearPlant(AbstractPlant):
 
     Args:
         A: From the state to its derivative.
-        B: From the known input to it.
+        B: From the known input to the state's derivative.
         C: From the state to the output.
         D: From the known input to the output.
         G: From the unknown disturbance to the state's derivative.
@@ -74,7 +74,7 @@ class LinearPlant(AbstractPlant):
     def from_system(
         cls, system: Any, *, G: ArrayLike | None = None, G2: ArrayLike | None = None
     ) -> "LinearPlant":
-        """From a python-control or `scipy.signal` system, in state space or not."""
+        """Convert a python-control or `scipy.signal` system, in state space or not."""
         if hasattr(system, "to_ss"):
             system = system.to_ss()
         if not all(hasattr(system, name) for name in "ABCD"):
@@ -88,7 +88,7 @@ class LinearPlant(AbstractPlant):
         return cls(system.A, system.B, system.C, system.D, G=G, G2=G2, dt=dt or None)
 
     def discretize(self, dt: float) -> "LinearPlant":
-        """The exact discrete plant, for u and d held over each sample time `dt`."""
+        """The exact discrete plant, with a zero-order hold of `dt` seconds on u and d."""
         if self.dt is not None:
             raise InputError(f"The plant is already discrete, with dt = {self.dt:g}.")
         both = namespace(self).concatenate([self.B, self.G], axis=1)
@@ -98,8 +98,9 @@ class LinearPlant(AbstractPlant):
 
     def augmented(self) -> "LinearPlant":
         """The plant with d appended to x as a constant."""
-        xp, n, q = namespace(self), self.states, self.disturbances
-        constant = np.eye(q, n + q, k=n) * (self.dt is not None)
+        xp = namespace(self)
+        n, q = self.states, self.disturbances
+        constant = np.zeros((q, n + q)) if self.dt is None else np.eye(q, n + q, k=n)
         return LinearPlant(
             xp.concatenate([xp.concatenate([self.A, self.G], axis=1), constant]),
             xp.concatenate([self.B, np.zeros((q, self.inputs))]),
@@ -135,6 +136,7 @@ class LinearPlant(AbstractPlant):
         return product(self.C, x) + product(self.D, u) + product(self.G2, d)
 
     def _saved_otherwise(self) -> dict[str, Any]:
+        """A matrix with no columns is saved as None."""
         return {name: None for name in ("B", "D", "G", "G2") if not getattr(self, name).size}
 
 
@@ -154,6 +156,7 @@ def as_linear(plant: AbstractPlant) -> LinearPlant | None:
 
 
 def require_linear(plant: Any, user: str, *, discrete: bool | None = None) -> LinearPlant:
+    """`plant`, or an error that names the `user`. `discrete=None` takes either kind of time."""
     if not isinstance(plant, LinearPlant):
         raise InputError(
             f"{user} needs a LinearPlant, not {type(plant).__name__}. "
@@ -169,11 +172,14 @@ def require_linear(plant: Any, user: str, *, discrete: bool | None = None) -> Li
 def _input_pair(
     to_state: ArrayLike | None, to_output: ArrayLike | None, names: tuple[str, str], n: int, p: int
 ) -> tuple[Array, Array]:
-    first = None if to_state is None else matrix(to_state, names[0], n, None)
-    width = None if first is None else first.shape[1]
+    """An input's two matrices, (B, D) or (G, G2), with zeros for one that is missing."""
+    B = None if to_state is None else matrix(to_state, names[0], n, None)
+    width = None if B is None else B.shape[1]
     # As in python-control, a plain 0 stands for a zero matrix of any shape.
     if to_output is None or (isinstance(to_output, int | float) and to_output == 0):
-        second = np.zeros((p, width or 0))
+        D = np.zeros((p, width or 0))
     else:
-        second = matrix(to_output, names[1], p, width)
-    return np.zeros((n, second.shape[1])) if first is None else first, second
+        D = matrix(to_output, names[1], p, width)
+    if B is None:
+        B = np.zeros((n, D.shape[1]))
+    return B, D

@@ -1,4 +1,4 @@
-"""Plants in the two nonlinear normal forms."""
+"""Plants in the two nonlinear normal forms: triangular, and output feedback."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -12,8 +12,8 @@ from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import as_pytree, count, finite, vector
 from ..numerics.tracing import is_traced
-from .functions import call, check_indexing, explained
 from .linear import AbstractNormalForm, LinearPlant
+from .nonlinear import call_for_vector, check_indexing, explaining_errors
 
 
 class TriangularPlant(AbstractNormalForm):
@@ -70,8 +70,8 @@ class TriangularPlant(AbstractNormalForm):
         """phi(x, u), with its faults explained."""
         if self.phi is None:
             return jnp.zeros_like(x)
-        with explained("phi", x, u):
-            return call(self.phi, "phi", self.states, x, u)
+        with explaining_errors("phi", x, u):
+            return call_for_vector(self.phi, "phi", self.states, x, u)
 
     def _check_functions(self, inputs: int) -> None:
         if self.phi is not None:
@@ -130,7 +130,10 @@ class OutputFeedbackPlant(AbstractNormalForm):
         return LinearPlant(np.eye(n, k=1), b, np.eye(1, n), G=-b) if self.phi is None else None
 
     def known_part(self, y: Float[Array, ""]) -> Float[Array, " n"]:
-        return jnp.zeros(self.states) if self.phi is None else call(self.phi, "phi", self.states, y)
+        """phi(y), or zeros if there is no phi."""
+        if self.phi is None:
+            return jnp.zeros(self.states)
+        return call_for_vector(self.phi, "phi", self.states, y)
 
     def dynamics(
         self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]

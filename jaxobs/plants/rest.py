@@ -4,7 +4,7 @@ The conditions are h(x, u) = y, then y' = 0, then y'' = 0 and so on, for as long
 something. Where an equilibrium gives y they find it, and unlike a least-squares compromise they do
 not depend on units. Where none does, only the first few count: holding many derivatives of a moving
 plant at zero takes an enormous state. What no output shows is left at zero, or at one if the
-model has no usable slope at zero.
+model has no usable slope at zero. Newton's method solves them, in one step for a linear plant.
 """
 
 import jax
@@ -19,27 +19,33 @@ from .base import AbstractPlant
 from .linear import as_linear
 from .normal_forms import TriangularPlant
 
-_NEWTON_STEPS, _FIRST_FEW = 12, 3
+_NEWTON_STEPS = 12
+# Without an equilibrium, so many conditions count for each output: y, y' and y''.
+_FIRST_FEW = 3
 
 
 def at_rest(
     plant: AbstractPlant, y: Float[Array, " p"], u: Float[Array, " m"]
 ) -> Float[Array, " n+q"]:
-    """x and then d, from the channels of y that are not NaN. A nonlinear plant's d is zero."""
+    """The x and then d that give the channels of y that are not NaN. If nonlinear, d is zero."""
     if isinstance(plant, TriangularPlant) and plant.phi is None:
         # The commonest case needs none of this, and so compiles sooner.
         return jnp.pad(jnp.nan_to_num(y), (0, plant.states))
-    present, linear = ~jnp.isnan(y), as_linear(plant)
+    present = ~jnp.isnan(y)
+    linear = as_linear(plant)
     model = plant if linear is None else linear.augmented()
-    u, d = u[: model.inputs], jnp.zeros(model.disturbances)
+    u = u[: model.inputs]
+    d = jnp.zeros(model.disturbances)
 
     def conditions(x: Array) -> tuple[Array, Array]:
-        drift = model.dynamics(x, u, d) - x * (model.dt is not None)
+        is_discrete = model.dt is not None  # Then `dynamics` is the next x, and not its change.
+        drift = model.dynamics(x, u, d) - x * is_discrete
         return drift, jnp.asarray(model.output(x, u, d)).reshape(-1) - jnp.where(present, y, 0.0)
 
     def improved(x: Array) -> Array:
-        (A, C), (drift, mismatch) = jax.jacfwd(conditions)(x), conditions(x)
-        return x + _step(A, C, drift, mismatch, present)
+        A, C = jax.jacfwd(conditions)(x)
+        drift, mismatch = conditions(x)
+        return x + _newton_step(A, C, drift, mismatch, present)
 
     def solved(guess: Array) -> Array:
         start = jnp.full(model.states, guess)
@@ -57,17 +63,22 @@ def at_rest(
     return jnp.concatenate([jnp.where(jnp.isfinite(found).all(), found, 0.0), d])
 
 
-def _step(
+def _newton_step(
     A: Array, C: Array, drift: Array, mismatch: Array, present: Bool[Array, " p"]
 ) -> Float[Array, " n"]:
-    """Arnoldi's process: each row that is new fixes one direction, and its derivative follows."""
-    scale, (p, n) = balancing(A), C.shape
+    """The change in x that meets the linearised conditions in their order, by Arnoldi's process.
+
+    Each condition that is new fixes one direction of x, and its derivative joins the queue.
+    """
+    p, n = C.shape
+    scale = balancing(A)
     A, drift = rescaled(A, scale), drift / scale
 
     def fix(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
+        # `unfixed` projects on the free directions. Each row of `waiting` is [row, row · step].
         step, unfixed, waiting = state
         row, wanted = waiting[0, :n], waiting[0, n]
-        new = unfixed @ (unfixed @ row)
+        new = unfixed @ (unfixed @ row)  # Twice, against rounding.
         is_new = new @ new > epsilon() * (row @ row) + tiny()
         size = jnp.sqrt(jnp.where(is_new, new @ new, 1.0))
         new = jnp.asarray(is_new * new / size)

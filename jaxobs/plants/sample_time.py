@@ -22,17 +22,20 @@ def as_sample_time(dt: float | None) -> float | None:
 
 
 def even_intervals(dt: Array | float) -> Float[Array, " 2"]:
-    """They stand for a whole even grid. One alone would be taken for a single live step."""
+    """Two intervals of `dt`, which stand for an even grid. One would be taken for a live step."""
     return dt * np.ones(2)
 
 
 def keeps_sample_time(plant: AbstractPlant, intervals: Float[Array, " samples"]) -> Bool[Array, ""]:
+    """Whether the intervals suit the plant's sample time, as any do in continuous time."""
     if plant.dt is None:
         return np.asarray(True)
-    xp, ratios = namespace(intervals), intervals / plant.dt
+    xp = namespace(intervals)
+    ratios = intervals / plant.dt
     # One interval alone, as in a live step, cannot tell drift from jitter.
     drift = xp.maximum(_MOST_DRIFT, xp.ptp(ratios) / len(ratios) ** 0.5)
-    drift = drift if len(ratios) > 1 else _MOST_JITTER
+    if len(ratios) == 1:
+        drift = _MOST_JITTER
     return (xp.abs(ratios.mean() - 1) <= drift) & (xp.abs(ratios - 1) <= _MOST_JITTER).all()
 
 

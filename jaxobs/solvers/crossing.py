@@ -1,4 +1,4 @@
-"""Carrying a diffrax term across one sample interval."""
+"""Integrating a diffrax term over one sample interval: in one step, in substeps, or adaptively."""
 
 import functools
 from collections.abc import Callable
@@ -10,7 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, PyTree
 
 from ..numerics.arrays import Array
-from ..numerics.loops import MOST_REPEATS, batch_maximum, in_any_run, repeat, replaced_if, select
+from ..numerics.loops import (
+    MOST_ITERATIONS,
+    batch_maximum,
+    bounded_loop,
+    in_any_run,
+    replaced_if,
+    select,
+)
 from ..numerics.precision import OFF_ROUND, epsilon
 from .exact_linear import ExactLinear
 from .one_step import OneStepSolver
@@ -21,7 +28,6 @@ from .suitability import check_terms
 _RATE_TIMES_STEP = 1 / 3
 # A flow stiffer than this per nominal sample has blown up, or needs an implicit solver.
 _MAX_SUBSTEPS_PER_SAMPLE = 1024
-_MAX_SUBSTEPS = MOST_REPEATS
 # Taken off before rounding up. It is not quite a half, which a round interval would sit on.
 _ROUND_TO_NEAREST = 0.513
 # For the same reason, a step may be this much too long.
@@ -42,6 +48,7 @@ class Stiffness(NamedTuple):
         return Stiffness(lambda limit: value > limit, lambda: value)
 
     def at_least(self, rate: Array) -> "Stiffness":
+        """This stiffness or `rate`, whichever is greater."""
         return Stiffness(
             lambda limit: (rate > limit) | self.may_exceed(limit),
             lambda: jnp.maximum(rate, self.rate()),
@@ -66,7 +73,7 @@ def integrate(
     """
     check_terms(solver, term)
     if isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        return _adaptively(term, solver, y0, args, duration, adjoint)
+        return _integrate_adaptively(term, solver, y0, args, duration, adjoint)
 
     def step(y: PyTree, t0: Any, t1: Any) -> PyTree:
         if type(solver) in (RK4, ExactLinear):  # Spared tracing the dense output.
@@ -76,7 +83,8 @@ def integrate(
     if samples is None and rate is None:
         return step(y0, 0.0, duration)
     stiffness = Stiffness.of(rate)
-    spanned: Any = jax.lax.stop_gradient((1.0 if samples is None else samples) - _ROUND_TO_NEAREST)
+    spanned: Any = 1.0 if samples is None else samples
+    spanned = jax.lax.stop_gradient(spanned - _ROUND_TO_NEAREST)
 
     def in_substeps(y: PyTree) -> PyTree:
         needed = stiffness.rate() * duration / _RATE_TIMES_STEP - _SLACK
@@ -88,23 +96,25 @@ def integrate(
             start = jnp.minimum(index, substeps - 1) * width
             return select(index < substeps, step(y, start, start + width), y)
 
-        return repeat(substep, y, batch_maximum(substeps))
+        return bounded_loop(substep, y, batch_maximum(substeps))
 
     # The usual single step stays outside the branch, where XLA can hoist its constants out of
     # the loop, and does not wait for the count.
-    is_fast = rate is not None and stiffness.may_exceed((1 + _SLACK) * _RATE_TIMES_STEP / duration)
+    is_fast = False
+    if rate is not None:
+        is_fast = stiffness.may_exceed((1 + _SLACK) * _RATE_TIMES_STEP / duration)
     several = in_any_run(is_fast | (spanned > 1))
     single = step(y0, 0.0, _unless_discarded(duration, several, y0))
     return replaced_if(several, lambda _: in_substeps(y0), single)
 
 
 def tolerances(order: int) -> tuple[float, float]:
-    """Relative and absolute. At a low order, the tightest would take millions of steps."""
+    """An adaptive solver's rtol and atol. A low order needs loose ones, or millions of steps."""
     relative = max(1e-10, 30 * epsilon(), 1e-3**order)
     return relative, relative / 100
 
 
-def _adaptively(
+def _integrate_adaptively(
     term: diffrax.AbstractTerm,
     solver: diffrax.AbstractSolver,
     y0: PyTree,
@@ -138,17 +148,20 @@ def _unless_discarded(duration: Array, discarded: Array, y: PyTree) -> Array:
     """`duration`; but zero under differentiation if the step is discarded.
 
     Too long a step may overflow, and its unused derivative would then turn the gradient to NaN.
+    `y` is passed so that the rule below applies even where only the state is differentiated.
     """
     return duration
 
 
 @functools.partial(_unless_discarded.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Any]:
-    return jnp.where(primals[1], 0.0, primals[0]), tangents[0]
+    duration, discarded, _ = primals
+    return jnp.where(discarded, 0.0, duration), tangents[0]
 
 
 def _substeps(needed: Array, samples: Array) -> tuple[Int[Array, ""], Array]:
-    samples = jnp.clip(samples, 1, _MAX_SUBSTEPS)
-    too_stiff = needed > jnp.minimum(_MAX_SUBSTEPS_PER_SAMPLE * samples, _MAX_SUBSTEPS)
+    """How many substeps to take, and whether the flow needs more than are allowed."""
+    samples = jnp.clip(samples, 1, MOST_ITERATIONS)
+    too_stiff = needed > jnp.minimum(_MAX_SUBSTEPS_PER_SAMPLE * samples, MOST_ITERATIONS)
     substeps = jnp.where(too_stiff, 1.0, jnp.fmax(needed, samples))
     return jnp.ceil(substeps).astype(jnp.int32), too_stiff

@@ -1,4 +1,4 @@
-"""Exact steps of linear flows."""
+"""Exact steps of linear flows, by the matrix exponential with a first-order hold on the input."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -38,7 +38,8 @@ class _Linearised(NamedTuple):
 
     @staticmethod
     def of(terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> "_Linearised":
-        (x0, unravel), control = ravel_pytree(y0), terms.contr(t0, t1)
+        x0, unravel = ravel_pytree(y0)
+        control = terms.contr(t0, t1)
 
         def field(t: Any, x: jax.Array) -> jax.Array:
             return ravel_pytree(terms.vf_prod(t, unravel(x), args, control))[0]
@@ -85,7 +86,7 @@ class ExactLinear(OneStepSolver):
         2.0000
     """
 
-    # Where it is known, `args` are the inputs at the step's two ends.
+    # If this is given, `args` are the inputs at the step's two ends.
     transition: Transition | None = None
     interpolation_cls: ClassVar[Any] = _ExactInterpolation
 

@@ -1,4 +1,4 @@
-"""Crossing an interval in one step of high order, where that is as accurate as many.
+"""Integrating over an interval in one Dormand-Prince 8(7) step, where its error estimate allows.
 
 In a batch of runs it is many times faster than an adaptive solver's loops.
 """
@@ -17,7 +17,7 @@ from ..numerics.loops import computed_if, in_any_run, replaced_if
 from ..numerics.tracing import is_differentiated
 from .crossing import tolerances
 
-# Its last stage serves only a next step.
+# The Butcher tableau. Its last stage serves only a next step, and is left out.
 _TABLEAU = diffrax.Dopri8.tableau
 # Up to this many states are kept apart, which lets the runs of a batch share vector instructions.
 _MOST_APART = 12
@@ -30,7 +30,10 @@ def in_one_step_or(
     x: Float[Array, " n"],
     duration: Float[Array, ""],
 ) -> Float[Array, " n"]:
-    """The solution of x' = dynamics(x, *inputs_at(t)) at `duration`. Each run chooses."""
+    """The solution of x' = dynamics(x, *inputs_at(t)) at `duration`.
+
+    Each run of a batch keeps the single step if that is accurate, and else takes `adaptively()`.
+    """
     times = duration * np.append(0.0, _TABLEAU.c[:-1])
     # Outside a branch, XLA would work out the sines in an input anew for each run of a batch.
     inputs, rate = computed_if(duration > 0, lambda: (jax.vmap(inputs_at)(times), 1 / duration))
@@ -41,26 +44,29 @@ def in_one_step_or(
     is_accurate &= jnp.isfinite(moved).all() & ~is_differentiated(moved)
     moved = jax.lax.stop_gradient(moved)
     # A run that is lost already would only slow the others.
-    is_wanted = ~is_accurate & jnp.isfinite(x).all()
-    return replaced_if(
-        in_any_run(is_wanted), lambda x: jnp.where(is_wanted, adaptively(), x), moved
-    )
+    redo = ~is_accurate & jnp.isfinite(x).all()
+    return replaced_if(in_any_run(redo), lambda x: jnp.where(redo, adaptively(), x), moved)
 
 
 def _dormand_prince(
     dynamics: Callable[..., Array], inputs: tuple[Array, ...], x: Float[Array, " n"], rate: Array
 ) -> tuple[Array, Array]:
-    """`diffrax.Dopri8` and its error over 1/`rate` seconds, with the stages unrolled."""
-    count, stages = len(x) if len(x) <= _MOST_APART else 1, []
+    """A step of 1/`rate` seconds and its error, as by `diffrax.Dopri8` with the stages unrolled."""
+    parts = len(x) if len(x) <= _MOST_APART else 1
+    stages: list[list[Array]] = []
 
     def weighted(weights: Any, start: Array) -> Array:
+        """`start` plus the weighted sum of the stages so far."""
         terms = [(float(w), stage) for w, stage in zip(weights, stages, strict=False) if w]
-        parts = enumerate(jnp.split(start, count))
-        return jnp.concatenate([sum((w * stage[k] for w, stage in terms), own) for k, own in parts])
+        totals = []
+        for k, total in enumerate(jnp.split(start, parts)):
+            for weight, stage in terms:
+                total = total + weight * stage[k]
+            totals.append(total)
+        return jnp.concatenate(totals)
 
     for weights, *now in zip([(), *_TABLEAU.a_lower[:-1]], *inputs, strict=True):
+        slopes = jnp.split(dynamics(weighted(weights, x), *now), parts)
         # XLA keeps a quotient, where it would work out a product again for every later stage.
-        stages.append(
-            [slope / rate for slope in jnp.split(dynamics(weighted(weights, x), *now), count)]
-        )
+        stages.append([slope / rate for slope in slopes])
     return weighted(_TABLEAU.b_sol, x), weighted(_TABLEAU.b_error, jnp.zeros_like(x))

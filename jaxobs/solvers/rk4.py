@@ -1,4 +1,4 @@
-"""The default solver for nonlinear flows."""
+"""The classical fourth-order Runge-Kutta method, with cubic Hermite dense output."""
 
 from typing import Any, ClassVar
 
@@ -30,9 +30,11 @@ class RK4(OneStepSolver):
         return 4
 
     def advance(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> PyTree:
-        control, middle = terms.contr(t0, t1), (t0 + t1) / 2
+        control = terms.contr(t0, t1)
+        middle = (t0 + t1) / 2
 
         def moved(slope: PyTree, divisor: int) -> PyTree:
+            """y0 + slope · (t1 − t0) / divisor."""
             increment = terms.prod(slope, jax.tree.map(lambda c: c / divisor, control))
             return jax.tree.map(lambda y, change: y + change, y0, increment)
 
@@ -46,5 +48,6 @@ class RK4(OneStepSolver):
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: PyTree
     ) -> dict[str, PyTree]:
         control = terms.contr(t0, t1)
-        k0, k1 = (terms.vf_prod(t, y, args, control) for t, y in ((t0, y0), (t1, y1)))
+        k0 = terms.vf_prod(t0, y0, args, control)
+        k1 = terms.vf_prod(t1, y1, args, control)
         return {"y0": y0, "y1": y1, "k0": k0, "k1": k1}

@@ -27,8 +27,9 @@ def check_solver(solver: Any) -> None:
 
 
 def check_terms(solver: diffrax.AbstractSolver, terms: Any) -> None:
+    # A solver asks for a tuple of terms, a generic such as MultiTerm[...], or a plain class.
     wanted = solver.term_structure
-    kind = type(wanted) if isinstance(wanted, tuple) else typing.get_origin(wanted) or wanted
+    kind = type(wanted) if isinstance(wanted, tuple) else (typing.get_origin(wanted) or wanted)
     if isinstance(kind, type) and not isinstance(terms, kind):
         raise InputError(
             f"{type(solver).__name__} needs a flow that is split into several terms, as a "
