@@ -60,6 +60,7 @@ def test_placement_has_gradients_in_poles_and_plant():
     slope = jax.jit(jax.jacrev(lambda w: jo.place(TRIPLE, -w)))(10.0)
     assert_allclose(slope.ravel(), [3, 60, 300])
     direct = jax.grad(lambda A: jo.place(jo.LinearPlant(A, None, MOTOR.C), -3.0).sum())(MOTOR.A)
+    assert np.abs(direct).max() > 0.1  # Two gradients that were both zero or NaN would agree too.
     assert_allclose(
         direct,
         jax.grad(lambda A: jo.LuenbergerObserver(MOTOR, -3).replace(A=A).gain.sum())(MOTOR.A),
@@ -105,7 +106,9 @@ def placed(plant, poles):
 
 
 def test_classic_placement_problems(data):
-    for name, case in json.loads((data / "plants/placement.json").read_text()).items():
+    cases = json.loads((data / "plants/placement.json").read_bytes())
+    assert {"L_exact" in case for case in cases.values()} == {True, False}
+    for name, case in cases.items():
         poles = np.array(case["poles_re"]) + 1j * np.array(case["poles_im"])
         gain, error = placed(jo.LinearPlant(case["A"], None, case["C"]), poles)
         if "L_exact" in case:
@@ -161,7 +164,7 @@ def test_kalman_gain_matches_python_control_and_has_gradients(dt):
         (lambda: jo.LinearPlant(np.eye(2), [0, 1], [1, 0], [1, 1]), "D must have shape"),
         (lambda: jo.LinearPlant(np.nan, None, 1), "A must be finite"),
         (lambda: jo.LinearPlant.from_system(control.ss(1, 1, 1, 0, True)), "no sample time"),
-        (lambda: jo.LinearPlant.from_system(np.eye(2)), "python-control"),
+        (lambda: jo.LinearPlant.from_system(np.eye(2)), "python-control .* not ndarray"),
     ],
 )
 def test_bad_input_is_explained(call, message):

@@ -65,15 +65,18 @@ def test_its_numbers_are_saved_and_its_code_is_asked_for(tmp_path):
             r"f\(x, u\) failed.*disturbances=1",
         ),
         (lambda: jo.NonlinearPlant(swing, swing_sensors, 2, disturbances=1), "inputs=1"),
-        (lambda: jo.NonlinearPlant(lambda x, u: x[0], lambda x, u: x, 2), r"shape \(2,\)"),
+        (
+            lambda: jo.NonlinearPlant(lambda x, u: x[0], lambda x, u: x, 2),
+            r"f must return shape \(2,\), but it returned \(\)",
+        ),
         (lambda: jo.NonlinearPlant(lambda x, u: x, lambda x, u: x[2], 2), r"h\(x, u\) failed"),
         (
             lambda: jo.NonlinearPlant(lambda x, u: np.sin(x), lambda x, u: x, 2),
             "^f must be written with jax.numpy",
         ),
         (lambda: jo.NonlinearPlant(Lag(1.0), lambda x: x, 1), "just those arguments"),
-        (lambda: jo.NonlinearPlant(Lag(1.0), None, 1), "h must be"),
-        (lambda: jo.HighGainObserver(SWING, 1.0), "TriangularPlant"),
+        (lambda: jo.NonlinearPlant(Lag(1.0), None, 1), "h must be a function"),
+        (lambda: jo.HighGainObserver(SWING, 1.0), "needs a TriangularPlant, not NonlinearPlant"),
     ],
 )
 def test_bad_input_is_explained(call, message):

@@ -64,7 +64,9 @@ def test_every_entry_point_takes_it():
 
 
 def test_a_moving_industrial_plant_gets_no_enormous_start(data):
-    for name, given in industrial_plants(data).items():
+    plants = industrial_plants(data)
+    assert plants
+    for name, given in plants.items():
         plant = jo.LinearPlant(
             given["A"], None, given["C"], dt=1.0 if given["time"] == "discrete" else None
         )

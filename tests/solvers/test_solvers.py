@@ -63,7 +63,9 @@ LOG = jo.Log(np.arange(100) * 0.01, np.sin(np.arange(100) * 0.03))
 
 def test_the_exact_solver_takes_an_observers_nonlinear_flow():
     expected = jo.estimate(PENDULUM, LOG).x
-    assert_allclose(jo.estimate(PENDULUM, LOG, solver=jo.ExactLinear()).x, expected, atol=1e-4)
+    difference = np.abs(jo.estimate(PENDULUM, LOG, solver=jo.ExactLinear()).x - expected).max()
+    # With no difference at all, the solver would have been ignored.
+    assert 1e-10 < difference < 1e-4
 
 
 @pytest.mark.parametrize(
