@@ -6,11 +6,11 @@ import shutil
 import tempfile
 
 from ..errors import InputError
+from ..export.c.check import report_with_options
 from ..export.c.exported import export_c
 from ..storage.saving import load
 from .outputs import prepare, write_all
 from .reading import check_input_is_used, first_estimate, read_given_log
-from .wording import as_options
 
 
 def command(options: argparse.Namespace) -> None:
@@ -19,17 +19,28 @@ def command(options: argparse.Namespace) -> None:
     log = None if options.log is None else read_given_log(options)
     if log is not None:
         check_input_is_used(observer, log)
-    dt = options.dt if options.dt is not None else log.dt if log else None
+    dt = options.dt
+    if dt is None and log is not None:
+        dt = log.dt
     if dt is None:
         raise InputError("Give the sample time as --dt, or a log that has it as --check.")
-    settings = options.name, options.dtype, first_estimate(options), options.uneven
+    x0 = first_estimate(options)
     with tempfile.TemporaryDirectory() as scratch:
-        code = export_c(observer, dt, scratch, *settings, extra=not options.no_extra)
-        # A check that cannot be made leaves nothing in the way of the next try.
+        code = export_c(
+            observer,
+            dt,
+            scratch,
+            options.name,
+            options.dtype,
+            x0,
+            options.uneven,
+            extra=not options.no_extra,
+        )
+        # The check comes first, so that if it raises, no files stand in the way of the next try.
         check = None if log is None else code.check(log)
         files = (code.header, code.source)
         write_all(options, {path.name: functools.partial(shutil.copyfile, path) for path in files})
     if check is not None:
-        print(as_options(repr(check)))
+        print(report_with_options(check))
         if not check:
             raise InputError("The code was written, but it failed its check.")

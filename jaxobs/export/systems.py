@@ -37,7 +37,9 @@ def to_scipy(observer: AbstractObserver, dt: float | None = None) -> scipy.signa
         [[-2.0]]
     """
     system = linear_system(observer, dt)
-    return scipy.signal.StateSpace(*system[:4], **({} if system.dt is None else {"dt": system.dt}))
+    if system.dt is None:
+        return scipy.signal.StateSpace(*system[:4])
+    return scipy.signal.StateSpace(*system[:4], dt=system.dt)
 
 
 def to_control(observer: AbstractObserver, dt: float | None = None) -> Any:
@@ -54,7 +56,8 @@ def to_control(observer: AbstractObserver, dt: float | None = None) -> Any:
         import control
     except ImportError:
         raise ImportError("to_control needs python-control: pip install control") from None
-    system, outputs = linear_system(observer, dt), sizes(observer.plant).outputs
+    system = linear_system(observer, dt)
+    outputs = sizes(observer.plant).outputs
 
     def labels(widths: dict[str, int]) -> list[str]:
         return [column for signal in widths.items() for column in column_names(*signal)]
@@ -77,8 +80,11 @@ def to_fir(observer: LeastSquaresObserver, dt: float) -> Float[Array, "lags n p+
         raise InputError("Only a LeastSquaresObserver has a finite memory. Use to_scipy.")
     dt = float(positive(dt, "dt"))
     on_y = observer.analysis(dt).taps()
-    (lags, n, p), m = on_y.shape, observer.plant.inputs
-    taps, filled = np.concatenate([on_y, np.zeros((lags, n, m))], axis=2), lags + 8
+    lags, n, p = on_y.shape
+    m = observer.plant.inputs
+    taps = np.concatenate([on_y, np.zeros((lags, n, m))], axis=2)
+    # The taps on u are the response to an impulse that comes once the window has filled.
+    filled = lags + 8
     for k in range(m):
         u = np.zeros((filled + lags, m))
         u[filled, k] = 1.0

@@ -1,4 +1,4 @@
-"""The exported code, compiled together with the few lines through which Python calls it."""
+"""Running exported code from Python, through ctypes: over a whole log, or one step at a time."""
 
 import ctypes
 import itertools
@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ...data.estimates import Estimate
+from ...interface.validation import SampleReader, step_diverged
+from ...numerics.arrays import ArrayLike
 from .compiler import load_library
-from .functions import Member
-from .request import Request
-from .sources import Sources
+from .functions import EstimateField
+from .settings import ExportSettings
+from .sources import GeneratedCode
 
-# A hyphen keeps its name from being the export's.
+# The file through which Python calls the code. Its hyphen keeps it from having an export's name.
 _CALLER = "from-python.c"
 _CALLS = """\
 /* A step's choices nearly always go one way, and a branch then waits for nothing. Before
@@ -63,7 +66,7 @@ VISIBLE int one({name}_state *state, const double *sample, {name}_estimate *now)
     return now->diverged;
 }}
 
-/* It returns the first sample that diverged, or their number. */
+/* Returns the first sample that diverged, or else the number of samples. */
 VISIBLE INLINING int64_t all({name}_state *restrict state, int64_t samples, const double *y,
                              const double *u, const double *intervals,
                              {name}_estimate *restrict rows)
@@ -79,22 +82,26 @@ VISIBLE INLINING int64_t all({name}_state *restrict state, int64_t samples, cons
 """
 
 
-class Compiled:
-    def __init__(self, request: Request, sources: Sources) -> None:
-        self.members, self._state = sources.estimate, sources.state
-        self.row = _structure(self.members)
+class CompiledCode:
+    """The exported code as a loaded library. `row` is the layout of one estimate."""
+
+    def __init__(self, settings: ExportSettings, generated: GeneratedCode) -> None:
+        self.fields = generated.estimate
+        self.row = _estimate_layout(self.fields)
+        self._state = generated.state
         calls = _CALLS.format(
-            **request._asdict(),
-            outputs=request.outputs,
-            state_bytes=sources.state.itemsize,
+            **settings._asdict(),
+            outputs=settings.outputs,
+            state_bytes=generated.state.itemsize,
             row_bytes=self.row.itemsize,
         )
-        files = {f"{request.name}.h": sources.header, f"{request.name}.c": sources.source}
+        files = {f"{settings.name}.h": generated.header, f"{settings.name}.c": generated.source}
         self._library = load_library(files | {_CALLER: calls}, _CALLER)
         self._library.all.restype = ctypes.c_int64
         self.one = self._library.one
 
     def new_state(self) -> ctypes.Array[ctypes.c_double]:
+        # Doubles give the memory the alignment that any member needs.
         state = (ctypes.c_double * math.ceil(self._state.itemsize / 8))()
         self._library.start(state)
         return state
@@ -104,24 +111,91 @@ class Compiled:
         rows = np.empty(len(y), self.row)
         arrays = [a if a is None else np.ascontiguousarray(a, float) for a in (y, u, intervals)]
         addresses = (a if a is None else ctypes.c_void_p(a.ctypes.data) for a in (*arrays, rows))
-        onset = self._library.all(state or self.new_state(), ctypes.c_int64(len(y)), *addresses)
-        fields: dict[str, Any] = {m.key: rows[m.name] for m in self.members if not m.is_extra}
-        extra = {m.key: rows["extra"][m.name] for m in self.members if m.is_extra}
-        return fields | {"extra": extra}, onset
+        if state is None:
+            state = self.new_state()
+        onset = self._library.all(state, ctypes.c_int64(len(y)), *addresses)
+        plain, extra = self.views(rows)
+        return plain | {"extra": extra}, onset
+
+    def views(self, rows: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The ordinary and the extra fields of `rows`, by their names in Python."""
+        plain = {each.key: rows[each.name] for each in self.fields if not each.is_extra}
+        extra = {each.key: rows["extra"][each.name] for each in self.fields if each.is_extra}
+        return plain, extra
 
     def states(self, y: Any, u: Any, intervals: Any, stops: Sequence[int]) -> np.ndarray:
         """The state after each number of samples."""
-        state, found = self.new_state(), []
-        for rows in itertools.starmap(slice, itertools.pairwise([0, *stops])):
+        state = self.new_state()
+        found = []
+        for start, stop in itertools.pairwise([0, *stops]):
+            rows = slice(start, stop)
             self.run(y[rows], u[rows], None if intervals is None else intervals[rows], state)
             found.append(np.frombuffer(bytes(state), self._state, 1)[0])
         return np.array(found)
 
 
-def _structure(members: list[Member]) -> np.dtype:
+def _estimate_layout(fields: list[EstimateField]) -> np.dtype:
     """NAME_estimate, as a compiler lays it out."""
-    plain, extra = (
-        [(m.name, m.dtype, m.shape) for m in members if m.is_extra == is_extra]
-        for is_extra in (False, True)
-    )
+    plain = [(each.name, each.dtype, each.shape) for each in fields if not each.is_extra]
+    extra = [(each.name, each.dtype, each.shape) for each in fields if each.is_extra]
     return np.dtype([*plain, ("extra", np.dtype(extra, align=True))], align=True)
+
+
+class LiveCode:
+    """What `ExportedCode.live` returns. It has the `step` and `reset` of a `LiveObserver`."""
+
+    def __init__(self, settings: ExportSettings, compiled: CompiledCode) -> None:
+        self._settings, self._compiled = settings, compiled
+        self._reader = SampleReader(settings.observer)
+        self._sample = (ctypes.c_double * (settings.outputs + 2 * settings.inputs + 1))()
+        # C writes each estimate to the same row, of which the fields are views.
+        self._row = np.zeros((), compiled.row)
+        self._row_address = ctypes.c_void_p(self._row.ctypes.data)
+        self._fields, self._extra = compiled.views(self._row)
+        self.reset()
+
+    def __copy__(self) -> "LiveCode":
+        twin = LiveCode(self._settings, self._compiled)
+        twin._state = type(self._state).from_buffer_copy(self._state)
+        twin._first = self._first
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "LiveCode":
+        return self.__copy__()
+
+    def reset(self) -> None:
+        """Return to the state before the first sample."""
+        self._state = self._compiled.new_state()
+        self._first = True
+
+    def step(
+        self,
+        y: ArrayLike,
+        u: ArrayLike | None = None,
+        dt: float | None = None,
+        *,
+        u_now: ArrayLike | None = None,
+    ) -> Estimate:
+        """Take in one sample; the arguments are those of the observer's `step`."""
+        settings = self._settings
+        outputs, held, now = self._reader.read(y, u, u_now, dt, self._first)
+        if len(held) != settings.inputs:
+            settings.check_inputs(len(held))
+            held = now = []
+        if dt is None or self._first:
+            dt = settings.dt
+        else:
+            dt = float(dt)
+            settings.check_interval(dt)
+        self._sample[:] = [*outputs, *held, *now, dt]
+        has_diverged = self._compiled.one(self._state, self._sample, self._row_address)
+        self._first = False
+        fields = {
+            key: value.copy() if value.ndim else value[()] for key, value in self._fields.items()
+        }
+        if self._extra:
+            fields["extra"] = {key: value.copy() for key, value in self._extra.items()}
+        row = Estimate._of(fields)
+        if has_diverged:
+            raise step_diverged(row, settings.remedy)
+        return row

@@ -10,20 +10,18 @@ import numpy as np
 
 from ...data.estimates import Estimate
 from ...data.logs import Log
-from ...errors import InputError, warn
+from ...errors import InputError, argument, warn
 from ...interface.observer import AbstractObserver
 from ...interface.starts import GivenStart
 from ...numerics.tracing import is_traced
 from ...running.divergence import divergence_onset, report_run, timed
 from ...running.validation import require_log, validate_log
 from ...storage.atomic import PathLike, check_writable, write_together
-from .check import CodeCheck, checked
-from .comparison import Run
-from .compiled import Compiled
-from .live import LiveCode
-from .regridding import as_the_code_takes_it
-from .request import Request
-from .sources import sources_of
+from .check import CodeCheck, check_code, on_exported_grid
+from .comparison import CompiledRun
+from .compiled import CompiledCode, LiveCode
+from .settings import ExportSettings
+from .sources import generate_code
 
 
 class ExportedCode:
@@ -35,15 +33,17 @@ class ExportedCode:
         state_bytes: The size of the structure that holds the state.
     """
 
-    def __init__(self, _request: Request, _folder: Path) -> None:
-        self._request, self._sources = _request, sources_of(_request)
-        self.header, self.source = _paths(_folder, _request.name)
-        self.state_bytes = self._sources.state.itemsize
-        self._assumes = _request.observer._traits().assumes
-        self._sizes, self._remedy = (_request.outputs, _request.inputs), _request.remedy
+    def __init__(self, _settings: ExportSettings, _folder: Path) -> None:
+        self._settings = _settings
+        self._generated = generate_code(_settings)
+        self.header, self.source = _paths(_folder, _settings.name)
+        self.state_bytes = self._generated.state.itemsize
+        self._assumes = _settings.observer._traits().assumes
+        self._sizes = (_settings.outputs, _settings.inputs)
+        self._remedy = _settings.remedy
 
     def __repr__(self) -> str:
-        dtype, size = self._request.dtype, self.state_bytes
+        dtype, size = self._settings.dtype, self.state_bytes
         return f"ExportedCode({self.header}, {self.source}: {dtype}, {size:,} bytes of state)"
 
     def estimate(self, log: Log, *, throw: bool = True) -> Estimate:
@@ -75,51 +75,52 @@ class ExportedCode:
         Returns:
             A `CodeCheck`, which prints its verdict in words.
         """
-        request = self._request
-        log, remark = as_the_code_takes_it(log, request)
+        settings = self._settings
+        log, remark = on_exported_grid(log, settings)
         samples = self._validated(log)
 
-        def run(dtype: np.dtype) -> Run:
-            other = request._replace(dtype=dtype)
-            code = self if dtype == request.dtype else ExportedCode(other, Path())
+        def run(dtype: np.dtype) -> CompiledRun:
+            other = settings._replace(dtype=dtype)
+            code = self if dtype == settings.dtype else ExportedCode(other, Path())
             states = functools.partial(code._compiled.states, *samples)
-            return Run(code.estimate(log, throw=False), states)
+            return CompiledRun(code.estimate(log, throw=False), states)
 
-        return checked(request, log, run, remark)
+        return check_code(settings, log, run, remark)
 
     def live(self) -> LiveCode:
         """A fresh state, with the `step` and `reset` of a `LiveObserver`, for a Python loop."""
-        return LiveCode(self._request, self._compiled)
+        return LiveCode(self._settings, self._compiled)
 
     @functools.cached_property
-    def _compiled(self) -> Compiled:
-        return Compiled(self._request, self._sources)
+    def _compiled(self) -> CompiledCode:
+        return CompiledCode(self._settings, self._generated)
 
     def _validated(self, log: Log) -> tuple[np.ndarray, np.ndarray, Any]:
-        """y, u and the intervals. Without inputs, any array will do for u."""
+        """The log's y, u and intervals. Without inputs, any array will do for u."""
         require_log(log)
-        request, timeline, y, u = self._request, log.timeline, log.y, log.u
+        settings = self._settings
+        timeline, y, u = log.timeline, log.y, log.u
         if is_traced(y, u, timeline.intervals) or y.ndim != 2:
             raise InputError("The C code runs one log on the host. Call it outside jit and vmap.")
-        if not request.uneven and not timeline.even:
+        if not settings.uneven and not timeline.even:
             raise InputError(
                 "The log's times are uneven, and the code was exported for even ones. Export it "
-                "with uneven=True, or give the log even times."
+                "with " + argument("uneven", True) + ", or give the log even times."
             )
-        request.check_interval(timeline.dt or request.dt)
+        settings.check_interval(timeline.dt or settings.dt)
         inputs = 0 if u is None else u.shape[1]
-        # An even sample time was admitted on export. Only several channels can differ in rate.
-        if request.uneven or (y.shape[1], inputs) != self._sizes or y.shape[1] > 1:
+        # An even sample time was validated on export. Only several channels can differ in rate.
+        if settings.uneven or (y.shape[1], inputs) != self._sizes or y.shape[1] > 1:
             with jax.enable_x64(True):
-                validate_log(request.observer, log)
-            request.check_inputs(inputs)
-        if request.inputs and log.smooth_input != request.smooth_input:
+                validate_log(settings.observer, log)
+            settings.check_inputs(inputs)
+        if settings.inputs and log.smooth_input != settings.smooth_input:
             warn(
                 f"The log has smooth_input={log.smooth_input} and the code does not, so the two "
                 "differ on the input between samples. To match estimate, export it with the same."
             )
-        intervals = timeline.intervals if request.uneven else None
-        return np.asarray(y), np.asarray(u if request.inputs else y), intervals
+        intervals = timeline.intervals if settings.uneven else None
+        return np.asarray(y), np.asarray(u if settings.inputs else y), intervals
 
 
 def export_c(
@@ -142,7 +143,7 @@ def export_c(
         observer: Any observer, with any φ, built in or your own.
         dt: The sample time in seconds.
         folder: Where NAME.h and NAME.c go. It is made if need be.
-        name: That of the files, and the prefix of all that they declare.
+        name: The name of the files, and the prefix of all that they declare.
         dtype: "float32" or "float64". The design is computed in float64 either way.
         x0: Where NAME_init starts when it is given NULL: zero by default, or "auto".
         uneven: Whether NAME_step_full takes an interval for each step. That code is slower.
@@ -170,13 +171,14 @@ def export_c(
         observer.c finds a speed of 3.00
     """
     options = {"uneven": bool(uneven), "smooth_input": bool(smooth_input), "extra": bool(extra)}
-    request = Request.checked(observer, dt, name, dtype, inputs, x0=x0, **options)
+    settings = ExportSettings.checked(observer, dt, name, dtype, inputs, x0=x0, **options)
     folder = Path(folder)
     _check_free(folder, name, overwrite)
-    code = ExportedCode(request, folder)
-    texts = zip((code.header, code.source), code._sources[:2], strict=True)
+    code = ExportedCode(settings, folder)
+    texts = {code.header: code._generated.header, code.source: code._generated.source}
     writers = {
-        path: functools.partial(Path.write_bytes, data=text.encode("ascii")) for path, text in texts
+        path: functools.partial(Path.write_bytes, data=text.encode("ascii"))
+        for path, text in texts.items()
     }
     write_together(writers, lambda: _check_free(folder, name, overwrite))
     return code

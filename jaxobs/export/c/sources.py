@@ -1,4 +1,4 @@
-"""The text of the two files."""
+"""The text of NAME.h and NAME.c."""
 
 import math
 import re
@@ -9,11 +9,10 @@ import numpy as np
 
 from ...interface.observer import AbstractObserver
 from ...plants.normal_forms import TriangularPlant
-from .functions import Member, functions_of
-from .names import comment
-from .request import Request
-from .translator.printing import Printer, literal
-from .translator.statements import Variable, c_type
+from .functions import EstimateField, translate_observer
+from .settings import ExportSettings
+from .translator.printing import Printer, comment, literal
+from .translator.statements import CVariable, c_type
 
 _MEANINGS = {
     "x": "The state.",
@@ -117,6 +116,9 @@ _SOURCE = """\
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
 #error "{name}.c must be able to test for NaN. Compile it with -fno-fast-math."
 #endif
+#ifdef _M_FP_FAST
+#error "{name}.c must be able to test for NaN. Compile it with /fp:precise."
+#endif
 
 #ifdef __GNUC__
 #define JAXOBS_RARELY(condition) __builtin_expect(condition, 0)
@@ -138,42 +140,45 @@ _SOURCE = """\
 """
 
 
-class Sources(NamedTuple):
+class GeneratedCode(NamedTuple):
     header: str
     source: str
-    estimate: list[Member]
+    estimate: list[EstimateField]
     # NAME_state, as a compiler lays it out.
     state: np.dtype
 
 
-def sources_of(request: Request) -> Sources:
-    functions, printer, name = functions_of(request), Printer(request.name), request.name
+def generate_code(settings: ExportSettings) -> GeneratedCode:
+    name = settings.name
+    functions = translate_observer(settings)
+    printer = Printer(name)
     words = _headings(name) | {"name": name, "NAME": name.upper()}
     advance = _heading(name, "static void", "advance", ("y", "u", "u_now", "dt", "now"))
     bodies = [
         printer.function(words["init"], *functions.init, ["state", "x0"]),
         printer.function(advance, *functions.step, ["state", "y", "u", "u_now", "dt"]),
     ]
-    work = [Variable(dtype, length, f"work_{dtype}") for dtype, length in printer.work.items()]
+    work = [CVariable(dtype, length, f"work_{dtype}") for dtype, length in printer.work.items()]
     # The widest first, which leaves no padding between them.
     state = sorted(functions.state + work, key=lambda each: -each.dtype.itemsize)
-    state = state or [Variable(np.dtype(bool), None, "unused")]
+    # C has no empty structures.
+    state = state or [CVariable(np.dtype(bool), None, "unused")]
     names = [each.name.removeprefix("state->") for each in state]
     pairs = list(zip(names, state, strict=True))
     layout = np.dtype([(own, each.dtype, (each.length or 1,)) for own, each in pairs], align=True)
     header = _HEADER.format(
         **words,
-        **_descriptions(request),
+        **_descriptions(settings),
         size=f"{layout.itemsize:,}",
         example=_example(functions.estimate),
-        estimate=_estimate_members(functions.estimate, request),
+        estimate=_estimate_members(functions.estimate, settings),
         state="\n".join(
             f"    {_declared(c_type(each.dtype), own, each.length)}" for own, each in pairs
         ),
     )
     definitions = "\n\n".join([*printer.tables(), *bodies])
-    source = _SOURCE.format(**words, definitions=definitions, interval_check=_checked_dt(request))
-    return Sources(header, source, functions.estimate, layout)
+    source = _SOURCE.format(**words, definitions=definitions, interval_check=_checked_dt(settings))
+    return GeneratedCode(header, source, functions.estimate, layout)
 
 
 def _heading(name: str, result: str, function: str, arguments: tuple[str, ...]) -> str:
@@ -195,52 +200,59 @@ def _headings(name: str) -> dict[str, str]:
     return {function: _heading(name, "void", function, own) for function, own in arguments.items()}
 
 
-def _descriptions(request: Request) -> dict[str, object]:
+def _descriptions(settings: ExportSettings) -> dict[str, object]:
+    """The words and numbers that fill the header's template."""
     # An address would make the text differ from run to run.
-    observer = comment(re.sub(r" at 0x[0-9a-fA-F]+", "", repr(request.observer)))
-    if isinstance(request.x0, str):
+    observer = comment(re.sub(r" at 0x[0-9a-fA-F]+", "", repr(settings.observer)))
+    if isinstance(settings.x0, str):
         x0 = "NULL means x0='auto', as exported: start from the first sample."
     else:
-        values = "zero" if request.x0 is None else np.ravel(request.x0).tolist()
+        values = "zero" if settings.x0 is None else np.ravel(settings.x0).tolist()
         x0 = f"NULL means the one that was exported: {values}."
-    applied = (
-        "at the last sample" if request.smooth_input else "that was applied since the last one"
-    )
-    u = "u" if request.inputs else "NULL"
+    name = settings.name
+    u = "u" if settings.inputs else "NULL"
+    if settings.uneven:
+        sampling = ", or as given to step_full"
+        call = f"{name}_step_full(&state, y, {u}, NULL, dt, &now)"
+        interval = "the seconds since the last sample, above zero. The first is ignored."
+    else:
+        sampling = ""
+        call = f"{name}_step(&state, y, {u}, &now)"
+        interval = (
+            f"{name.upper()}_DT, or 0. With another the estimate is not valid: export with "
+            "uneven=True."
+        )
+    meaning_of_u = "the input that was applied since the last one. It must be finite."
+    if settings.smooth_input:
+        sampling += ". The input is a straight line from u to u_now"
+        meaning_of_u = "the input at the last sample. It must be finite."
     return {
         "observer": "\n".join(f" *     {line}".rstrip() for line in observer.split("\n")),
-        "dt": f"{request.dt:.12g}",
-        "dt_literal": literal(request.dt, request.dtype),
-        "sampling": ", or as given to step_full" * request.uneven
-        + ". The input is a straight line from u to u_now" * request.smooth_input,
-        "real": c_type(request.dtype),
-        "states": request.states,
-        "inputs": request.inputs,
-        "outputs": request.outputs,
-        "call": f"{request.name}_step_full(&state, y, {u}, NULL, dt, &now)"
-        if request.uneven
-        else f"{request.name}_step(&state, y, {u}, &now)",
+        "dt": f"{settings.dt:.12g}",
+        "dt_literal": literal(settings.dt, settings.dtype),
+        "sampling": sampling,
+        "real": c_type(settings.dtype),
+        "states": settings.states,
+        "inputs": settings.inputs,
+        "outputs": settings.outputs,
+        "call": call,
         "x0": textwrap.fill(comment(x0), 100, initial_indent=" * ", subsequent_indent=" * "),
-        "input": f"the input {applied}. It must be finite."
-        if request.inputs
-        else "NULL, since this observer has no input.",
-        "interval": "the seconds since the last sample, above zero. The first is ignored."
-        if request.uneven
-        else f"{request.name.upper()}_DT, or 0. With another the estimate is not valid: export "
-        "with uneven=True.",
+        "input": meaning_of_u if settings.inputs else "NULL, since this observer has no input.",
+        "interval": interval,
     }
 
 
-def _checked_dt(request: Request) -> str:
-    if request.uneven:
+def _checked_dt(settings: ExportSettings) -> str:
+    """The statement with which code for even samples clears `valid` for another interval."""
+    if settings.uneven:
         return ""
-    low, high = (literal(request.dt * (1 + k * _OFF_NOMINAL), request.dtype) for k in (-1, 1))
+    low, high = (literal(settings.dt * (1 + k * _OFF_NOMINAL), settings.dtype) for k in (-1, 1))
     return f"\n    now->valid = now->valid && (dt <= 0 || (dt > {low} && dt < {high}));"
 
 
-def _example(members: list[Member]) -> str:
+def _example(members: list[EstimateField]) -> str:
     first = next(each for each in members if math.prod(each.shape))
-    return first.name + "[0]" * bool(first.shape)
+    return f"{first.name}[0]" if first.shape else first.name
 
 
 def _declared(kind: str, name: str, length: int | None) -> str:
@@ -248,35 +260,37 @@ def _declared(kind: str, name: str, length: int | None) -> str:
 
 
 def _meanings(observer: AbstractObserver) -> dict[str, str]:
-    meanings, plant = dict(_MEANINGS), observer.plant
+    meanings = dict(_MEANINGS)
+    plant = observer.plant
     if isinstance(plant, TriangularPlant) and plant.phi is None:
         value = "the measured value" if plant.outputs == 1 else "every channel's value"
-        meanings["x"] = (
-            f"The state: {value}"
-            + ", then its derivatives per second, in order" * (plant.order > 1)
-            + "."
-        )
+        derivatives = ", then its derivatives per second, in order" if plant.order > 1 else ""
+        meanings["x"] = f"The state: {value}{derivatives}."
         meanings["d"] = f"The derivative of order {plant.order}."
     if observer._traits().assumes.wrap is not None:
         meanings["x"] += " It is unwrapped."
     return meanings
 
 
-def _estimate_members(members: list[Member], request: Request) -> str:
-    name, real, meanings = request.name, request.dtype, _meanings(request.observer)
+def _estimate_members(members: list[EstimateField], settings: ExportSettings) -> str:
+    """The members of NAME_estimate, each with its comment."""
+    meanings = _meanings(settings.observer)
 
     def lines(is_extra: bool, indent: str) -> list[str]:
         result = []
         for each in members:
-            if each.is_extra != is_extra or not (length := math.prod(each.shape)):
+            length = math.prod(each.shape)
+            if each.is_extra != is_extra or not length:
                 continue
             meaning = meanings.get(each.key) or f"Its extra[{each.key!r}]."
             if len(each.shape) > 1:
                 meaning += f" Shape {each.shape}, row by row."
-            kind = f"{name}_real" if each.dtype == real else c_type(each.dtype)
+            kind = f"{settings.name}_real" if each.dtype == settings.dtype else c_type(each.dtype)
             declared = _declared(kind, each.name, length if each.shape else None)
             result += [f"{indent}/* {comment(meaning)} */", indent + declared]
         return result
 
-    extra = lines(True, " " * 8)
-    return "\n".join(lines(False, " " * 4) + ["    struct {", *extra, "    } extra;"] * bool(extra))
+    plain, extra = lines(False, " " * 4), lines(True, " " * 8)
+    if extra:
+        return "\n".join([*plain, "    struct {", *extra, "    } extra;"])
+    return "\n".join(plain)

@@ -54,7 +54,7 @@ def _multiply(a: Complex, b: Complex) -> Complex:
 
 
 def _divide(a: Complex, b: Complex) -> Complex:
-    """Through b's size, whose square might overflow."""
+    """The quotient, by dividing twice by |b|, since |b|² might overflow."""
     size = math("hypot", *b)
     turned = _multiply(a, Complex(divide(b.real, size), negate(divide(b.imag, size))))
     return Complex(*(divide(part, size) for part in turned))
@@ -73,7 +73,7 @@ def _equal(a: Complex, b: Complex) -> Operand:
     return scalars.both(*(scalars.compare("==", *pair) for pair in zip(a, b, strict=True)))
 
 
-# By the name of JAX's primitive.
+# The operations on complex operands, by the name of JAX's primitive.
 OPERATIONS: dict[str, Callable[..., Scalar]] = {
     "add": lambda a, b: Complex(*map(add, a, b)),
     "add_any": lambda a, b: Complex(*map(add, a, b)),

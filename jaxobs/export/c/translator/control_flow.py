@@ -1,4 +1,7 @@
-"""The primitives that hold jaxprs of their own. Each rule is first given the translator."""
+"""Calls, branches and loops, and the updating in place of what a loop carries.
+
+These primitives hold jaxprs of their own, so each rule is first given the translator.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,52 +9,132 @@ from typing import Any
 import numpy as np
 
 from . import scalars
-from .arrays import SMALL, Array, Patched, Stored, Table, array_of, patched, settled, single
 from .complex_numbers import Scalar
-from .indices import Index, Place, as_index, as_operand, clamped, minus
+from .indices import Index, Place, as_index, as_operand, clamped, loop, minus
 from .layout import reshaped, taken
-from .loops import repeat
 from .statements import (
     BOOL,
-    Block,
-    Line,
+    CBlock,
+    CLine,
+    Constant,
+    CVariable,
     Operand,
     Scope,
-    Variable,
     append,
     constant,
     current,
     inside,
 )
+from .tensors import (
+    SMALL,
+    ConstantTensor,
+    Patched,
+    Stored,
+    Tensor,
+    Unrolled,
+    materialised,
+    patched,
+    single,
+    stored,
+    tensor_of,
+)
 
-Translate = Callable[[Any, Sequence[Array]], list[Array]]
-_FEW_ROUNDS, _SHORT_BODY = 4, 100
-# The most rounds of a loop over constants that are worked out here.
+Translate = Callable[[Any, Sequence[Tensor]], list[Tensor]]
+# A scan is unrolled if it has at most this many iterations, and equations in its body.
+_FEW_ITERATIONS, _SHORT_BODY = 4, 100
+# The most iterations of a loop over constants that are worked out at export.
 MOST_FOLDED = 1000
 
 
-def _call(translate: Translate, outs: Any, *operands: Array, **params: Any) -> list[Array]:
+def overwrite(targets: Sequence[Stored], values: Sequence[Tensor]) -> None:
+    """Assign all values at once, though they depend on the targets. Patches are made in place."""
+    changing = {target.parts for target in targets}
+    plans = []
+    for target, value in zip(targets, values, strict=True):
+        patches: list[Patched] = []
+        while isinstance(value, Patched):
+            patches.insert(0, value)
+            value = value.base
+        is_apart = isinstance(value, Stored) and value.parts not in changing
+        is_same = isinstance(value, Stored) and value.parts == target.parts
+        if not (is_apart or is_same or isinstance(value, Unrolled | ConstantTensor)):
+            # The value might read a target that has been overwritten by then.
+            value = stored(value)
+        plans.append((target, None if is_same else value, patches))
+    for target, value, patches in plans:
+        if value is not None:
+            target.write(value)
+        for each in patches:
+            _apply(each, target)
+
+
+def _apply(patch: Patched, target: Stored) -> None:
+    with inside(current().scope.nested()) as scope:
+        target.write(patch.patch, patch.corner)
+    if not isinstance(patch.condition, Constant):
+        append(CBlock("if ({0})", (patch.condition,), scope.body))
+    elif patch.condition.value:
+        current().scope.body += scope.body
+
+
+def repeat(
+    iterations: int,
+    carries: Sequence[Tensor],
+    body: Callable[[Index, list[Tensor]], Sequence[Tensor]],
+    *,
+    is_conditional: bool = False,
+) -> list[Tensor]:
+    """A loop's final carries. One that `is_conditional` also stops when the first is false."""
+    targets = [stored(carry) for carry in carries]
+    condition: CVariable | None = targets[0].parts[0] if is_conditional else None
+    with loop(iterations, condition) as index:
+        overwrite(targets, body(index, [target.read() for target in targets]))
+    return [target.read() for target in targets]
+
+
+def fold(
+    count: int,
+    term: Callable[[Index], tuple[Scalar, ...]],
+    combine: Callable[..., tuple[Scalar, ...]],
+    empty: tuple[Scalar, ...],
+) -> tuple[Scalar, ...]:
+    """The total of `count` terms by `combine(*total, *term(k))`, for which `empty` is neutral."""
+    if count > SMALL // 2:
+
+        def body(index: Index, total: list[Tensor]) -> list[Tensor]:
+            return list(map(single, combine(*(each.at(()) for each in total), *term(index))))
+
+        return tuple(each.at(()) for each in repeat(count, list(map(single, empty)), body))
+    total = term(0) if count else empty
+    for index in range(1, count):
+        total = combine(*total, *term(index))
+    return total
+
+
+def _call(translate: Translate, outs: Any, *operands: Tensor, **params: Any) -> list[Tensor]:
     name = next(name for name in ("jaxpr", "call_jaxpr", "call") if name in params)
     return translate(params[name], operands)
 
 
 def _linear_solve(
-    translate: Translate, outs: Any, *operands: Array, const_lengths: Any, jaxprs: Any
-) -> list[Array]:
-    first, all_constants = const_lengths.matvec + const_lengths.vecmat, sum(const_lengths)
+    translate: Translate, outs: Any, *operands: Tensor, const_lengths: Any, jaxprs: Any
+) -> list[Tensor]:
+    """Only the `solve` jaxpr is translated. The others serve differentiation."""
+    first = const_lengths.matvec + const_lengths.vecmat
     own = operands[first : first + const_lengths.solve]
-    return translate(jaxprs.solve, own + operands[all_constants:])
+    return translate(jaxprs.solve, own + operands[sum(const_lengths) :])
 
 
 def _cond(
-    translate: Translate, outs: Any, which: Array, *operands: Array, branches: Any, **_: Any
-) -> list[Array]:
+    translate: Translate, outs: Any, which: Tensor, *operands: Tensor, branches: Any, **_: Any
+) -> list[Tensor]:
     chosen = as_index(which.real_at(()))
-    if not isinstance(chosen, Variable):
+    if not isinstance(chosen, CVariable):
         return translate(branches[clamped(which.real_at(()), len(branches) - 1)], operands)
-    operands = tuple(map(settled, operands))
+    operands = tuple(map(materialised, operands))
 
-    def among(first: int, stop: int) -> list[Array]:
+    def among(first: int, stop: int) -> list[Tensor]:
+        """A binary search for the chosen branch."""
         if stop - first == 1:
             return translate(branches[first], operands)
         middle = (first + stop) // 2
@@ -61,21 +144,23 @@ def _cond(
     return among(0, len(branches))
 
 
-def _branch(condition: Operand, *cases: Callable[[], list[Array]]) -> list[Array]:
-    scopes, results = [current().scope.nested() for _ in cases], []
+def _branch(condition: Operand, *cases: Callable[[], list[Tensor]]) -> list[Tensor]:
+    """An `if` and its `else`. Each case writes its statements, and returns its results."""
+    scopes = [current().scope.nested() for _ in cases]
+    results = []
     for scope, case in zip(scopes, cases, strict=True):
         with inside(scope):
             results.append(case())
     # A branch that only replaces a result, as substeps do, is kept out of the usual path's way.
     text = "if (JAXOBS_RARELY({0}))" if not scopes[1].body else "if ({0})"
-    # They can be read only after the branch.
+    # The results are declared before the branch, and can be read only after it.
     readers = [_merged(scopes, options) for options in zip(*results, strict=True)]
-    append(Block(text, (condition,), *(scope.body for scope in scopes)))
+    append(CBlock(text, (condition,), *(scope.body for scope in scopes)))
     return [read() for read in readers]
 
 
-def _merged(scopes: Sequence[Scope], options: Sequence[Array]) -> Callable[[], Array]:
-    """What both branches leave as it was needs no variable."""
+def _merged(scopes: Sequence[Scope], options: Sequence[Tensor]) -> Callable[[], Tensor]:
+    """A reader of one result of a branch. What both sides leave alike needs no variable."""
     first, second = options
     if first is second:
         return lambda: first
@@ -92,19 +177,18 @@ def _merged(scopes: Sequence[Scope], options: Sequence[Array]) -> Callable[[], A
     def element(place: Place) -> Scalar:
         return shared[place] if place in shared else target.at(place)
 
-    return lambda: array_of(first.shape, first.dtype, element) if shared else target.read()
+    return lambda: tensor_of(first.shape, first.dtype, element) if shared else target.read()
 
 
-def _merged_patch(scopes: Sequence[Scope], changed: Patched, side: int) -> Callable[[], Array]:
-    """Only the patch leaves the branch, so that a ring stays in place."""
+def _merged_patch(scopes: Sequence[Scope], changed: Patched, side: int) -> Callable[[], Tensor]:
+    """A reader of a result that one side patches. Only the patch leaves the branch."""
     with inside(scopes[side]):
         parts = [changed.patch, *map(single, (changed.condition, *map(as_operand, changed.corner)))]
-    zeros = [Table(np.zeros(part.shape), part.dtype) for part in parts]
-    readers = [
-        _merged(scopes, pair[:: -1 if side else 1]) for pair in zip(parts, zeros, strict=True)
-    ]
+    zeros = [ConstantTensor(np.zeros(part.shape), part.dtype) for part in parts]
+    sides = (parts, zeros) if side == 0 else (zeros, parts)
+    readers = [_merged(scopes, pair) for pair in zip(*sides, strict=True)]
 
-    def read() -> Array:
+    def read() -> Tensor:
         patch, condition, *corner = (reader() for reader in readers)
         place = tuple(as_index(each.real_at(())) for each in corner)
         return patched(changed.base, patch, place, condition.real_at(()))
@@ -113,58 +197,63 @@ def _merged_patch(scopes: Sequence[Scope], changed: Patched, side: int) -> Calla
 
 
 def _scan(
-    translate: Translate, outs: Any, *operands: Array, jaxpr: Any, length: int, **params: Any
-) -> list[Array]:
+    translate: Translate, outs: Any, *operands: Tensor, jaxpr: Any, length: int, **params: Any
+) -> list[Tensor]:
     # What is scanned over has one axis more than the body sees. JAX's own counts vary by release.
     scanned = sum(len(a.shape) > b.ndim for a, b in zip(operands, jaxpr.in_avals, strict=True))
     carried = sum(a.ndim == b.ndim for a, b in zip(outs, jaxpr.out_avals, strict=True))
-    last, operands = len(operands) - scanned, tuple(map(settled, operands))
+    operands = tuple(map(materialised, operands))
+    last = len(operands) - scanned
     fixed, inputs = operands[: last - carried], operands[last:]
 
-    def body(index: Index, carries: list[Array]) -> list[Array]:
+    def body(index: Index, carries: list[Tensor]) -> list[Tensor]:
         index = minus(length - 1, index) if params["reverse"] else index
         results = translate(jaxpr, [*fixed, *carries[:carried], *(taken(a, index) for a in inputs)])
 
-        def with_row(rows: Array, row: Array) -> Array:
+        def with_row(rows: Tensor, row: Tensor) -> Tensor:
             corner = (index, *(0 for _ in row.shape))
             return patched(rows, reshaped(row, (1, *row.shape)), corner, constant(True, BOOL))
 
         return [*results[:carried], *map(with_row, carries[carried:], results[carried:])]
 
-    stacks = (Table(np.zeros(out.shape), out.dtype) for out in outs[carried:])
+    stacks = (ConstantTensor(np.zeros(out.shape), out.dtype) for out in outs[carried:])
     carries = [*operands[last - carried : last], *stacks]
-    # A short loop over small arrays is written out, which makes its indices constants.
+    # A short loop over small arrays is unrolled, which makes its indices constants.
     is_small = all(each.size <= 2 * SMALL for each in carries) and len(jaxpr.eqns) <= _SHORT_BODY
-    is_known = all(isinstance(each, Table) for each in operands)
-    if length > (MOST_FOLDED if is_known else _FEW_ROUNDS if is_small else 1):
+    most_unrolled = _FEW_ITERATIONS if is_small else 1
+    if all(isinstance(each, ConstantTensor) for each in operands):
+        most_unrolled = MOST_FOLDED
+    if length > most_unrolled:
         return repeat(length, carries, body)
     for index in range(length):
-        carries = body(index, list(map(settled, carries)))
+        carries = body(index, list(map(materialised, carries)))
     return carries
 
 
-def _while(translate: Translate, outs: Any, *operands: Array, **params: Any) -> list[Array]:
-    function, operands = current(), tuple(map(settled, operands))
+def _while(translate: Translate, outs: Any, *operands: Tensor, **params: Any) -> list[Tensor]:
+    """A bounded loop, which sets the function's `gave_up` if it stops before its condition does."""
+    function = current()
+    operands = tuple(map(materialised, operands))
     split, end = params["cond_nconsts"], len(operands) - len(outs)
 
-    def with_condition(carries: Sequence[Array]) -> list[Array]:
-        carries = list(map(settled, carries))
+    def with_condition(carries: Sequence[Tensor]) -> list[Tensor]:
+        carries = list(map(materialised, carries))
         return [*translate(params["cond_jaxpr"], [*operands[:split], *carries]), *carries]
 
-    def body(_: Index, carries: list[Array]) -> list[Array]:
+    def body(_: Index, carries: list[Tensor]) -> list[Tensor]:
         return with_condition(translate(params["body_jaxpr"], [*operands[split:end], *carries[1:]]))
 
     start = with_condition(operands[end:])
-    goes_on, *results = repeat(function.most_rounds, start, body, is_conditional=True)
+    goes_on, *results = repeat(function.max_iterations, start, body, is_conditional=True)
     if function.gave_up is None:
-        function.gave_up = Variable(BOOL)
-        function.outermost.body.insert(0, Line("bool {target} = false;", function.gave_up))
-    append(Line("{target} = {target} || {0};", function.gave_up, (goes_on.real_at(()),)))
+        function.gave_up = CVariable(BOOL)
+        function.outermost.body.insert(0, CLine("bool {target} = false;", function.gave_up))
+    append(CLine("{target} = {target} || {0};", function.gave_up, (goes_on.real_at(()),)))
     return results
 
 
 _CALLS = "jit closed_call eval_jaxpr remat2 custom_jvp_call custom_vjp_call custom_vmap_call"
-RULES: dict[str, Callable[..., list[Array]]] = {
+RULES: dict[str, Callable[..., list[Tensor]]] = {
     **dict.fromkeys(_CALLS.split(), _call),
     "custom_linear_solve": _linear_solve,
     "cond": _cond,

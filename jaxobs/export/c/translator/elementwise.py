@@ -1,6 +1,5 @@
 """The primitives that work entry by entry."""
 
-import functools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,11 +8,11 @@ import jax
 import numpy as np
 
 from . import complex_numbers, scalars
-from .arrays import SMALL, Array, array_of, patched_if, settled
 from .complex_numbers import Complex, Scalar, convert, number, select
 from .indices import Place, Shape
 from .scalars import compare, divide, either, is_nan, like, math
 from .statements import BOOL, Operand
+from .tensors import SMALL, Tensor, materialised, patched_if, tensor_of
 
 
 def _logistic(a: Operand) -> Operand:
@@ -21,7 +20,7 @@ def _logistic(a: Operand) -> Operand:
 
 
 def _is_before(a: Operand, b: Operand) -> Operand:
-    """In the order of a sort, which puts NaN last."""
+    """Whether `a` comes before `b` in a sort, which puts NaN last."""
     return either(compare("<", a, b), scalars.both(is_nan(b), scalars.invert(is_nan(a))))
 
 
@@ -71,9 +70,9 @@ def operation(name: str, dtype: np.dtype) -> Callable[..., Scalar]:
     return table[name]
 
 
-def mapped(function: Callable[..., Scalar], out: Any, *operands: Array) -> Array:
-    """`out` has the result's shape and dtype. An axis of one entry is broadcast."""
-    operands = tuple(each if each.shape == out.shape else settled(each) for each in operands)
+def mapped(function: Callable[..., Scalar], out: Any, *operands: Tensor) -> Tensor:
+    """`function` of each entry, with `out`'s shape and dtype. Axes of one entry are broadcast."""
+    operands = tuple(each if each.shape == out.shape else materialised(each) for each in operands)
 
     def own(place: Place, shape: Shape) -> Place:
         return tuple(index if size > 1 else 0 for index, size in zip(place, shape, strict=False))
@@ -81,23 +80,25 @@ def mapped(function: Callable[..., Scalar], out: Any, *operands: Array) -> Array
     def element(place: Place) -> Scalar:
         return function(*(each.at(own(place, each.shape)) for each in operands))
 
-    return array_of(out.shape, out.dtype, element, 1 + sum(each.cost for each in operands))
+    return tensor_of(out.shape, out.dtype, element, 1 + sum(each.cost for each in operands))
 
 
-def _plain(name: str, out: Any, *operands: Array, **params: Any) -> Array:
+def _plain(name: str, out: Any, *operands: Tensor, **params: Any) -> Tensor:
     if params.get("out_dtype") is not None:
         operands = tuple(converted(each, out.dtype) for each in operands)
     return mapped(operation(name, operands[0].dtype), out, *operands)
 
 
-def converted(a: Array, dtype: np.dtype) -> Array:
+def converted(a: Tensor, dtype: np.dtype) -> Tensor:
     if a.dtype == dtype:
         return a
-    return array_of(a.shape, dtype, lambda place: convert(a.at(place), dtype), 1 + a.cost)
+    return tensor_of(a.shape, dtype, lambda place: convert(a.at(place), dtype), 1 + a.cost)
 
 
-def _integer_pow(out: Any, a: Array, *, y: int) -> Array:
-    multiply, one = operation("mul", a.dtype), number(1, a.dtype)
+def _integer_pow(out: Any, a: Tensor, *, y: int) -> Tensor:
+    """A whole power, by repeated squaring."""
+    multiply = operation("mul", a.dtype)
+    one = number(1, a.dtype)
 
     def power(base: Scalar, exponent: int) -> Scalar:
         if exponent < 0:
@@ -110,7 +111,7 @@ def _integer_pow(out: Any, a: Array, *, y: int) -> Array:
     return mapped(lambda base: power(base, y), out, a)
 
 
-def _select_n(out: Any, which: Array, *cases: Array) -> Array:
+def _select_n(out: Any, which: Tensor, *cases: Tensor) -> Tensor:
     # A write that depends on a flag stays in place.
     if which.dtype == BOOL and len(cases) == 2 and out.size > SMALL and which.is_uniform:
         flag = which.real_at((0,) * len(which.shape))
@@ -121,21 +122,20 @@ def _select_n(out: Any, which: Array, *cases: Array) -> Array:
     def choose(which: Operand, *cases: Scalar) -> Scalar:
         if which.dtype == BOOL:
             return select(which, cases[-1], cases[0])
-        return functools.reduce(
-            lambda chosen, k: select(compare(">=", which, like(which, k)), cases[k], chosen),
-            range(1, len(cases)),
-            cases[0],
-        )
+        chosen = cases[0]
+        for k in range(1, len(cases)):
+            chosen = select(compare(">=", which, like(which, k)), cases[k], chosen)
+        return chosen
 
     return mapped(choose, out, which, *cases)
 
 
-def _round(out: Any, a: Array, *, rounding_method: jax.lax.RoundingMethod) -> Array:
+def _round(out: Any, a: Tensor, *, rounding_method: jax.lax.RoundingMethod) -> Tensor:
     is_away = rounding_method == jax.lax.RoundingMethod.AWAY_FROM_ZERO
     return mapped(partial(math, "round" if is_away else "rint"), out, a)
 
 
-def _bitcast(out: Any, a: Array, **_: Any) -> Array:
+def _bitcast(out: Any, a: Tensor, **_: Any) -> Tensor:
     if a.dtype.itemsize != out.dtype.itemsize:
         raise NotImplementedError("between types of different sizes")
     return mapped(lambda value: scalars.reinterpret(value, out.dtype), out, a)

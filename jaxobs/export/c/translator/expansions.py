@@ -27,23 +27,27 @@ def _for_each_matrix(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _cumulative(combine: Callable[..., Array], a: Array, *, axis: int, reverse: bool) -> Array:
     def step(total: Array, row: Array) -> tuple[Array, Array]:
-        return (total := combine(total, row)), total
+        total = combine(total, row)
+        return total, total
 
-    rows = jnp.moveaxis(a, axis, 0)[:: -1 if reverse else 1]
+    direction = -1 if reverse else 1
+    rows = jnp.moveaxis(a, axis, 0)[::direction]
     later = jax.lax.scan(step, rows[0], rows[1:])[1]
-    return jnp.moveaxis(jnp.concatenate([rows[:1], later])[:: -1 if reverse else 1], 0, axis)
+    return jnp.moveaxis(jnp.concatenate([rows[:1], later])[::direction], 0, axis)
 
 
 def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
-    """By counting the entries that come before each, which takes n² steps and has no branch."""
+    """Rank sort, which counts the entries before each. It takes n² steps, and has no branch."""
     rows = [jnp.moveaxis(each, dimension, -1) for each in operands]
     index = jax.lax.broadcasted_iota(jnp.int32, rows[0].shape, rows[0].ndim - 1)
     is_before = index[..., None, :] < index[..., None]
     for key in rows[num_keys - 1 :: -1]:
         for part in (key.imag, key.real) if jnp.iscomplexobj(key) else (key,):
             other, own = part[..., None, :], part[..., None]
-            is_less = (other < own) | (own != own) & (other == other)
-            is_before = is_less | ((other == own) | (own != own) & (other != other)) & is_before
+            # NaN, which differs from itself, comes last.
+            is_less = (other < own) | ((own != own) & (other == other))
+            is_equal = (other == own) | ((own != own) & (other != other))
+            is_before = is_less | (is_equal & is_before)
     ranks = is_before.sum(axis=-1, dtype=jnp.int32)
     order = jnp.argmax(ranks[..., None, :] == index[..., None], axis=-1)
     return [
@@ -58,11 +62,12 @@ def _top_k(a: Array, *, k: int, axis: int = -1, **_: Any) -> list[Array]:
 
 
 def _convolution(signal: Array, kernel: Array, *, dimension_numbers: Any, **params: Any) -> Array:
-    """Along one axis, as `jnp.convolve` and a one-dimensional layer need."""
+    """A convolution along one axis, as `jnp.convolve` and a one-dimensional layer need."""
     if signal.ndim != 3 or params["feature_group_count"] * params["batch_group_count"] > 1:
         raise NotImplementedError("over several axes, or in groups")
     signal, kernel = signal.transpose(dimension_numbers[0]), kernel.transpose(dimension_numbers[1])
-    (stride,), (spacing,), taps = params["window_strides"], params["rhs_dilation"], kernel.shape[2]
+    (stride,), (spacing,) = params["window_strides"], params["rhs_dilation"]
+    taps = kernel.shape[2]
     padding = [(0, 0, 0), (0, 0, 0), (*params["padding"][0], params["lhs_dilation"][0] - 1)]
     signal = jax.lax.pad(signal, jnp.zeros((), signal.dtype), padding)
     firsts = jnp.arange(len(range(0, signal.shape[2] - (taps - 1) * spacing, stride))) * stride
@@ -78,6 +83,7 @@ def _convolution(signal: Array, kernel: Array, *, dimension_numbers: Any, **para
 
 
 def _cholesky(A: Array) -> Array:
+    """The Cholesky factor, column by column. It is NaN unless A is positive definite."""
     index = jnp.arange(len(A))
 
     def with_column(k: Array, L: Array) -> Array:
@@ -89,6 +95,7 @@ def _cholesky(A: Array) -> Array:
 
 
 def _triangular_solve(A: Array, B: Array, *, left_side: bool, lower: bool, **params: bool) -> Array:
+    """Forward or back substitution."""
     A = A.conj() if params["conjugate_a"] else A
     if params["transpose_a"] == left_side:
         A, lower = A.T, not lower
@@ -105,7 +112,7 @@ def _triangular_solve(A: Array, B: Array, *, left_side: bool, lower: bool, **par
 
 
 def _lu(A: Array) -> list[Array]:
-    """With LAPACK's choice of pivots, so that the factors are its own."""
+    """LU decomposition with partial pivoting. The pivots are LAPACK's, and so the factors are."""
     rows, columns = (jnp.arange(size, dtype=jnp.int32) for size in A.shape)
 
     def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -113,7 +120,8 @@ def _lu(A: Array) -> list[Array]:
         sizes = jnp.abs(A[:, k].real) + jnp.abs(A[:, k].imag)
         pivot = jnp.argmax(jnp.where(rows >= k, sizes, -1)).astype(jnp.int32)
         swapped = jnp.where(rows == k, pivot, jnp.where(rows == pivot, k, rows))
-        A, is_below = A[swapped], (rows > k)[:, None]
+        A = A[swapped]
+        is_below = (rows > k)[:, None]
         factors = (A[:, k] / jnp.where(A[k, k] == 0, 1, A[k, k]))[:, None]
         A = jnp.where(is_below & (columns > k)[None], A - factors * A[k][None], A)
         A = jnp.where(is_below & (columns == k)[None], factors, A)
@@ -123,7 +131,7 @@ def _lu(A: Array) -> list[Array]:
 
 
 def _qr(A: Array, *, full_matrices: bool = True, pivoting: bool = False, **_: Any) -> list[Array]:
-    """By Householder's reflections, with LAPACK's signs."""
+    """QR decomposition by Householder reflections, with LAPACK's signs."""
     if pivoting:
         raise NotImplementedError("with pivoting")
     rows = jnp.arange(len(A))
@@ -146,10 +154,10 @@ def _qr(A: Array, *, full_matrices: bool = True, pivoting: bool = False, **_: An
 
 
 def _eigenvalues(A: Array, **params: Any) -> list[Array]:
-    """By the shifted QR algorithm. Their order is not LAPACK's."""
+    """Eigenvalues by the QR algorithm with Wilkinson's shift. Their order is not LAPACK's."""
     if params["compute_left_eigenvectors"] or params["compute_right_eigenvectors"]:
         raise NotImplementedError("with eigenvectors")
-    A, found = A.astype(jnp.result_type(A, 1j)), []
+    A = A.astype(jnp.result_type(A, 1j))
     size = jnp.abs(A).max()
 
     def goes_on(carry: tuple[Array, Array]) -> Array:
@@ -158,15 +166,18 @@ def _eigenvalues(A: Array, **params: Any) -> list[Array]:
 
     def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         A, count = carry
-        half, coupling = (A[-2, -2] - A[-1, -1]) / 2, A[-1, -2] * A[-2, -1]
+        half = (A[-2, -2] - A[-1, -1]) / 2
+        coupling = A[-1, -2] * A[-2, -1]
         root = jnp.sqrt(half**2 + coupling)
         nearer = jnp.where(jnp.abs(half - root) < jnp.abs(half + root), half - root, half + root)
-        # Wilkinson's shift stalls on a cyclic matrix, so now and then it is put off.
+        # Wilkinson's shift stalls on a cyclic matrix, so every tenth shift is perturbed.
         nudge = jnp.where(count % 10 == 9, (0.6 + 0.4j) * jnp.abs(A[-1, :-1]).max(), 0)
         shift = (A[-1, -1] + nearer + nudge) * jnp.eye(len(A))
         Q, R = _qr(A - shift)
         return R @ Q + shift, count + 1
 
+    # Deflation: once the last row is uncoupled, its diagonal entry is an eigenvalue.
+    found = []
     while len(A) > 1:
         A = jax.lax.while_loop(goes_on, step, (A, jnp.int32(0)))[0]
         A, found = A[:-1, :-1], [A[-1, -1], *found]

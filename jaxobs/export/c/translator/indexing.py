@@ -1,4 +1,4 @@
-"""The primitives that read or write at places which are known only at run time."""
+"""The primitives that read or write at run-time indices: dynamic slices, gather and scatter."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,13 +8,13 @@ from typing import Any
 import jax
 
 from . import scalars
-from .arrays import Array, array_of, patched, settled
 from .complex_numbers import Scalar, number, select
+from .control_flow import repeat
 from .elementwise import mapped, operation
 from .indices import Index, Place, Shape, clamped, plus, unflattened
 from .layout import reshaped, sliced, view
-from .loops import repeat
 from .statements import BOOL, Operand, constant
+from .tensors import Tensor, materialised, patched, tensor_of
 
 _Mode = jax.lax.GatherScatterMode
 # A scatter of more windows than this is a loop.
@@ -24,7 +24,7 @@ _MOST_PATCHES = 4
 def _corner(
     shape: Shape, window: Sequence[int], starts: dict[int, Operand]
 ) -> tuple[list[Index], Operand]:
-    """Where the window is once it has been moved within bounds, and whether it was there."""
+    """The window's corner once it has been moved within bounds, and whether it was within them."""
     corner: list[Index] = [0] * len(shape)
     is_within: Operand = constant(True, BOOL)
     for axis, start in starts.items():
@@ -35,22 +35,30 @@ def _corner(
     return corner, is_within
 
 
-def _given_corner(a: Array, window: Shape, starts: Sequence[Array]) -> list[Index]:
+def _given_corner(a: Tensor, window: Shape, starts: Sequence[Tensor]) -> list[Index]:
     return _corner(a.shape, window, {k: start.real_at(()) for k, start in enumerate(starts)})[0]
 
 
-def _dynamic_slice(out: Any, a: Array, *starts: Array, **_: Any) -> Array:
+def _dynamic_slice(out: Any, a: Tensor, *starts: Tensor, **_: Any) -> Tensor:
     return sliced(a, out.shape, _given_corner(a, out.shape, starts))
 
 
-def _dynamic_update_slice(out: Any, a: Array, patch: Array, *starts: Array) -> Array:
+def _dynamic_update_slice(out: Any, a: Tensor, patch: Tensor, *starts: Tensor) -> Tensor:
     return patched(a, patch, tuple(_given_corner(a, patch.shape, starts)), constant(True, BOOL))
 
 
 def _gather(
-    out: Any, a: Array, indices: Array, *, dimension_numbers: Any, slice_sizes: Shape, **params: Any
-) -> Array:
-    a, indices, axes = settled(a), settled(indices), dimension_numbers
+    out: Any,
+    a: Tensor,
+    indices: Tensor,
+    *,
+    dimension_numbers: Any,
+    slice_sizes: Shape,
+    **params: Any,
+) -> Tensor:
+    a, indices = materialised(a), materialised(indices)
+    axes = dimension_numbers
+    batched = list(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
     dropped = (*axes.collapsed_slice_dims, *axes.operand_batching_dims)
     kept = [axis for axis in range(len(a.shape)) if axis not in dropped]
 
@@ -58,9 +66,7 @@ def _gather(
         which = [index for k, index in enumerate(place) if k not in axes.offset_dims]
         starts = {axis: indices.real_at((*which, k)) for k, axis in enumerate(axes.start_index_map)}
         source, is_within = _corner(a.shape, slice_sizes, starts)
-        for axis, k in zip(
-            axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True
-        ):
+        for axis, k in batched:
             source[axis] = which[k]
         for axis, k in zip(kept, axes.offset_dims, strict=True):
             source[axis] = plus(source[axis], place[k])
@@ -68,41 +74,46 @@ def _gather(
             return a.at(tuple(source))
         return select(is_within, a.at(tuple(source)), number(params["fill_value"], a.dtype))
 
-    return array_of(out.shape, a.dtype, element, 1)
+    return tensor_of(out.shape, a.dtype, element, 1)
 
 
 def _scatter(
-    combination: str | None, out: Any, a: Array, indices: Array, updates: Array, **params: Any
-) -> Array:
-    axes, indices, updates = params["dimension_numbers"], settled(indices), settled(updates)
+    combination: str | None, out: Any, a: Tensor, indices: Tensor, updates: Tensor, **params: Any
+) -> Tensor:
+    """One patch for each window. `combination` names the operation that joins old and new."""
+    indices, updates = materialised(indices), materialised(updates)
+    axes = params["dimension_numbers"]
     if combination is None and params["update_jaxpr"] is not None:
         raise NotImplementedError("with a function to apply")
     sizes = tuple(updates.shape[k] for k in axes.update_window_dims)
-    dropped, remaining = (*axes.inserted_window_dims, *axes.operand_batching_dims), iter(sizes)
+    batched = list(zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True))
+    dropped = (*axes.inserted_window_dims, *axes.operand_batching_dims)
+    remaining = iter(sizes)
     window = tuple(1 if axis in dropped else next(remaining) for axis in range(out.ndim))
 
-    def with_window(index: Index, carry: list[Array]) -> list[Array]:
+    def with_window(index: Index, carry: list[Tensor]) -> list[Tensor]:
         which = unflattened(index, indices.shape[:-1])
 
         def source(place: Place) -> list[Index]:
-            inner, outer, own = iter(place), iter(which), axes.update_window_dims
-            return [next(inner if k in own else outer) for k in range(len(updates.shape))]
+            inner, outer = iter(place), iter(which)
+            is_inner = [k in axes.update_window_dims for k in range(len(updates.shape))]
+            return [next(inner if flag else outer) for flag in is_inner]
 
         moved = enumerate(axes.scatter_dims_to_operand_dims)
         starts = {axis: indices.real_at((*which, k)) for k, axis in moved}
         corner, is_within = _corner(a.shape, window, starts)
-        for axis, k in zip(
-            axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True
-        ):
+        for axis, k in batched:
             corner[axis] = which[k]
-        before, patch = settled(carry[0]), reshaped(view(updates, sizes, source), window)
+        before = materialised(carry[0])
+        patch = reshaped(view(updates, sizes, source), window)
         if combination is not None:
             old = sliced(before, window, corner)
             patch = mapped(operation(combination, a.dtype), patch, old, patch)
         is_made = constant(True, BOOL) if params["mode"] == _Mode.CLIP else is_within
         return [patched(before, patch, tuple(corner), is_made)]
 
-    carry, windows = [a], math.prod(indices.shape[:-1])
+    carry = [a]
+    windows = math.prod(indices.shape[:-1])
     if windows > _MOST_PATCHES:
         return repeat(windows, carry, with_window)[0]
     for index in range(windows):

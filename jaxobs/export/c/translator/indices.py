@@ -1,4 +1,4 @@
-"""Places in an array. Their arithmetic cannot overflow, and so is plain C."""
+"""Array indices, and loops over them. Index arithmetic cannot overflow, and so is plain C."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from . import scalars
 from .statements import (
     INDEX,
-    Block,
+    CBlock,
     Constant,
+    CVariable,
     Operand,
-    Variable,
     append,
     computed,
     constant,
@@ -17,47 +17,51 @@ from .statements import (
     inside,
 )
 
-Index = int | Variable
+# An index is known now, or only at run time. A place has an index for each axis.
+Index = int | CVariable
 Place = tuple[Index, ...]
 Shape = tuple[int, ...]
 
 
 def as_operand(index: Index) -> Operand:
-    return index if isinstance(index, Variable) else constant(index, INDEX)
+    return index if isinstance(index, CVariable) else constant(index, INDEX)
 
 
 def as_index(operand: Operand) -> Index:
     return int(operand.value) if isinstance(operand, Constant) else operand
 
 
-def _combined(sign: str, a: Index, b: Index) -> Variable:
+def _combined(sign: str, a: Index, b: Index) -> CVariable:
     return computed(f"{{0}} {sign} {{1}}", INDEX, as_operand(a), as_operand(b))
 
 
 def plus(a: Index, b: Index) -> Index:
-    if isinstance(a, Variable) or isinstance(b, Variable):
-        return b if a == 0 else a if b == 0 else _combined("+", a, b)
-    return a + b
+    if not isinstance(a, CVariable) and not isinstance(b, CVariable):
+        return a + b
+    if a == 0:
+        return b
+    return a if b == 0 else _combined("+", a, b)
 
 
 def minus(a: Index, b: Index) -> Index:
-    return _combined("-", a, b) if isinstance(b, Variable) else plus(a, -b)
+    return _combined("-", a, b) if isinstance(b, CVariable) else plus(a, -b)
 
 
 def times(a: Index, factor: int) -> Index:
-    if isinstance(a, Variable):
+    if isinstance(a, CVariable):
         return a if factor == 1 else _combined("*", a, factor)
     return a * factor
 
 
 def divided(a: Index, divisor: int) -> tuple[Index, Index]:
-    """Quotient and remainder, of one that is not negative."""
-    if isinstance(a, Variable):
+    """The quotient and the remainder of an index that is not negative."""
+    if isinstance(a, CVariable):
         return (a, 0) if divisor == 1 else (_combined("/", a, divisor), _combined("%", a, divisor))
     return divmod(a, divisor)
 
 
 def flat(place: Place, shape: Shape) -> Index:
+    """The offset of `place` in row-major order."""
     total: Index = 0
     for index, size in zip(place, shape, strict=True):
         total = plus(times(total, size), index if size > 1 else 0)
@@ -73,7 +77,7 @@ def unflattened(index: Index, shape: Shape) -> Place:
 
 
 def clamped(start: Operand, most: int) -> Index:
-    """Between 0 and `most`, as JAX puts an index that is out of bounds."""
+    """`start`, clamped between 0 and `most`, as JAX treats an index that is out of bounds."""
     if start.dtype.itemsize < INDEX.itemsize:
         start = scalars.convert(start, INDEX)
     within = scalars.clamp(scalars.like(start, 0), start, scalars.like(start, most))
@@ -91,17 +95,20 @@ def is_below(index: Index, stop: int) -> Operand:
 
 
 def zero_unless(condition: Operand, index: Index) -> Index:
-    """Keeps a read within bounds where its value will not be used."""
+    """`index`, or else 0, which keeps a read within bounds where its value will not be used."""
     return as_index(scalars.select(condition, as_operand(index), as_operand(0)))
 
 
 @contextlib.contextmanager
-def loop(rounds: int, condition: Variable | None = None) -> Iterator[Index]:
-    counter, more = Variable(INDEX), () if condition is None else (condition,)
+def loop(iterations: int, condition: CVariable | None = None) -> Iterator[Index]:
+    """Put the statements of the `with` into a `for`, which also stops once `condition` is false."""
+    counter = CVariable(INDEX)
     with inside(current().scope.nested()) as scope:
         yield counter
-    text = f"for (int32_t {{0}} = 0; {{0}} < {rounds}{' && {1}' * len(more)}; ++{{0}})"
-    append(Block(text, (counter, *more), scope.body))
+    test, operands = f"{{0}} < {iterations}", (counter,)
+    if condition is not None:
+        test, operands = test + " && {1}", (counter, condition)
+    append(CBlock(f"for (int32_t {{0}} = 0; {test}; ++{{0}})", operands, scope.body))
 
 
 @contextlib.contextmanager

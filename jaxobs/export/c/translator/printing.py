@@ -1,6 +1,7 @@
-"""From statements to text: only those that are needed, with large arrays in a work area."""
+"""C text: literals, safe names and comments, and functions without their dead code."""
 
 import itertools
+import re
 import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
@@ -9,75 +10,116 @@ import numpy as np
 
 from ....errors import InputError
 from .statements import (
-    Block,
+    CBlock,
+    CLine,
     Constant,
+    CVariable,
     Declaration,
-    Line,
     Operand,
-    Refusal,
     Statement,
-    Variable,
+    Untranslatable,
     c_type,
 )
 
 # A longer array is not put on the stack, which on a microcontroller is small.
 _LONGEST_ON_STACK = 32
 _INDENT = "    "
+_RESERVED = """
+alignas alignof and and_eq asm auto bitand bitor bool break case catch char class compl complex
+concept const const_cast consteval constexpr constinit continue decltype default delete do double
+dynamic_cast else enum errno explicit export extern false float for friend goto if imaginary inline
+int linux long math_errhandling mutable namespace new noexcept not not_eq nullptr operator or or_eq
+private protected public register reinterpret_cast requires restrict return short signed sizeof
+static static_assert static_cast stderr stdin stdout struct switch template this thread_local throw
+true try typedef typeid typename typeof union unix unsigned using virtual void volatile while xor
+xor_eq co_await co_return co_yield
+"""
+
+
+def identifiers(texts: Iterable[str]) -> list[str]:
+    """A different C identifier for each text. They are in lower case, to avoid macros."""
+    taken: list[str] = []
+    for text in texts:
+        name = "_".join(re.findall(r"[a-z0-9]+", text.lower())) or "value"
+        if name in _RESERVED.split() or name[0].isdigit() or name.endswith("_t"):
+            name = f"of_{name}_value"
+        candidates = [name, *(f"{name}_{k}" for k in range(2, len(taken) + 2))]
+        taken.append(next(each for each in candidates if each not in taken))
+    return taken
+
+
+def comment(text: str) -> str:
+    """The text, changed so that it cannot close or open a comment, or hold a trigraph or a \\."""
+    plain = re.sub(r"[^ -\[\]-~\n]", "_", text)
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", plain)
 
 
 def literal(value: np.generic | float, dtype: np.dtype) -> str:
+    """The shortest C literal that gives exactly `value` in this type."""
     with np.errstate(over="ignore"):
         number = dtype.type(value)
     if dtype.kind == "b":
         return "true" if number else "false"
     if dtype.kind == "f":
-        if np.isfinite(number):
-            # Unlike `str`, these do not follow NumPy's print options.
-            is_plain = not number or 1e-4 <= abs(number) < 1e15
-            write = np.format_float_positional if is_plain else np.format_float_scientific
-            return write(number, unique=True, trim="0") + "f" * (dtype.itemsize == 4)
-        name = "NAN" if np.isnan(number) else "INFINITY"
-        return "-" * bool(number < 0) + "(double)" * (dtype.itemsize == 8) + name
-    suffix = "u" * (dtype.kind == "u" and dtype.itemsize > 2) + "ll" * (dtype.itemsize == 8)
+        return _float_literal(number)
+    suffix = "u" if dtype.kind == "u" and dtype.itemsize > 2 else ""
+    if dtype.itemsize == 8:
+        suffix += "ll"
+    # C reads the least integer as the negative of one that does not fit.
     is_least = dtype.kind == "i" and number == np.iinfo(dtype).min
     return f"{int(number) + 1}{suffix} - 1" if is_least else f"{int(number)}{suffix}"
 
 
-def needed(body: list[Statement], results: Iterable[Variable]) -> set[Variable]:
+def _float_literal(number: np.floating) -> str:
+    is_double = number.itemsize == 8
+    if np.isfinite(number):
+        # Unlike `str`, these do not follow NumPy's print options.
+        is_plain = not number or 1e-4 <= abs(number) < 1e15
+        write = np.format_float_positional if is_plain else np.format_float_scientific
+        return write(number, unique=True, trim="0") + ("" if is_double else "f")
+    sign = "-" if number < 0 else ""
+    cast = "(double)" if is_double else ""
+    return sign + cast + ("NAN" if np.isnan(number) else "INFINITY")
+
+
+def needed(body: list[Statement], results: Iterable[CVariable]) -> set[CVariable]:
     """The variables on which the results depend."""
-    sources: dict[Variable, list[Operand]] = defaultdict(list)
+    sources: dict[CVariable, list[Operand]] = defaultdict(list)
 
     def collect(statements: list[Statement], conditions: tuple[Operand, ...]) -> None:
         for each in statements:
-            if isinstance(each, Block):
+            if isinstance(each, CBlock):
                 collect(each.body + each.otherwise, conditions + each.operands)
             elif not isinstance(each, Declaration):
                 sources[each.target] += conditions + getattr(each, "operands", ())
 
     collect(body, ())
-    found, waiting = set(), list(results)
+    found = set()
+    waiting = list(results)
     while waiting:
-        if (variable := waiting.pop()) not in found:
+        variable = waiting.pop()
+        if variable not in found:
             found.add(variable)
-            waiting += [source for source in sources[variable] if isinstance(source, Variable)]
+            waiting += [source for source in sources[variable] if isinstance(source, CVariable)]
     return found
 
 
-def _pruned(body: list[Statement], kept: set[Variable]) -> Iterator[Statement]:
+def _pruned(body: list[Statement], kept: set[CVariable]) -> Iterator[Statement]:
+    """Dead-code elimination: the statements that set a variable which is `kept`."""
     for each in body:
-        if isinstance(each, Block):
+        if isinstance(each, CBlock):
             parts = [list(_pruned(part, kept)) for part in (each.body, each.otherwise)]
             if any(not isinstance(inner, Declaration) for part in parts for inner in part):
-                yield Block(each.text, each.operands, *parts)
+                yield CBlock(each.text, each.operands, *parts)
         elif each.target in kept:
-            if isinstance(each, Refusal):
+            if isinstance(each, Untranslatable):
                 raise InputError(each.message)
             yield each
 
 
 def _mentioned(statement: Statement) -> Iterator[Operand]:
     yield from getattr(statement, "operands", ())
-    if isinstance(statement, Block):
+    if isinstance(statement, CBlock):
         for each in statement.body + statement.otherwise:
             yield from _mentioned(each)
     else:
@@ -85,17 +127,18 @@ def _mentioned(statement: Statement) -> Iterator[Operand]:
 
 
 class Printer:
-    """For the functions of one file, which share its tables and the work area in `state`."""
+    """Prints the functions of one file, which share its tables and the work area in `state`."""
 
     def __init__(self, prefix: str) -> None:
-        self._prefix, self._numbers = prefix, itertools.count()
-        self._names: dict[Variable, str] = {}
+        self._prefix = prefix
+        self._numbers = itertools.count()
+        self._names: dict[CVariable, str] = {}
         self._tables: dict[tuple[str, str], str] = {}
         # The length of the work area for each type.
         self.work: Counter[np.dtype] = Counter()
 
     def function(
-        self, heading: str, body: list[Statement], kept: set[Variable], arguments: list[str]
+        self, heading: str, body: list[Statement], kept: set[CVariable], arguments: list[str]
     ) -> str:
         self._numbers = itertools.count()
         lines = list(self._lines(list(_pruned(body, kept)), {}))
@@ -107,13 +150,13 @@ class Printer:
             rows = textwrap.fill(values, 100, initial_indent=_INDENT, subsequent_indent=_INDENT)
             yield f"static const {kind} {name}[] = {{\n{rows}\n}};"
 
-    def _lines(self, body: list[Statement], taken: dict[Variable, range]) -> Iterator[str]:
-        """`taken` has the parts of the work area that are in use further out."""
+    def _lines(self, body: list[Statement], taken: dict[CVariable, range]) -> Iterator[str]:
+        """The lines of one scope. `taken` has the parts of the work area in use further out."""
         last_use = {each: k for k, statement in enumerate(body) for each in _mentioned(statement)}
-        own: dict[Variable, range] = {}
+        own: dict[CVariable, range] = {}
         for k, each in enumerate(body):
             own = {array: part for array, part in own.items() if last_use[array] >= k}
-            if isinstance(each, Block):
+            if isinstance(each, CBlock):
                 yield each.text.format(*map(self._name, each.operands)) + " {"
                 yield from (_INDENT + line for line in self._lines(each.body, taken | own))
                 if each.otherwise:
@@ -121,10 +164,11 @@ class Printer:
                     yield from (_INDENT + line for line in self._lines(each.otherwise, taken | own))
                 yield "}"
                 continue
-            target, kind = self._name(each.target), c_type(each.target.dtype)
-            if isinstance(each, Line):
+            target = self._name(each.target)
+            kind, length = c_type(each.target.dtype), each.target.length
+            if isinstance(each, CLine):
                 yield each.text.format(*map(self._name, each.operands), target=target, type=kind)
-            elif (length := each.target.length) is None:
+            elif length is None:
                 yield f"{kind} {target};"
             elif length <= _LONGEST_ON_STACK:
                 yield f"{kind} {target}[{length}];"
@@ -132,8 +176,10 @@ class Printer:
                 own[each.target] = part = self._free_part(each.target.dtype, length, taken | own)
                 yield f"{kind} *const {target} = state->work_{each.target.dtype} + {part.start};"
 
-    def _free_part(self, dtype: np.dtype, length: int, taken: dict[Variable, range]) -> range:
-        start, parts = 0, [part for array, part in taken.items() if array.dtype == dtype]
+    def _free_part(self, dtype: np.dtype, length: int, taken: dict[CVariable, range]) -> range:
+        """First-fit allocation in the work area, which grows if no gap is long enough."""
+        parts = [part for array, part in taken.items() if array.dtype == dtype]
+        start = 0
         for part in sorted(parts, key=lambda part: part.start):
             if part.start - start >= length:
                 break
@@ -149,7 +195,7 @@ class Printer:
             self._names[operand] = operand.name or self._new_name(operand)
         return self._names[operand]
 
-    def _new_name(self, variable: Variable) -> str:
+    def _new_name(self, variable: CVariable) -> str:
         if variable.values is None:
             return f"{'v' if variable.length is None else 'a'}{next(self._numbers)}"
         values = ", ".join(literal(value, variable.dtype) for value in variable.values)

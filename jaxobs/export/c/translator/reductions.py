@@ -1,4 +1,4 @@
-"""The primitives that combine many entries into one."""
+"""The primitives that combine many entries into one: sums, extremes and matrix products."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from . import scalars
-from .arrays import Array, settled, sums_of
 from .complex_numbers import Scalar, convert, number
+from .control_flow import fold
 from .elementwise import converted, operation
 from .indices import Index, Place, as_operand, unflattened
-from .loops import fold
 from .statements import Operand, constant
+from .tensors import Tensor, materialised, reduction_of
 
 
 def _extremes(dtype: np.dtype) -> tuple[Any, Any]:
@@ -23,21 +23,20 @@ def _extremes(dtype: np.dtype) -> tuple[Any, Any]:
 
 
 def _combined(name: str, dtype: np.dtype, count: int, term: Callable[[Index], Scalar]) -> Scalar:
+    """All `count` terms, combined by the operation of this `name`."""
     least, most = _extremes(dtype)
-    neutral = {"mul": 1, "and": -1, "max": least, "min": most}.get(name, 0)
+    neutral = number({"mul": 1, "and": -1, "max": least, "min": most}.get(name, 0), dtype)
     combine = operation(name, dtype)
-    return fold(
-        count, lambda k: (term(k),), lambda a, b: (combine(a, b),), (number(neutral, dtype),)
-    )[0]
+    return fold(count, lambda k: (term(k),), lambda a, b: (combine(a, b),), (neutral,))[0]
 
 
 def _place(rank: int, given: dict[int, Index], others: Sequence[Index]) -> Place:
-    """With the `others` on the axes that are not `given`, in order."""
+    """A place with the `given` index on some axes, and the `others` on the rest, in order."""
     remaining = iter(others)
     return tuple(given[axis] if axis in given else next(remaining) for axis in range(rank))
 
 
-def _reduce(name: str, out: Any, a: Array, *, axes: Sequence[int], **_: Any) -> Array:
+def _reduce(name: str, out: Any, a: Tensor, *, axes: Sequence[int], **_: Any) -> Tensor:
     sizes = tuple(a.shape[axis] for axis in axes)
 
     def element(place: Place) -> Scalar:
@@ -47,13 +46,14 @@ def _reduce(name: str, out: Any, a: Array, *, axes: Sequence[int], **_: Any) -> 
 
         return _combined(name, a.dtype, math.prod(sizes), term)
 
-    return sums_of(out.shape, a.dtype, element, math.prod(sizes))
+    return reduction_of(out.shape, a.dtype, element, math.prod(sizes))
 
 
-def _arg_extreme(sign: str, out: Any, a: Array, *, axes: Sequence[int], **_: Any) -> Array:
-    """The first of several, and NaN before any number."""
+def _arg_extreme(sign: str, out: Any, a: Tensor, *, axes: Sequence[int], **_: Any) -> Tensor:
+    """argmax or argmin. The first of equal entries wins, and NaN wins over any number."""
     (axis,) = axes
-    empty = constant(_extremes(a.dtype)[sign == "<"], a.dtype), as_operand(0)
+    least, most = _extremes(a.dtype)
+    empty = constant(most if sign == "<" else least, a.dtype), as_operand(0)
 
     def better(
         best: Operand, where: Operand, value: Operand, index: Operand
@@ -68,19 +68,21 @@ def _arg_extreme(sign: str, out: Any, a: Array, *, axes: Sequence[int], **_: Any
 
         return convert(fold(a.shape[axis], term, better, empty)[1], out.dtype)
 
-    return sums_of(out.shape, out.dtype, element, a.shape[axis])
+    return reduction_of(out.shape, out.dtype, element, a.shape[axis])
 
 
-def _dot_general(out: Any, a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
-    operands = [settled(converted(each, out.dtype)) for each in (a, b)]
+def _dot_general(out: Any, a: Tensor, b: Tensor, *, dimension_numbers: Any, **_: Any) -> Tensor:
+    operands = [materialised(converted(each, out.dtype)) for each in (a, b)]
     summed, batched = dimension_numbers
-    sizes, multiply = tuple(a.shape[axis] for axis in summed[0]), operation("mul", out.dtype)
+    sizes = tuple(a.shape[axis] for axis in summed[0])
+    multiply = operation("mul", out.dtype)
     # The result's axes are the batched ones, a's others, and then b's.
     first, second = len(batched[0]), len(a.shape) - len(sizes)
 
     def element(place: Place) -> Scalar:
         def factor(side: int, inner: Place) -> Scalar:
-            axes, own = (*batched[side], *summed[side]), (place[first:second], place[second:])[side]
+            axes = (*batched[side], *summed[side])
+            own = place[first:second] if side == 0 else place[second:]
             given = dict(zip(axes, (*place[:first], *inner), strict=True))
             return operands[side].at(_place(len(operands[side].shape), given, own))
 
@@ -89,7 +91,7 @@ def _dot_general(out: Any, a: Array, b: Array, *, dimension_numbers: Any, **_: A
 
         return _combined("add", out.dtype, math.prod(sizes), term)
 
-    return sums_of(out.shape, out.dtype, element, math.prod(sizes))
+    return reduction_of(out.shape, out.dtype, element, math.prod(sizes))
 
 
 RULES: dict[str, Callable[..., Any]] = {

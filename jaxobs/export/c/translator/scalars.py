@@ -1,7 +1,7 @@
 """Operations on single real numbers, with XLA's results where C leaves them undefined.
 
-Each is worked out at once if its operands are constants. A product with zero is kept, since the
-other factor may be NaN.
+Operations on constants are worked out at once (constant folding). A product with zero is kept,
+since the other factor may be NaN.
 """
 
 import functools
@@ -15,10 +15,10 @@ import scipy.special
 from .statements import (
     BOOL,
     INDEX,
+    CLine,
     Constant,
-    Line,
+    CVariable,
     Operand,
-    Variable,
     append,
     c_type,
     computed,
@@ -49,6 +49,7 @@ MATH: dict[str, Callable[..., Any]] = {
 
 
 def _operation(text: str, fold: Callable[..., Any], dtype: np.dtype, *operands: Operand) -> Operand:
+    """The C expression `text`, or the value that `fold` gives if every operand is constant."""
     values = [each.value for each in operands if isinstance(each, Constant)]
     if len(values) == len(operands):
         return constant(fold(*values), dtype)
@@ -63,11 +64,6 @@ def like(operand: Operand, value: Any) -> Constant:
     return constant(value, operand.dtype)
 
 
-def _unsigned(dtype: np.dtype) -> str:
-    """Signed overflow is undefined, and anything narrower than int is promoted to it."""
-    return f"uint{max(8 * dtype.itemsize, 32)}_t"
-
-
 def _between(sign: str) -> str:
     return f"{{0}} {sign} {{1}}"
 
@@ -77,8 +73,10 @@ def _cast(dtype: np.dtype) -> str:
 
 
 def _arithmetic(sign: str, fold: Callable[..., Any], a: Operand, b: Operand) -> Operand:
-    text, wide = _between(sign), _unsigned(a.dtype)
+    text = _between(sign)
     if a.dtype.kind != "f":
+        # Signed overflow is undefined in C, and anything narrower than int is promoted to int.
+        wide = f"uint{max(8 * a.dtype.itemsize, 32)}_t"
         text = f"({c_type(a.dtype)})(({wide}){{0}} {sign} ({wide}){{1}})"
     return _operation(text, fold, a.dtype, a, b)
 
@@ -86,7 +84,9 @@ def _arithmetic(sign: str, fold: Callable[..., Any], a: Operand, b: Operand) -> 
 def add(a: Operand, b: Operand) -> Operand:
     if a.dtype == BOOL:
         return either(a, b)
-    return b if _is(a, 0) else a if _is(b, 0) else _arithmetic("+", np.add, a, b)
+    if _is(a, 0):
+        return b
+    return a if _is(b, 0) else _arithmetic("+", np.add, a, b)
 
 
 def subtract(a: Operand, b: Operand) -> Operand:
@@ -97,13 +97,15 @@ def multiply(a: Operand, b: Operand) -> Operand:
     if a.dtype == BOOL:
         return both(a, b)
     for mask, other in ((a, b), (b, a)):
-        # XLA makes a choice of a product with a flag, so there a masked NaN is zero.
-        if isinstance(mask, Variable) and _is_a_flag(mask):
+        # XLA turns a product with a flag into a select, so that a masked NaN gives zero.
+        if isinstance(mask, CVariable) and _is_a_flag(mask):
             return select(mask.operands[0], other, like(other, 0))
-    return b if _is(a, 1) else a if _is(b, 1) else _arithmetic("*", np.multiply, a, b)
+    if _is(a, 1):
+        return b
+    return a if _is(b, 1) else _arithmetic("*", np.multiply, a, b)
 
 
-def _is_a_flag(a: Variable) -> bool:
+def _is_a_flag(a: CVariable) -> bool:
     return a.expression == _cast(a.dtype) and a.operands[0].dtype == BOOL
 
 
@@ -116,19 +118,19 @@ def negate(a: Operand) -> Operand:
 def divide(a: Operand, b: Operand) -> Operand:
     if a.dtype.kind == "f":
         return a if _is(b, 1) else _arithmetic("/", np.divide, a, b)
-    quotient = _whole("/", lambda a, b: (a - np.fmod(a, b)) // b, a, b)
+    quotient = _integer_division("/", lambda a, b: (a - np.fmod(a, b)) // b, a, b)
     return select(compare("==", b, like(b, 0)), like(a, -1), quotient)
 
 
 def remainder(a: Operand, b: Operand) -> Operand:
-    """It has the sign of `a`."""
+    """The remainder of a / b, which has the sign of `a`."""
     if a.dtype.kind == "f":
         return math("fmod", a, b)
-    return select(compare("==", b, like(b, 0)), a, _whole("%", np.fmod, a, b))
+    return select(compare("==", b, like(b, 0)), a, _integer_division("%", np.fmod, a, b))
 
 
-def _whole(sign: str, fold: Callable[..., Any], a: Operand, b: Operand) -> Operand:
-    """With a divisor of one where the processor would trap."""
+def _integer_division(sign: str, fold: Callable[..., Any], a: Operand, b: Operand) -> Operand:
+    """`a / b` or `a % b`, with a divisor of one where the processor would trap."""
     traps = compare("==", b, like(b, 0))
     if a.dtype.kind == "i":
         is_least = compare("==", a, like(a, np.iinfo(a.dtype).min))
@@ -138,10 +140,11 @@ def _whole(sign: str, fold: Callable[..., Any], a: Operand, b: Operand) -> Opera
 
 
 def math(name: str, *operands: Operand) -> Operand:
-    dtype, places = operands[0].dtype, ", ".join(f"{{{k}}}" for k in range(len(operands)))
-    return _operation(
-        f"{name}{'f' * (dtype.itemsize == 4)}({places})", MATH[name], dtype, *operands
-    )
+    """A call of a function of math.h, such as sin for a double and sinf for a float."""
+    dtype = operands[0].dtype
+    suffix = "f" if dtype.itemsize == 4 else ""
+    arguments = ", ".join(f"{{{k}}}" for k in range(len(operands)))
+    return _operation(f"{name}{suffix}({arguments})", MATH[name], dtype, *operands)
 
 
 def absolute(a: Operand) -> Operand:
@@ -174,9 +177,9 @@ def compare(sign: str, a: Operand, b: Operand) -> Operand:
     if a.dtype.kind != "f" and sign not in ("==", "!="):
         # Compilers warn of a comparison that the type alone decides.
         limits = np.iinfo(a.dtype).min, np.iinfo(a.dtype).max
-        ranges = ([each.value] if isinstance(each, Constant) else limits for each in (a, b))
-        left, right = ranges
-        if len(outcomes := {bool(fold(i, j)) for i in left for j in right}) == 1:
+        left, right = ([each.value] if isinstance(each, Constant) else limits for each in (a, b))
+        outcomes = {bool(fold(i, j)) for i in left for j in right}
+        if len(outcomes) == 1:
             return constant(outcomes.pop(), BOOL)
     return _operation(_between(sign), fold, BOOL, a, b)
 
@@ -187,15 +190,15 @@ def select(condition: Operand, a: Operand, b: Operand) -> Operand:
     return computed(_CHOICE, a.dtype, condition, _given(condition, 1, a), _given(condition, 2, b))
 
 
-def _given(condition: Variable, side: int, value: Operand) -> Operand:
-    """Without choices that the condition has made already, as in masking a missing sample twice."""
+def _given(condition: CVariable, side: int, value: Operand) -> Operand:
+    """`value` without its own selects on `condition`, as when a missing sample is masked twice."""
 
     def chosen(each: Operand) -> Operand:
-        if isinstance(each, Variable) and each.expression == _CHOICE:
+        if isinstance(each, CVariable) and each.expression == _CHOICE:
             return each.operands[side] if each.operands[0] is condition else each
         return each
 
-    if isinstance(value, Variable) and value.expression in map(_between, "+-"):
+    if isinstance(value, CVariable) and value.expression in map(_between, "+-"):
         operands = tuple(map(chosen, value.operands))
         if operands != value.operands:
             return computed(value.expression, value.dtype, *operands)
@@ -203,13 +206,14 @@ def _given(condition: Variable, side: int, value: Operand) -> Operand:
 
 
 def _extreme(sign: str, a: Operand, b: Operand) -> Operand:
-    """NaN if either is, unlike C's fmax and fmin."""
+    """The maximum or the minimum. It is NaN if either operand is, unlike C's fmax and fmin."""
     if isinstance(a, Constant):
         a, b = b, a
     return select(either(compare(sign, b, a), is_nan(b)), b, a)
 
 
-maximum, minimum = functools.partial(_extreme, ">"), functools.partial(_extreme, "<")
+maximum = functools.partial(_extreme, ">")
+minimum = functools.partial(_extreme, "<")
 
 
 def clamp(lower: Operand, a: Operand, upper: Operand) -> Operand:
@@ -246,9 +250,10 @@ def invert(a: Operand) -> Operand:
 
 
 def shift(sign: str, kind: str, a: Operand, b: Operand) -> Operand:
-    """Of `a` read as signed or unsigned, by `kind`. A long shift leaves only the sign."""
-    bits, amount = 8 * a.dtype.itemsize, convert(b, np.dtype(f"u{a.dtype.itemsize}"))
-    value, most = convert(a, np.dtype(f"{kind}{a.dtype.itemsize}")), like(amount, bits - 1)
+    """`a`, read as signed or unsigned by `kind`, shifted. A long shift leaves only the sign."""
+    amount = convert(b, np.dtype(f"u{a.dtype.itemsize}"))
+    value = convert(a, np.dtype(f"{kind}{a.dtype.itemsize}"))
+    most = like(amount, 8 * a.dtype.itemsize - 1)
     fold = operator.lshift if sign == "<<" else operator.rshift
     moved = _bitwise(sign, fold, value, convert(minimum(amount, most), value.dtype))
     if kind == "u":
@@ -263,7 +268,7 @@ def convert(a: Operand, dtype: np.dtype) -> Operand:
         return compare("!=", a, like(a, 0))
     if a.dtype.kind != "f" or dtype.kind == "f":
         return _operation(_cast(dtype), lambda value: value, dtype, a)
-    # It saturates, and NaN is zero. Both bounds are powers of two, and so exact.
+    # Float to integer saturates, and NaN gives zero. Both bounds are powers of two, and so exact.
     least, most = np.iinfo(dtype).min, np.iinfo(dtype).max
     is_low, is_high = compare("<", a, like(a, least)), compare(">=", a, like(a, most + 1.0))
     safe = select(either(either(is_low, is_high), is_nan(a)), like(a, 0), a)
@@ -272,9 +277,9 @@ def convert(a: Operand, dtype: np.dtype) -> Operand:
 
 
 def reinterpret(a: Operand, dtype: np.dtype) -> Operand:
-    """The same bits."""
+    """The bits of `a`, read as another type."""
     if isinstance(a, Constant):
         return constant(a.dtype.type(a.value).view(dtype), dtype)
-    result = Variable(dtype)
-    append(Line("{type} {target}; memcpy(&{target}, &{0}, sizeof {target});", result, (a,)))
+    result = CVariable(dtype)
+    append(CLine("{type} {target}; memcpy(&{target}, &{0}, sizeof {target});", result, (a,)))
     return result

@@ -1,4 +1,4 @@
-"""The statements of a C function, as they are collected."""
+"""The intermediate representation: operands, statements, and the function that collects them."""
 
 import contextlib
 import contextvars
@@ -21,47 +21,47 @@ class Constant:
 
 
 @dataclass(eq=False)
-class Variable:
+class CVariable:
     dtype: np.dtype
-    # None for one number.
+    # The length of a C array, or None for one number.
     length: int | None = None
-    # Only arguments and the members of structures have one. The rest are numbered when printed.
+    # Only arguments and the members of structures are named. The rest are numbered when printed.
     name: str = ""
-    # Those of a table of constants.
+    # The contents, if the variable is a table of constants.
     values: np.ndarray | None = None
-    # For one that was `computed`.
+    # How `computed` made the variable, which lets later operations simplify it.
     expression: str = ""
     operands: tuple["Operand", ...] = ()
 
 
-Operand = Constant | Variable
+Operand = Constant | CVariable
 
 
 @dataclass(eq=False)
-class Line:
-    """`text` is a format, with {0}, {1}, … for the operands, {target} and its {type}."""
+class CLine:
+    """An assignment. Its `text` has {0}, {1}, … for the operands, and {target} and its {type}."""
 
     text: str
-    target: Variable
+    target: CVariable
     operands: tuple[Operand, ...] = ()
 
 
 @dataclass(eq=False)
 class Declaration:
-    target: Variable
+    target: CVariable
 
 
 @dataclass(eq=False)
-class Refusal:
-    """Stands for what cannot be translated, which matters only if its result is used."""
+class Untranslatable:
+    """A placeholder for an operation with no translation. It is an error if `target` is used."""
 
     message: str
-    target: Variable
+    target: CVariable
 
 
 @dataclass(eq=False)
-class Block:
-    """`text` and `operands` are those of its `for` or `if`."""
+class CBlock:
+    """A `for` or an `if`. `text` and `operands` make its heading, and `otherwise` is its `else`."""
 
     text: str = ""
     operands: tuple[Operand, ...] = ()
@@ -69,38 +69,41 @@ class Block:
     otherwise: list["Statement"] = field(default_factory=list)
 
 
-Statement = Line | Declaration | Refusal | Block
+Statement = CLine | Declaration | Untranslatable | CBlock
 
 
 @dataclass
 class Scope:
     body: list[Statement] = field(default_factory=list)
     # The expressions that have a variable here or further out.
-    computed: ChainMap[Any, Variable] = field(default_factory=ChainMap[Any, Variable])
+    computed: ChainMap[Any, CVariable] = field(default_factory=ChainMap[Any, CVariable])
 
     def nested(self) -> "Scope":
         return Scope([], self.computed.new_child())
 
 
 @dataclass
-class Function:
-    # If so, float32 constants are worked out in float64, and rounded only when they are printed.
-    is_single: bool
-    # A `while` loop gives up after this many rounds, and sets `gave_up`.
-    most_rounds: int
+class FunctionBuilder:
+    """The C function that is being written. `scope` is where the next statement goes."""
+
+    # In float32 code, constants are worked out in float64, and rounded only when they are printed.
+    is_float32: bool
+    # A `while` loop gives up after this many iterations, and sets `gave_up`.
+    max_iterations: int
     outermost: Scope = field(default_factory=Scope)
-    gave_up: Variable | None = None
+    gave_up: CVariable | None = None
 
     def __post_init__(self) -> None:
         self.scope = self.outermost
 
 
-_FUNCTION: contextvars.ContextVar[Function] = contextvars.ContextVar("function")
+_FUNCTION: contextvars.ContextVar[FunctionBuilder] = contextvars.ContextVar("function")
 current = _FUNCTION.get
 
 
 @contextlib.contextmanager
-def writing(function: Function) -> Iterator[Function]:
+def writing(function: FunctionBuilder) -> Iterator[FunctionBuilder]:
+    """Make `function` the one that `current()` returns."""
     token = _FUNCTION.set(function)
     try:
         with np.errstate(all="ignore"):
@@ -112,7 +115,8 @@ def writing(function: Function) -> Iterator[Function]:
 @contextlib.contextmanager
 def inside(scope: Scope) -> Iterator[Scope]:
     function = current()
-    before, function.scope = function.scope, scope
+    before = function.scope
+    function.scope = scope
     try:
         yield scope
     finally:
@@ -123,18 +127,19 @@ def append(statement: Statement) -> None:
     current().scope.body.append(statement)
 
 
-def computed(expression: str, dtype: np.dtype, *operands: Operand) -> Variable:
-    """A variable that holds the expression. One that is in scope already is used again."""
-    known, key = current().scope.computed, (expression, dtype, operands)
+def computed(expression: str, dtype: np.dtype, *operands: Operand) -> CVariable:
+    """A variable that holds the expression. Common subexpressions in scope are used again."""
+    known = current().scope.computed
+    key = (expression, dtype, operands)
     if key not in known:
-        known[key] = Variable(dtype, expression=expression, operands=operands)
-        append(Line(f"const {{type}} {{target}} = {expression};", known[key], operands))
+        known[key] = CVariable(dtype, expression=expression, operands=operands)
+        append(CLine(f"const {{type}} {{target}} = {expression};", known[key], operands))
     return known[key]
 
 
 def working_type(dtype: np.dtype) -> np.dtype:
-    """That in which constants of this type are held."""
-    is_widened = dtype.kind in "fc" and current().is_single
+    """The type in which constants of this `dtype` are held until they are printed."""
+    is_widened = dtype.kind in "fc" and current().is_float32
     return np.promote_types(dtype, np.float64) if is_widened else dtype
 
 

@@ -1,4 +1,4 @@
-"""What `export_c` was asked for, checked."""
+"""The arguments of `export_c`, validated."""
 
 import re
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, argument
 from ...interface.observer import AbstractObserver
 from ...interface.starts import GivenStart
 from ...numerics.checks import count, positive
@@ -25,7 +25,9 @@ _MOST_INPUTS = 32
 _SAME_INTERVAL = 1e-6
 
 
-class Request(NamedTuple):
+class ExportSettings(NamedTuple):
+    """The observer, and the choices that shape its code. `export_c` describes each."""
+
     observer: AbstractObserver
     dt: float
     name: str
@@ -39,12 +41,12 @@ class Request(NamedTuple):
     @staticmethod
     def checked(
         observer: AbstractObserver, dt: Any, name: Any, dtype: Any, inputs: Any, **rest: Any
-    ) -> "Request":
+    ) -> "ExportSettings":
         require_observer(observer)
         if is_traced(observer, dt, rest):
             raise InputError("export_c needs known values. Call it outside jit, vmap and grad.")
         dt = float(positive(dt, "dt"))
-        return Request(
+        return ExportSettings(
             observer, dt, _name(name), _dtype(dtype), inputs=_inputs(observer, inputs), **rest
         )
 
@@ -57,17 +59,19 @@ class Request(NamedTuple):
         return sizes(self.observer.plant).states
 
     @property
-    def is_single(self) -> bool:
+    def is_float32(self) -> bool:
         return self.dtype == np.float32
 
     @property
     def remedy(self) -> str:
-        """For a divergence."""
-        too_large = "In float32, so does any signal past 1e16: rescale it. Otherwise: "
-        return too_large * self.is_single + self.observer._traits().remedy
+        """What to advise when the code diverges."""
+        remedy = self.observer._traits().remedy
+        if self.is_float32:
+            return "In float32, so does any signal past 1e16: rescale it. Otherwise: " + remedy
+        return remedy
 
     def check_inputs(self, given: int) -> None:
-        """An observer that has none ignores any."""
+        """Refuse a u of another length. Code that has no inputs ignores u."""
         if self.inputs not in (0, given):
             raise InputError(
                 f"The code was exported for {self.inputs} input(s), and u has {given}. Give that "
@@ -78,7 +82,9 @@ class Request(NamedTuple):
         if not self.uneven and abs(dt / self.dt - 1) > _SAME_INTERVAL:
             raise InputError(
                 f"The code was exported for samples {self.dt:.12g} s apart, and these are "
-                f"{dt:.12g} s apart. Export it with that dt, or with uneven=True."
+                f"{dt:.12g} s apart. Export it with that dt, or with "
+                + argument("uneven", True)
+                + "."
             )
 
 
@@ -101,7 +107,9 @@ def _dtype(dtype: Any) -> np.dtype:
 
 
 def _inputs(observer: AbstractObserver, given: Any) -> int:
-    plant, needed = observer.plant, sizes(observer.plant).inputs
+    """The length of u: the plant's own, or the one `given`, or the least with which φ works."""
+    plant = observer.plant
+    needed = sizes(plant).inputs
     if needed is not None:
         if given not in (None, needed):
             raise InputError(f"The plant has {needed} input(s), not {given}. Leave inputs out.")
@@ -111,8 +119,10 @@ def _inputs(observer: AbstractObserver, given: Any) -> int:
     if not isinstance(plant, TriangularPlant):
         raise InputError("This plant does not say how many inputs it has. Give inputs=.")
     fewest = next((m for m in range(_MOST_INPUTS + 1) if _works_with(plant, m)), 0)
-    # The sum of no inputs is no error.
-    return fewest or int(_works_with(plant, 1) and _reads_its_input(plant))
+    # A φ such as u.sum() works with no inputs, though it is meant to have some.
+    if fewest == 0 and _works_with(plant, 1) and _reads_its_input(plant):
+        return 1
+    return fewest
 
 
 def _works_with(plant: TriangularPlant, inputs: int) -> bool:
