@@ -55,4 +55,6 @@ def valid_when_sanitized(code, log, dtype, inputs=0):
     u = log.u if inputs else log.y[:, :0]
     rows = np.column_stack([log.y, np.vstack([u[:1], u[:-1]]), u, log.timeline.intervals])
     options = {"input": rows.astype(dtype).tobytes(), "env": {"ASAN_OPTIONS": "detect_leaks=0"}}
-    return np.array([flag == "1" for flag in run(folder / "a.out", **options)])
+    flags = run(folder / "a.out", **options)
+    assert len(flags) == len(log)
+    return np.array([flag == "1" for flag in flags])

@@ -18,6 +18,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxobs as jo
 from jaxobs.cli.main import main
+from jaxobs.errors import message_of, with_options
+from jaxobs.export.c.check import report_with_options
 
 DT = 0.01
 T = np.arange(600) * DT
@@ -34,6 +36,8 @@ def assert_equals_estimate(observer, folder, log=LOG, skip=0, **options):
     code = jo.export_c(observer, DT, folder, dtype="float64", overwrite=True, **options)
     est, expected = code.estimate(log), jo.estimate(observer, log, options.get("x0"))
     assert_allclose(est.y[skip:], expected.y[skip:], rtol=1e-9, atol=1e-11)
+    if expected.x is not None:
+        assert_allclose(est.x[skip:], expected.x[skip:], rtol=1e-9, atol=1e-9)
     assert_array_equal(est.valid, expected.valid)
     return code
 
@@ -68,7 +72,9 @@ def test_a_ring_is_updated_in_place_and_the_code_does_not_grow_with_it(tmp_path)
     assert statements(short) == statements(long) and long.state_bytes > 30 * short.state_bytes
     step = long.source.read_text().split("ring50_advance", 1)[1]
     # The search for a sample stops early, and no other loop is as long as the ring.
-    assert all(int(rounds) < 100 for rounds in re.findall(r"for \(.* < (\d+);", step))
+    loops = re.findall(r"for \(.* < (\d+)( && \w+)?;", step)
+    assert 0 < len(loops) == step.count("for (")
+    assert all(int(rounds) < 100 or stops_early for rounds, stops_early in loops)
     assert re.search(r"state->s\d+_\w*values\[v\d+\] = ", step)
 
 
@@ -99,6 +105,7 @@ def test_two_exports_link_into_one_cpp_program_and_init_takes_a_start(tmp_path):
     assert_allclose(np.array(run(tmp_path / "a.out").split(), float), expected, rtol=1e-12)
     # Read-only data and code, but nothing that can change; and no library but math.
     symbols = [line.split()[-2:] for line in run("nm", tmp_path / "Two.o").splitlines()]
+    assert ["T", "Two_step"] in symbols
     assert {kind for kind, name in symbols if "stack_chk" not in name} <= set("TtRr")
     fast = subprocess.run(["cc", "-ffast-math", "-c", "one.c"], cwd=tmp_path, capture_output=True)
     assert fast.returncode and b"-fno-fast-math" in fast.stderr
@@ -130,11 +137,15 @@ def test_users_text_stays_in_its_comment(tmp_path):
     assert_compiles_clean(code)
     assert "0x" not in code.header.read_text()
     log = jo.Log(np.arange(len(T)), LOG.y)
-    for key, value in jo.estimate(observer, log).extra.items():
-        assert_allclose(code.estimate(log).extra[key], value)
-    for name in ("a b", "a;", "_a", "", "ü", "../a", "a\n", "math", None):
-        with pytest.raises(ValueError, match="name"):
+    found, expected = code.estimate(log).extra, jo.estimate(observer, log).extra
+    assert len(found) == len(expected) == 8
+    for key, value in expected.items():
+        assert_allclose(found[key], value)
+    for name in ("a b", "a;", "_a", "", "ü", "../a", "a\n", None):
+        with pytest.raises(ValueError, match="name must be up to 48 letters"):
             jo.export_c(CHAIN, DT, tmp_path, name)
+    with pytest.raises(ValueError, match="would hide C's own header"):
+        jo.export_c(CHAIN, DT, tmp_path, "math")
 
 
 def test_what_cannot_be_translated_is_named_with_its_line_and_nothing_is_written(tmp_path):
@@ -190,8 +201,15 @@ def test_live_equals_the_live_observer_and_refuses_what_it_does(tmp_path):
     for row, other in zip(rows, expected, strict=True):
         assert jax.tree.structure(row) == jax.tree.structure(other)
         assert_allclose(*(np.hstack(jax.tree.leaves(r)) for r in (row, other)), atol=1e-9)
-    for bad in [(np.inf, 0), ([1, 2], 0), (1,), (1, np.nan), (1, 0, -1.0), ("one", 0)]:
-        with pytest.raises(ValueError, match="infinite|output|input|finite|positive|real"):
+    for bad, message in [
+        ((np.inf, 0), "infinite"),
+        (([1, 2], 0), "output"),
+        ((1,), "input"),
+        ((1, np.nan), r"\bu\b.*finite"),
+        ((1, 0, -1.0), "positive"),
+        (("one", 0), "real"),
+    ]:
+        with pytest.raises(ValueError, match=message):
             live.step(*bad)
 
 
@@ -208,11 +226,14 @@ def test_a_log_of_other_times_is_refused(tmp_path):
         lambda: code.check(jo.Log(2 * T, LOG.y)),
         lambda: [live.step(0, dt=2 * DT) for live in [code.live()] * 2],
     ):
-        with pytest.raises(ValueError, match="uneven=True"):
+        with pytest.raises(ValueError, match="uneven=True") as refusal:
             call()
+        assert "with --uneven" in with_options(message_of(refusal.value))
     assert (check := code.check(jittered)) and "exactly 0.01 s" in " ".join(repr(check).split())
     kept = np.arange(len(T)) % 10 != 5
-    assert "lacks 60" in " ".join(repr(code.check(jo.Log(T[kept], LOG.y[kept]))).split())
+    lacking = code.check(jo.Log(T[kept], LOG.y[kept]))
+    assert "lacks 60" in " ".join(repr(lacking).split())
+    assert "uneven=True." in repr(lacking) and "--uneven." in report_with_options(lacking)
 
 
 @pytest.mark.parametrize("gain", [2.1, 9.0])
@@ -370,10 +391,11 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     )
     assert main([*export, "--dt", "0.01"]) == 1 and "--force" in capsys.readouterr().err
     assert main([*export, "--force"]) == 1 and "--dt" in capsys.readouterr().err
-    assert main([*export, "--name", "new", "--dt", "1", "--check", "near.csv"]) == 1
+    assert main([*export, "--name", "new", "--dt", "0.02", "--check", "near.csv"]) == 1
+    assert "or with --uneven." in capsys.readouterr().err
     assert not (tmp_path / "c/new.h").exists()
     assert main([*export, "--force", "--check", "near.csv"]) == 0
     assert "float32 is enough" in capsys.readouterr().out
     assert main([*export, "--force", "--check", "far.csv"]) == 1
-    assert "--dtype float64" in capsys.readouterr().out
+    assert "--dtype float64" in " ".join(capsys.readouterr().out.split())
     assert main([*export, "--force", "--check", "far.csv", "--dtype", "float64"]) == 0

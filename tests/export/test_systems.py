@@ -35,6 +35,8 @@ def test_sampled_observers_simulate_alike_in_scipy_and_python_control(name):
     values, y, u = signals(observer)
     expected = estimates(jo.estimate(observer, jo.Log(T, y, u)))
     assert_allclose(scipy.signal.dlsim(jo.to_scipy(observer, DT), values)[1], expected, atol=1e-9)
+    response = control.forced_response(jo.to_control(observer, DT), T, values.T)
+    assert_allclose(response.outputs.T, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["luenberger", "high gain, continuous"])
