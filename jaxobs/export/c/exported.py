@@ -59,7 +59,10 @@ class ExportedCode:
         y, u, intervals = self._validated(log)
         fields, onset = self._compiled.run(y, u, intervals)
         if "y" in fields:
-            onset = min(onset, divergence_onset(Estimate._of({"y": fields["y"]}), y, largest=0.0))
+            # C has tested for overflow in its own precision, but one step cannot show a runaway.
+            predictions = Estimate._of({"y": fields["y"], "valid": fields["valid"]})
+            with jax.enable_x64(True), np.errstate(over="ignore"):
+                onset = min(onset, divergence_onset(predictions, y, largest=0.0))
         fields["valid"][onset:] = False
         result = timed(fields, onset, log.t, self._assumes)
         if throw:
