@@ -11,7 +11,7 @@ from ..data.logs import Log
 from ..plants.linear import LinearPlant, as_linear
 from ..plants.normal_forms import OutputFeedbackPlant, TriangularPlant
 
-# A number in brackets is a matrix's column.
+# A heading such as "angle (rad)". A number in brackets is no unit, but a matrix's column.
 _WITH_UNIT = re.compile(r"(.+?)\s*[(\[]\s*(?!\d+\s*[)\]])([^()\[\]]+?)\s*[)\]]")
 _PER_SECOND = ("", "/s", "/s²", "/s³", "/s⁴")
 
@@ -26,26 +26,24 @@ class Quantity(NamedTuple):
 
 
 def channel_names(options: argparse.Namespace, log: Log) -> list[str]:
-    """As the user typed them."""
+    """The channels' names as the user typed them."""
     names = [name.strip() for name in options.y or []]
     names = [f"column {name}" if name.isdecimal() else name for name in names]
     return names if len(names) == log.y.shape[1] else column_names("y", log.y.shape[1])
 
 
 def quantities(options: argparse.Namespace, log: Log) -> list[Quantity]:
-    """As the file heads them."""
-    typed, headings = channel_names(options, log), options.headings
-    headings = headings if len(headings) == len(typed) else typed
-    texts = [heading or name for heading, name in zip(headings, typed, strict=True)]
-    texts = typed if len(set(texts)) < len(texts) else texts
-    parts = (_WITH_UNIT.fullmatch(text) for text in texts)
-    return [
-        Quantity(*p.groups()) if p else Quantity(t, "") for p, t in zip(parts, texts, strict=True)
-    ]
+    """The channels' names and units from the file's headings, or as typed if those repeat."""
+    texts = typed = channel_names(options, log)
+    if len(options.headings) == len(typed):
+        headed = [heading or name for heading, name in zip(options.headings, typed, strict=True)]
+        texts = headed if len(set(headed)) == len(headed) else typed
+    matches = ((text, _WITH_UNIT.fullmatch(text)) for text in texts)
+    return [Quantity(*match.groups()) if match else Quantity(text, "") for text, match in matches]
 
 
 def labels(plant: object, measured: list[Quantity]) -> dict[str, str]:
-    """By the column names of an estimate. A hidden state that is no derivative keeps its own."""
+    """Labels for the columns of an estimate that are measured, or derivatives of what is."""
     p = len(measured)
     found = dict(zip(column_names("y", p), (q.derivative(0) for q in measured), strict=True))
     for column, quantity in zip(column_names("output_disturbance", p), measured, strict=True):
@@ -53,13 +51,14 @@ def labels(plant: object, measured: list[Quantity]) -> dict[str, str]:
     if isinstance(plant, TriangularPlant):
         for k, column in enumerate(column_names("x", plant.states) + column_names("d", p)):
             found[column] = measured[k % p].derivative(k // p)
-    elif isinstance(plant, LinearPlant | OutputFeedbackPlant) and (linear := as_linear(plant)):
+    linear = as_linear(plant) if isinstance(plant, LinearPlant | OutputFeedbackPlant) else None
+    if linear is not None:
         states = column_names("x", linear.states)
-        reads = np.hstack([linear.C, linear.D, linear.G2])
-        for row, quantity in zip(reads, measured, strict=True):
-            for order in range(linear.states):
+        for row, quantity in zip(np.hstack([linear.C, linear.D, linear.G2]), measured, strict=True):
+            # Follow the chain of integrators, for as long as each row picks out a single state.
+            for order in range(linear.states if linear.dt is None else 1):
                 if np.count_nonzero(row) > 1 or row[: linear.states].sum() != 1:
                     break
                 found[states[row.argmax()]] = quantity.derivative(order)
-                row = np.hstack([linear.A, linear.B, linear.G])[row.argmax()] * (linear.dt is None)
+                row = np.hstack([linear.A, linear.B, linear.G])[row.argmax()]
     return found

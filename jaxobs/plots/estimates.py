@@ -12,8 +12,7 @@ from ..data.frames import column_names
 from ..data.logs import SIGNALS, Log
 from ..errors import InputError
 from ..running.validation import require_pair
-from .axes import draw_band, panels, plain, time_axis
-from .marks import mark_holes, mark_spikes
+from .axes import draw_band, mark_holes, mark_spikes, panels, plain, time_axis
 
 
 def plot_estimate(
@@ -51,35 +50,37 @@ def draw_estimate(
     skip: float,
     names: Mapping[str, str] | None,
     ax: Any,
-    seen: Sequence[Survey] = (),
+    surveyed: Sequence[Survey] = (),
 ) -> list[Axes]:
     """`plot_estimate`, with the surveys of y if they have been made already."""
     signals = (signals,) if isinstance(signals, str) else signals
     if not set(signals) <= {*SIGNALS, "y"}:
         raise InputError(f"signals must be among {(*SIGNALS, 'y')}, not {signals}.")
-    shown = [(name, value) for name in signals if (value := getattr(estimate, name)) is not None]
-    channels = [(name, value, k) for name, value in shown for k in range(value.shape[1])]
+    shown = [name for name in signals if getattr(estimate, name) is not None]
+    channels = [(name, k) for name in shown for k in range(getattr(estimate, name).shape[1])]
     if not channels:
         raise InputError(f"This observer estimates none of {signals}.")
     t, label = time_axis(np.asarray(estimate.t))
     kept = t - t[0] >= skip
     axes = panels(ax, len(channels))
-    for axis, (name, value, k) in zip(axes, channels, strict=True):
-        truth = getattr(log, name, None)
+    for axis, (name, k) in zip(axes, channels, strict=True):
+        value, truth = np.asarray(getattr(estimate, name)), getattr(log, name, None)
         if name == "y" and truth is not None:
             truth = truth + np.asarray(estimate.extra.get("unwrapping", 0.0))
         labels = ("measured", "predicted") if name == "y" else ("truth", "estimate")
-        axis.plot(t[kept], np.asarray(value)[kept, k], "C0", lw=1, label=labels[1])
+        axis.plot(t[kept], value[kept, k], "C0", lw=1, label=labels[1])
         if truth is not None and truth.shape == value.shape:
             axis.plot(t[kept], truth[kept, k], "k--", lw=0.8, label=labels[0])
-        if (std := getattr(estimate, f"{name}_std", None)) is not None:
-            draw_band(axis, t[kept], np.asarray(value)[kept, k], np.asarray(std)[kept, k])
+        std = getattr(estimate, f"{name}_std", None)
+        if std is not None:
+            draw_band(axis, t[kept], value[kept, k], np.asarray(std)[kept, k])
         if log is not None:
             mark_holes(axis, t, log)
         if name == "y" and log is not None and truth is not None:
             rejected = np.isnan(np.asarray(estimate._as_taken(log.y))) & ~np.isnan(log.y)
-            survey = seen[k].of_samples(truth[:, k]) if seen else Survey(log, truth[:, k])
-            mark_spikes(axis, t, survey, truth[:, k], rejected[:, k], kept)
+            y = truth[:, k]
+            survey = surveyed[k].of_samples(y) if surveyed else Survey(log, y)
+            mark_spikes(axis, t, survey, y, rejected[:, k], kept)
         if len(axis.get_legend_handles_labels()[0]) > 1:
             axis.legend(loc="upper right", ncols=5, fontsize="small")
         column = column_names(name, value.shape[1])[k]
@@ -120,7 +121,7 @@ def plot_residuals(
         raise InputError("Fewer than two valid samples are left. Lower skip, or use a longer log.")
     residuals = np.where(kept[:, None], np.asarray(estimate._as_taken(log.y) - estimate.y), np.nan)
     t, label = time_axis(log.t)
-    series, correlation = axes = panels(ax, 2, share_x=False)
+    series, correlation = panels(ax, 2, share_x=False)
     for k, residual in enumerate(residuals.T):
         series.plot(t, residual, lw=0.6, label=plain(names[k]) if names else f"y_{k}")
         centred = np.nan_to_num(residual - np.nanmean(residual))
@@ -131,4 +132,4 @@ def plot_residuals(
     series.set(xlabel=label, ylabel="residual")
     series.legend(handles=series.lines, loc="upper right", fontsize="small")
     correlation.set(xlabel="lag (samples)", ylabel="autocorrelation")
-    return axes
+    return [series, correlation]

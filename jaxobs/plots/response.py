@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..analysis.linear.frequency_response import error_gains
-from ..analysis.linear.state_space import linear_system
+from ..analysis.linear.state_space import error_gains, linear_system
 from ..data.frames import column_names
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import ArrayLike

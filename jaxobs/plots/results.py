@@ -1,5 +1,6 @@
 """Plots of a tuning and of a sweep."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -63,13 +64,14 @@ def plot_error_band(
         raise InputError(f"This sweep has no error of {signal!r}.")
     if len(point) != len(sweep.grid):
         raise InputError(f"Give point, an index into the grid for each of {list(sweep.grid)}.")
-    observer, errors, t = sweep.observer_at(point), [], np.zeros(0)
+    observer = sweep.observer_at(point)
     diverged = sweep.diverged[point][:runs]
+    t, errors = np.zeros(0), []
     for index in np.flatnonzero(~diverged):
         log = sweep.replay((*point, int(index)))
         est = estimate(observer, log, sweep.x0, solver=sweep._solver, throw=False)
         error = getattr(est, signal) - getattr(log, signal)
-        stride = -(-len(log) // 2000)
+        stride = math.ceil(len(log) / 2000)
         errors.append(np.asarray(error)[::stride, channel])
         t = log.t[::stride]
     if not errors:
@@ -103,9 +105,12 @@ def plot_grid(
     if len(sweep.grid) not in (1, 2):
         raise InputError(f"This plot needs a grid of one or two parameters, not {len(sweep.grid)}.")
     measure = measure or sweep.default_measure()
-    summary, (axis,) = sweep.summary(measure), panels(ax, 1)
+    summary = sweep.summary(measure)
+    (axis,) = panels(ax, 1)
     low, median, high = (np.ma.masked_invalid(q[..., channel]) for q in summary.quantiles.values())
-    ticks, lost, logarithmic = [], summary.diverged > 0, bool(np.all(median.compressed() > 0))
+    lost = summary.diverged > 0
+    logarithmic = bool(np.all(median.compressed() > 0))
+    ticks = []
     for side, (name, values) in zip("xy", sweep.grid.items(), strict=False):
         scalar = values.ndim == 1 and not np.iscomplexobj(values)
         ticks.append(values if scalar else np.arange(len(values)))
@@ -116,7 +121,8 @@ def plot_grid(
         axis.fill_between(ticks[0], low, high, alpha=0.3, lw=0, label="90 % of runs")
         axis.plot(ticks[0], median, ".-", label="median")
         axis.set(ylabel=measure, yscale="log" if logarithmic else "linear")
-        marks, transform = (ticks[0][lost], np.full(lost.sum(), 0.95)), axis.get_xaxis_transform()
+        marks = ticks[0][lost], np.full(lost.sum(), 0.95)
+        transform = axis.get_xaxis_transform()
     else:
         mesh = axis.pcolormesh(*ticks, median.T, norm=LogNorm() if logarithmic else None)
         axis.figure.colorbar(mesh, ax=axis, label=f"median {measure}")

@@ -8,10 +8,9 @@ from helpers import jittered, rms
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxobs as jo
-from jaxobs.analysis.signal_models.channels import Channel, observer_of
-from jaxobs.analysis.signal_models.likelihood import Likelihood
-from jaxobs.analysis.signal_models.models import Model
-from jaxobs.analysis.signal_models.records import Record
+from jaxobs.analysis.signal_models.channels import ChannelModel, kalman_filter
+from jaxobs.analysis.signal_models.likelihood import GriddedSamples, Likelihood
+from jaxobs.analysis.signal_models.models import SignalModel
 
 N = 3000
 T = np.arange(N) * 0.002
@@ -28,7 +27,7 @@ def chirp(t):
 
 
 def chosen(y, t=T):
-    return Channel.fitted(t, y, derivatives=2)
+    return ChannelModel.fit(t, y, derivatives=2)
 
 
 def assert_accurate(found, velocity, causal, smoothed, rows=slice(300, -200)):
@@ -40,16 +39,16 @@ def assert_accurate(found, velocity, causal, smoothed, rows=slice(300, -200)):
 
 @pytest.mark.parametrize("stamps", ["even", "uneven"])
 def test_the_searchs_likelihood_is_the_kalman_filters(stamps):
-    model = Model(3, 0.2, resonance=0.02, cutoff=0.9, damping=0.7, colour=5.0)
+    model = SignalModel(3, 0.2, resonance=0.02, cutoff=0.9, damping=0.7, colour=5.0)
     t = np.arange(float(N)) if stamps == "even" else jittered(N, 1.0)
     y = chirp(t / 500)[0] + noise(0.01)
     y[1500:1520] = np.nan
     if stamps == "uneven":
         # Off the grid only the signal is read exactly.
-        model = Model(3, 0.05)
+        model = SignalModel(3, 0.05)
     present = ~np.isnan(y)
-    residuals = Likelihood(Record.of((t - t[0])[present], y[present]), 3)(model)
-    extra = jo.estimate(observer_of([Channel(model, 1.0, 1.0)], 2), jo.Log(t, y)).extra
+    residuals = Likelihood(GriddedSamples.of((t - t[0])[present], y[present]), 3)(model)
+    extra = jo.estimate(kalman_filter([ChannelModel(model, 1.0, 1.0)], 2), jo.Log(t, y)).extra
     e, std = (np.asarray(extra[name])[present, 0][3:] for name in ("innovation", "innovation_std"))
     assert_allclose(residuals.weighted, e / std * np.exp(np.log(std).mean()), atol=2e-5)
 
@@ -164,7 +163,7 @@ def test_a_long_log_that_moves_only_between_its_excerpts():
     [
         (lambda: jo.differentiate(T), "jaxobs.Log"),
         (lambda: jo.differentiate(jo.Log(T, T), 5), "at most 4"),
-        (lambda: jo.differentiate(jo.Log(T, T), 0), "derivatives"),
+        (lambda: jo.differentiate(jo.Log(T, T), 0), "derivatives must be .* at least 1, not 0"),
         (lambda: jax.jit(jo.differentiate)(jo.Log(T, T)), "outside jit"),
     ],
 )

@@ -12,9 +12,9 @@ from ...errors import InputError
 from ...numerics.tracing import is_traced
 from ...running.validation import require_log, require_pair, slow_sensor
 from ..sensor.motion import is_at_rest
-from .findings import Finding, Findings
+from .findings import Finding, Findings, channel_name
 from .residual_findings import FEWEST_ROWS, of_residuals, of_start
-from .sensor_findings import named, of_sensor
+from .sensor_findings import of_sensor
 from .survey import Survey, holds_motion, surveys
 from .tone_findings import of_tones
 
@@ -46,36 +46,37 @@ def diagnose(estimate: Estimate, log: Log) -> Sequence[Finding]:
     require_pair(estimate, log)
     if log.y.ndim != 2 or np.ndim(estimate.valid) != 1:
         raise InputError("diagnose takes one log and its estimate, not a batch of them.")
-    seen = surveys(log, np.asarray(estimate._as_taken(log.y)))
-    return Findings.ranked(findings_of(estimate, log, usual_skip(log, seen), seen))
+    surveyed = surveys(log, np.asarray(estimate._as_taken(log.y)))
+    return Findings.ranked(findings_of(estimate, log, usual_skip(log, surveyed), surveyed))
 
 
-def usual_skip(log: Log, seen: Sequence[Survey]) -> int:
-    """The first tenth of the rows, unless all the motion is there."""
-    return len(log) // 10 if holds_motion(seen, len(log) // 10) else 0
+def usual_skip(log: Log, surveyed: Sequence[Survey]) -> int:
+    """How many rows to skip as the start's transient: a tenth, unless all the motion is there."""
+    return len(log) // 10 if holds_motion(surveyed, len(log) // 10) else 0
 
 
 def findings_of(
-    est: Estimate,
-    log: Log,
-    skipped: int,
-    earlier: Sequence[Survey],
-    are_left_out: str = "",
+    est: Estimate, log: Log, skipped: int, earlier: Sequence[Survey], preface: str = ""
 ) -> Iterator[Finding]:
-    """`earlier` surveys of the log are used again, unless a gate has changed the samples."""
+    """The findings on an estimate past its first `skipped` rows, unranked.
+
+    `earlier` surveys are used again unless a gate changed y. `preface` is as in `of_sensor`.
+    """
     est = jax.device_get(est)
-    y, rows = est._as_taken(log.y), np.asarray(est.valid) & (np.arange(len(log)) >= skipped)
+    y = est._as_taken(log.y)
+    rows = np.asarray(est.valid) & (np.arange(len(log)) >= skipped)
     slow = slow_channels(log.timeline, np.isnan(y)) if est._assumes.fixed_gain else {}
-    seen = list(map(Survey.of_samples, earlier, y.T))
+    surveyed = list(map(Survey.of_samples, earlier, y.T))
     yield from _not_valid(est)
     gate = est._assumes.gate
     gates = np.broadcast_to(np.inf if gate is None else gate, y.shape[1])
-    rests = [len(seen) > 1 and is_at_rest(survey.y) for survey in seen]
-    for channel, survey in enumerate(seen):
-        found = list(of_sensor(log, channel, survey, are_left_out, np.isfinite(gates[channel])))
+    rests = [len(surveyed) > 1 and is_at_rest(survey.y) for survey in surveyed]
+    for channel, survey in enumerate(surveyed):
+        found = list(of_sensor(log, channel, survey, preface, np.isfinite(gates[channel])))
         if channel in slow:
-            text = slow_sensor(named(log, channel), slow[channel])
+            text = slow_sensor(channel_name(log, channel), slow[channel])
             found.append(Finding("slow sensor", channel, None, *text))
+        # A fault in the sensor spoils the residuals too, so those are judged only without one.
         if found or est.diverged or rows.sum() < FEWEST_ROWS:
             yield from found
         elif est._assumes.band is not None:

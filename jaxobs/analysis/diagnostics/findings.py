@@ -1,9 +1,13 @@
-"""What `diagnose` reports."""
+"""`Finding`, the ranking of its kinds, and how its text names a channel and a time."""
 
 import dataclasses
+import math
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
+
+from ...data.logs import Log
+from ...errors import with_options
 
 # The gravest first.
 KINDS = (
@@ -37,7 +41,7 @@ class Finding:
         time: The log's time at which it is first or best seen, if it has one.
         cause: What is wrong, in a sentence.
         remedy: What to do about it.
-        rows: The samples at fault, if it is of such. `y[rows, channel] = nan` leaves them out.
+        rows: The samples at fault, if any are. `y[rows, channel] = nan` leaves them out.
     """
 
     kind: str
@@ -52,20 +56,23 @@ class Finding:
 
 
 class Findings(tuple[Finding, ...]):
+    """A tuple of findings that prints as a list of causes and remedies."""
+
     @staticmethod
     def ranked(findings: Iterable[Finding]) -> "Findings":
         return Findings(sorted(findings, key=lambda finding: KINDS.index(finding.kind)))
 
-    def renamed(self, names: Sequence[str]) -> "Findings":
-        """With the channels' own names in place of y and y[k]."""
+    def renamed(self, names: Sequence[str] = ()) -> "Findings":
+        """The findings as a command prints them: options for arguments, and any `names` for y."""
 
-        def renamed(finding: Finding) -> Finding:
-            if (k := finding.channel) is None:
-                return finding
-            cause = re.sub(r"\by\b(\[\d+\])?", lambda _: names[k], finding.cause)
-            return dataclasses.replace(finding, cause=cause)
+        def reworded(finding: Finding) -> Finding:
+            cause, k = with_options(finding.cause), finding.channel
+            if names and k is not None:
+                # A function, so that a backslash in the name is not read as an escape.
+                cause = re.sub(r"\by\b(\[\d+\])?", lambda _: names[k], cause)
+            return dataclasses.replace(finding, cause=cause, remedy=with_options(finding.remedy))
 
-        return Findings(map(renamed, self))
+        return Findings(map(reworded, self))
 
     def __repr__(self) -> str:
         return "\n".join(self.lines()) or "No findings."
@@ -75,3 +82,13 @@ class Findings(tuple[Finding, ...]):
             textwrap.fill(f"! {finding}", 100, subsequent_indent="  ", break_on_hyphens=False)
             for finding in self
         ]
+
+
+def channel_name(log: Log, channel: int) -> str:
+    return "y" if log.y.shape[1] == 1 else f"y[{channel}]"
+
+
+def time_text(log: Log, row: int) -> str:
+    """The time of a row, to about a tenth of an interval."""
+    decimals = 1 - math.floor(math.log10(log.dt or 1.0))
+    return f"{round(float(log.t[row]), decimals):.15g}"

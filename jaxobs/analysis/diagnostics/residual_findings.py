@@ -7,10 +7,10 @@ from jaxtyping import Bool
 
 from ...data.estimates import Estimate
 from ...data.logs import Log
+from ...errors import argument
 from ..sensor.differences import Samples, detrended
-from ..sensor.staircase import Staircase
-from .findings import Finding
-from .sensor_findings import moment, named
+from ..sensor.noise import Staircase
+from .findings import Finding, channel_name, time_text
 from .survey import Survey
 
 FEWEST_ROWS = 30
@@ -20,6 +20,7 @@ _FOLLOWING = 0.6
 _SMALL, _LARGE = 0.01, 0.1
 # Variances within this factor of the noise's are the noise.
 _NEAR_NOISE = 4.0
+# Residuals with more autocorrelation than this, at a lag of one sample, are not noise.
 _CORRELATED = 0.7
 # Innovations this many times their standard deviation belie it.
 _OVERCONFIDENT = 3.0
@@ -27,7 +28,7 @@ _OVERCONFIDENT = 3.0
 _TRIMMED = 0.03
 # A start harms if it is off by this many times y's range, and outside that for this many rows.
 _FAR_OFF, _LINGERING = 10.0, 3
-_SMOOTH_IT = "Tune it with loss='smoothed', or use differentiate."
+_SMOOTH_IT = "Tune it with " + argument("loss", "smoothed") + ", or use differentiate."
 
 
 def of_residuals(
@@ -38,52 +39,54 @@ def of_residuals(
     rows: Bool[np.ndarray, " samples"],
     is_idle: bool,
 ) -> Iterator[Finding]:
-    """At most one: each would be a symptom of those before it.
+    """The first finding on a channel's residuals, of which any later one would be a symptom.
 
     An idle channel is noise alone, beside one that moves. A good estimate does not follow it.
     """
     if est.y is None or rows[survey.kept].sum() < FEWEST_ROWS:
         return
     residuals = _Residuals(est, log, channel, survey, rows)
-    for check in (
-        residuals.following_steps,
-        residuals.following_noise,
-        *(() if is_idle else (residuals.worse_than_repeating, residuals.structured)),
-        residuals.overconfident,
-    ):
-        if (finding := check()) is not None:
+    checks = [residuals.following_steps, residuals.following_noise]
+    if not is_idle:
+        checks += [residuals.worse_than_repeating, residuals.structured]
+    for check in [*checks, residuals.overconfident]:
+        finding = check()
+        if finding is not None:
             yield finding
             return
 
 
 def of_start(est: Estimate, log: Log, channel: int, survey: Survey) -> Iterator[Finding]:
-    """The other checks skip the first rows, which a start from zero can ruin by itself."""
-    if est.y is None or len(survey.y) < FEWEST_ROWS or not (spread := np.ptp(survey.y)):
+    """A finding on a start far from y, which ruins the first rows. The other checks skip those."""
+    if est.y is None or len(survey.y) < FEWEST_ROWS or not np.ptp(survey.y):
         return
+    spread = np.ptp(survey.y)
     errors = np.abs(survey.y - np.asarray(est.y)[survey.kept, channel])
     spoilt = survey.kept[(errors > spread) & np.asarray(est.valid)[survey.kept]]
     if errors[0] > _FAR_OFF * spread and len(spoilt) >= _LINGERING:
         cause = (
-            f"The estimate starts {errors[0]:.3g} away from {named(log, channel)}, which varies by "
-            f"only {spread:.3g}, and is far off until t = {moment(log, spoilt[-1])} at least."
+            f"The estimate starts {errors[0]:.3g} away from {channel_name(log, channel)}, which "
+            f"varies by only {spread:.3g}, and is far off until t = {time_text(log, spoilt[-1])} "
+            "at least."
         )
-        remedy = "Give x0='auto', which starts from the first sample."
+        remedy = "Give " + argument("x0", "auto") + ", which starts from the first sample."
         yield Finding("far start", channel, float(log.t[spoilt[0]]), cause, remedy)
 
 
 class _Residuals:
-    """Of one channel, on the rows that are valid and no spike."""
+    """One channel's residuals, on the rows that are valid and sound, and the checks on them."""
 
     def __init__(
         self, est: Estimate, log: Log, channel: int, survey: Survey, rows: np.ndarray
     ) -> None:
-        self.est, self.channel, self.survey, self.name = est, channel, survey, named(log, channel)
+        self.est, self.channel, self.survey = est, channel, survey
+        self.name = channel_name(log, channel)
         self.rows, self.y = survey.kept[rows[survey.kept]], survey.y[rows[survey.kept]]
         self.predicted = np.asarray(est.y)[self.rows, channel]
         self.values = self.y - self.predicted
-        self.mean_square = _mean_square(self.values)
+        self.mean_square = _trimmed_mean_square(self.values)
         worst = int(self.rows[np.abs(self.values).argmax()])
-        self.worst_time, self.worst_moment = float(log.t[worst]), moment(log, worst)
+        self.worst_time, self.worst_text = float(log.t[worst]), time_text(log, worst)
 
     def following_steps(self) -> Finding | None:
         stairs = self.survey.staircase
@@ -94,7 +97,7 @@ class _Residuals:
             "samples, and the observer follows each, so its derivatives leap at every step."
         )
         remedy = (
-            f"{_SMOOTH_IT} If a slow sensor's reading is being repeated, set the repeats to NaN."
+            _SMOOTH_IT + " If a slow sensor's reading is being repeated, set the repeats to NaN."
         )
         return Finding("quantisation", self.channel, None, cause, remedy)
 
@@ -102,11 +105,12 @@ class _Residuals:
         survey = self.survey
         if survey.noise.filtered is None or self._models_the_noise():
             return None
-        # The quick look spares fitting a model, but may see only part of the noise.
+        # The quick estimate spares fitting a model, but may see only part of the noise.
         is_suspect = self.mean_square < _FOLLOWING * survey.noise_variance
-        if not is_suspect and self.mean_square >= 2 * _mean_square(np.diff(self.y)):
+        if not is_suspect and self.mean_square >= 2 * _trimmed_mean_square(np.diff(self.y)):
             return None
-        model, share = survey.coloured, _FOLLOWING if is_suspect else _FOLLOWING / 2
+        model = survey.coloured
+        share = _FOLLOWING if is_suspect else _FOLLOWING / 2
         if model is None or self.mean_square >= share * model.noise_std**2:
             return None
         cause = (
@@ -116,7 +120,8 @@ class _Residuals:
         return Finding("filtered noise", self.channel, None, cause, _SMOOTH_IT)
 
     def worse_than_repeating(self) -> Finding | None:
-        if self.mean_square <= (repeating := _mean_square(np.diff(self.y))):
+        repeating = _trimmed_mean_square(np.diff(self.y))
+        if self.mean_square <= repeating:
             return None
         harmless = max(_SMALL**2 * np.var(detrended(self.y)), _SMALL**4 * np.var(self.y))
         if self.mean_square <= harmless or self._is_only_noise():
@@ -136,11 +141,12 @@ class _Residuals:
     def structured(self) -> Finding | None:
         if not self.mean_square > _LARGE**2 * np.var(self.y) > 0:
             return None
-        if _correlation(self.values) <= _CORRELATED or self._is_only_noise():
+        correlation = float(self.values[1:] @ self.values[:-1] / (self.values @ self.values))
+        if correlation <= _CORRELATED or self._is_only_noise():
             return None
         cause = (
             f"The residuals of {self.name} are {(self.mean_square / np.var(self.y)) ** 0.5:.0%} of "
-            f"its spread and are not noise; they are largest at t = {self.worst_moment}."
+            f"its spread and are not noise; they are largest at t = {self.worst_text}."
         )
         remedy = (
             "Something that the model lacks moves it, or the observer is too slow: tune it, or "
@@ -149,10 +155,12 @@ class _Residuals:
         return Finding("residuals", self.channel, self.worst_time, cause, remedy)
 
     def overconfident(self) -> Finding | None:
-        if not {"innovation", "innovation_std"} <= set(extra := self.est.extra):
+        extra = self.est.extra
+        if "innovation" not in extra or "innovation_std" not in extra:
             return None
         ratios = (extra["innovation"] / extra["innovation_std"])[self.rows, self.channel]
-        if (ratio := _mean_square(ratios) ** 0.5) <= _OVERCONFIDENT:
+        ratio = _trimmed_mean_square(ratios) ** 0.5
+        if ratio <= _OVERCONFIDENT:
             return None
         cause = (
             f"The residuals of {self.name} are {ratio:.2g} times what Q and R allow, so x_std is "
@@ -168,7 +176,7 @@ class _Residuals:
         return model is not None and self.mean_square <= _NEAR_NOISE * model.noise_std**2
 
     def _models_the_noise(self) -> bool:
-        """Such a filter predicts the noise too, but keeps it out of its first states."""
+        """Whether the filter predicts the noise too, but keeps it out of its first states."""
         x, noise = self.est.x, self.survey.noise_variance
         if self.est.x_std is None or x is None or x.shape[1] <= self.channel:
             return False
@@ -183,10 +191,6 @@ def _leaps(predicted: Samples, stairs: Staircase) -> bool:
     return len(steps) > 0 and bool(np.median(steps.std(axis=1) - np.abs(steps.mean(axis=1))) > 0)
 
 
-def _mean_square(values: Samples) -> float:
+def _trimmed_mean_square(values: Samples) -> float:
     kept = len(values) - int(_TRIMMED * len(values))
     return float(np.partition(values**2, kept - 1)[:kept].mean())
-
-
-def _correlation(values: Samples) -> float:
-    return float(values[1:] @ values[:-1] / (values @ values))

@@ -6,96 +6,95 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...data.logs import Log
+from ...errors import Message
 from ...observers.guarded.equations import MOST_REJECTED, WARM_UP
-from .findings import Finding
+from .findings import Finding, channel_name, time_text
 from .survey import Survey
 
+# A cause gives the times of this many runs of bad readings.
 _LISTED = 3
 # Within a burst, intervals are this much shorter than the nominal one.
 _BURST = 10
 # A spike of over this share of the modulus is a wrap and back.
 _A_WRAP = 0.75
-_USE_A_GATE = "To keep them from the estimate, use GuardedObserver(observer, gate=6)."
-_SET_TO_NAN = "To keep them from the estimate, set this finding's rows of y to NaN."
-
-
-def named(log: Log, channel: int) -> str:
-    return "y" if log.y.shape[1] == 1 else f"y[{channel}]"
-
-
-def moment(log: Log, row: int) -> str:
-    """Its time, to about a tenth of an interval."""
-    return f"{round(float(log.t[row]), 1 - math.floor(math.log10(log.dt or 1.0))):.15g}"
+_TO_KEEP_OUT = "To keep them from the estimate, "
+_USE_A_GATE = _TO_KEEP_OUT + Message("use GuardedObserver(observer, gate=6).", "use --gate 6.")
+_SET_TO_NAN = _TO_KEEP_OUT + Message("set this finding's rows of y to NaN.", "use --despike.")
 
 
 def of_sensor(
-    log: Log, channel: int, survey: Survey, are_left_out: str = "", is_gated: bool = False
+    log: Log, channel: int, survey: Survey, preface: str = "", is_gated: bool = False
 ) -> Iterator[Finding]:
-    """`are_left_out` names what has ignored the bad samples, if anything has."""
-    name = named(log, channel)
-    if (wrapping := survey.wrapping) is not None:
-        modulus = f"{wrapping.modulus:.{4 if wrapping.modulus % 1 else 10}g}"
-        modulus = "6.283185307" if wrapping.modulus == 2 * math.pi else modulus
+    """The findings on a channel. `preface` opens a remedy for bad readings: who left them out."""
+    name = channel_name(log, channel)
+    wrapping, stuck = survey.wrapping, survey.stuck
+    if wrapping is not None:
+        is_exact = wrapping.modulus % 1 == 0 or wrapping.modulus == 2 * math.pi
+        modulus = f"{wrapping.modulus:.10g}" if is_exact else f"{wrapping.modulus:.4g}"
         cause = (
             f"{name} wraps with a modulus of {modulus}, first at t = "
-            f"{moment(log, wrapping.first)}, and each wrap is taken for a real jump."
+            f"{time_text(log, wrapping.first)}, and each wrap is taken for a real jump."
         )
-        remedy = f"Give wrap={modulus} to GuardedObserver or to differentiate."
+        remedy = Message(
+            f"Give wrap={modulus} to GuardedObserver or to differentiate.",
+            f"Give --wrap {modulus}.",
+        )
         yield Finding("wrapping", channel, float(log.t[wrapping.first]), cause, remedy)
-    yield from _of_spikes(log, channel, survey, are_left_out, is_gated)
-    if len(stuck := survey.stuck):
+    yield from _of_spikes(log, channel, survey, preface, is_gated)
+    if len(stuck):
         cause = f"{name} is stuck at one value for {len(stuck)} samples, {_places(log, stuck)}."
-        remedy, rows = are_left_out + _SET_TO_NAN, stuck.tolist()
-        yield Finding("stuck", channel, float(log.t[stuck[0]]), cause, remedy, rows)
-    if (row := _falsely_stamped(log, survey)) is not None:
+        remedy = preface + _SET_TO_NAN
+        yield Finding("stuck", channel, float(log.t[stuck[0]]), cause, remedy, stuck.tolist())
+    row = _falsely_stamped(log, survey)
+    if row is not None:
         cause = (
             f"The stamps come in bursts, but {name} changes as much within one as between two. "
             "They are the times at which samples arrived, and not those at which they were taken."
         )
         remedy = (
             "Give even times instead, such as np.linspace(t[0], t[-1], len(t)), or read the file "
-            "with rate=."
+            + Message("with rate=.", "with --rate.")
         )
         yield Finding("bursts", channel, float(log.t[row]), cause, remedy)
 
 
 def stops_at_a_gate(log: Log, channel: int, spikes: np.ndarray) -> bool:
-    """Whether no more of them come in a row than a gate rejects."""
+    """Whether a gate can reject all these spikes: it rejects only so many samples in a row."""
     among = np.searchsorted(np.flatnonzero(~np.isnan(log.y[:, channel])), spikes)
     return not (among[MOST_REJECTED:] - among[:-MOST_REJECTED] == MOST_REJECTED).any()
 
 
 def _of_spikes(
-    log: Log, channel: int, survey: Survey, are_left_out: str, is_gated: bool
+    log: Log, channel: int, survey: Survey, preface: str, is_gated: bool
 ) -> Iterator[Finding]:
     # A gate passes the first few samples, whose effect is that of a poor start.
-    spikes = survey.spikes[survey.spikes >= WARM_UP * is_gated]
+    spikes = survey.spikes[survey.spikes >= WARM_UP] if is_gated else survey.spikes
     sizes = survey.sizes_of(spikes)
     if survey.wrapping is not None:
         is_real = sizes < _A_WRAP * survey.wrapping.modulus
         spikes, sizes = spikes[is_real], sizes[is_real]
     if not len(spikes):
         return
-    name, places = named(log, channel), _places(log, spikes)
+    name, places = channel_name(log, channel), _places(log, spikes)
     cause = f"{name} has {len(spikes)} spike(s) of up to {sizes.max():.3g}, {places}."
-    if len(spikes) > 1 and np.ptp(values := log.y[spikes, channel]) == 0:
+    values = log.y[spikes, channel]
+    if len(spikes) > 1 and np.ptp(values) == 0:
         cause += f" All read {values[0]:.10g}."
     if not stops_at_a_gate(log, channel, spikes):
-        remedy = f"More come in a row than a gate can stop. {_SET_TO_NAN}"
+        remedy = "More come in a row than a gate can stop. " + _SET_TO_NAN
     elif is_gated:
-        remedy = f"The gate lets them through. {_SET_TO_NAN}"
+        remedy = "The gate lets them through. " + _SET_TO_NAN
     else:
         remedy = _USE_A_GATE
     time = float(log.t[spikes[sizes.argmax()]])
-    yield Finding("spikes", channel, time, cause, are_left_out + remedy, spikes.tolist())
+    yield Finding("spikes", channel, time, cause, preface + remedy, spikes.tolist())
 
 
 def _places(log: Log, rows: np.ndarray) -> str:
     runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
-    times = (
-        " to ".join(moment(log, row) for row in sorted({run[0], run[-1]})) for run in runs[:_LISTED]
-    )
-    return f"at t = {', '.join(times)}{' and later' * (len(runs) > _LISTED)}"
+    ends = (sorted({run[0], run[-1]}) for run in runs[:_LISTED])
+    times = ", ".join(" to ".join(time_text(log, row) for row in pair) for pair in ends)
+    return f"at t = {times} and later" if len(runs) > _LISTED else f"at t = {times}"
 
 
 def _falsely_stamped(log: Log, survey: Survey) -> int | None:
@@ -110,9 +109,9 @@ def _falsely_stamped(log: Log, survey: Survey) -> int | None:
     trend = (np.roll(across, 1) + np.roll(across, -1))[2:-2] / 2
     if len(trend) < 8 or not trend.any():
         return None
+    # By regression, the share of y's motion that takes place within the bursts.
     share = inside[2:-2] @ trend / (trend @ trend)
     standard_error = np.std(inside[2:-2] - share * trend) / np.linalg.norm(trend)
-    is_false = share - 3 * standard_error > max(
-        2 * intervals[is_short].sum() / intervals.sum(), 0.25
-    )
+    share_of_time = intervals[is_short].sum() / intervals.sum()
+    is_false = share - 3 * standard_error > max(2 * share_of_time, 0.25)
     return int(survey.kept[is_short.argmax() + 1]) if is_false else None

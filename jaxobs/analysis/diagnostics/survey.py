@@ -1,4 +1,4 @@
-"""All that is known of one channel's sensor, worked out when it is first asked for."""
+"""`Survey`: what the detectors and a fitted model say of one channel's sensor."""
 
 import functools
 from collections.abc import Iterable
@@ -9,16 +9,15 @@ from jaxtyping import Float, Int
 
 from ...data.logs import Log
 from ...numerics.arrays import Array
-from ..sensor.differences import Samples
+from ..sensor.differences import Inputs, Samples
 from ..sensor.excursions import find_excursions
 from ..sensor.motion import find_motion
-from ..sensor.noise import Noise, find_noise
+from ..sensor.noise import NoiseVariances, Staircase, find_noise, find_staircase
 from ..sensor.spikes import find_spikes
-from ..sensor.staircase import Staircase, find_staircase
 from ..sensor.wrapping import Wrapping, find_wrapping
-from ..signal_models.channels import Channel
+from ..signal_models.channels import ChannelModel
 
-# Noise counts as filtered if this share of its power is.
+# NoiseVariances counts as filtered if this share of its power is.
 _MOSTLY = 0.5
 # A long log is first tried on this many samples.
 _STRETCH = 4096
@@ -27,14 +26,19 @@ _NEGLIGIBLE = 0.02
 
 
 class Survey:
-    """Rows are the log's. Only those whose sample is present and sound are `kept`."""
+    """What one channel shows of its sensor. All but the bad readings is worked out on first use.
+
+    `spikes`, `stuck` and `kept` are rows of the log. The kept ones have a sample that is present
+    and sound, and `t` and `y` are their elapsed times and their samples.
+    """
 
     def __init__(self, log: Log, y: Float[Array, " samples"]) -> None:
         self._log, self._y = log, np.asarray(y)
-        self._elapsed, self._u = np.asarray(log.elapsed), log.u
+        self._elapsed = np.asarray(log.elapsed)
+        self._models: dict[int, ChannelModel] = {}
         present = np.flatnonzero(~np.isnan(self._y))
         outliers, stuck = find_excursions(*self._at(present), self._inputs(present))
-        # What is gross would hide what is slight.
+        # Gross faults would hide slight spikes, so they are taken out first.
         rest = np.delete(present, np.append(outliers, stuck))
         slight = rest[find_spikes(*self._at(rest))]
         self.spikes: Int[np.ndarray, " spikes"] = np.union1d(present[outliers], slight)
@@ -43,11 +47,11 @@ class Survey:
         self.t, self.y = self._at(self.kept)
 
     def before(self, stop: int) -> "Survey":
-        """Of the rows before `stop` alone."""
+        """The survey of the rows before `stop` alone."""
         return self.of_samples(np.where(np.arange(len(self._y)) < stop, self._y, np.nan))
 
     def of_samples(self, y: Float[Array, " samples"]) -> "Survey":
-        """Itself, with all that it has worked out, if those samples are its own."""
+        """The survey of other samples at the same times, or this one if they are the same."""
         return self if np.array_equal(y, self._y, equal_nan=True) else Survey(self._log, y)
 
     @functools.cached_property
@@ -59,31 +63,34 @@ class Survey:
 
     @functools.cached_property
     def wrapping(self) -> Wrapping | None:
-        """Its `first` is a row of the log. A reading that hovers at its limit looks like spikes."""
-        present = [np.flatnonzero(~np.isnan(self._y))] if len(self.spikes) > 1 else []
-        for rows in (self.kept, *present):
-            found = find_wrapping(*self._at(rows)) if len(rows) > 1 else None
-            if found is not None and (rows is self.kept or found.hovers):
-                return found._replace(first=int(rows[found.first]))
-        return None
+        """How y wraps, if it does. The result's `first` is a row of the log."""
+        rows = self.kept
+        found = find_wrapping(*self._at(rows)) if len(rows) > 1 else None
+        if found is None and len(self.spikes) > 1:
+            # A reading that hovers at its limit looks like spikes, so those are put back.
+            rows = np.flatnonzero(~np.isnan(self._y))
+            found = find_wrapping(*self._at(rows))
+            if found is not None and not found.hovers:
+                return None
+        return None if found is None else found._replace(first=int(rows[found.first]))
 
     @functools.cached_property
     def staircase(self) -> Staircase | None:
         return find_staircase(self.t, self.y)
 
     @functools.cached_property
-    def noise(self) -> Noise:
+    def noise(self) -> NoiseVariances:
         return find_noise(self.t, self.y, self._inputs(self.kept))
 
     @property
     def noise_variance(self) -> float:
-        """The most that it may be."""
+        """The largest of the quick estimates: of white noise, filtered noise and quantisation."""
         steps = 0.0 if self.staircase is None else self.staircase.variance
         return max(self.noise.white, self.noise.filtered or 0.0, steps)
 
     @functools.cached_property
-    def coloured(self) -> Channel | None:
-        """The likeliest model, if its noise is not white. It is slow, so fitted on suspicion."""
+    def coloured(self) -> ChannelModel | None:
+        """The likeliest model, if its noise is filtered. Fitting is slow, so it needs a sign."""
         if self.staircase is None and self.noise.filtered is None:
             return None
         if self.staircase is None and len(self.y) > 2 * _STRETCH:
@@ -94,32 +101,28 @@ class Survey:
             if _is_mostly_white(stretch.tobytes()):
                 return None
         found = self.model(derivatives=2)
-        return found if found.model.white < _MOSTLY else None
+        return found if found.model.white_share < _MOSTLY else None
 
-    def model(self, derivatives: int) -> Channel:
+    def model(self, derivatives: int) -> ChannelModel:
         if derivatives not in self._models:
             with jax.enable_x64(True):
-                self._models[derivatives] = Channel.fitted(self.t, self.y, derivatives)
+                self._models[derivatives] = ChannelModel.fit(self.t, self.y, derivatives)
         return self._models[derivatives]
 
-    @functools.cached_property
-    def _models(self) -> dict[int, Channel]:
-        return {}
-
     def sizes_of(self, rows: np.ndarray) -> Samples:
-        """How far those samples are from the ones that were kept."""
-        return (
-            np.abs(self._y[rows] - np.interp(rows, self.kept, self.y)) if len(rows) else np.zeros(0)
-        )
+        """How far the samples in `rows` are from the line through the kept ones."""
+        if not len(rows):
+            return np.zeros(0)
+        return np.abs(self._y[rows] - np.interp(rows, self.kept, self.y))
 
     def without_spikes(self) -> Samples:
-        """Stuck readings go too."""
+        """y at every row of the log, with NaN for spikes and for stuck readings."""
         y = self._y.copy()
         y[self.spikes] = y[self.stuck] = np.nan
         return y
 
-    def _inputs(self, rows: np.ndarray) -> Float[np.ndarray, "rows inputs"] | None:
-        return None if self._u is None else np.asarray(self._u)[rows]
+    def _inputs(self, rows: np.ndarray) -> Inputs:
+        return None if self._log.u is None else np.asarray(self._log.u)[rows]
 
     def _at(self, rows: np.ndarray) -> tuple[Samples, Samples]:
         return self._elapsed[rows], self._y[rows]
@@ -127,21 +130,21 @@ class Survey:
 
 @functools.lru_cache(maxsize=16)
 def _is_mostly_white(times_and_samples: bytes) -> bool:
-    """Kept, since `tune` asks it twice: to choose a loss, and to judge the result."""
+    """The answer is cached, since `tune` asks twice: to choose a loss, and to judge the result."""
     t, y = np.frombuffer(times_and_samples).reshape(2, -1)
     with jax.enable_x64(True):
-        return Channel.fitted(t, y, 2).model.white >= _MOSTLY
+        return ChannelModel.fit(t, y, 2).model.white_share >= _MOSTLY
 
 
 def surveys(log: Log, y: Float[Array, "samples channels"]) -> list[Survey]:
     return [Survey(log, column) for column in np.asarray(y, float).T]
 
 
-def holds_motion(seen: Iterable[Survey], first: int, stop: float = np.inf) -> bool:
-    """Whether those rows hold a fair share of the motion, of some channel that has any."""
+def holds_motion(surveyed: Iterable[Survey], first: int, stop: float = np.inf) -> bool:
+    """Whether rows `first` to `stop` hold a fair share of some channel's motion, or none moves."""
     shares = [
         motion[(rows >= first) & (rows < stop)].sum() / motion.sum()
-        for rows, motion in (survey.motion for survey in seen)
+        for rows, motion in (survey.motion for survey in surveyed)
         if motion.any()
     ]
     return not shares or max(shares) > _NEGLIGIBLE

@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ...data.estimates import Estimate
 from ...data.logs import Log
+from ...errors import argument
 from ..sensor.differences import detrended
 from .findings import Finding
 from .survey import Survey
@@ -20,18 +21,18 @@ _STEADY = 0.05
 _MOST_EXCESS = 2.5
 # The shares of the band's width by which a tone may pass an edge, and a narrow one touch it.
 _PAST, _TOUCHING = 0.05, 0.002
-# What is left is seen in this many bins across the band.
-_BINS = 16
-# A line is this many times their median.
-_STANDS_OUT = 5.0
-# It does harm past this share of the tones that were found.
-_MOST_LEFT = 0.15
+# The spectrum of y less the tones has this many bins across the band. A line in it is this many
+# times their median, and does harm past this share of the tones that were found.
+_BINS, _STANDS_OUT, _MOST_LEFT = 16, 5.0, 0.15
+_NARROW = argument("narrow", True)
 
 
 def of_tones(
     est: Estimate, log: Log, survey: Survey, rows: Bool[np.ndarray, " samples"]
 ) -> Iterator[Finding]:
-    (low, high), is_narrow = np.asarray(est._assumes.band), bool(est._assumes.narrow)
+    """At most one finding: a strong signal outside the band, a tone outside it, or one left in."""
+    low, high = np.asarray(est._assumes.band)
+    is_narrow = bool(est._assumes.narrow)
     frequencies = np.asarray(est.extra["frequencies"])[rows]
     sizes = np.median(np.asarray(est.extra["amplitudes"])[rows], axis=0)
     lower, middle, upper = np.quantile(frequencies, [0.25, 0.5, 0.75], axis=0)
@@ -41,14 +42,15 @@ def of_tones(
     # A real tone is steady, and y has as much there as the estimate says.
     is_real = upper - lower < _STEADY * middle
     is_real &= [
-        _in_band(survey, f * (1 - _STEADY), f * (1 + _STEADY)) > a / 2
+        _rms_in_band(survey, f * (1 - _STEADY), f * (1 + _STEADY)) > a / 2
         for f, a in zip(middle, sizes, strict=True)
     ]
     if est.output_disturbance is not None and not is_narrow and not (is_outside & is_real).any():
-        found, there = np.std(np.asarray(est.output_disturbance)[rows]), _in_band(survey, low, high)
-        is_drawn_away = is_outside.any() and np.std(survey.y) > _MOST_EXCESS * there
-        if is_drawn_away or found > _MOST_EXCESS * there:
-            yield _strong_signal(float(found), there)
+        found = np.std(np.asarray(est.output_disturbance)[rows])
+        in_band = _rms_in_band(survey, low, high)
+        is_drawn_away = is_outside.any() and np.std(survey.y) > _MOST_EXCESS * in_band
+        if is_drawn_away or found > _MOST_EXCESS * in_band:
+            yield _strong_signal(float(found), in_band)
             return
     if is_outside.any():
         yield _outside_band(middle[is_outside][0], (low, high), is_narrow)
@@ -56,12 +58,12 @@ def of_tones(
         yield from _left_in_band(est, log, survey, rows)
 
 
-def _strong_signal(found: float, there: float) -> Finding:
+def _strong_signal(found: float, in_band: float) -> Finding:
     cause = (
-        f"The estimated tones have an RMS of {found:.3g}, where y has {there:.3g} in the band. "
+        f"The estimated tones have an RMS of {found:.3g}, where y has {in_band:.3g} in the band. "
         "What lies outside the band, signal or noise, is being taken for them."
     )
-    remedy = "Use narrow=True, which hears only the band and needs no bias."
+    remedy = "Use " + _NARROW + ", which hears only the band and needs no bias."
     return Finding("strong signal", 0, None, cause, remedy)
 
 
@@ -72,11 +74,8 @@ def _outside_band(frequency: float, band: tuple[float, float], is_narrow: bool) 
         f"A tone at {hertz:.4g} Hz ({frequency:.4g} rad/s) {where} the band of {low:.4g} to "
         f"{high:.4g} Hz."
     )
-    otherwise = "there is none in the band" if is_narrow else "use narrow=True"
-    remedy = (
-        "If it is the tone that you want, move the band, which is given in rad/s. If not, "
-        f"{otherwise}."
-    )
+    remedy = "If it is the tone that you want, move the band, which is given in rad/s. If not, "
+    remedy += "there is none in the band." if is_narrow else "use " + _NARROW + "."
     return Finding("outside band", 0, None, cause, remedy)
 
 
@@ -84,7 +83,8 @@ def _left_in_band(
     est: Estimate, log: Log, survey: Survey, rows: Bool[np.ndarray, " samples"]
 ) -> Iterator[Finding]:
     """A line that stands out of the band, in most stretches of y less the estimated tones."""
-    (low, high), at = np.asarray(est._assumes.band), survey.kept[rows[survey.kept]]
+    low, high = np.asarray(est._assumes.band)
+    at = survey.kept[rows[survey.kept]]
     if len(at) <= _BINS:
         return
     t, tones = log.elapsed[at], np.asarray(est.output_disturbance)[at, 0]
@@ -92,14 +92,16 @@ def _left_in_band(
     width = round(_BINS * 2 * np.pi / (high - low) / step)
     if not _BINS < width <= len(t):
         return
-    rest, window = np.interp(grid, t, survey.y[rows[survey.kept]] - tones), np.hanning(width)
+    rest = np.interp(grid, t, survey.y[rows[survey.kept]] - tones)
+    window = np.hanning(width)
     stretches = sliding_window_view(rest, width)[:: width // 2]
     frequencies = 2 * np.pi * np.fft.rfftfreq(width, step)
     inside = (frequencies >= low) & (frequencies <= high)
     spectra = np.fft.rfft((stretches - stretches.mean(axis=1, keepdims=True)) * window)[:, inside]
     sizes = np.abs(spectra) * 2**0.5 / window.sum()
-    lines = sizes.max(axis=1) * (sizes.max(axis=1) > _STANDS_OUT * np.median(sizes, axis=1))
-    if (left := np.median(lines)) <= _MOST_LEFT * np.std(tones):
+    peaks = sizes.max(axis=1)
+    left = np.median(peaks * (peaks > _STANDS_OUT * np.median(sizes, axis=1)))
+    if left <= _MOST_LEFT * np.std(tones):
         return
     hertz = np.median(frequencies[inside][sizes.argmax(axis=1)]) / (2 * np.pi)
     cause = (
@@ -113,8 +115,8 @@ def _left_in_band(
     yield Finding("tone left", 0, None, cause, remedy)
 
 
-def _in_band(survey: Survey, low: float, high: float) -> float:
-    """The RMS of y between those frequencies."""
+def _rms_in_band(survey: Survey, low: float, high: float) -> float:
+    """The RMS of y between two frequencies in rad/s, from a periodogram with a Hann window."""
     grid, step = np.linspace(survey.t[0], survey.t[-1], len(survey.t), retstep=True)
     window = np.hanning(len(grid))
     spectrum = np.fft.rfft(detrended(np.interp(grid, survey.t, survey.y)) * window)

@@ -22,9 +22,8 @@ from ...running.validation import require_log
 from ..diagnostics.findings import Finding, Findings
 from ..diagnostics.sensor_findings import of_sensor, stops_at_a_gate
 from ..diagnostics.survey import surveys
-from ..signal_models.channels import Channel, observer_of
+from ..signal_models.channels import ChannelModel, kalman_filter, run_by_channel
 from ..signal_models.models import HIGHEST_ORDER
-from .runs import by_channel
 from .unwrapping import USUAL_GATE, unwrapped
 
 _GATED = "They were left out, and the observer has a gate against them. Check the sensor."
@@ -51,7 +50,7 @@ class Differentiation:
     causal: Estimate
     observer: AbstractObserver
     findings: Sequence[Finding]
-    _channels: tuple[Channel, ...]
+    _channels: tuple[ChannelModel, ...]
 
     def __repr__(self) -> str:
         return self._summary([f"channel {k}" for k in range(len(self._channels))])
@@ -93,39 +92,41 @@ def differentiate(
     if count(derivatives, "derivatives") >= HIGHEST_ORDER:
         raise InputError(f"derivatives must be at most {HIGHEST_ORDER - 1}, not {derivatives}.")
     wraps = limits_by_channel(wrap, "wrap", log.y.shape[1])
-    seen = surveys(log, y := unwrapped(log, wraps))
-    channels = tuple(survey.model(derivatives) for survey in seen)
-    cleaned = np.column_stack([survey.without_spikes() for survey in seen])
-    moduli = np.broadcast_to(np.inf if wraps is None else wraps, len(seen))
-    gates = np.array([USUAL_GATE if len(survey.spikes) else np.inf for survey in seen])
+    y = unwrapped(log, wraps)
+    surveyed = surveys(log, y)
+    channels = tuple(survey.model(derivatives) for survey in surveyed)
+    cleaned = np.column_stack([survey.without_spikes() for survey in surveyed])
+    moduli = np.broadcast_to(np.inf if wraps is None else wraps, len(surveyed))
+    gates = np.array([USUAL_GATE if len(survey.spikes) else np.inf for survey in surveyed])
     is_gated = [
         not len(survey.stuck) and stops_at_a_gate(log, k, survey.spikes)
-        for k, survey in enumerate(seen)
+        for k, survey in enumerate(surveyed)
     ]
-    heard = np.where(np.isnan(cleaned) & ~np.array(is_gated), np.nan, log.y)
+    # The causal filters get the raw samples, less the bad readings that a gate cannot stop.
+    live = np.where(np.isnan(cleaned) & ~np.array(is_gated), np.nan, log.y)
     with jax.enable_x64(True):
-        observer = _guarded(observer_of(channels, derivatives), moduli, gates)
-        plain = [observer_of([channel], derivatives) for channel in channels]
+        observer = _guarded(kalman_filter(channels, derivatives), moduli, gates)
+        plain = [kalman_filter([channel], derivatives) for channel in channels]
         guarded = list(map(_guarded, plain, moduli, gates))
-    # Most of either's time goes to compiling it, which the two can do at once.
+    # Most of either run's time goes to compiling it, which the two can do at once.
     with ThreadPoolExecutor() as pool:
-        causal = pool.submit(by_channel, estimate, guarded, log, heard, derivatives)
-        smoothed = by_channel(smooth, plain, log, cleaned, derivatives)
-    taken = {"unwrapping": np.nan_to_num(y - log.y), "rejected": np.isnan(cleaned) & ~np.isnan(y)}
-    extra = taken if isinstance(observer, GuardedObserver) else {}
-    smoothed, causal = (
-        dataclasses.replace(est, extra=extra) for est in (smoothed, causal.result())
-    )
-    findings = Findings.ranked(
-        dataclasses.replace(finding, remedy=_GATED if is_gated[channel] else _UNGATED)
-        if finding.rows
-        else finding
-        for channel, survey in enumerate(seen)
-        for finding in of_sensor(log, channel, survey)
-    )
-    return Differentiation(smoothed, causal, observer, findings, channels)
+        pending = pool.submit(run_by_channel, estimate, guarded, log, live, derivatives)
+        smoothed = run_by_channel(smooth, plain, log, cleaned, derivatives)
+    extra = {}
+    if isinstance(observer, GuardedObserver):
+        extra["unwrapping"] = np.nan_to_num(y - log.y)
+        extra["rejected"] = np.isnan(cleaned) & ~np.isnan(y)
+    smoothed = dataclasses.replace(smoothed, extra=extra)
+    causal = dataclasses.replace(pending.result(), extra=extra)
+    findings = []
+    for k, survey in enumerate(surveyed):
+        remedy = _GATED if is_gated[k] else _UNGATED
+        for finding in of_sensor(log, k, survey):
+            findings += [dataclasses.replace(finding, remedy=remedy) if finding.rows else finding]
+    return Differentiation(smoothed, causal, observer, Findings.ranked(findings), channels)
 
 
 def _guarded(observer: KalmanObserver, wrap: Array, gate: Array) -> AbstractObserver:
+    """The observer behind a guard, unless every modulus and every gate is infinite."""
     wanted = (None if np.isinf(limit).all() else limit for limit in (wrap, gate))
     return observer if np.isinf([wrap, gate]).all() else GuardedObserver(observer, *wanted)

@@ -1,4 +1,4 @@
-"""The samples as a guard would pass them on."""
+"""Unwrapping a whole log, exactly as `GuardedObserver` does it sample by sample."""
 
 from typing import Any
 
@@ -17,7 +17,9 @@ from ...running.estimate import estimate
 USUAL_GATE = 6.0
 
 
-class _Idle(AbstractObserver):
+class _NullObserver(AbstractObserver):
+    """Estimates nothing, so that a guard can run alone."""
+
     plant: TriangularPlant
 
     def start(self, design: None, x0: Any) -> tuple[()]:
@@ -28,10 +30,11 @@ class _Idle(AbstractObserver):
 
 
 def unwrapped(log: Log, wrap: Any) -> Float[np.ndarray, "samples channels"]:
-    """Spikes stay in, but a gate keeps them from counting as turns."""
+    """y with its wraps undone. Spikes stay in, but a gate keeps them from counting as turns."""
     if wrap is None:
         return np.asarray(log.y, float)
-    guard = GuardedObserver(_Idle(TriangularPlant(1, channels=log.y.shape[1])), wrap, USUAL_GATE)
+    plant = TriangularPlant(1, channels=log.y.shape[1])
+    guard = GuardedObserver(_NullObserver(plant), wrap, USUAL_GATE)
     with jax.enable_x64(True):
         copy = Log(jax.tree.map(np.array, log.timeline), log.y)
         return np.add(copy.y, estimate(guard, copy).extra["unwrapping"])

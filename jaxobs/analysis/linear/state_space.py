@@ -1,12 +1,14 @@
-"""A linear observer as a state-space system."""
+"""A linear observer as a state-space system, and the frequency response of its error."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
+from jaxtyping import Complex, Float
 
 from ...data.logs import SIGNALS
 from ...errors import InputError
@@ -20,14 +22,15 @@ from ...numerics.precision import epsilon
 from ...observers.guarded.observer import GuardedObserver
 from ...observers.parts.delay_line import DelayLine
 from ...plants.base import sizes
+from ...plants.linear import LinearPlant
 from ...running.rollout import rollout
 from ...running.validation import require_observer
 
 _MAX_STATES = 6000
 
 
-class System(NamedTuple):
-    """Its inputs are y, then u. `outputs` gives the width of each estimated signal, in order."""
+class LinearSystem(NamedTuple):
+    """A system from y and then u. `outputs` gives the width of each estimated signal, in order."""
 
     A: Array
     B: Array
@@ -37,7 +40,8 @@ class System(NamedTuple):
     outputs: dict[str, int]
 
 
-def linear_system(observer: AbstractObserver, dt: ArrayLike | None) -> System:
+def linear_system(observer: AbstractObserver, dt: ArrayLike | None) -> LinearSystem:
+    """The observer sampled at `dt`, or by default in its plant's time base."""
     require_observer(observer)
     if isinstance(observer, GuardedObserver):
         raise InputError("Unwrapping and gating are not linear. Pass the guard's .observer.")
@@ -47,19 +51,22 @@ def linear_system(observer: AbstractObserver, dt: ArrayLike | None) -> System:
             "use LuenbergerObserver(plant, gain=kalman_gain(plant, Q, R)), with R times the "
             "sample time if the plant is continuous."
         )
-    if (dt := dt or getattr(observer.plant, "dt", None)) is not None:
+    plant = observer.plant
+    dt = dt or getattr(plant, "dt", None)
+    if dt is not None:
         dt = float(positive(dt, "dt"))
-        observer.init(dt)
+        observer.init(dt)  # Raises if the observer cannot run at this sample time.
         return _sampled(observer, dt)
-    if (matrices := observer._continuous_system()) is None:
+    matrices = observer._continuous_system()
+    if matrices is None:
         raise InputError("This observer has no continuous state-space form. Give a sample time dt.")
-    (A, B), plant = matrices, observer.plant
+    A, B = matrices
     C = np.eye(plant.states + plant.disturbances, len(A))
     outputs = {"x": plant.states, "d": plant.disturbances}
-    return System(A, B, C, np.zeros((len(C), B.shape[1])), None, outputs)
+    return LinearSystem(A, B, C, np.zeros((len(C), B.shape[1])), None, outputs)
 
 
-def _sampled(observer: AbstractObserver, dt: float) -> System:
+def _sampled(observer: AbstractObserver, dt: float) -> LinearSystem:
     """The Jacobian of the observer's own step, once its memory has filled."""
     _, m, p, _ = sizes(observer.plant)
     sampling = sampling_for(observer, dt, regular=observer.max_delay is not None)
@@ -71,7 +78,8 @@ def _sampled(observer: AbstractObserver, dt: float) -> System:
     leaves, layout = jax.tree.flatten(state.carry)
     moving = [k for k, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)]
     edges = np.cumsum([leaves[k].size for k in moving] + [m, p])
-    if (n := int(edges[-2])) > _MAX_STATES:
+    n = int(edges[-2])  # The system's state is the carry's numbers, and the last u.
+    if n > _MAX_STATES:
         raise InputError(f"The system would have {n:,} states, and the limit is {_MAX_STATES:,}.")
     outputs = {}
 
@@ -84,21 +92,15 @@ def _sampled(observer: AbstractObserver, dt: float) -> System:
         ]
         before = dataclasses.replace(state, carry=layout.unflatten(moved))
         stepped, row = advance(observer, before, Feed(y, held, u, None))
-        # Turning each ring back by the slot just written makes it a shift register.
-        carry = jax.tree.map(
-            lambda a: (
-                a._replace(values=jnp.roll(a.values, -1, 0)) if isinstance(a, DelayLine) else a
-            ),
-            stepped.carry,
-            is_leaf=lambda node: isinstance(node, DelayLine),
-        )
-        estimates = {name: value for name in SIGNALS if (value := getattr(row, name)) is not None}
+        carry = jax.tree.map(_shifted, stepped.carry, is_leaf=lambda a: isinstance(a, DelayLine))
+        estimates = {name: getattr(row, name) for name in SIGNALS if getattr(row, name) is not None}
         outputs.update({name: len(value) for name, value in estimates.items()})
         after = jax.tree.leaves(carry)
         return jnp.concatenate([*(after[k].ravel() for k in moving), u, *estimates.values()])
 
     matrix = np.asarray(jax.jit(jax.jacfwd(step))(np.zeros(n + p + m)), float)
     kept = _needed(matrix[:n, :n], matrix[n:, :n])
+    # A linear step agrees with its Jacobian far from zero too.
     probe = 1e6 * np.concatenate([kept, np.ones(p + m)]) * np.cos(np.arange(n + p + m))
     misfit = np.abs(np.asarray(jax.jit(step)(probe)) - matrix @ probe)
     rows = np.concatenate([kept, np.ones(len(matrix) - n, bool)])
@@ -107,12 +109,48 @@ def _sampled(observer: AbstractObserver, dt: float) -> System:
             f"This {type(observer).__name__} is not linear, so it is no linear system."
         )
     A, B, C = matrix[:n, :n][np.ix_(kept, kept)], matrix[:n, n:][kept], matrix[n:, :n][:, kept]
-    return System(A, B, C, matrix[n:, n:], dt, outputs)
+    return LinearSystem(A, B, C, matrix[n:, n:], dt, outputs)
+
+
+def _shifted(node: Any) -> Any:
+    """Turn a ring buffer back by the slot just written, which makes it a shift register."""
+    if not isinstance(node, DelayLine):
+        return node
+    return node._replace(values=jnp.roll(node.values, -1, 0))
 
 
 def _needed(A: Array, C: Array) -> Array:
     """The states from which some path leads to an output."""
-    feeds, needed = scipy.sparse.csr_array((A != 0).T.astype(float)), np.asarray(C.any(axis=0))
+    feeds = scipy.sparse.csr_array((A != 0).T.astype(float))
+    needed = np.asarray(C.any(axis=0))
     while (more := (feeds @ needed > 0) & ~needed).any():
         needed = needed | more
     return needed
+
+
+def error_gains(
+    system: LinearSystem, plant: Any, omega: Float[Array, " w"]
+) -> dict[str, Complex[Array, "w estimates sources"]]:
+    """The frequency response of each error of x̂ and d̂ to sensor noise, and to any d."""
+    widths = {name: system.outputs.get(name, 0) for name in "xd"}
+    rows, p = sum(widths.values()), plant.outputs
+    noise = system.C[:rows] @ _state_response(system.A, system.B[:, :p], omega, system.dt)
+    gains = {"sensor noise": noise + system.D[None, :rows, :p]}
+    if widths["d"]:
+        if not isinstance(plant, LinearPlant):
+            n = plant.states  # With no phi, a triangular plant is a chain of integrators.
+            plant = LinearPlant(np.eye(n, k=p), None, np.eye(p, n), G=np.eye(n, p, k=p - n))
+        x = _state_response(plant.A, plant.G, omega, plant.dt)
+        d = np.broadcast_to(np.eye(widths["d"]), (len(omega), widths["d"], widths["d"]))
+        truth = np.concatenate([x[:, : widths["x"]], d], axis=1)
+        gains["disturbance"] = gains["sensor noise"] @ (plant.C @ x + plant.G2) - truth
+    return gains
+
+
+def _state_response(
+    A: Array, B: Array, omega: Float[Array, " w"], dt: float | None
+) -> Complex[Array, "w n m"]:
+    """(sI − A)⁻¹B, sparse because a delay line makes A large and nearly empty."""
+    sparse, identity = scipy.sparse.csc_array(A), scipy.sparse.eye_array(len(A), format="csc")
+    points = 1j * omega if dt is None else np.exp(1j * omega * dt)
+    return np.stack([scipy.sparse.linalg.splu(s * identity - sparse).solve(B + 0j) for s in points])

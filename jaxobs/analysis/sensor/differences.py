@@ -1,4 +1,4 @@
-"""Differences, which remove a smooth signal and leave its noise."""
+"""Finite differences, which remove a smooth signal and leave its noise, and robust sizes."""
 
 import math
 
@@ -7,7 +7,8 @@ from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 Samples = Float[np.ndarray, " samples"]
-# The median size of a standard normal variable.
+Inputs = Float[np.ndarray, "samples inputs"] | None
+# The median absolute value of a standard normal variable.
 _MEDIAN_SIZE = 0.6745
 # The samples over which a local size is judged.
 BLOCK = 32
@@ -23,18 +24,17 @@ def differences(t: Samples, y: Samples, order: int) -> Float[np.ndarray, " sampl
         1 / np.prod([own - other for j, other in enumerate(times) if j != k], axis=0)
         for k, own in enumerate(times)
     ]
-    return np.sum(np.array(weights) * (values - values[:1]), axis=0) / np.linalg.norm(
-        weights, axis=0
-    )
+    weighted = np.array(weights) * (values - values[:1])
+    return np.sum(weighted, axis=0) / np.linalg.norm(weights, axis=0)
 
 
 def deviation(values: Samples) -> float:
-    """A standard deviation about zero, which outliers do not move."""
+    """A standard deviation from the median absolute deviation about zero, to ignore outliers."""
     return float(np.median(np.abs(values)) / _MEDIAN_SIZE)
 
 
 def in_blocks(values: Samples) -> Float[np.ndarray, "blocks width"]:
-    """The last overlaps the one before. There must be enough values for one."""
+    """At least `BLOCK` values, in rows of that many. The last row overlaps the one before."""
     whole = values[: (len(values) - 1) // BLOCK * BLOCK].reshape(-1, BLOCK)
     return np.vstack([whole, values[-BLOCK:]])
 
@@ -44,19 +44,19 @@ def block_deviations(blocks: Float[np.ndarray, "blocks width"]) -> Float[np.ndar
 
 
 def resolution(y: Samples) -> float:
-    """The least step that occurs again and again, or else y's rounding."""
+    """The quantisation step of y: its least step if that recurs eight times, else its rounding."""
     steps = np.abs(np.diff(y))
     steps = steps[steps > 0]
-    least = np.partition(steps, (0, 7))[[0, 7]] if len(steps) >= 8 else np.zeros(2)
     if 0 < len(steps) < 8 and steps.min() == 1 and not (y % 1).any():
-        return 1.0
+        return 1.0  # A counter that hardly moves.
+    least, eighth = np.partition(steps, (0, 7))[[0, 7]] if len(steps) >= 8 else np.zeros(2)
     is_single = np.array_equal(y, y.astype(np.float32))
     rounding = np.finfo(np.float32 if is_single else float).eps * 4 * np.median(np.abs(y))
-    return float(max(least[0] * (least[1] < 1.01 * least[0]), rounding))
+    return float(max(least if eighth < 1.01 * least else 0.0, rounding))
 
 
 def detrended(y: Samples) -> Samples:
-    """SciPy's own would add a second of imports to a first answer."""
+    """y less its least-squares line. SciPy's `detrend` would take a second to import."""
     index = np.arange(len(y)) - (len(y) - 1) / 2
     y = y - y.mean()
     return y - index * (index @ y) / (index @ index or 1.0)

@@ -1,24 +1,22 @@
 """Runs of bad readings, which begin and end with a jump: outliers, error codes, a stuck sensor."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from .differences import BLOCK, Samples, block_deviations, in_blocks, resolution
+from .differences import BLOCK, Inputs, Samples, block_deviations, in_blocks, resolution
 
-# In standard deviations of the steps nearby, and in those steps themselves.
-_JUMP, _PACES = 10.0, 2.0
+# A jump exceeds this many standard deviations of the steps nearby, and this many median steps.
+_JUMP, _MEDIAN_STEPS = 10.0, 2.0
 # A longer excursion is real, unless it is one value over and over.
 _LONGEST = 20
-# It keeps at least the first share of its height throughout, as no pulse does, and then falls
-# under the second.
+# An excursion keeps the first share of its height, as no pulse does, then falls under the second.
 _LEVEL, _BACK = 0.5, 0.25
 # The steps on each side, in which a pulse would already be rising.
 _FLANK = 3
-# With more than this share of the samples, they are the signal.
-_MOST = 0.25
+# Outliers that make up more than this share of the samples are the signal.
+_MOST_OUTLIERS = 0.25
 # A sensor is stuck if it repeats itself this often, and the samples nearby make that unlikely.
 _REPEATS, _NEARBY, _UNLIKELY = 8, 16, 1e-6
 # An input may take this many samples to show in y.
@@ -27,22 +25,18 @@ _RESPONSE = 3
 _FEWEST_LEVELS = 4
 
 Flags = Bool[np.ndarray, " samples"]
-Inputs = Float[np.ndarray, "samples inputs"] | None
+Rows = Int[np.ndarray, " rows"]
 
 
-class Excursions(NamedTuple):
-    outliers: Int[np.ndarray, " outliers"]
-    stuck: Int[np.ndarray, " stuck"]
-
-
-def find_excursions(t: Samples, y: Samples, u: Inputs) -> Excursions:
+def find_excursions(t: Samples, y: Samples, u: Inputs) -> tuple[Rows, Rows]:
+    """The rows of the outliers, and those at which the sensor is stuck."""
     is_outlier, is_stuck = np.zeros((2, len(y)), bool)
     if len(y) > 2 * BLOCK:
         excess, is_jump = _jumps(t, y)
         for first, stop in _returning_runs(excess, is_jump):
             is_outlier[first:stop] = not _is_driven(u, first, stop)
         is_outlier |= np.isin(y, _error_codes(y, is_outlier))
-        is_outlier &= is_outlier.mean() <= _MOST
+        is_outlier &= is_outlier.mean() <= _MOST_OUTLIERS
         for first, stop in _constant_runs(y, is_jump):
             if _is_driven(u, first, stop):
                 continue
@@ -51,7 +45,7 @@ def find_excursions(t: Samples, y: Samples, u: Inputs) -> Excursions:
             else:
                 # The first reading of a sensor that sticks is still good.
                 is_stuck[first + 1 : stop] = True
-    return Excursions(np.flatnonzero(is_outlier), np.flatnonzero(is_stuck & ~is_outlier))
+    return np.flatnonzero(is_outlier), np.flatnonzero(is_stuck & ~is_outlier)
 
 
 def _jumps(t: Samples, y: Samples) -> tuple[Samples, Flags]:
@@ -59,14 +53,14 @@ def _jumps(t: Samples, y: Samples) -> tuple[Samples, Flags]:
     steps, intervals = np.diff(y), np.diff(t)
     # Little is known of how far y may move across a hole.
     spans = np.maximum(intervals / np.median(intervals), 1.0)
-    paces = np.sort(in_blocks(steps / spans), axis=1)[:, BLOCK // 2]
-    excess = steps / spans - np.repeat(paces, BLOCK)[: len(steps)]
+    medians = np.sort(in_blocks(steps / spans), axis=1)[:, BLOCK // 2]
+    excess = steps / spans - np.repeat(medians, BLOCK)[: len(steps)]
     sizes = np.pad(block_deviations(in_blocks(excess)), 1)
     sizes = np.max([sizes[:-2], sizes[1:-1], sizes[2:]], axis=0)
     # A reading that is held between updates would otherwise jump at each.
     moving = np.abs(excess[(excess != 0) & (steps != 0)])
     floor = max(np.median(moving) if len(moving) else np.inf, resolution(y))
-    least = np.maximum(_JUMP * np.maximum(sizes, floor), _PACES * np.abs(paces))
+    least = np.maximum(_JUMP * np.maximum(sizes, floor), _MEDIAN_STEPS * np.abs(medians))
     is_jump = np.abs(excess) > np.repeat(least, BLOCK)[: len(steps)]
     # At a corner, or on the flank of a pulse, a step is like the one beside it.
     bends = np.pad(np.abs(np.diff(excess)), 1, constant_values=np.inf)
@@ -76,7 +70,9 @@ def _jumps(t: Samples, y: Samples) -> tuple[Samples, Flags]:
 
 def _returning_runs(excess: Samples, is_jump: Flags) -> Iterator[tuple[int, int]]:
     """The rows between a jump away and the jump that soon brings y back."""
-    jumps, ordinary, stop = np.flatnonzero(is_jump), excess * ~is_jump, 0
+    jumps = np.flatnonzero(is_jump)
+    ordinary = excess * ~is_jump
+    stop = 0
     for k, opening in enumerate(jumps):
         if opening < stop:
             continue
@@ -94,7 +90,7 @@ def _returning_runs(excess: Samples, is_jump: Flags) -> Iterator[tuple[int, int]
 
 
 def _constant_runs(y: Samples, is_jump: Flags) -> Iterator[tuple[int, int]]:
-    """Those that end with a jump, and that a working sensor would not have given."""
+    """The runs of one value that end with a jump, and that a working sensor would not give."""
     if not is_jump.any():
         return
     edges = np.concatenate([[0], np.flatnonzero(np.diff(y)) + 1, [len(y)]])
@@ -113,7 +109,7 @@ def _constant_runs(y: Samples, is_jump: Flags) -> Iterator[tuple[int, int]]:
 
 
 def _is_far_off(value: float, others: Samples) -> bool:
-    """Beyond their range by more than that range, which must be one of a varying signal."""
+    """Whether `others` are a varying signal, and `value` is over a whole range away from them."""
     distance = abs(value - np.clip(value, others.min(), others.max()))
     return bool(distance > np.ptp(others) and len(np.unique(others)) >= _FEWEST_LEVELS)
 
@@ -122,20 +118,21 @@ def _error_codes(y: Samples, is_outlier: Flags) -> Samples:
     """Values that recur far outside the signal's range. Where they crowd, some hide their jumps."""
     values, counts = np.unique(y[is_outlier], return_counts=True)
     common = values[counts >= _REPEATS]
-    if not len(common) or not len(rest := y[~is_outlier & ~np.isin(y, common)]):
+    rest = y[~is_outlier & ~np.isin(y, common)]
+    if not len(common) or not len(rest):
         return common[:0]
     return common[np.abs(common - np.clip(common, rest.min(), rest.max())) > _BACK * np.ptp(rest)]
 
 
 def _chance_of_repeating(y: Samples) -> float:
-    """From one sample to the next. With no noise, or a flicker of a count, y may come to rest."""
+    """How often a sample equals the last. It is 1 for a y with no noise, which may come to rest."""
     bends = np.diff(y, 2)
     is_noisy = bends.min() < 0 < bends.max() and len(np.unique(y)) > _FEWEST_LEVELS
     return float(np.mean(np.diff(y) == 0)) if is_noisy else 1.0
 
 
 def _is_driven(u: Inputs, first: int, stop: int) -> bool:
-    """Whether the input changes clearly more at both edges than at most steps nearby."""
+    """Whether the input changes clearly more at both edges of a run than at most steps nearby."""
     if u is None or stop - first < 2:
         return False
     start = max(first - _NEARBY - _RESPONSE, 0)

@@ -1,41 +1,44 @@
-"""A quick look at the noise, from differences of samples further and further apart.
-
-White noise is the same size at every spacing. Filtered noise grows until the samples are far enough
-apart to be independent, and then levels off. A signal goes on growing.
-"""
+"""Quick estimates of a sensor's noise, with no model: white, filtered, or from quantisation."""
 
 import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .differences import Samples, detrended, deviation, differences
+from .differences import Inputs, Samples, detrended, deviation, differences
 
 _ORDER, _SPACINGS, _FEWEST = 6, (1, 2, 4, 8, 16, 32, 64), 20
-# Ratios of variances: that of filtered noise to the white, and the most growth that is level.
-_MORE, _LEVEL = 2.0, 3.0
+# Ratios of variances: the least of filtered noise to white, and the most growth that is level.
+_ABOVE_WHITE, _LEVEL = 2.0, 3.0
 # Anything with more than this share of y's variance is signal.
 _MOST_NOISE = 0.2
 # Noise that has levelled off at this spacing is too quick to be part of a slow signal.
 _QUICK = 8
 # The widest spacing of a short log.
 _SHORT = 16
-_LAGS, _MOST_ROWS, _EXPLAINED = 8, 20_000, 0.3
+# The input drives y if this many of its lags explain this share of what y's own past leaves.
+_LAGS, _EXPLAINED = 8, 0.3
+_MOST_ROWS = 20_000
+# With fewer samples on each step of a staircase, its error is as good as white noise.
+_LEAST_DWELL = 8
+_FEWEST_EDGES, _FEWEST_LEVELS = 8, 5
 
 
-class Noise(NamedTuple):
-    """Variances."""
-
+class NoiseVariances(NamedTuple):
     white: float
     # None if nothing looks like filtered noise.
     filtered: float | None
 
 
-def find_noise(t: Samples, y: Samples, u: Float[np.ndarray, "samples inputs"] | None) -> Noise:
+def find_noise(t: Samples, y: Samples, u: Inputs) -> NoiseVariances:
+    """Estimate the noise from differences of samples that are further and further apart.
+
+    White noise is the same size at every spacing. Filtered noise grows until the samples are far
+    enough apart to be independent, and then levels off. A signal goes on growing.
+    """
     if len(y) <= _ORDER + 1:
-        return Noise(0.0, None)
+        return NoiseVariances(0.0, None)
     spacings = [k for k in _SPACINGS if k == 1 or len(y) >= k * _FEWEST]
     white, *wider = (_variance(t, y, spacing) for spacing in spacings)
     if 2 < spacings[-1] <= _SHORT and wider[-2] < _LEVEL * white:
@@ -44,9 +47,9 @@ def find_noise(t: Samples, y: Samples, u: Float[np.ndarray, "samples inputs"] | 
     for k, (here, further) in enumerate(itertools.pairwise(wider)):
         # On a short log a slow signal is little more than its trend.
         most = _MOST_NOISE * np.var(y if spacings[k + 1] <= _QUICK else detrended(y))
-        if _MORE * white < here < most and further < _LEVEL * here and not _follows(y, u):
-            return Noise(white, max(here, further))
-    return Noise(white, None)
+        if _ABOVE_WHITE * white < here < most and further < _LEVEL * here and not _follows(y, u):
+            return NoiseVariances(white, max(here, further))
+    return NoiseVariances(white, None)
 
 
 def _variance(t: Samples, y: Samples, spacing: int) -> float:
@@ -55,8 +58,8 @@ def _variance(t: Samples, y: Samples, spacing: int) -> float:
     return deviation(np.concatenate(parts)) ** 2
 
 
-def _follows(y: Samples, u: Float[np.ndarray, "samples inputs"] | None) -> bool:
-    """Whether the input explains y's quick changes, which are then no noise."""
+def _follows(y: Samples, u: Inputs) -> bool:
+    """Whether u explains y's quick changes, which are then no noise: an ARX fit against an AR."""
     if u is None:
         return False
     past, inputs = (
@@ -69,3 +72,31 @@ def _follows(y: Samples, u: Float[np.ndarray, "samples inputs"] | None) -> bool:
 
     both = np.hstack([past[:, :-1], inputs.reshape(len(past), -1)])
     return residual(both) < (1 - _EXPLAINED) * residual(past[:, :-1])
+
+
+class Staircase(NamedTuple):
+    """A reading that stays put for many samples: a slow encoder, or a slow sensor that is held."""
+
+    height: float
+    # The usual number of samples on a step.
+    dwell: int
+    # The times of the edges, and the values halfway up them.
+    t: Samples
+    y: Samples
+
+    @property
+    def variance(self) -> float:
+        return self.height**2 / 12
+
+
+def find_staircase(t: Samples, y: Samples) -> Staircase | None:
+    edges = np.flatnonzero(np.diff(y))
+    if not _FEWEST_EDGES <= len(edges) <= len(y) / 2 or len(np.unique(y)) < _FEWEST_LEVELS:
+        return None
+    rises = y[edges + 1] - y[edges]
+    # A reading that flickers at an edge goes to and fro, which says nothing of its pace.
+    dwells = np.diff(edges)[rises[1:] * rises[:-1] > 0]
+    if len(dwells) < _FEWEST_EDGES / 2 or np.median(dwells) < _LEAST_DWELL:
+        return None
+    middles = ((a[edges] + a[edges + 1]) / 2 for a in (t, y))
+    return Staircase(float(np.median(np.abs(rises))), int(np.median(dwells)), *middles)

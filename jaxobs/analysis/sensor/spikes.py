@@ -14,47 +14,50 @@ from .differences import (
 )
 
 _ORDERS = (1, 2, 3, 4)
-# In standard deviations of the differences: what is looked into, and what may be left after.
+# In standard deviations: a difference that is suspect, and the most that removing a spike leaves.
 _SUSPECT, _SMOOTH = 10.0, 4.5
-# Or else what is left must be smaller by this factor.
+# The removal of a large spike may leave more, if it shrinks the difference by this factor.
 _RELIEF = 30.0
 # Spikes matter if one is this many standard deviations, or all add this share to the variance.
 _HARMFUL, _HARMFUL_SHARE = 25.0, 0.3
+# A standard normal variable is larger than this once in a hundred times.
 _ONE_IN_A_HUNDRED = 2.576
 _LONGEST_RUN, _MOST_RUNS, _AROUND = 3, 3, 20
-# With more suspects than this share, they are the signal.
+# Suspects that make up more than this share of the samples are the signal.
 _MOST_SUSPECTS = 0.4
 
 
 def find_spikes(t: Samples, y: Samples) -> Int[np.ndarray, " spikes"]:
+    """The rows of the spikes, or no rows if the spikes are too small to do harm."""
     if len(y) < 2 * _AROUND:
         return np.zeros(0, int)
-    each = [differences(t, y, order) for order in _ORDERS]
+    by_order = [differences(t, y, order) for order in _ORDERS]
     # Judged block by block, since a signal may rest for most of a log.
-    by_block = [block_deviations(in_blocks(d)) for d in each]
+    by_block = [block_deviations(in_blocks(d)) for d in by_order]
     sizes = np.array([part.mean() for part in by_block])
+    # The lowest order that removes the signal spreads a spike over the fewest differences.
     order = _ORDERS[int((sizes <= 1.1 * sizes.min()).argmax())]
-    d = each[order - 1]
+    d = by_order[order - 1]
     floor = max(deviation(d), resolution(y) / 2)
     nearby = np.repeat(np.maximum(by_block[order - 1] / 2, floor), BLOCK)[: len(d)]
-    suspects, found = np.flatnonzero(np.abs(d) > _SUSPECT * nearby), []
+    suspects = np.flatnonzero(np.abs(d) > _SUSPECT * nearby)
     if not 0 < len(suspects) <= _MOST_SUSPECTS * len(y):
         return np.zeros(0, int)
-    for group in np.split(
-        suspects, np.flatnonzero(np.diff(suspects) > 2 * order + _LONGEST_RUN) + 1
-    ):
+    gaps = np.flatnonzero(np.diff(suspects) > 2 * order + _LONGEST_RUN)
+    margin = max(order + 1, _LONGEST_RUN + 2)
+    found = []
+    for group in np.split(suspects, gaps + 1):
         first, last = group[0], group[-1]
         if len(group) > _MOST_RUNS * (order + _LONGEST_RUN):
             continue
         local = max(floor, deviation(d[max(first - _AROUND, 0) : last + _AROUND + 1]))
-        if (peak := np.abs(d[group]).max()) > _SUSPECT * local:
-            margin = max(order + 1, _LONGEST_RUN + 2)
+        peak = np.abs(d[group]).max()
+        if peak > _SUSPECT * local:
             rows = np.arange(max(first - margin, 0), min(last + order + margin + 1, len(y)))
             if rows[0] > 0 and rows[-1] < len(y) - 1 and _is_a_step(t[rows], y[rows]):
                 continue
-            found += _culprits(
-                t, y, rows, order, max(_SMOOTH * local, min(peak / _RELIEF, 3 * _SUSPECT * local))
-            )
+            allowed = max(_SMOOTH * local, min(peak / _RELIEF, 3 * _SUSPECT * local))
+            found += _culprits(t, y, rows, order, allowed)
     spikes = np.array(sorted(found), int)
     return spikes if found and _do_harm(t, y, spikes, order, floor) else spikes[:0]
 
@@ -68,17 +71,14 @@ def _is_a_step(t: Samples, y: Samples) -> bool:
 
 
 def _do_harm(t: Samples, y: Samples, spikes: np.ndarray, order: int, noise: float) -> bool:
-    """Many real sensors have a few small outliers, which add nothing to speak of to their noise."""
-    whole, kept = (
-        differences(t, y, order),
-        differences(np.delete(t, spikes), np.delete(y, spikes), order),
-    )
+    """Whether the spikes add much to the noise. Many real sensors have a few that do not."""
+    whole = differences(t, y, order)
+    kept = differences(np.delete(t, spikes), np.delete(y, spikes), order)
     added = whole @ whole - kept @ kept
     # Heavy tails are part of the noise, though the median does not show them.
     noise = max(noise, float(np.quantile(np.abs(kept), 0.99)) / _ONE_IN_A_HUNDRED)
-    return bool(
-        added > _HARMFUL_SHARE * len(y) * noise**2 or np.abs(whole).max() > _HARMFUL * noise
-    )
+    add_variance = added > _HARMFUL_SHARE * len(y) * noise**2
+    return bool(add_variance or np.abs(whole).max() > _HARMFUL * noise)
 
 
 def _culprits(t: Samples, y: Samples, rows: np.ndarray, order: int, allowed: float) -> list[int]:
@@ -89,7 +89,8 @@ def _culprits(t: Samples, y: Samples, rows: np.ndarray, order: int, allowed: flo
 
     kept = rows
     for _ in range(_MOST_RUNS):
-        worst, best = int(roughness(kept).argmax()), None
+        worst = int(roughness(kept).argmax())
+        best = None
         for length in range(1, min(_LONGEST_RUN + 1, len(kept) - order - 1)):
             firsts = range(max(worst - length + 1, 0), min(worst + order, len(kept) - length) + 1)
             trials = [np.delete(kept, slice(first, first + length)) for first in firsts]
@@ -111,5 +112,4 @@ def _stands_out(t: Samples, y: Samples, before: np.ndarray, kept: np.ndarray) ->
     at = int(np.searchsorted(kept, run[0]))
     sides = [side for side in (kept[max(at - 2, 0) : at], kept[at : at + 2]) if len(side) == 2]
     misses = [y[run] - y[a] - (y[b] - y[a]) * (t[run] - t[a]) / (t[b] - t[a]) for a, b in sides]
-    nearest, furthest = (extreme(np.abs(misses), axis=0) for extreme in (np.min, np.max))
-    return bool(nearest.max() > furthest.max() / 2)
+    return bool(np.abs(misses).min(axis=0).max() > np.abs(misses).max() / 2)

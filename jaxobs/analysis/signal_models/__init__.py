@@ -1,1 +1,5 @@
-"""Fitting a model of one channel's motion and noise to its samples, by likelihood."""
+"""Fitting a model of one channel's motion and noise to its samples, by maximum likelihood.
+
+Each file builds on those before it: `models`, `likelihood`, `fitting`, `selection`, and `channels`,
+which is the way in.
+"""
