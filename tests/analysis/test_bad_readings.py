@@ -66,7 +66,7 @@ def test_a_stuck_sensor_is_found_but_not_an_encoder_at_rest():
     assert found(y)["stuck"].rows == list(range(1401, 1460))
     slow = np.round(30 * np.sin(K / 45) + np.random.default_rng(0).normal(0, 0.3, len(K)))
     slow[1395:1430] = slow[1395]
-    assert len(found(slow)["stuck"].rows) >= 34
+    assert found(slow)["stuck"].rows == list(range(1396, 1430))
     assert not found(np.round(np.maximum(300 * np.sin(K / 45), 0)))
 
 

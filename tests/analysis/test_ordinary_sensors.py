@@ -151,7 +151,7 @@ def test_spikes(rate, size, rows, spike):
     assert (np.abs(found.smoothed.x - expected.x) < 2 * expected.x_std).all()
     assert (np.abs(found.causal.x - expected.x) < 5 * found.causal.x_std)[500:].all()
     guarded = jo.estimate(jo.GuardedObserver(fit.observer, gate=6), jo.Log(t, y))
-    assert rows[0] == 0 or not jo.diagnose(guarded, jo.Log(t, y))
+    assert not jo.diagnose(guarded, jo.Log(t, y))
 
 
 @pytest.mark.parametrize(("dt", "size", "offset"), [(1.0, 1.0, 5e6), (1e-3, 1e-3, -40.0)])
@@ -194,7 +194,8 @@ def test_early_motion_is_rescued_whatever_other_logs_and_held_out_rows_do():
     both_ends = jo.Log(early.t, early.y[:, 0] + 10 * move[::-1])
     assert jo.tune(CHAIN, both_ends).observer.theta == jo.tune(CHAIN, early).observer.theta
     assert jo.tune(CHAIN, [early, still], steps=0).skip == 0
-    assert jo.diagnose(jo.estimate(CHAIN.replace(theta=3.0), early, "auto"), early)
+    slow = jo.estimate(CHAIN.replace(theta=3.0), early, "auto")
+    assert kinds(jo.diagnose(slow, early)) == ["no better than repeating"]
 
 
 @pytest.mark.filterwarnings("ignore:On the held-out data")
@@ -205,6 +206,7 @@ def test_a_leap_in_the_held_out_end_does_not_bring_it_in(period):
     assert plain.observer.theta == leaps.observer.theta
 
 
+@pytest.mark.filterwarnings("ignore:On the held-out data")
 @pytest.mark.parametrize(("rate", "size", "late"), [(100, 1.0, False), (4000, 250.0, True)])
 def test_all_the_motion_comes_at_one_end(rate, size, late):
     move = np.sin(np.pi * np.minimum(K / 380, 1)) ** 2 * np.sin(K / 20)
@@ -213,8 +215,9 @@ def test_all_the_motion_comes_at_one_end(rate, size, late):
     fit, whole = jo.tune(start, log), jo.tune(start, log, skip=0, holdout=0)
     assert_allclose(fit.observer.theta, whole.observer.theta, rtol=0.1)
     assert kinds(fit.findings) == ["not validated"] and (fit.validation_loss is None) == late
-    explicit = jo.tune(start, log, skip=400 / rate, holdout=0.2, validation=log)
-    assert late or explicit.observer.theta < whole.observer.theta / 3
+    # A skip or a holdout that is given is obeyed, though it leaves out all the motion.
+    explicit = jo.tune(start, log, skip=400 / rate, holdout=0.2, validation=None if late else log)
+    assert explicit.observer.theta < whole.observer.theta / 3
 
 
 @pytest.mark.parametrize(("burst", "pause", "tone"), [(4, 0.02, 6.0), (10, 3.0, 0.03)])
