@@ -25,7 +25,7 @@ _SET_TO_NAN = _TO_KEEP_OUT + Message("set this finding's rows of y to NaN.", "us
 def of_sensor(
     log: Log, channel: int, survey: Survey, preface: str = "", is_gated: bool = False
 ) -> Iterator[Finding]:
-    """The findings on a channel. `preface` opens a remedy for bad readings: who left them out."""
+    """The findings on a channel's sensor. `preface` goes before each remedy for bad readings."""
     name = channel_name(log, channel)
     wrapping, stuck = survey.wrapping, survey.stuck
     if wrapping is not None:

@@ -90,7 +90,7 @@ class Survey:
 
     @functools.cached_property
     def coloured(self) -> ChannelModel | None:
-        """The likeliest model, if its noise is filtered. Fitting is slow, so it needs a sign."""
+        """The likeliest model, if its noise is filtered. Quick tests come before the slow fit."""
         if self.staircase is None and self.noise.filtered is None:
             return None
         if self.staircase is None and len(self.y) > 2 * _STRETCH:

@@ -1,1 +1,1 @@
-"""Derivatives of a noisy signal, by the Kalman filter that its samples make likeliest."""
+"""Running fitted signal models on a log: derivatives for users, and a reference for `tune`."""

@@ -82,7 +82,7 @@ def _bounds(kind: SignalModel, least_bandwidth: float) -> Float[np.ndarray, "2 c
 
 
 def _coordinates(model: SignalModel) -> Float[np.ndarray, " coordinates"]:
-    """The logarithms of a model's nonzero parameters, two of them as the ratios that are bound."""
+    """The logarithms of a model's nonzero parameters, or of the ratios that `_bounds` limits."""
     bandwidth = model.bandwidth / (model.cutoff or 1.0)
     resonance = model.resonance / model.bandwidth
     values = np.array(model._replace(bandwidth=bandwidth, resonance=resonance)[1:])
