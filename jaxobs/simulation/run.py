@@ -1,4 +1,4 @@
-"""One simulated run, in open or closed loop, as a pure function of its key."""
+"""One simulated run, in open or closed loop, as a pure function of its key; and those keys."""
 
 import dataclasses
 import functools
@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray, UInt32
 
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS
@@ -28,8 +29,11 @@ from ..solvers.one_long_step import in_one_step_or
 from .scenario import Scenario
 from .sensor import normal, reading, sensor_error
 
+_WORD = 2**32
+_THREEFRY = "threefry2x32"
 
-class Run(NamedTuple):
+
+class SimulatedRun(NamedTuple):
     """A log's arrays, with the noise-free `output` and, in closed loop, the estimates."""
 
     y: Float[Array, "samples p"]
@@ -48,10 +52,12 @@ class Run(NamedTuple):
 
 
 class _Interval(NamedTuple):
+    """What acts on the plant after a sample."""
+
     t: Array
     dt: Array
     d: Array
-    kick: Array | None
+    process_noise: Array | None
 
 
 def run(
@@ -60,49 +66,51 @@ def run(
     observer: AbstractObserver | None = None,
     state: ObserverState | None = None,
     x: Float[Array, "samples n"] | None = None,
-) -> Run:
+) -> SimulatedRun:
     """The pure core of `simulate`. Runs that share their true states may pass them as `x`."""
     draw_key, noise_key, dropout_key, process_key = jax.random.split(key, 4)
     scenario = scenario.draw(draw_key)
-    plant, samples = scenario.plant, len(scenario.t)
-    shape = (samples, sizes(plant).outputs)
-    disturbance, reference = (
-        None if s is None else s.samples for s in (scenario.output_disturbance, scenario.reference)
-    )
-    error = sensor_error(scenario, shape[1], noise_key, dropout_key)
-    u, d, rows = scenario.u.samples, scenario.d.samples, None
+    plant = scenario.plant
+    samples, outputs = len(scenario.t), sizes(plant).outputs
+    u, d = scenario.u.samples, scenario.d.samples
+    offset = None if scenario.output_disturbance is None else scenario.output_disturbance.samples
+    error = sensor_error(scenario, outputs, noise_key, dropout_key)
     if plant is None:
         y = reading(scenario, error)
-        return Run(y, u, jnp.zeros((samples, 0)), d, disturbance, jnp.zeros(shape), None, None)
+        x, output = jnp.zeros((samples, 0)), jnp.zeros((samples, outputs))
+        return SimulatedRun(y, u, x, d, offset, output, None, None)
+    rows = None
     if observer is not None and state is not None and scenario.controller is not None:
-        x, u, rows = _close_loop(
-            scenario, _intervals(scenario, process_key), error, observer, state
-        )
+        intervals = _intervals(scenario, process_key)
+        x, u, rows = _close_loop(scenario, intervals, error, observer, state)
     elif x is None:
-        move = _mover(scenario)
+        move = _plant_step(scenario)
         inputs = (u, _intervals(scenario, process_key))
         _, x = scan_in_blocks(lambda x, item: (move(x, *item), x), jnp.asarray(scenario.x0), inputs)
     assert x is not None
     output = jax.vmap(plant.output)(x, u, d)
-    return Run(reading(scenario, output + error), u, x, d, disturbance, output, reference, rows)
+    reference = None if scenario.reference is None else scenario.reference.samples
+    return SimulatedRun(reading(scenario, output + error), u, x, d, offset, output, reference, rows)
 
 
 def _intervals(scenario: Scenario, key: PRNGKeyArray) -> _Interval:
-    """What acts on the plant after each sample."""
-    dt, kick = jnp.roll(scenario.timeline.intervals, -1), None
+    dt = jnp.roll(scenario.timeline.intervals, -1)
+    noise = None
     if scenario.process_noise is not None and scenario.plant is not None:
-        kick = scenario.process_noise[None] * normal(key, (len(dt), len(scenario.x0)))
-        kick = kick * jnp.sqrt(dt)[:, None] if scenario.plant.dt is None else kick
-    return _Interval(jnp.asarray(scenario.t), dt, scenario.d.samples, kick)
+        noise = scenario.process_noise[None] * normal(key, (len(dt), len(scenario.x0)))
+        if scenario.plant.dt is None:
+            noise = noise * jnp.sqrt(dt)[:, None]  # The increments of Brownian motion.
+    return _Interval(jnp.asarray(scenario.t), dt, scenario.d.samples, noise)
 
 
-def _mover(scenario: Scenario) -> Callable[[Array, Array, _Interval], Array]:
+def _plant_step(scenario: Scenario) -> Callable[[Array, Array, _Interval], Array]:
     """The map that takes the true state from one sample to the next."""
     plant, timeline = scenario.plant, scenario.timeline
     assert plant is not None
     held = scenario.u.function is None and scenario.d.function is None
     exact = nominal = None
     if isinstance(plant, LinearPlant) and plant.dt is None and held and scenario.solver is None:
+        # The zero-order-hold discretisation is exact, and on an even grid is computed only once.
         B = jnp.hstack([plant.B, plant.G])
         exact = functools.partial(Transition.of, plant.A, B, scale=balancing(plant.A))
         nominal = exact(timeline.intervals[0]) if timeline.even else None
@@ -112,7 +120,8 @@ def _mover(scenario: Scenario) -> Callable[[Array, Array, _Interval], Array]:
             return plant.dynamics(x, u, interval.d)
         if exact is not None:
             v = jnp.concatenate([u, interval.d])
-            return (nominal or exact(interval.dt))(x, v, v)
+            transition = exact(interval.dt) if nominal is None else nominal
+            return transition(x, v, v)
         # Looking strictly inside the interval keeps a step at its end from leaking in.
         margin = 2 * epsilon() * (jnp.abs(interval.t) + interval.dt)
 
@@ -138,7 +147,7 @@ def _mover(scenario: Scenario) -> Callable[[Array, Array, _Interval], Array]:
 
     def move(x: Array, u: Array, interval: _Interval) -> Array:
         x = flow(x, u, interval)
-        return x if interval.kick is None else x + interval.kick
+        return x if interval.process_noise is None else x + interval.process_noise
 
     return move
 
@@ -150,26 +159,35 @@ def _close_loop(
     observer: AbstractObserver,
     state: ObserverState,
 ) -> tuple[Array, Array, Estimate]:
-    plant, controller, move = scenario.plant, scenario.controller, _mover(scenario)
+    """The states, inputs and estimates of a run in which the controller acts on the estimate."""
+    plant, controller = scenario.plant, scenario.controller
+    move = _plant_step(scenario)
     assert plant is not None and controller is not None
 
     def control(t: Array, row: Estimate, memory: Any) -> tuple[Array, Any]:
         row = observer.finish(state.design, row)
-        u, memory = (controller(t, row), None) if memory is None else controller(t, row, memory)
+        if memory is None:
+            u = controller(t, row)
+        else:
+            u, memory = controller(t, row, memory)
         u = jnp.asarray(u, dtype=float).reshape(-1)
         if len(u) != scenario.u.samples.shape[1]:
             raise InputError(
                 f"The controller returned {len(u)} input(s), but the plant takes "
                 f"{scenario.u.samples.shape[1]}."
             )
-        return u if scenario.u_limits is None else jnp.clip(u, *scenario.u_limits), memory
+        if scenario.u_limits is not None:
+            u = jnp.clip(u, *scenario.u_limits)
+        return u, memory
 
     def sense(memory: Any, item: Any) -> Feed:
-        (x, held, _), (interval, error, dt) = memory, item
+        x, held, _ = memory
+        interval, error, dt = item
         return Feed(reading(scenario, plant.output(x, held, interval.d) + error), held, held, dt)
 
     def respond(memory: Any, item: Any, row: Estimate) -> tuple[Any, Any]:
-        (x, held, controller_state), interval = memory, item[0]
+        x, held, controller_state = memory
+        interval = item[0]
         u, controller_state = control(interval.t, row, controller_state)
         if row.y is not None:
             # The log pairs each sample with the new input, which feedthrough adds to both alike.
@@ -180,3 +198,36 @@ def _close_loop(
     start = scenario.x0, scenario.u.samples[0], scenario.controller_state
     items = intervals, error, scenario.timeline.uneven_intervals
     return rollout(observer, state, items, Environment(start, sense, respond)).kept
+
+
+def as_key(key: PRNGKeyArray | int | None) -> PRNGKeyArray:
+    """A typed JAX key, from such a key, a raw one or a seed. None is the seed 0."""
+    if key is None or isinstance(key, int | np.integer):
+        return _from_seed(int(key or 0))
+    if jnp.issubdtype(getattr(key, "dtype", float), jax.dtypes.prng_key) and key.shape == ():
+        return key
+    if getattr(key, "dtype", None) != np.uint32 or key.shape not in ((2,), (4,)):
+        raise InputError(f"key must be one JAX random key or a whole number, not {key!r}.")
+    if key.shape == jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape:
+        return jax.random.wrap_key_data(key)
+    return jax.random.wrap_key_data(key, impl=_THREEFRY if key.shape == (2,) else "rbg")
+
+
+def _from_seed(seed: int) -> PRNGKeyArray:
+    if 0 <= seed < _WORD:
+        return jax.random.key(seed)
+    if not -(_WORD**2) // 2 <= seed < _WORD**2:
+        raise InputError(f"A seed must fit in 64 bits, and {seed} does not. Take it modulo 2**64.")
+    # In float32, JAX would drop the upper word.
+    return from_words(np.array(divmod(seed % _WORD**2, _WORD), np.uint32))
+
+
+def to_words(key: PRNGKeyArray) -> UInt32[np.ndarray, " 2"]:
+    """`key` as a Threefry key's data, since other generators draw differently in a batch."""
+    if jax.random.key_impl(key) == _THREEFRY:
+        return np.asarray(jax.random.key_data(key))
+    return np.asarray(jax.random.bits(key, (2,), jnp.uint32))
+
+
+def from_words(words: UInt32[Array, " 2"]) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(jnp.asarray(words), impl=_THREEFRY)

@@ -50,10 +50,10 @@ class Scenario(eqx.Module):
             `(u, state)`.
         u_limits: `(lower, upper)`, which clip the controller's input to the plant.
         reference: The signal that the plant's output should follow.
-        solver: For the plant. The default is exact where it is linear and its inputs are held,
+        solver: The plant's solver. The default is exact for a linear plant with held inputs,
             and otherwise Tsit5 at a tolerance of 1e-10. `RK4()`, one step a sample, is faster.
-        noise_cutoff: In rad/s, that of a second-order Butterworth filter which the sensor's noise
-            has passed. `noise` is its size after the filter. Zero leaves it white.
+        noise_cutoff: The cutoff in rad/s of a second-order Butterworth filter on the sensor's
+            noise. `noise` is the size after the filter. Zero leaves the noise white.
         quantisation: The step to which the sensor rounds.
         spike_rate: The chance that a sample is off by ±`spike_size`.
         spike_size: The size of those spikes.
@@ -88,7 +88,8 @@ class Scenario(eqx.Module):
     spike_size: Float[Array, " p"] | None
     wrap: Float[Array, " p"] | None
     hold: bool = eqx.field(static=True)
-    # It takes longer to compile, which pays where each run of a sweep simulates its own plant.
+    # Whether each interval is first tried in one high-order step. That takes longer to compile,
+    # which pays where each run of a sweep simulates its own plant.
     _tries_one_step: bool = eqx.field(static=True)
 
     def __init__(
@@ -125,7 +126,10 @@ class Scenario(eqx.Module):
         if controller is None and u_limits is not None:
             raise InputError("u_limits act on a controller's output, and there is no controller.")
         check_solver(solver)
-        self.plant, self.timeline, self.hold, self.solver = plant, Timeline(t), bool(hold), solver
+        self.plant = plant
+        self.timeline = Timeline(t)
+        self.hold = bool(hold)
+        self.solver = solver
         self.randomize = None if randomize is None else as_pytree(randomize, "randomize")
         self.controller = None if controller is None else as_pytree(controller, "controller")
         self.controller_state = jax.tree.map(
@@ -172,7 +176,8 @@ class Scenario(eqx.Module):
         """The scenario of one run, with `randomize` applied."""
         if self.randomize is None:
             return self
-        drawn, allowed = self.randomize(key), ("plant", "x0", *_SIGNALS, *_LEVELS)
+        drawn = self.randomize(key)
+        allowed = ("plant", "x0", *_SIGNALS, *_LEVELS)
         if not isinstance(drawn, dict) or not set(drawn) <= set(allowed):
             got = sorted(drawn) if isinstance(drawn, dict) else type(drawn).__name__
             raise InputError(f"randomize must return a dict with keys among {allowed}, not {got}.")
@@ -185,6 +190,7 @@ class Scenario(eqx.Module):
         )
 
     def _converted(self, name: str, value: Any) -> Any:
+        """An argument, or a value from `randomize`, checked and in the form that is stored."""
         plant = self.plant
         states, inputs, outputs, disturbances = sizes(plant)
         if name == "plant":
@@ -195,12 +201,11 @@ class Scenario(eqx.Module):
             return np.zeros(states) if value is None else vector(value, name, states)
         if name in _LEVELS:
             return _level(value, name, states if name == "process_noise" else outputs)
+        is_sampled = plant is None or plant.dt is not None
         if name == "u":
-            hold = self.hold or plant is None or plant.dt is not None
-            return Signal(value, name, self.t, inputs, hold)
+            return Signal(value, name, self.t, inputs, hold=self.hold or is_sampled)
         if name == "d":
-            hold = plant is None or plant.dt is not None
-            return Signal(value, name, self.t, disturbances, hold)
+            return Signal(value, name, self.t, disturbances, hold=is_sampled)
         return None if value is None else Signal(value, name, self.t, outputs, hold=True)
 
 
@@ -209,18 +214,14 @@ def _layout(plant: Any) -> tuple[Any, ...]:
 
 
 def _level(value: ArrayLike, name: str, size: int) -> Array | None:
-    """None where it is known to be zero, so that nothing is drawn."""
+    """A checked noise level, or None if it is known to be zero, so that nothing is drawn."""
     level = vector(value, name, size, broadcast=True)
     if is_traced(level):
         return level
-    if (level < 0).any() or name in _CHANCES and (level >= 1).any():
-        limit = (
-            "a probability below 1"
-            if name in _CHANCES
-            else "a standard deviation"
-            if name.endswith("noise")
-            else "a size"
-        )
+    if (level < 0).any() or (name in _CHANCES and (level >= 1).any()):
+        limit = "a standard deviation" if name.endswith("noise") else "a size"
+        if name in _CHANCES:
+            limit = "a probability below 1"
         raise InputError(f"{name} is {limit} and cannot be negative, but it is {value}.")
     return level if level.any() else None
 

@@ -14,7 +14,7 @@ from ..numerics.arrays import Array
 from ..numerics.checks import as_pytree, finite
 from ..numerics.tracing import is_traced, namespace
 
-# Shares of an interval: one that no round period lands on, and one just before its end.
+# Where in each interval a function is probed: off any round period, and just before the end.
 _PROBES = (0.318, 0.999)
 
 
@@ -36,17 +36,18 @@ class Signal(eqx.Module):
                 self.function = function if traceable else _OnHost(function, samples.shape[1])
         else:
             samples = finite(np.zeros(channels or 0) if value is None else value, name)
-            if samples.ndim == 0 or samples.ndim == 1 and len(samples) != len(t):
-                width = samples.size if samples.ndim or channels is None else channels
+            if samples.ndim == 0:
+                width = 1 if channels is None else channels
                 samples = namespace(samples).broadcast_to(samples, (len(t), width))
-            samples = samples[:, None] if samples.ndim == 1 else samples
+            elif samples.ndim == 1 and len(samples) != len(t):  # A constant for each channel.
+                samples = namespace(samples).broadcast_to(samples, (len(t), len(samples)))
+            elif samples.ndim == 1:
+                samples = samples[:, None]
         if samples.shape != (len(t), samples.shape[-1] if channels is None else channels):
-            remedy = (
-                " The plant has no way in for it: give it B, G or phi." if channels == 0 else ""
-            )
+            remedy = " The plant has no way in for it: give it B, G or phi."
             raise InputError(
                 f"{name} must give {channels} number(s) at each of the {len(t)} times, but its "
-                f"shape is {samples.shape}.{remedy}"
+                f"shape is {samples.shape}.{remedy if channels == 0 else ''}"
             )
         self.samples = samples
 

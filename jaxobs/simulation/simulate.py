@@ -18,8 +18,7 @@ from ..plants.base import sizes
 from ..plants.sample_time import check_sample_time, even_intervals
 from ..running.divergence import check_simulated
 from ..running.validation import require_observer, validate_timeline
-from .keys import as_key
-from .run import Run, run
+from .run import SimulatedRun, as_key, run
 from .scenario import Scenario
 
 
@@ -80,14 +79,15 @@ def validate_scenario(
 
 
 def _checked(scenario: Any) -> Scenario:
-    """One run's scenario, as shapes."""
+    """Check a scenario, and return one draw of it, in which random arrays are only shapes."""
     if not isinstance(scenario, Scenario):
         raise InputError(f"Expected a jaxobs.Scenario, not {type(scenario).__name__}.")
-    plant, timeline, drawn = scenario.plant, scenario.timeline, scenario
+    plant, timeline = scenario.plant, scenario.timeline
     if plant is not None and (timeline.even or not is_traced(timeline)):
         dt = timeline.dt if timeline.even else None
         intervals = timeline.intervals[1:] if dt is None else even_intervals(dt)
         check_sample_time(plant, intervals)
+    drawn = scenario
     if scenario.randomize is not None:
         drawn = eqx.filter_eval_shape(Scenario.draw, scenario, as_key(0))
     check_channels(plant, sizes(plant).outputs, drawn.u.samples.shape[1])
@@ -102,7 +102,8 @@ def _sampling(
 ) -> Sampling:
     require_observer(observer)
     check_channels(observer.plant, sizes(scenario.plant).outputs, drawn.u.samples.shape[1])
-    complete, smooth_input = drawn.dropout is None, drawn.u.function is not None
+    complete = drawn.dropout is None
+    smooth_input = drawn.u.function is not None
     return validate_timeline(observer, scenario.timeline, complete, smooth_input, solver).sampling
 
 
@@ -112,5 +113,5 @@ def _simulate(
     key: PRNGKeyArray,
     observer: AbstractObserver | None,
     state: ObserverState | None,
-) -> Run:
+) -> SimulatedRun:
     return run(scenario, key, observer, state)._replace(rows=None)

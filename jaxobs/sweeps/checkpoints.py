@@ -1,6 +1,6 @@
 """The folder from which a killed sweep resumes.
 
-It holds `sweep.json`, which says whose it is, and chunks `runs-<first>.npz` of finished runs.
+It holds `sweep.json`, which identifies the sweep, and chunks `runs-<first>.npz` of finished runs.
 """
 
 import contextlib
@@ -27,10 +27,11 @@ _OWNER = "sweep"
 
 
 class Checkpoint:
-    """Making one claims the folder for this sweep, or checks that it is this sweep's."""
+    """A sweep's folder. The constructor claims it, or checks that it belongs to this sweep."""
 
     def __init__(self, folder: PathLike, plan: Plan, runs: int, first_block: Measures) -> None:
-        self._folder, self._saved = Path(folder), np.zeros(runs, bool)
+        self._folder = Path(folder)
+        self._saved = np.zeros(runs, bool)
         self._damaged: list[Path] = []
         ours = {
             "format": _FORMAT,
@@ -58,10 +59,10 @@ class Checkpoint:
     def resume(self, into: Measures) -> Bool[np.ndarray, " runs"]:
         """Fill `into` with the saved runs, and say which those are."""
         for path in sorted(self._folder.glob("runs-*.npz")):
-            try:
-                first = int(path.stem.removeprefix("runs-"))
-            except ValueError:  # Somebody's copy, under another name.
+            number = path.stem.removeprefix("runs-")
+            if not number.isdecimal():  # Somebody's copy, under another name.
                 continue
+            first = int(number)
             try:
                 with path.open("rb") as file, np.load(file) as contents:
                     chunk = dict(contents)
@@ -71,13 +72,19 @@ class Checkpoint:
             owner = str(chunk.pop(_OWNER)) if _OWNER in chunk else None
             if owner != self._owner or not _fits(chunk, first, into):
                 raise refusal(self._folder, f"holds {path.name}, which is from a different sweep")
-            self._saved[first : store(into, chunk, first)] = True
+            end = store(into, chunk, first)
+            self._saved[first:end] = True
         return self._saved.copy()
 
     def drop_damaged(self) -> None:
         for path in self._damaged:
+            try:
+                path.unlink(missing_ok=True)
+            except PermissionError as error:
+                # On Windows, a sound file that another program has locked looks damaged.
+                advice = "It cannot be read or removed. Close any program that has it open"
+                raise PermissionError(error.errno, advice, str(path)) from None
             warn(f"{path} is damaged, so its runs are made again.", UserWarning)
-            path.unlink(missing_ok=True)
 
     def save(self, measures: Measures, done: Bool[np.ndarray, " runs"]) -> None:
         """Write the runs that are `done` and not yet saved."""
@@ -93,6 +100,7 @@ class Checkpoint:
 
 
 def format_1_key(folder: PathLike) -> list[int] | None:
+    """The key of the folder's sweep, if the folder is a checkpoint of format 1."""
     with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
         manifest = read_json(Path(folder) / _MANIFEST)
         return manifest["sweep"]["key"] if manifest["format"] == 1 else None
@@ -115,6 +123,7 @@ def stretches(mask: Bool[np.ndarray, " runs"]) -> list[list[int]]:
 
 
 def _difference(theirs: dict[str, Any], ours: dict[str, Any], plan: Plan) -> str | None:
+    """Why the saved manifest is not that of our sweep, or None if it is."""
     if theirs["format"] > _FORMAT:
         return "was written by a newer jaxobs"
     name = next((n for n, value in ours["sweep"].items() if theirs["sweep"][n] != value), None)
@@ -122,7 +131,7 @@ def _difference(theirs: dict[str, Any], ours: dict[str, Any], plan: Plan) -> str
         name = name or identity.differing_setting(theirs["settings"], ours["settings"])
         if not identity.runs_agree(theirs["first runs"], ours["first runs"], plan):
             name = name or "first runs"
-    return name and f"is from a different sweep: it differs in its {name}"
+    return None if name is None else f"is from a different sweep: it differs in its {name}"
 
 
 def _fits(chunk: Measures, first: int, into: Measures) -> bool:

@@ -24,7 +24,7 @@ _NOISE_REPEATS = 0.02
 
 
 def description(plan: Plan, runs: int) -> dict[str, Any]:
-    """What must be equal exactly."""
+    """The settings that must be exactly equal."""
     return {
         "observer": type(plan.observer).__name__,
         "runs": runs,
@@ -40,11 +40,11 @@ def settings(plan: Plan) -> dict[str, Any]:
         name: getattr(plan, name) for name in ("observer", "scenario", "x0", "settle", "metric")
     }
     parts |= {"solver": plan.sampling.solver, "grid": plan.points}
-    return dict(item for name, part in parts.items() for item in _named(name, part))
+    return dict(item for name, part in parts.items() for item in _flattened(name, part))
 
 
 def first_runs(block: Measures) -> dict[str, list[float]]:
-    """A number for each measure of each. They cover functions, which no description can."""
+    """A number for each measure of each first run. They reveal a changed function."""
     kept = {name: values[:_FIRST_RUNS] for name, values in block.items() if name != INVALID}
     return {
         name: np.where(np.isfinite(v), v, 0).reshape(len(v), -1).sum(axis=1, dtype=float).tolist()
@@ -53,15 +53,16 @@ def first_runs(block: Measures) -> dict[str, list[float]]:
 
 
 def differing_setting(saved: dict[str, Any], now: dict[str, Any]) -> str | None:
-    """A setting that only one side has may come from another release, and is no difference."""
-    # This forgives rounding between machines.
+    """The name of the first setting that differs by more than rounding between machines."""
     tolerance = max(1e-9, 100 * epsilon())
-    for name in (name for name in now if name in saved):
-        old, new = saved[name], now[name]
+    for name, new in now.items():
+        # A setting that only one side has may come from another release, and is no difference.
+        if name not in saved:
+            continue
+        old = saved[name]
         if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-            if np.abs(np.subtract(old, new)).max(initial=0) > tolerance * np.abs(old).max(
-                initial=0
-            ):
+            change = np.abs(np.subtract(old, new)).max(initial=0)
+            if change > tolerance * np.abs(old).max(initial=0):
                 return name
         elif old != new:
             return name
@@ -78,17 +79,20 @@ def runs_agree(saved: dict[str, Any], fresh: dict[str, Any], plan: Plan) -> bool
     shared = min(len(saved["diverged"]), len(fresh["diverged"]))
     is_noisy = plan.scenario.noise is not None or plan.scenario.process_noise is not None
 
-    def agree(old: np.ndarray, new: np.ndarray) -> bool:
+    def agree(name: str) -> bool:
+        old = np.array(saved[name][:shared], float)
+        new = np.array(fresh[name][:shared], float)
         # An error of mere rounding does not repeat. One that noise drives does, however small.
         rounding = 1e3 * epsilon()
         if is_noisy:
             rounding = min(rounding, _NOISE_REPEATS * np.abs(old[np.isfinite(old)]).max(initial=0))
         return old.shape == new.shape and np.allclose(old, new, tolerance, rounding, equal_nan=True)
 
-    return all(agree(*(np.array(s[n][:shared], float) for s in (saved, fresh))) for n in names)
+    return all(map(agree, names))
 
 
-def _named(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The settings in `value` and in all its parts, under dotted names that begin with `name`."""
     if eqx.is_array_like(value) and not jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key):
         yield name, _summary(np.ravel(value))
         return
@@ -98,10 +102,11 @@ def _named(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     else:
         yield name, type(value).__name__ if is_public else "given"
     for key, part in _parts(value).items():
-        yield from _named(f"{name}.{key}", part)
+        yield from _flattened(f"{name}.{key}", part)
 
 
 def _parts(value: Any) -> dict[Any, Any]:
+    # A module's keys are its public fields, so a renamed field drops out of the comparison.
     if isinstance(value, dict):
         return value
     if isinstance(value, tuple | list):

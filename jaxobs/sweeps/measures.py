@@ -21,8 +21,7 @@ from ..numerics.arrays import Array
 from ..numerics.loops import row_of
 from ..running.divergence import concluded, has_diverged, loop_has_diverged
 from ..running.rollout import Environment, rollout
-from ..simulation.keys import from_words
-from ..simulation.run import Run, run
+from ..simulation.run import SimulatedRun, from_words, run
 from ..simulation.scenario import Scenario
 
 MEASURES = ("rmse", "peak", "settling")
@@ -33,7 +32,7 @@ INVALID = "invalid"
 Measures = dict[str, np.ndarray]
 
 
-class _Channel(NamedTuple):
+class _ChannelTally(NamedTuple):
     """The tally of one channel of one error."""
 
     squares: Array
@@ -42,15 +41,19 @@ class _Channel(NamedTuple):
     whole_peak: Array
     unsettled_until: Array
 
-    def after(self, error: Array, item: "_Item", settle: Array) -> "_Channel":
+    def after(self, error: Array, step: "_Step", settle: Array) -> "_ChannelTally":
         size = jnp.abs(error)
-        whole_peak, kept = jnp.maximum(self.whole_peak, size), jnp.where(item.scored, size, 0.0)
-        # The peak so far serves for the final one: the final peak is itself unsettled.
-        unsettled = jnp.where(size > settle * whole_peak, item.until, self.unsettled_until)
-        return _Channel(self.squares + kept**2, jnp.maximum(self.peak, kept), whole_peak, unsettled)
+        whole_peak = jnp.maximum(self.whole_peak, size)
+        kept = jnp.where(step.scored, size, 0.0)
+        # The peak so far will do for the final one, since nothing has settled before that.
+        unsettled = jnp.where(size > settle * whole_peak, step.until, self.unsettled_until)
+        squares = self.squares + kept**2
+        return _ChannelTally(squares, jnp.maximum(self.peak, kept), whole_peak, unsettled)
 
 
-class _Item(NamedTuple):
+class _Step(NamedTuple):
+    """A sample for the observer, with what its estimate is scored against."""
+
     feed: Feed
     truth: dict[str, Array]
     scored: Bool[Array, "*samples"]
@@ -59,23 +62,25 @@ class _Item(NamedTuple):
 
 
 class _Tally(NamedTuple):
+    """The running totals of one run's errors, its count of invalid rows, and its latest row."""
+
     # A tally for each channel keeps the runs of a batch side by side in memory.
-    errors: dict[str, list[_Channel]]
+    errors: dict[str, list[_ChannelTally]]
     invalid: Array
     last: Estimate
 
     @staticmethod
-    def none(row: Estimate, item: _Item) -> "_Tally":
-        zero = _Channel(*jnp.zeros(4))
-        errors = {name: [zero] * len(error) for name, error in _errors(row, item.truth).items()}
-        return _Tally(errors, jnp.zeros(()), _unjudged(row, errors))
+    def empty(row: Estimate, step: _Step) -> "_Tally":
+        zero = _ChannelTally(*jnp.zeros(4))
+        errors = {name: [zero] * len(error) for name, error in _errors(row, step.truth).items()}
+        return _Tally(errors, jnp.zeros(()), _unscored(row, errors))
 
-    def after(self, item: _Item, row: Estimate, settle: Array) -> "_Tally":
+    def after(self, step: _Step, row: Estimate, settle: Array) -> "_Tally":
         errors = {
-            name: [c.after(e, item, settle) for c, e in zip(self.errors[name], error, strict=True)]
-            for name, error in _errors(row, item.truth).items()
+            name: [c.after(e, step, settle) for c, e in zip(self.errors[name], error, strict=True)]
+            for name, error in _errors(row, step.truth).items()
         }
-        return _Tally(errors, self.invalid + (item.scored & ~row.valid), _unjudged(row, errors))
+        return _Tally(errors, self.invalid + (step.scored & ~row.valid), _unscored(row, errors))
 
 
 class Plan(eqx.Module):
@@ -99,14 +104,16 @@ class Plan(eqx.Module):
 
     def measure(self, index: Array) -> dict[str, Array]:
         """The measures of run `index`, each with a leading axis of grid points."""
-        key, closed = self.key_of(index), self.scenario.controller is not None
+        key = self.key_of(index)
+        is_closed = self.scenario.controller is not None
         complete = self.scenario.draw(key).dropout is None
-        shared = None if closed else run(self.scenario, key, x=self.truth)
+        # In open loop, every grid point sees the same simulated run.
+        shared = None if is_closed else run(self.scenario, key, x=self.truth)
 
         def at(point: dict[str, Array]) -> dict[str, Array]:
             observer = self.observer.with_parameters(point)
             state = begin(observer, self.sampling, self.x0, complete=complete)
-            result = shared or run(self.scenario, key, observer, state)
+            result = run(self.scenario, key, observer, state) if shared is None else shared
             return self._measure(observer, state, result)
 
         if not self.points:
@@ -114,14 +121,17 @@ class Plan(eqx.Module):
         return jax.lax.map(at, self.points)
 
     def _measure(
-        self, observer: AbstractObserver, state: ObserverState, result: Run
+        self, observer: AbstractObserver, state: ObserverState, result: SimulatedRun
     ) -> dict[str, Array]:
-        items, rows = self._items(result), result.rows
+        steps = self._steps(result)
+        rows = result.rows
         if rows is None and self.metric is not None:
-            rows = rollout(observer, state, items.feed, in_blocks=False).kept
-        first, tally = self._tallied(observer, state, items, rows)
+            rows = rollout(observer, state, steps.feed, in_blocks=False).kept
+        first, tally = self._tallied(observer, state, steps, rows)
 
-        measures, peaks, scored = {}, [jnp.zeros(1)], items.scored.sum()
+        measures = {}
+        peaks = [jnp.zeros(1)]
+        scored = steps.scored.sum()
         for name, channels in tally.errors.items():
             total = jax.tree.map(lambda *values: jnp.stack(values), *channels)
             measures[f"rmse_{name}"] = jnp.sqrt(total.squares / scored)
@@ -141,21 +151,19 @@ class Plan(eqx.Module):
 
         diverged = has_diverged(first, tally.last, jnp.concatenate(peaks).sum(), result.y)
         if result.rows is not None:
-            causes = [
-                result.y[:2],
-                result.d,
-                *([] if result.reference is None else [result.reference]),
-            ]
+            causes = [result.y[:2], result.d]
+            if result.reference is not None:
+                causes.append(result.reference)
             diverged |= loop_has_diverged(result.x, causes)
         measures = {name: jnp.where(diverged, jnp.inf, value) for name, value in measures.items()}
         return {**measures, "diverged": diverged, INVALID: tally.invalid / scored}
 
-    def _items(self, result: Run) -> _Item:
+    def _steps(self, result: SimulatedRun) -> _Step:
         timeline = self.scenario.timeline
         truth = {name: value for name, value in result.signals().items() if name in SIGNALS}
         if result.reference is not None and result.rows is not None:
             truth["tracking"] = result.output - result.reference
-        return _Item(
+        return _Step(
             Feed.of_log(result.y, result.u, timeline.uneven_intervals),
             truth,
             scored=jnp.arange(len(result.y)) >= self.skipped,
@@ -163,20 +171,21 @@ class Plan(eqx.Module):
         )
 
     def _tallied(
-        self, observer: AbstractObserver, state: ObserverState, items: _Item, rows: Estimate | None
+        self, observer: AbstractObserver, state: ObserverState, steps: _Step, rows: Estimate | None
     ) -> tuple[Estimate, _Tally]:
         """The first row, and the tally: of the `rows` if they exist, and else as they are made."""
-        item, first = row_of((items, rows), 0)
-        first = advance(observer, state, item.feed)[1] if first is None else first
+        step, first = row_of((steps, rows), 0)
+        if first is None:
+            _, first = advance(observer, state, step.feed)
 
-        def count(tally: _Tally, item: _Item, row: Estimate) -> tuple[_Tally, None]:
-            return tally.after(item, row, self.settle), None
+        def count(tally: _Tally, step: _Step, row: Estimate) -> tuple[_Tally, None]:
+            return tally.after(step, row, self.settle), None
 
-        empty = _Tally.none(first, item)
+        empty = _Tally.empty(first, step)
         if rows is not None:
-            return first, jax.lax.scan(lambda t, both: count(t, *both), empty, (items, rows))[0]
-        tallying = Environment(empty, lambda _, item: item.feed, count)
-        return first, rollout(observer, state, items, tallying, in_blocks=False).memory
+            return first, jax.lax.scan(lambda t, both: count(t, *both), empty, (steps, rows))[0]
+        tallying = Environment(empty, lambda _, step: step.feed, count)
+        return first, rollout(observer, state, steps, tallying, in_blocks=False).memory
 
 
 def _errors(row: Estimate, truth: dict[str, Array]) -> dict[str, Array]:
@@ -189,8 +198,8 @@ def _errors(row: Estimate, truth: dict[str, Array]) -> dict[str, Array]:
     return dict(sorted(errors.items()))
 
 
-def _unjudged(row: Estimate, errors: dict[str, Any]) -> Estimate:
-    """The part of a row that no error's peak speaks for."""
+def _unscored(row: Estimate, errors: dict[str, Any]) -> Estimate:
+    """The part of a row that has no truth, so that no error would show its divergence."""
     return Estimate(
         y=row.y,
         valid=row.valid,

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     import pandas
 
 _NAMES = (*(f"{measure}_{error}" for measure in MEASURES for error in ERRORS), "metric")
+# The most grid points that are printed.
+_MOST_SHOWN = 12
 Index = int | tuple[int, ...]
 
 
@@ -31,9 +33,9 @@ class Summary(NamedTuple):
     """One measure over a sweep's runs. Each interval has a leading axis of (lower, upper).
 
     Attributes:
-        mean: Of the runs that did not diverge, so read it beside `diverged`.
+        mean: The mean of the runs that did not diverge, so read it beside `diverged`.
         mean_interval: Its confidence interval, by Student's t.
-        quantiles: By level. Diverged runs count as infinite.
+        quantiles: The quantiles, by level. Diverged runs count as infinite.
         quantile_intervals: Their confidence intervals, from order statistics.
         diverged: The share of runs that diverged.
         diverged_interval: Its confidence interval, by Clopper and Pearson.
@@ -83,9 +85,9 @@ class Sweep:
         """Summarise one measure over the runs.
 
         Args:
-            measure: Its name. By default the RMS error of tracking, or else of d, or else of x.
+            measure: The measure's name. By default the RMS error of tracking, or else d, or else x.
             quantiles: The levels to report.
-            confidence: That of the intervals.
+            confidence: The confidence level of the intervals.
 
         Returns:
             A `Summary`.
@@ -93,17 +95,16 @@ class Sweep:
         if not all(0 < level < 1 for level in (*quantiles, confidence)):
             raise InputError("quantiles and confidence must lie strictly between 0 and 1.")
         values = np.moveaxis(self._by_channel(measure), -2, 0)
-        runs, tails = len(values), np.array([1 - confidence, 1 + confidence]) / 2
+        runs = len(values)
+        tails = np.array([1 - confidence, 1 + confidence]) / 2
         sound = np.broadcast_to(~np.moveaxis(self.diverged, -1, 0)[..., None], values.shape)
         number = sound.sum(axis=0)
         with np.errstate(all="ignore"):
             mean = np.where(sound, values, 0).sum(axis=0) / number
             variance = np.where(sound, (values - mean) ** 2, 0).sum(axis=0) / (number - 1)
             reach = scipy.stats.t.ppf(tails[1], number - 1) * np.sqrt(variance / number)
-            mean, reach = (
-                np.where(number > 0, mean, np.inf),
-                np.nan_to_num(reach, nan=np.inf, posinf=np.inf),
-            )
+            mean = np.where(number > 0, mean, np.inf)
+            reach = np.nan_to_num(reach, nan=np.inf, posinf=np.inf)
             interval = np.stack([np.where(np.isfinite(reach), mean - reach, -np.inf), mean + reach])
         # Order statistics bound a quantile whatever the distribution.
         edge = np.full((1, *values.shape[1:]), np.inf)
@@ -131,14 +132,12 @@ class Sweep:
         index = index if isinstance(index, tuple) else (index,)
         if len(index) < len(self.grid):
             raise InputError(f"index needs an entry for each of {tuple(self.grid)}.")
-        point = {
-            name: values[k] for (name, values), k in zip(self.grid.items(), index, strict=False)
-        }
-        return self._plan.observer.with_parameters(point)
+        return self._plan.observer.with_parameters(self._point(index))
 
     def replay(self, index: Index) -> Log:
         """The full log of the run at `(*grid, run)`."""
-        index, runs = index if isinstance(index, tuple) else (index,), self.diverged.shape[-1]
+        index = index if isinstance(index, tuple) else (index,)
+        runs = self.diverged.shape[-1]
         if len(index) != self.diverged.ndim or not -runs <= index[-1] < runs:
             raise InputError(f"index must be (*grid, run), within {self.diverged.shape}.")
         log = known(_replay(self._plan, self.observer_at(index), np.uint32(index[-1] % runs)))
@@ -156,9 +155,7 @@ class Sweep:
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each grid point and run."""
         indices = np.indices(self.diverged.shape).reshape(self.diverged.ndim, -1)
-        named = {
-            name: values[k] for (name, values), k in zip(self.grid.items(), indices, strict=False)
-        }
+        named = self._point(indices)
         named["run"] = indices[-1]
         for name, values in self._measures.items():
             named[name] = values.reshape(self.diverged.size, -1)
@@ -169,23 +166,28 @@ class Sweep:
         return next(name for name in order if name in self._measures)
 
     def __repr__(self) -> str:
-        measure, shape = self.default_measure(), self.diverged.shape
+        measure = self.default_measure()
         summary = self.summary(measure)
+        *grid, runs = self.diverged.shape
+        points = list(np.ndindex(*grid))
+        where = f" at {len(points)} grid points" if self.grid else ""
         lines = [
-            f"Sweep of {type(self._plan.observer).__name__}: {shape[-1]:,} runs"
-            + (f" at {int(np.prod(shape[:-1]))} grid points" if self.grid else "")
-            + f", {self.diverged.sum():,} diverged",
+            f"Sweep of {type(self._plan.observer).__name__}: {runs:,} runs{where}, "
+            f"{self.diverged.sum():,} diverged",
             f"  {measure}: median [5 %, 95 %]",
         ]
-        for point in list(np.ndindex(shape[:-1]))[:12]:
-            place = [
-                f"{n} = {show(v[k], 4)}: "
-                for (n, v), k in zip(self.grid.items(), point, strict=True)
-            ]
+        for point in points[:_MOST_SHOWN]:
+            place = "".join(f"{name} = {show(v, 4)}: " for name, v in self._point(point).items())
             low, median, high = (show(q[point].squeeze(), 3) for q in summary.quantiles.values())
-            lost = f", {summary.diverged[point]:.1%} diverged" * bool(summary.diverged[point])
-            lines.append(f"  {''.join(place)}{median} [{low}, {high}]{lost}")
-        return "\n".join(lines + ["  ..."] * bool(np.prod(shape[:-1]) > 12))
+            lost = f", {summary.diverged[point]:.1%} diverged" if summary.diverged[point] else ""
+            lines.append(f"  {place}{median} [{low}, {high}]{lost}")
+        if len(points) > _MOST_SHOWN:
+            lines.append("  ...")
+        return "\n".join(lines)
+
+    def _point(self, index: Any) -> dict[str, Any]:
+        """The swept values at the grid point with which `index` begins."""
+        return {name: axis[k] for (name, axis), k in zip(self.grid.items(), index, strict=False)}
 
     def _by_channel(self, measure: str | None) -> Float[np.ndarray, "*grid runs channels"]:
         measure = measure or self.default_measure()

@@ -31,7 +31,8 @@ def blocks(plan: Plan, start: int, stop: int, chunk: int) -> Iterator[Measures]:
         )
 
     plan = jax.tree.map(lambda a: placed(a, _WHOLE) if eqx.is_array(a) else a, plan)
-    size, waiting = chunk * mesh.size, None
+    size = chunk * mesh.size
+    waiting = None
     for first in range(start, stop, size):
         # The last block is filled up with repeats, so that it needs no compilation of its own.
         indices = np.minimum(np.arange(first, first + size), stop - 1).astype(np.uint32)
@@ -45,10 +46,12 @@ def blocks(plan: Plan, start: int, stop: int, chunk: int) -> Iterator[Measures]:
 
 
 def from_first_process(values: np.ndarray) -> np.ndarray:
-    """JAX's `broadcast_one_to_all` would need as many devices in each process as in the others."""
+    """Broadcast the first process's `values` to every process."""
+    # JAX's `broadcast_one_to_all` would need as many devices in each process as in the others.
     if jax.process_count() == 1:
         return values
-    mesh, raw = _mesh(), np.frombuffer(values.tobytes(), np.uint8)[None]
+    mesh = _mesh()
+    raw = np.frombuffer(values.tobytes(), np.uint8)[None]
     rows = jax.make_array_from_callback(
         (mesh.size, raw.size), NamedSharding(mesh, _SPLIT), lambda _: raw
     )
@@ -67,6 +70,7 @@ def _row_for_all(mesh: Mesh) -> Callable[[Array, int], Array]:
 
 
 def _block(plan: Plan, indices: Array, mesh: Mesh) -> dict[str, Array]:
+    """The measures of the runs `indices`, which are split among the devices."""
     arrays, rest = eqx.partition(plan, eqx.is_array)
 
     @jax.jit

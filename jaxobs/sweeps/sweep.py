@@ -1,6 +1,7 @@
 """`sweep`, from its arguments to its result."""
 
 import itertools
+import math
 from collections.abc import Callable
 
 import diffrax
@@ -18,8 +19,7 @@ from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import as_pytree, count, positive
 from ..numerics.precision import is_single_precision
 from ..running.divergence import report_invalid_rows
-from ..simulation.keys import as_key, to_words
-from ..simulation.run import run
+from ..simulation.run import as_key, run, to_words
 from ..simulation.scenario import SENSOR_LEVELS, Scenario
 from ..simulation.simulate import validate_scenario
 from ..storage.atomic import PathLike
@@ -87,11 +87,12 @@ def sweep(
         >>> runs.summary("rmse_x").mean.round(1).ravel().tolist()
         [0.1, 0.3]
     """
-    sampling, runs = validate_scenario(observer, scenario, solver), count(runs, "runs")
-    if checkpoint is not None and from_first_process(
-        np.array(format_1_key(checkpoint) is not None)
-    ):
-        observer, scenario = as_in_checkpoint_format_1(observer, scenario, checkpoint)
+    sampling = validate_scenario(observer, scenario, solver)
+    runs = count(runs, "runs")
+    if checkpoint is not None:
+        is_format_1 = from_first_process(np.array(format_1_key(checkpoint) is not None))
+        if is_format_1:
+            observer, scenario = as_in_checkpoint_format_1(observer, scenario, checkpoint)
     axes = {name: _axis(name, values) for name, values in (grid or {}).items()}
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     unstable = np.array([_is_unstable(observer, point, float(sampling.dt)) for point in points])
@@ -110,14 +111,15 @@ def sweep(
     if chunk is None:
         chunk = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
         chunk = max(min(chunk, _CHUNK_SAMPLES // (len(scenario.t) + sampling.slots)), 1)
-    chunk = min(count(chunk, "chunk"), -(-runs // jax.device_count()))
+    chunk = min(count(chunk, "chunk"), math.ceil(runs / jax.device_count()))
     measures = run_all(plan, runs, chunk, checkpoint, progress)
-    invalid, counted = measures.pop(INVALID), ~measures["diverged"] & ~unstable
+    invalid = measures.pop(INVALID)
+    counted = ~measures["diverged"] & ~unstable
     shares = (invalid * counted).sum(axis=0) / np.maximum(counted.sum(axis=0), 1)
     report_invalid_rows(shares.max(), _INVALID_ROWS)
     shape = [len(values) for values in axes.values()]
     for name, values in measures.items():
-        values[:, unstable] = np.inf
+        values[:, unstable] = np.inf  # In `diverged`, this is True.
         measures[name] = np.moveaxis(values, 0, 1).reshape(*shape, runs, *values.shape[2:])
     return Sweep(plan, axes, measures)
 

@@ -11,6 +11,7 @@ from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..numerics.printing import entries, show
 
+# A parameter with more numbers than this is printed as their count.
 _MOST_SHOWN = 24
 
 
@@ -25,18 +26,18 @@ class Fit:
         parameters: The tuned values, by name.
         loss_name: The name that `tune` takes for the loss, or "custom".
         loss: The loss on the data that was tuned on.
-        initial_loss: That of the observer which was given.
+        initial_loss: The same loss for the observer that was given.
         history: The best loss after each step.
         validation_loss: The loss on the held-out data.
-        initial_validation_loss: That of the observer which was given.
+        initial_validation_loss: The same loss for the observer that was given.
         validation_error: The standard error of `validation_loss`.
         start_losses: Where each start ended, best first.
         at_bounds: The parameters that rest on a bound or a stability limit.
         converged: Whether the search ended by itself, within its steps.
         interrupted: Whether Ctrl-C ended it.
-        standard_errors: After a likelihood fit, that of each tuned value, in its shape and units.
-            It is infinite where the data does not fix the value, and zero where that was kept.
-        loss_reason: Why that loss, if `tune` chose it for a log with no truth.
+        standard_errors: After a likelihood fit, each tuned value's standard error, in its shape and
+            units. It is infinite where the data does not fix the value, and zero for a kept entry.
+        loss_reason: Why `tune` chose this loss, if it did so for a log with no truth.
         findings: For such a log, the reasons not to believe the result, as from `diagnose`.
         skip: The seconds that were left out at the start, if not the default tenth.
     """
@@ -62,7 +63,7 @@ class Fit:
     def __repr__(self) -> str:
         lines = [f"Tuned {type(self.observer).__name__} in {len(self.history) - 1} steps"]
         for name in self.parameters:
-            lines += self._values(name)
+            lines += self._parameter_lines(name)
         lines.append(f"  {self.loss_name} loss: {self.initial_loss:.4g} -> {self.loss:.4g}")
         if self.initial_loss == float("inf"):
             lines.append("    the observer given does not suit this sample time, or diverges")
@@ -85,11 +86,13 @@ class Fit:
             lines.append("  interrupted" if self.interrupted else "  not converged: raise steps")
         return "\n".join(lines + Findings(self.findings).lines())
 
-    def _values(self, name: str) -> list[str]:
+    def _parameter_lines(self, name: str) -> list[str]:
         values = entries(name, self.parameters[name])
-        if (size := sum(value.size for _, value in values)) > _MOST_SHOWN:
+        size = sum(value.size for _, value in values)
+        if size > _MOST_SHOWN:
             return [f"  {name} = ... ({size:,} numbers)"]
-        errors = [] if self.standard_errors is None else entries(name, self.standard_errors[name])
-        spreads = [f" +/- {show(error, 2)}" for _, error in errors] or [""] * len(values)
-        pairs = zip(values, spreads, strict=True)
-        return [f"  {label} = {show(value)}{spread}" for (label, value), spread in pairs]
+        lines = [f"  {label} = {show(value)}" for label, value in values]
+        if self.standard_errors is not None:
+            for k, (_, error) in enumerate(entries(name, self.standard_errors[name])):
+                lines[k] += f" +/- {show(error, 2)}"
+        return lines

@@ -1,4 +1,4 @@
-"""What tuning minimises."""
+"""The losses that tuning minimises, by sample and in total."""
 
 import dataclasses
 import functools
@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, PyTree
 from ..data.estimates import Estimate
 from ..data.innovations import Innovations, log_likelihood
 from ..data.logs import SIGNALS, Log
-from ..errors import InputError
+from ..errors import InputError, argument
 from ..interface.observer import AbstractObserver
 from ..interface.starts import FirstSample, Start
 from ..interface.step import Feed, ObserverState, begin, changing_part, with_changing_part
@@ -28,12 +28,14 @@ from ..simulation.run import run
 from .batches import Batch
 
 KINDS = ("estimation", "prediction", "tracking", "likelihood", "smoothed", "band")
+# An estimate and its truth, under the name that `weights` has for them.
+_Pairs = dict[str, tuple[Array | None, Array | None]]
 
 
-class Scores(NamedTuple):
+class SampleLosses(NamedTuple):
     """Each run's loss at each sample, which is zero where it is not `counted`.
 
-    A user's loss may be one number for a run. Its rows are then `scored` all the same.
+    A user's loss may be one number for a run, so the rows that were `scored` are kept apart.
     """
 
     losses: Float[Array, "runs samples"]
@@ -61,51 +63,56 @@ class Loss(eqx.Module):
         return self.kind == "likelihood"
 
     def unit(self, loss: float) -> float:
-        """The change that small ones are shares of. A likelihood is half a log of a mean square."""
-        return 0.5 if self.is_likelihood else abs(loss) or 1.0
+        """What a change of `loss` is divided by, to give the relative change of a mean square."""
+        if self.is_likelihood:
+            return 0.5  # A likelihood is half the logarithm of a mean square.
+        return abs(loss) or 1.0
 
-    def total(self, scores: list[Scores]) -> Float[Array, ""]:
-        xp = namespace(scores)
-        sums = xp.concatenate([part.losses.sum(axis=1) for part in scores])
-        counts = xp.concatenate([part.counted.sum(axis=1, dtype=sums.dtype) for part in scores])
+    def total(self, parts: list[SampleLosses]) -> Float[Array, ""]:
+        """The mean over all samples, or with `tail` over the worst runs (CVaR)."""
+        xp = namespace(parts)
+        sums = xp.concatenate([part.losses.sum(axis=1) for part in parts])
+        counts = xp.concatenate([part.counted.sum(axis=1, dtype=sums.dtype) for part in parts])
         if self.tail is None:
             return sums.sum() / counts.sum()
+        worst = math.ceil(self.tail * len(sums) - 1e-9)
         # Sorting puts a diverged run's NaN last, among the worst.
-        return xp.sort(sums / counts)[-math.ceil(self.tail * len(sums) - 1e-9) :].mean()
+        return xp.sort(sums / counts)[-worst:].mean()
 
-    def by_sample(self, observer: AbstractObserver, batch: Batch) -> Scores:
-        def one(signals: Any, key: Any, scored: Array, length: Array | None) -> Scores:
+    def by_sample(self, observer: AbstractObserver, batch: Batch) -> SampleLosses:
+        def of_run(signals: Any, key: Any, scored: Array, length: Array | None) -> SampleLosses:
             rows, signals, design = self._rows(observer, batch, signals, key, length)
             if self.is_likelihood:
-                losses, counted = -log_likelihood(rows), Innovations.of(rows).counts.any(axis=1)
+                losses = -log_likelihood(rows)
+                counted = Innovations.of(rows).counts.any(axis=1)
             elif self.kind is not None:
-                losses, counted = self._squares(self._pairs(observer, rows, signals))
+                losses, counted = self._squared_errors(self._compared(observer, rows, signals))
             else:
                 rows = concluded(observer, design, rows, signals["y"])
-                losses, counted = self._users(rows, signals, batch), True
+                losses, counted = self._custom(rows, signals, batch), True
             counted = scored & counted
             # Looking ahead withholds samples on purpose.
             valid = rows.valid | (self.horizon > 1)
             if losses.ndim == 0:
-                return Scores(losses[None], jnp.ones(1, bool), counted, valid)
-            return Scores(jnp.where(counted, losses, 0.0), counted, counted, valid)
+                return SampleLosses(losses[None], jnp.ones(1, bool), counted, valid)
+            return SampleLosses(jnp.where(counted, losses, 0.0), counted, counted, valid)
 
-        return over_first_axis(one, batch.signals, batch.keys, batch.scored, batch.lengths)
+        return over_first_axis(of_run, batch.signals, batch.keys, batch.scored, batch.lengths)
 
     def innovations(self, observer: AbstractObserver, batch: Batch) -> Innovations:
-        """Of each run, and masked where they are not scored."""
+        """Each run's innovations, masked in the rows that are not scored."""
 
-        def one(signals: Any, scored: Array, length: Array | None) -> Innovations:
+        def of_run(signals: Any, scored: Array, length: Array | None) -> Innovations:
             found = Innovations.of(self._rows(observer, batch, signals, None, length)[0])
             std = jnp.where(scored[:, None], found.innovation_std, jnp.inf)
             return found._replace(innovation_std=std).masked()
 
-        return over_first_axis(one, batch.signals, batch.scored, batch.lengths)
+        return over_first_axis(of_run, batch.signals, batch.scored, batch.lengths)
 
     def _rows(
         self, observer: AbstractObserver, batch: Batch, signals: Any, key: Any, length: Any
     ) -> tuple[Estimate, dict[str, Any], PyTree]:
-        """One run's estimates, its signals, and the design."""
+        """One run's estimates, its signals, and the observer's design."""
         # Looking ahead feeds the observer missing samples.
         regular = batch.sampling.regular and self.horizon == 1
         x0 = self.x0
@@ -125,10 +132,7 @@ class Loss(eqx.Module):
             rows = rollout(observer, state, feed, length=length).kept
         return rows, signals, state.design
 
-    def _pairs(
-        self, observer: AbstractObserver, rows: Estimate, signals: dict[str, Any]
-    ) -> dict[str, tuple[Any, Any]]:
-        """What is compared with what, by the name that `weights` knows it by."""
+    def _compared(self, observer: AbstractObserver, rows: Estimate, signals: Any) -> _Pairs:
         if self.kind == "tracking":
             return {"y": (signals["output"], signals["reference"])}
         band_error = observer._traits().band_error
@@ -138,17 +142,19 @@ class Loss(eqx.Module):
             return {"y": (rows.y, rows._as_taken(signals["y"]))}
         return {name: (getattr(rows, name), signals.get(name)) for name in SIGNALS}
 
-    def _squares(self, pairs: dict[str, tuple[Array | None, Array | None]]) -> tuple[Array, Array]:
+    def _squared_errors(self, pairs: _Pairs) -> tuple[Array, Array]:
+        """Each sample's weighted sum of squared errors, and whether it has any truth."""
         usable = [name for name, pair in pairs.items() if all(side is not None for side in pair)]
         weights = self.weights or dict.fromkeys(usable, 1.0)
         if not usable or not set(weights) <= set(usable):
             remedy = {
-                "estimation": "Without truth, use loss='prediction'.",
+                "estimation": "Without truth, use " + argument("loss", "prediction") + ".",
                 "prediction": "It weighs y alone, and your own observer needs a predict method.",
             }.get(self.kind or "", "It weighs y alone.")
+            needed = " and ".join(weights) if weights else " or ".join(pairs)
             raise InputError(
-                f"The {self.kind} loss needs {' and '.join(weights) or ' or '.join(pairs)} in both "
-                f"the estimate and the data, and they share {usable or 'nothing'}. {remedy}"
+                f"The {self.kind} loss needs {needed} in both the estimate and the data, and they "
+                f"share {usable or 'nothing'}. " + remedy
             )
         total, counted = jnp.zeros(()), jnp.asarray(False)
         for name, weight in weights.items():
@@ -167,10 +173,12 @@ class Loss(eqx.Module):
             counted = counted | present.any(axis=1)
         return total, counted
 
-    def _users(self, rows: Estimate, signals: dict[str, Any], batch: Batch) -> Array:
+    def _custom(self, rows: Estimate, signals: dict[str, Any], batch: Batch) -> Array:
+        """The user's loss of one run: one number, or one for each sample. NaN if it diverged."""
         assert self.function is not None and batch.timeline is not None
         log = Log(batch.timeline, **signals, smooth_input=batch.sampling.smooth_input)
-        rows, skipped = dataclasses.replace(rows, t=log.t), batch.skipped
+        rows = dataclasses.replace(rows, t=log.t)
+        skipped = batch.skipped
         kept = jax.tree.map(lambda a: a[skipped:] if jnp.ndim(a) else a, (rows, log))
         value = jnp.asarray(self.function(*kept), dtype=float)
         if value.ndim and len(value) != len(log) - skipped:
@@ -187,15 +195,17 @@ def _look_ahead(
 ) -> Estimate:
     """Predictions made 1 to `horizon` samples ahead, from every `horizon`-th sample."""
     samples = len(feed.y)
-    index = jnp.arange(-(-samples // horizon) * horizon).reshape(-1, horizon)
+    index = jnp.arange(math.ceil(samples / horizon) * horizon).reshape(-1, horizon)
     blocks = jax.tree.map(lambda a: a[jnp.minimum(index, samples - 1)], feed)
 
     @jax.checkpoint
     def block(before: PyTree, item: tuple[Feed, Array]) -> tuple[PyTree, Estimate]:
-        part, left = item[0], None if length is None else length - item[1]
+        part, first = item
+        left = None if length is None else length - first
         run = functools.partial(
             rollout, observer, with_changing_part(state, before), in_blocks=False, length=left
         )
+        # Each block is run twice: blind for its predictions, and with y to start the next block.
         blind = run(part._replace(y=jnp.full_like(part.y, jnp.nan))).kept
         seen, after, _ = run(part)
         return changing_part(after), Estimate(y=blind.y, valid=blind.valid, extra=seen.extra)

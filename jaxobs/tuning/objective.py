@@ -14,26 +14,29 @@ from ..numerics.loops import over_first_axis
 from ..numerics.tracing import known, namespace
 from .batches import Batch
 from .coordinates.vector import Coordinates
-from .losses import Loss, Scores
+from .losses import Loss, SampleLosses
 
 Values = dict[str, Any]
 Points = Float[np.ndarray, "starts coordinates"]
 # A single run's standard error is judged from this many consecutive parts of it.
 _PARTS = 8
-# In such standard errors.
+# A loss is clearly worse than another if it exceeds it by this many standard errors.
 _CLEARLY = 2.0
+# The relative gain in the loss that is worth another step.
 _LEAST_GAIN = 1e-6
-# In the whole log's likelihood, where a gain of one is a move by one standard error.
+# The same for a whole log's likelihood, in which a gain of one is a move by one standard error.
 _LEAST_TOTAL_GAIN = 1e-4
 
 
 class Objective(eqx.Module):
+    """The loss at a point `z` of the coordinates, or at the parameters' `Values`."""
+
     observer: AbstractObserver
     coordinates: Coordinates
     loss: Loss
     batches: list[Batch]
     # The sample time at which the observer must pass its own checks.
-    interval: Float[np.ndarray, ""]
+    dt: Float[np.ndarray, ""]
 
     def values_at(self, z: Array) -> Values:
         batch = _decoded(self.coordinates, np.asarray(z)[None])
@@ -45,33 +48,36 @@ class Objective(eqx.Module):
 
     def allows(self, values: Values) -> bool:
         try:
-            self.observer_with(values).check(float(self.interval))
+            self.observer_with(values).check(float(self.dt))
         except ValueError:
             return False
         return True
 
     def loss_at(self, z: Array) -> float:
         values = self.values_at(z)
-        return self.score(values).loss if self.allows(values) else np.inf
+        return self.evaluate(values).loss if self.allows(values) else np.inf
 
-    def score(self, values: Values, batches: list[Batch] | None = None) -> "Score":
-        parts = jax.device_get(_score(values, self.observer, self.loss, batches or self.batches))
+    def evaluate(self, values: Values, batches: list[Batch] | None = None) -> "Evaluation":
+        parts = jax.device_get(
+            _sample_losses(values, self.observer, self.loss, batches or self.batches)
+        )
         # Summed on the host, since XLA is slow to compile a sum of flags.
         with np.errstate(all="ignore"):
-            return Score(float(self.loss.total(parts)), parts)
+            return Evaluation(float(self.loss.total(parts)), parts)
 
     def losses_and_gradients(self, z: Points) -> tuple[np.ndarray, np.ndarray]:
+        # The chain rule is applied in a second program, so that the costly one, over the data,
+        # does not depend on the coordinates.
         values = _decoded(self.coordinates, z)
         losses, slopes = _gradients(values, self.observer, self.loss, self.batches)
-        return np.asarray(losses, float), np.asarray(
-            _pulled_back(self.coordinates, z, slopes), float
-        )
+        gradients = _pulled_back(self.coordinates, z, slopes)
+        return np.asarray(losses, float), np.asarray(gradients, float)
 
 
 class LogObjective(eqx.Module):
-    """What descent sees: a logarithm, in which units do not matter.
+    """What descent minimises: the logarithm of the loss, so that its units do not matter.
 
-    That is asinh(loss / floor), except for a likelihood, which is a logarithm already.
+    It is asinh(loss / floor), except for a likelihood, which is a logarithm already.
     """
 
     objective: Objective
@@ -80,13 +86,16 @@ class LogObjective(eqx.Module):
     tolerance: Float[np.ndarray, ""]
 
     def __init__(self, objective: Objective, typical_loss: float) -> None:
-        loss, tolerance = objective.loss, _LEAST_GAIN
+        loss = objective.loss
+        tolerance = _LEAST_GAIN
         # A user's loss may pass through zero, where a logarithm would be too steep.
         depth = 1e-12 if loss.function is None else 1e-3
         if loss.is_likelihood:
             samples = sum(int(np.asarray(batch.scored).sum()) for batch in objective.batches)
-            depth, tolerance = 1.0, min(tolerance, _LEAST_TOTAL_GAIN / samples)
-        self.objective, self.tolerance = objective, np.asarray(tolerance)
+            depth = 1.0
+            tolerance = min(tolerance, _LEAST_TOTAL_GAIN / samples)
+        self.objective = objective
+        self.tolerance = np.asarray(tolerance)
         self.floor = np.asarray(loss.unit(typical_loss) * depth)
 
     @property
@@ -94,7 +103,7 @@ class LogObjective(eqx.Module):
         return self.objective.coordinates.box
 
     def value(self, z: Array) -> Float[Array, ""]:
-        """Of one point, in JAX, for optimisers that search along a line."""
+        """The value at one point, computed in JAX for optimisers that search along a line."""
         objective = self.objective
         observer = objective.observer.with_parameters(objective.coordinates.decode(z))
         loss = objective.loss(observer, objective.batches)
@@ -104,7 +113,8 @@ class LogObjective(eqx.Module):
         losses, gradients = self.objective.losses_and_gradients(z)
         with np.errstate(all="ignore"):
             is_linear = self.objective.loss.is_likelihood
-            sizes = np.hypot(losses * (not is_linear), self.floor)
+            # The slope of asinh is 1 / hypot. Multiplying by zero keeps a loss's NaN.
+            sizes = np.hypot(0 * losses if is_linear else losses, self.floor)
             return self._of_loss(losses), gradients / sizes[:, None]
 
     def is_valid(self, z: Array) -> bool:
@@ -118,11 +128,12 @@ class LogObjective(eqx.Module):
         return ratio if self.objective.loss.is_likelihood else namespace(ratio).arcsinh(ratio)
 
 
-class Score:
-    """A loss, with what is needed to say how far it would vary on other data."""
+class Evaluation:
+    """A total loss with its samples, which tell how far it would vary on other data."""
 
-    def __init__(self, loss: float, parts: list[Scores]) -> None:
-        self.loss, self._parts = loss if np.isfinite(loss) else np.inf, parts
+    def __init__(self, loss: float, parts: list[SampleLosses]) -> None:
+        self.loss = loss if np.isfinite(loss) else np.inf
+        self._parts = parts
 
     @property
     def samples(self) -> int:
@@ -144,8 +155,8 @@ class Score:
         ]
         return float(np.hstack(shares).mean())
 
-    def is_clearly_worse(self, other: "Score") -> bool:
-        """On the same data, and in most parts of it alike."""
+    def is_clearly_worse(self, other: "Evaluation") -> bool:
+        """Whether this loss exceeds `other`, on the same data, by more than chance explains."""
         if np.isinf([self.loss, other.loss]).any() or not self.is_by_sample:
             return self.loss > other.loss
         ours, theirs = self.counted_losses, other.counted_losses
@@ -155,6 +166,7 @@ class Score:
         return bool(np.mean(rises) > _CLEARLY * np.std(rises, ddof=1) / np.sqrt(_PARTS))
 
     def standard_error(self, tail: float | None) -> float | None:
+        """The standard error of the loss, from its runs, or by batch means if they are few."""
         runs = [
             errors[counted]
             for batch in self._parts
@@ -190,9 +202,9 @@ def _pulled_back(coordinates: Coordinates, z: Points, slopes: Values) -> Array:
 
 
 @eqx.filter_jit
-def _score(
+def _sample_losses(
     values: Values, observer: AbstractObserver, loss: Loss, batches: list[Batch]
-) -> list[Scores]:
+) -> list[SampleLosses]:
     return [loss.by_sample(observer.with_parameters(values), batch) for batch in batches]
 
 

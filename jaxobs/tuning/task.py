@@ -1,4 +1,4 @@
-"""Deciding what `tune` minimises, and on which data."""
+"""Deciding, from `tune`'s arguments, which loss is minimised and on which data."""
 
 from typing import Any, NamedTuple
 
@@ -8,100 +8,181 @@ from jaxtyping import PRNGKeyArray
 
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS, Log
-from ..errors import InputError
+from ..errors import InputError, argument
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
-from ..interface.starts import initial_estimate
+from ..interface.starts import GivenStart, initial_estimate
 from ..interface.step import Feed, advance, begin
 from ..numerics.arrays import Array
+from ..numerics.checks import as_pytree, finite
 from ..simulation.scenario import Scenario
-from .batches import Batch, Data, Source
-from .losses import Loss
-from .no_truth.choice import can_be_smoothed, chosen_loss, relative_weights
-from .no_truth.findings import NoTruth
-from .no_truth.motion import spans_with_motion
-from .no_truth.recordings import Recording
-from .request import Request
+from .batches import Batch, Batcher, DataSplit
+from .losses import KINDS, Loss
+from .no_truth.choice import can_be_smoothed, choose_loss, relative_weights
+from .no_truth.findings import NoTruthSetup
+from .no_truth.recordings import Recording, window_with_motion
+
+
+class TuneArguments(NamedTuple):
+    """The arguments of `tune` that decide the data and the loss."""
+
+    data: Any
+    validation: Any
+    holdout: float
+    loss: Any
+    weights: dict[str, Array] | None
+    horizon: int
+    tail: float | None
+    x0: GivenStart
+
+    def as_loss(self, observer: AbstractObserver) -> Loss:
+        if callable(self.loss):
+            kind, function = None, as_pytree(self.loss, "loss")
+        else:
+            kind, function = self.loss, None
+        x0 = initial_estimate(observer.plant, self.x0)
+        return Loss(kind, function, self.weights, x0, self.horizon, self.tail)
 
 
 class Task(NamedTuple):
-    data: Data
+    """The loss to minimise, the data, and how that data was batched."""
+
+    data: DataSplit
     loss: Loss
-    source: Source
-    without_truth: NoTruth | None = None
+    batcher: Batcher
+    no_truth: NoTruthSetup | None = None
 
 
-def task_for(source: Source, asked: Request, key: PRNGKeyArray) -> Task:
-    observer = source.observer
-    data = source.gather(asked.data, asked.validation, asked.holdout, key)
+def task_for(batcher: Batcher, given: TuneArguments, key: PRNGKeyArray) -> Task:
+    observer = batcher.observer
+    data = batcher.split(given.data, given.validation, given.holdout, key)
     batch = data.tuning[0]
-    row = _first_row(observer, batch)
+    row = _row_shapes(observer, batch)
     has_truth = batch.signals is None or any(
         name in batch.signals and getattr(row, name) is not None for name in SIGNALS
     )
-    request = asked.with_usual_loss(observer, batch.scenario, has_truth)
-    if request.loss == "smoothed":
-        _check_smoothable(observer, row, request)
-    elif has_truth or isinstance(asked.data, Scenario):
-        return Task(data, request.as_loss(observer), source)
-    return _task_without_truth(source, request, row, key, is_free=asked.leaves_the_choice)
+    args = given._replace(loss=_checked_loss(given, observer, batch.scenario, has_truth))
+    if args.loss == "smoothed":
+        _check_smoothable(observer, row, args)
+    elif has_truth or isinstance(given.data, Scenario):
+        return Task(data, args.as_loss(observer), batcher)
+    # A horizon, or a weight on y, implies the prediction loss.
+    may_choose = given.loss is None and given.horizon == 1 and "y" not in (given.weights or {})
+    return _task_without_truth(batcher, args, row, key, may_choose)
 
 
-def _task_without_truth(
-    source: Source, request: Request, row: Estimate, key: PRNGKeyArray, *, is_free: bool
-) -> Task:
-    observer, reason = source.observer, None
-    spans, recordings = spans_with_motion(source, _recorded(observer, request.data), request)
-    source = source._replace(skip=spans.skip)
-    if is_free:
-        loss, reason = chosen_loss(request, recordings, can_be_smoothed(observer, row))
-        request = request._replace(loss=loss)
-    if ignores_spikes := is_free or request.loss == "smoothed":
-        request = _with_prepared_logs(observer, request, recordings, row)
-        # A likelihood expects the larger errors after a hole.
-        source = source._replace(scores_holes=request.loss == "likelihood")
-    request = request._replace(x0="auto" if request.x0 is None else request.x0)
-    data = source.gather(request.data, request.validation, spans.holdout, key)
-    without_truth = NoTruth(recordings, spans, request.x0, reason, ignores_spikes)
-    return Task(data, request.as_loss(observer), source, without_truth)
+def checked_weights(given: Any, loss: Any) -> dict[str, Array] | None:
+    if given is None:
+        return None
+    if not isinstance(given, dict) or callable(loss):
+        raise InputError("weights must be a dict such as {'d': 1}, for a built-in loss.")
+    weights = {name: finite(value, "weights") for name, value in given.items()}
+    if any((w < 0).any() for w in weights.values()) or not any(map(np.any, weights.values())):
+        raise InputError("weights must not be negative, nor all zero.")
+    return weights
 
 
-def _with_prepared_logs(
-    observer: AbstractObserver, request: Request, recordings: list[Recording], row: Estimate
-) -> Request:
-    """They lose their spikes, and for the smoothed loss gain a truth."""
-    is_smoothed = request.loss == "smoothed"
-    validation, weights = request.validation, request.weights
+def _checked_loss(
+    args: TuneArguments, observer: AbstractObserver, closed_loop: Scenario | None, has_truth: bool
+) -> Any:
+    """The loss that the user named, which must apply, or else the default one."""
+    traits = observer._traits()
+    tracks = closed_loop is not None and closed_loop.reference is not None
+    has_likelihood = traits.has_likelihood and closed_loop is None and args.weights is None
+    has_band = traits.band_error is not None
+    loss = args.loss
+    if loss is None:
+        # The default is the first of these that applies.
+        applies = {
+            "likelihood": has_likelihood and args.horizon == 1,
+            "band": has_band and not has_truth and args.weights is None and args.horizon == 1,
+            "tracking": tracks,
+            "estimation": has_truth and args.horizon == 1,
+            "prediction": True,
+        }
+        loss = next(kind for kind in applies if applies[kind])
+    if not callable(loss) and loss not in KINDS:
+        raise InputError(f"loss must be one of {KINDS} or a function, not {loss!r}.")
+    if loss == "tracking" and not tracks:
+        raise InputError("The tracking loss needs a Scenario with a controller and a reference.")
+    if loss == "likelihood" and not has_likelihood:
+        raise InputError(
+            "The likelihood needs a KalmanObserver and logged or open-loop data, and takes no "
+            "weights. Otherwise use " + argument("loss", "prediction") + "."
+        )
+    if loss == "band" and not has_band:
+        raise InputError(
+            "The band loss needs a SinusoidObserver with " + argument("narrow", True) + "."
+        )
+    if args.horizon > 1 and loss != "prediction":
+        raise InputError("horizon applies to the prediction loss only.")
+    return loss
 
-    def prepared(each: Recording) -> Log:
-        return each.with_smoothed_truth(observer.plant) if is_smoothed else each.without_spikes()
 
-    logs = list(map(prepared, recordings))
-    if validation is not None and not isinstance(validation, Scenario):
-        validation = list(map(prepared, _recorded(observer, validation)))
-    if is_smoothed and weights is None:
-        weights = relative_weights(observer.plant, row, recordings, logs)
-    return request._replace(data=logs, validation=validation, weights=weights)
-
-
-def _recorded(observer: AbstractObserver, data: Any) -> list[Recording]:
-    return [Recording.of(observer, log) for log in ([data] if isinstance(data, Log) else data)]
-
-
-def _check_smoothable(observer: AbstractObserver, row: Estimate, request: Request) -> None:
-    is_simulated = isinstance(request.data, Scenario) or isinstance(request.validation, Scenario)
+def _check_smoothable(observer: AbstractObserver, row: Estimate, args: TuneArguments) -> None:
+    is_simulated = isinstance(args.data, Scenario) or isinstance(args.validation, Scenario)
     if is_simulated or not can_be_smoothed(observer, row):
         raise InputError(
             "The smoothed loss needs logs, and an observer of a plant's x or d with no tones or "
-            "periodic error. A Scenario has truth, for loss='estimation'; else use 'prediction'."
+            "periodic error. A Scenario has truth, for "
+            + argument("loss", "estimation")
+            + "; else use 'prediction'."
         )
 
 
-def _first_row(observer: AbstractObserver, batch: Batch) -> Estimate:
-    """As shapes, which show what the observer estimates. It is empty for a closed loop."""
-    if (signals := batch.signals) is None:
+def _task_without_truth(
+    batcher: Batcher, args: TuneArguments, row: Estimate, key: PRNGKeyArray, may_choose: bool
+) -> Task:
+    observer = batcher.observer
+    holdout = args.holdout if args.validation is None else 0.0
+    window, recordings = window_with_motion(batcher, _recordings(observer, args.data), holdout)
+    batcher = batcher._replace(skip=window.skip)
+    reason = None
+    if may_choose:
+        is_smoothable = can_be_smoothed(observer, row)
+        loss, reason = choose_loss(args.loss, args.weights, recordings, is_smoothable)
+        args = args._replace(loss=loss)
+    ignores_spikes = may_choose or args.loss == "smoothed"
+    if ignores_spikes:
+        args = _with_cleaned_logs(observer, args, recordings, row)
+        # A likelihood expects the larger errors after a gap.
+        batcher = batcher._replace(scores_gaps=args.loss == "likelihood")
+    if args.x0 is None:
+        args = args._replace(x0="auto")
+    data = batcher.split(args.data, args.validation, window.holdout, key)
+    setup = NoTruthSetup(recordings, window, args.x0, reason, ignores_spikes)
+    return Task(data, args.as_loss(observer), batcher, setup)
+
+
+def _with_cleaned_logs(
+    observer: AbstractObserver, args: TuneArguments, recordings: list[Recording], row: Estimate
+) -> TuneArguments:
+    """Remove the logs' spikes, and for the smoothed loss add a smoother's estimate as truth."""
+    is_smoothed = args.loss == "smoothed"
+
+    def cleaned(each: Recording) -> Log:
+        return each.with_smoothed_truth(observer.plant) if is_smoothed else each.without_spikes()
+
+    args = args._replace(data=list(map(cleaned, recordings)))
+    if args.validation is not None and not isinstance(args.validation, Scenario):
+        args = args._replace(validation=list(map(cleaned, _recordings(observer, args.validation))))
+    if is_smoothed and args.weights is None:
+        args = args._replace(weights=relative_weights(observer.plant, row, recordings, args.data))
+    return args
+
+
+def _recordings(observer: AbstractObserver, data: Any) -> list[Recording]:
+    logs = [data] if isinstance(data, Log) else data
+    return [Recording.of(observer, log) for log in logs]
+
+
+def _row_shapes(observer: AbstractObserver, batch: Batch) -> Estimate:
+    """The shapes of one row, which show what the observer estimates. Empty for a closed loop."""
+    signals = batch.signals
+    if signals is None:
         return Estimate()
-    y, u = (np.zeros(signals[name].shape[-1] if name in signals else 0) for name in "yu")
+    y = np.zeros(signals["y"].shape[-1] if "y" in signals else 0)
+    u = np.zeros(signals["u"].shape[-1] if "u" in signals else 0)
     x0 = initial_estimate(observer.plant, None)
     return eqx.filter_eval_shape(_step, observer, batch.sampling, x0, Feed(y, u, u, None))
 

@@ -18,19 +18,18 @@ from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import count
 from ..numerics.tracing import on_device
 from ..running.validation import require_observer
-from ..simulation.keys import as_key
+from ..simulation.run import as_key
 from ..simulation.scenario import Scenario
-from .batches import Source
+from .batches import Batcher, DefaultHoldout
 from .coordinates.vector import Coordinates
 from .fit import Fit
 from .no_truth.findings import findings
 from .objective import Objective
-from .request import DefaultShare, Request, checked_weights
 from .search.search import Search
-from .search.starts import how_many
-from .task import task_for
+from .search.starts import count_starts
+from .task import TuneArguments, checked_weights, task_for
 
-_HOLDOUT = DefaultShare(0.2)
+_HOLDOUT = DefaultHoldout(0.2)
 
 
 def tune(
@@ -57,8 +56,8 @@ def tune(
 ) -> Fit:
     """Adjust an observer's parameters, by gradient descent, to minimise a loss on data.
 
-    On the data that it is tuned on, the result is never worse than `observer`, unless that breaks
-    `bounds`. Held-out data only validates it. Ctrl-C returns the best found so far.
+    On the data that was tuned on, the result is never worse than `observer`, unless `observer`
+    breaks `bounds`. Held-out data only validates the result. Ctrl-C returns the best found so far.
 
     Args:
         observer: Any observer. Its present values are where the search starts.
@@ -73,8 +72,8 @@ def tune(
             sample. By default tracking where there is a reference, else likelihood where it
             applies, else estimation where there is truth. With none, it is prediction unless the
             noise would mislead that, and spikes are left out.
-        weights: Of the squared errors, by signal: `{"x": (1, 0.1), "d": 5}`, or `{"y": ...}`.
-            Signals that it leaves out do not count. By default all count with weight 1.
+        weights: The weight of each signal's squared error: `{"x": (1, 0.1), "d": 5}`, or
+            `{"y": ...}`. Signals that are left out do not count. By default all have weight 1.
         horizon: How many samples ahead the prediction loss looks.
         bounds: `(lower, upper)` by parameter name. Poles are bounded in real part, or in modulus
             if discrete, or by a `Poles` region.
@@ -104,39 +103,41 @@ def tune(
         theta = 17, by the prediction loss
     """
     require_observer(observer)
-    names, key, bounds = _names(observer, params), as_key(key), bounds or {}
-    if not 0 <= holdout < 1 or tail is not None and not 0 < tail <= 1:
+    names = _names(observer, params)
+    key = as_key(key)
+    bounds = bounds or {}
+    if not 0 <= holdout < 1 or (tail is not None and not 0 < tail <= 1):
         raise InputError(f"holdout must be in [0, 1) and tail in (0, 1], not {holdout} and {tail}.")
     count(steps, "steps", least=0)
-    source = Source(observer, solver, skip, count(runs, "runs"), whole_logs=callable(loss))
-    checked = checked_weights(weights, loss), count(horizon, "horizon")
-    request = Request(data, validation, holdout, loss, *checked, tail, x0)
-    task = task_for(source, request, key)
-    split, measure = task.data, task.loss
-    coordinates = Coordinates.of(observer, names, bounds, split.interval)
-    objective = Objective(
-        observer, coordinates, measure, on_device(split.tuning), np.asarray(split.interval)
-    )
-    given = objective.score(coordinates.given)
+    batcher = Batcher(observer, solver, skip, count(runs, "runs"), whole_logs=callable(loss))
+    checked = checked_weights(weights, loss)
+    horizon = count(horizon, "horizon")
+    arguments = TuneArguments(data, validation, holdout, loss, checked, horizon, tail, x0)
+    task = task_for(batcher, arguments, key)
+
+    batches, held_out, dt = task.data
+    coordinates = Coordinates.of(observer, names, bounds, dt)
+    objective = Objective(observer, coordinates, task.loss, on_device(batches), np.asarray(dt))
+    given = objective.evaluate(coordinates.given)
     if not given.samples:
         raise InputError("No sample is left to tune on. Lower skip or holdout.")
     if validation is None and not isinstance(data, Scenario) and not given.is_by_sample:
         # One number for a whole log cannot be split into a tuned and a held-out part.
-        split = split._replace(held_out=[])
+        held_out = []
     initial_loss = given.loss if objective.allows(coordinates.given) else np.inf
     to_beat = np.inf if any(map(coordinates.starts_outside, bounds)) else initial_loss
 
-    validates_motion = task.without_truth is None or task.without_truth.spans.validates_motion
+    validates_motion = task.no_truth is None or task.no_truth.window.validates_motion
     search = Search(objective, [initial_loss], to_beat, validates_motion)
     try:
-        search.run(how_many(coordinates, starts), key, optimizer, steps, progress)
+        search.run(count_starts(coordinates, starts), key, optimizer, steps, progress)
     except KeyboardInterrupt:
         search.interrupted = True
-    fit = dataclasses.replace(search.fit(given, split.held_out), skip=task.source.skip)
-    if task.without_truth is None:
+    fit = dataclasses.replace(search.fit(given, held_out), skip=task.batcher.skip)
+    if task.no_truth is None:
         return fit
-    found = findings(fit, task.source, task.without_truth, search.objective, set(bounds))
-    return dataclasses.replace(fit, loss_reason=task.without_truth.reason, findings=found)
+    found = findings(fit, task.batcher, task.no_truth, search.objective, set(bounds))
+    return dataclasses.replace(fit, loss_reason=task.no_truth.reason, findings=found)
 
 
 def _names(observer: AbstractObserver, params: Sequence[str] | str | None) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
-"""Coordinates in which a covariance stays one, and keeps its form, its zeros and its rank.
+"""Coordinates that keep a covariance valid, and keep its shape, its zeros and its rank.
 
-Each variance has a logarithmic coordinate. The correlations are those of L Lᵀ, where the lower
-triangle of L has a coordinate wherever the matrix is not zero.
+Each variance has a logarithmic coordinate. The correlations are those of L Lᵀ, where the
+Cholesky factor L has a coordinate wherever the matrix is not zero.
 """
 
 import equinox as eqx
@@ -14,12 +14,12 @@ from ...interface.domains import Covariance
 from ...numerics.arrays import Array
 
 Entries = tuple[tuple[int, int], ...]
-# A variable with less than this share of its variance its own depends on those before it.
+# A variable is dependent if the earlier ones explain all but this share of its variance.
 _DEPENDENT = 1e-9
 
 
 class CovarianceCoordinates(eqx.Module):
-    """The variances that are neither zero nor infinite, then L's entries. Zero is as given."""
+    """The variances that are neither zero nor infinite, then L's entries. Zero is the start."""
 
     given: Array
     box: Float[Array, "2 coordinates"]
@@ -32,22 +32,22 @@ class CovarianceCoordinates(eqx.Module):
 
     def __init__(self, value: np.ndarray, domain: Covariance, name: str) -> None:
         diagonal = _diagonal(value)
-        moves = (diagonal > 0) & np.isfinite(diagonal)
-        self.given, self.variances = value, tuple(np.flatnonzero(moves).tolist())
+        is_tuned = (diagonal > 0) & np.isfinite(diagonal)
+        self.given = value
+        self.variances = tuple(np.flatnonzero(is_tuned).tolist())
         full = value if value.ndim == 2 else np.diag(diagonal)
-        linked = (full != 0) & np.outer(moves, moves)
-        self._factor = _correlation_factor(np.where(linked, full, np.eye(len(full)) * ~moves))
-        self._free, self._cancelling = _roles(linked, np.diagonal(self._factor) > 0)
+        linked = (full != 0) & np.outer(is_tuned, is_tuned)
+        self._factor = _correlation_factor(np.where(linked, full, np.eye(len(full)) * ~is_tuned))
+        self._free, self._cancelling = _free_and_cancelling(linked, np.diagonal(self._factor) > 0)
         try:
-            sides = [
-                _diagonal(np.broadcast_to(s, value.shape)) for s in (domain.lower, domain.upper)
-            ]
+            lower = _diagonal(np.broadcast_to(domain.lower, value.shape))
+            upper = _diagonal(np.broadcast_to(domain.upper, value.shape))
         except ValueError:
             raise InputError(
                 f"Each bound of {name} must be one number, or shaped like it."
             ) from None
         with np.errstate(divide="ignore"):
-            box = np.log(np.maximum(sides, 0)[:, moves] / diagonal[moves])
+            box = np.log(np.maximum([lower, upper], 0)[:, is_tuned] / diagonal[is_tuned])
         self.box = np.hstack([box, np.outer([-np.inf, np.inf], np.ones(len(self._free)))])
 
     @property
@@ -55,7 +55,8 @@ class CovarianceCoordinates(eqx.Module):
         return np.zeros(len(self.variances) + len(self._free))
 
     def decode(self, z: Array) -> Array:
-        is_diffuse, count = jnp.isinf(self.given), len(self.variances)
+        count = len(self.variances)
+        is_diffuse = jnp.isinf(self.given)
         given = jnp.where(is_diffuse, 0.0, self.given)
         logs = jnp.zeros(len(self._factor)).at[np.array(self.variances, int)].set(z[:count])
         if given.ndim < 2:
@@ -70,6 +71,7 @@ class CovarianceCoordinates(eqx.Module):
         return False
 
     def _unit_rows(self, z: Array) -> Float[Array, "n n"]:
+        """L with rows of unit length, so that L Lᵀ is a correlation matrix."""
         factor = jnp.asarray(self._factor)
         free = tuple(np.reshape(self._free, (-1, 2)).astype(int).T)
         # Like a logarithm, sinh reaches a correlation near one in a few steps.
@@ -84,9 +86,11 @@ def _diagonal(value: np.ndarray) -> np.ndarray:
 
 
 def _correlation_factor(covariance: np.ndarray) -> Float[np.ndarray, "n n"]:
-    """Cholesky's, which NumPy refuses for a singular matrix. Its diagonal is one or zero."""
+    """The correlations' Cholesky factor, with each row scaled to a diagonal of one or zero."""
+    # NumPy's Cholesky refuses a singular matrix.
     roots = np.sqrt(np.diagonal(covariance))
-    rest, factor = covariance / np.outer(roots, roots), np.zeros_like(covariance)
+    rest = covariance / np.outer(roots, roots)
+    factor = np.zeros_like(covariance)
     for k in range(len(rest)):
         if rest[k, k] > _DEPENDENT:
             factor[k:, k] = rest[k:, k] / np.sqrt(rest[k, k])
@@ -95,11 +99,16 @@ def _correlation_factor(covariance: np.ndarray) -> Float[np.ndarray, "n n"]:
     return factor / np.where(pivots > 0, pivots, 1.0)[:, None]
 
 
-def _roles(linked: np.ndarray, has_pivot: np.ndarray) -> tuple[Entries, Entries]:
-    filled, free, cancelling = np.zeros_like(linked), [], []
+def _free_and_cancelling(linked: np.ndarray, has_pivot: np.ndarray) -> tuple[Entries, Entries]:
+    """The entries of L where the matrix is not zero, and the fill-in where it is."""
+    filled = np.zeros_like(linked)
+    free, cancelling = [], []
     for j in np.flatnonzero(has_pivot).tolist():
         for i in range(j + 1, len(linked)):
-            if linked[i, j] or (filled[i] & filled[j]).any():
-                (free if linked[i, j] else cancelling).append((i, j))
+            if linked[i, j]:
+                free.append((i, j))
+                filled[i, j] = True
+            elif (filled[i] & filled[j]).any():
+                cancelling.append((i, j))
                 filled[i, j] = True
     return tuple(free), tuple(cancelling)

@@ -14,11 +14,13 @@ from ...numerics.arrays import Array
 
 # Between finite bounds, a unit is at most this share of the range.
 _SHARE_OF_RANGE = 0.1
-_EQUILIBRATIONS, _WIDE_SPREAD = 20, 30
+_EQUILIBRATIONS = 20
+# Columns whose sizes differ by more than this factor are taken to have different units.
+_WIDE_SPREAD = 30
 
 
 class EntryCoordinates(eqx.Module):
-    """The parameter may be any pytree. Its present value is at zero."""
+    """The coordinates of a parameter that is any pytree of arrays. Zero is its given value."""
 
     given: PyTree
     origin: Float[Array, " entries"]
@@ -33,7 +35,7 @@ class EntryCoordinates(eqx.Module):
         """`declared` is the observer's own domain, which the user's bounds made into `domain`."""
         leaves = jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array))
 
-        def spread(side: Any) -> np.ndarray:
+        def by_entry(side: Any) -> np.ndarray:
             try:
                 return np.concatenate([np.broadcast_to(side, a.shape).ravel() for a in leaves])
             except ValueError:
@@ -41,15 +43,18 @@ class EntryCoordinates(eqx.Module):
                     f"Each bound of {name} must be one number, or shaped like it."
                 ) from None
 
-        self.given, self.origin = value, np.concatenate([np.ravel(leaf) for leaf in leaves])
-        self.limits = np.stack([spread(domain.lower), spread(domain.upper)]).astype(float)
-        self.basins, self.sizes, self.is_guessed = domain.basins, None, False
+        self.given = value
+        self.origin = np.concatenate([np.ravel(leaf) for leaf in leaves])
+        self.limits = np.stack([by_entry(domain.lower), by_entry(domain.upper)]).astype(float)
+        self.basins = domain.basins
+        self.sizes = None
+        self.is_guessed = False
         if isinstance(domain, Positive):
             if (self.origin <= 0).any():
                 raise InputError(f"{name} is tuned on a log scale, so it must start positive.")
             return
         most = _SHARE_OF_RANGE * (self.limits[1] - self.limits[0])
-        # The observer's own range tells the scale. A user's may be idle, and far too wide.
+        # The observer's own range tells the scale. A user's bounds may be far too wide for that.
         has_range = (
             isinstance(declared, Real)
             and np.isfinite(np.subtract(declared.upper, declared.lower)).all()
@@ -57,10 +62,11 @@ class EntryCoordinates(eqx.Module):
         if has_range or (domain.basins and np.isfinite(most).all()):
             self.sizes = most
         elif domain.scale is not None:
-            self.sizes = np.minimum(spread(domain.scale), most)
+            self.sizes = np.minimum(by_entry(domain.scale), most)
         else:
             typical = np.concatenate([_typical_size(np.asarray(leaf)).ravel() for leaf in leaves])
-            self.sizes, self.is_guessed = np.minimum(typical, most), True
+            self.sizes = np.minimum(typical, most)
+            self.is_guessed = True
 
     @property
     def start(self) -> np.ndarray:
@@ -94,13 +100,12 @@ def _typical_size(value: np.ndarray) -> np.ndarray:
         columns = _column_scales(squares)
         squares = columns * (squares / columns).mean(axis=-1, keepdims=True)
     nonzero = squares > 1e-24 * squares.max(initial=0.0)
-    return np.sqrt(
-        np.where(nonzero, squares, np.median(squares[nonzero]) if nonzero.any() else 1.0)
-    )
+    usual = np.median(squares[nonzero]) if nonzero.any() else 1.0
+    return np.sqrt(np.where(nonzero, squares, usual))
 
 
 def _column_scales(squares: np.ndarray) -> np.ndarray:
-    """Columns have units too, but only a wide spread among them is more than chance."""
+    """Each column's squared scale, by row and column equilibration; ones if they are alike."""
 
     def mean(values: np.ndarray, axis: int) -> np.ndarray:
         means = values.mean(axis=axis, keepdims=True)

@@ -14,7 +14,8 @@ from ...interface.domains import Poles, Polynomial
 from ...numerics.arrays import Array
 from ...numerics.matrices import from_roots
 
-# Equal poles start this far apart (in q), and a deadbeat pole this far out: both are flat spots.
+# Equal poles start this far apart (in q), and a deadbeat pole this far from zero, since the loss
+# has no slope at either point.
 _LEAST_SPLIT = 0.01
 _DEADBEAT = 0.02
 
@@ -37,11 +38,11 @@ class PoleCoordinates(eqx.Module):
     _fixed_scale: bool = eqx.field(static=True)
 
     def __init__(self, value: Array, domain: Poles | Polynomial) -> None:
-        if isinstance(domain, Polynomial):
-            region, self.given, self._sign = domain.poles, value, domain.sign
-        else:
-            region, self.given, self._sign = domain, value.astype(complex), None
-        self._fixed_scale = isinstance(domain, Polynomial) and domain.scaled_by is not None
+        is_polynomial = isinstance(domain, Polynomial)
+        region = domain.poles if is_polynomial else domain
+        self.given = value if is_polynomial else value.astype(complex)
+        self._sign = domain.sign if is_polynomial else None
+        self._fixed_scale = is_polynomial and domain.scaled_by is not None
         self.basins, self._discrete = region.basins, region.discrete
         if not 0 < region.damping <= 1 or not 0 <= region.radius[0] < region.radius[1]:
             raise InputError(f"Poles need 0 < damping ≤ 1 and 0 ≤ radius[0] < radius[1]: {region}.")
@@ -52,12 +53,14 @@ class PoleCoordinates(eqx.Module):
         pairs = real_logs[: len(real_logs) // 2 * 2].reshape(-1, 2)
         with np.errstate(divide="ignore"):
             self._least, self._most = map(np.asarray, np.log(region.radius))
+        # These are c and q.
         centres = np.concatenate([np.real(complex_logs), pairs.mean(axis=1)])
         shapes = np.concatenate([-(np.imag(complex_logs) ** 2), (np.diff(pairs)[:, 0] / 2) ** 2])
         room = np.clip(np.minimum(centres - self._least, self._most - centres), 0, None) ** 2
         shapes = np.where(np.abs(shapes) < 1e-6, np.minimum(_LEAST_SPLIT, room), shapes)
         odd = real_logs[pairs.size :]
-        self._pairs, self._mean = len(centres), np.asarray(np.log(np.abs(poles)).mean())
+        self._pairs = len(centres)
+        self._mean = np.asarray(np.log(np.abs(poles)).mean())
         self.start = np.concatenate([centres, shapes, odd])
         is_shape = np.repeat([False, True, False], [len(centres), len(shapes), len(odd)])
         lower = np.where(is_shape, -(np.arccos(region.damping) ** 2), self._least)
@@ -66,7 +69,7 @@ class PoleCoordinates(eqx.Module):
 
     def decode(self, z: Array) -> Array:
         logs, angles = self._polar(z)
-        logs = self._held(logs)
+        logs = self._within_bounds(logs)
         decay = jnp.maximum(jnp.exp(logs) * jnp.cos(angles), jnp.exp(self._least) * (1 - 1e-12))
         poles = -decay + 1j * jnp.exp(logs) * jnp.sin(angles)
         if self._sign is not None:
@@ -81,19 +84,22 @@ class PoleCoordinates(eqx.Module):
     def _polar(self, z: Array) -> tuple[Array, Array]:
         """Each pole's log radius, and its angle from the negative real axis."""
         centres, shapes, odd = jnp.split(jnp.asarray(z), [self._pairs, 2 * self._pairs])
+        # The root of zero would have an infinite slope.
         root = jnp.sqrt(jnp.abs(jnp.where(jnp.abs(shapes) < 1e-10, shapes + 2e-10, shapes)))
         offsets = root[:, None] * np.array([[1.0, -1.0]])
         is_real = shapes[:, None] > -1e-10
         logs = jnp.concatenate([(centres[:, None] + jnp.where(is_real, offsets, 0)).ravel(), odd])
         angles = jnp.concatenate([jnp.where(is_real, 0, offsets).ravel(), jnp.zeros_like(odd)])
-        return (logs - logs.mean() + self._mean if self._fixed_scale else logs), angles
+        if self._fixed_scale:
+            logs = logs - logs.mean() + self._mean
+        return logs, angles
 
-    def _held(self, logs: Array) -> Array:
+    def _within_bounds(self, logs: Array) -> Array:
         """The log radii brought inside their bounds."""
         if not self._fixed_scale:
-            return jnp.where(
-                logs > self._most, self._most, jnp.where(logs < self._least, self._least, logs)
-            )
+            # On a bound, `clip` would halve the gradient.
+            raised = jnp.where(logs < self._least, self._least, logs)
+            return jnp.where(logs > self._most, self._most, raised)
         # Shrinking towards the mean keeps the product of the poles, where a clip would not.
         offsets = logs - self._mean
         room = jnp.maximum(jnp.stack([self._most - self._mean, self._mean - self._least]), 1e-9)

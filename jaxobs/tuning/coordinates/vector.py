@@ -14,25 +14,26 @@ from ...interface.domains import Covariance, Domain, Poles, Polynomial, Positive
 from ...interface.observer import AbstractObserver
 from ...interface.parameters import parameter_path
 from ...numerics.arrays import Array
-from ...numerics.checks import is_number
-from .bounds import bounded
+from ...numerics.checks import is_number, real
 from .covariances import CovarianceCoordinates
 from .entries import EntryCoordinates
 from .poles import PoleCoordinates
 
+# Each has its `given` value, a `start`, a `box`, and `decode(z)`, which returns a value. `clips(z)`
+# says whether decoding had to hold a value at a bound that the box cannot express.
 Part = EntryCoordinates | PoleCoordinates | CovarianceCoordinates
 # A point this near a side of the box rests on it.
 _TOUCHING = 1e-5
 
 
 class Coordinates(eqx.Module):
-    """A pytree, so that what is compiled for one tuning serves the next."""
+    """The parts of the vector, one for each parameter. As a pytree, it shares compiled code."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     parts: tuple[Part, ...]
-    # What `calibrated` has multiplied each coordinate's unit by.
+    # The factor by which `rescaled` has changed each coordinate's unit.
     units: Float[Array, " coordinates"]
-    # How far `walked` has moved the start from the given values, in the parts' own units.
+    # How far `starting_at` has moved the start from the given values, in the parts' own units.
     shift: Float[Array, " coordinates"]
 
     @staticmethod
@@ -41,21 +42,23 @@ class Coordinates(eqx.Module):
     ) -> "Coordinates":
         if not isinstance(bounds, dict):
             raise InputError(f"bounds must be a dict, such as {{{names[0]!r}: (lower, upper)}}.")
-        if unused := set(bounds) - set(names):
+        unused = set(bounds) - set(names)
+        if unused:
             raise InputError(f"bounds names {sorted(unused)}, but only {names} are being tuned.")
         parts: list[Part] = []
         for name, declared in _domains(observer, names, dt).items():
             # Plain floats, as in `mass: float`, become arrays so that they can have a gradient.
             value = observer.parameter(name)
             value = jax.tree.map(lambda a: np.asarray(a) if is_number(a) else a, value)
-            domain = bounded(declared, bounds.get(name), name)
+            domain = _bounded(declared, bounds.get(name), name)
             if isinstance(domain, Poles | Polynomial):
                 parts.append(PoleCoordinates(value, domain))
             elif isinstance(domain, Covariance):
                 parts.append(CovarianceCoordinates(value, domain, name))
             else:
                 parts.append(EntryCoordinates(value, domain, declared, name))
-        if not (size := sum(len(part.start) for part in parts)):
+        size = sum(len(part.start) for part in parts)
+        if not size:
             raise InputError("A covariance keeps its zeros, so there is nothing to tune. Raise it.")
         return Coordinates(names, tuple(parts), np.ones(size), np.zeros(size))
 
@@ -78,11 +81,12 @@ class Coordinates(eqx.Module):
         return dataclasses.replace(self, shift=shift)
 
     def flags(self, holds: Callable[[Part], Any]) -> Bool[np.ndarray, " coordinates"]:
-        """Something that holds of a part, or of each of its coordinates, for all of them."""
+        """A flag for each coordinate. `holds` gives one for a whole part, or one a coordinate."""
         return np.hstack([np.broadcast_to(holds(part), len(part.start)) for part in self.parts])
 
     def decode(self, z: Array) -> dict[str, Any]:
-        return {name: part.decode(values) for name, part, values in self._split(z * self.units)}
+        z = z * self.units
+        return {name: part.decode(z[own]) for name, part, own in self._slices()}
 
     def starts_outside(self, name: str) -> bool:
         part = self.parts[self.names.index(name)]
@@ -92,23 +96,65 @@ class Coordinates(eqx.Module):
     def resting(self, z: Array) -> tuple[str, ...]:
         """The parameters that sit on a bound."""
         touching = np.abs(z - self.box).min(axis=0) < _TOUCHING
-        parts = zip(self._split(z), self._split(touching), strict=True)
-        return tuple(name for (name, part, at), (*_, on) in parts if on.any() or part.clips(at))
+        return tuple(
+            name for name, part, own in self._slices() if touching[own].any() or part.clips(z[own])
+        )
 
-    def _split(self, z: Array) -> Iterator[tuple[str, Part, Array]]:
+    def _slices(self) -> Iterator[tuple[str, Part, slice]]:
         edges = np.cumsum([0, *(len(part.start) for part in self.parts)])
         for k, (name, part) in enumerate(zip(self.names, self.parts, strict=True)):
-            yield name, part, z[edges[k] : edges[k + 1]]
+            yield name, part, slice(edges[k], edges[k + 1])
 
 
 def _domains(observer: AbstractObserver, names: tuple[str, ...], dt: float) -> dict[str, Domain]:
+    """The domain that the observer declares for each name, by default any real number."""
     declared = {parameter_path(observer, n): d for n, d in observer.domains(dt).items()}
     domains = {name: declared.get(parameter_path(observer, name), Real()) for name in names}
     for name, domain in domains.items():
         if isinstance(domain, Polynomial):
             if domain.scaled_by not in domains:
                 domains[name] = dataclasses.replace(domain, scaled_by=None)
-            elif isinstance(partner := domains[domain.scaled_by], Positive):
-                # Its limit moves with the polynomial, and is checked at each step instead.
-                domains[domain.scaled_by] = dataclasses.replace(partner, upper=np.inf)
+                continue
+            scale = domains[domain.scaled_by]
+            if isinstance(scale, Positive):
+                # The scale's limit moves with the polynomial, and is checked at each step instead.
+                domains[domain.scaled_by] = dataclasses.replace(scale, upper=np.inf)
     return domains
+
+
+def _bounded(domain: Domain, bounds: Any, name: str) -> Domain:
+    """A parameter's domain, narrowed by the user's bounds."""
+    if bounds is None:
+        return domain
+    if isinstance(bounds, Poles) and isinstance(domain, Polynomial):
+        return dataclasses.replace(domain, poles=bounds)
+    if isinstance(bounds, Poles) and isinstance(domain, Poles):
+        return dataclasses.replace(bounds, discrete=domain.discrete)
+    if isinstance(bounds, Domain):
+        return bounds
+    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
+        raise InputError(f"bounds[{name!r}] must be (lower, upper), not {bounds!r}.")
+    lower = real(-np.inf if bounds[0] is None else bounds[0], f"bounds[{name!r}]")
+    upper = real(np.inf if bounds[1] is None else bounds[1], f"bounds[{name!r}]")
+    if isinstance(domain, Polynomial):
+        raise InputError(
+            f"{name} is tuned through its polynomial's roots, so bound those: "
+            f"bounds={{{name!r}: jaxobs.Poles(radius=(1, 4), damping=0.5)}}."
+        )
+    if isinstance(domain, Poles):
+        # Bounds on the real part, or on the modulus if discrete, become bounds on the radius.
+        with np.errstate(divide="ignore"):
+            ends = np.log(np.maximum([lower, upper], 0)) if domain.discrete else (lower, upper)
+        lower, upper = max(-float(ends[1]), 0.0), -float(ends[0])
+        narrowed = dataclasses.replace(domain, radius=(lower, upper))
+    else:
+        lower = np.where(np.isinf(lower), domain.lower, lower)
+        is_past_limit = domain.hard & np.greater(upper, domain.upper)
+        upper = np.where(np.isinf(upper) | is_past_limit, domain.upper, upper)
+        narrowed = dataclasses.replace(domain, lower=lower, upper=upper)
+    if not np.all(lower < upper) or (isinstance(domain, Positive) and np.any(upper <= 0)):
+        raise InputError(
+            f"bounds[{name!r}] = {bounds} leaves no valid value of {name}. Give (lower, upper) "
+            "in that order, within what is stable at this sample time and fits the buffer."
+        )
+    return narrowed

@@ -9,7 +9,6 @@ from ...interface.observer import AbstractObserver
 from ...numerics.arrays import Array
 from ...plants.base import AbstractPlant
 from ...plants.normal_forms import TriangularPlant
-from ..request import Request
 from .recordings import Recording
 
 _FEWEST_SAMPLES = 12
@@ -18,53 +17,53 @@ _FILTERED = "the noise is filtered, and prediction error would reward following 
 
 
 def can_be_smoothed(observer: AbstractObserver, row: Estimate) -> bool:
-    """The smoother knows nothing of tones, or of a periodic error."""
+    """Whether the smoothed loss applies. The smoother models no tones and no periodic error."""
     has_tones = observer._traits().estimates_tones or row.output_disturbance is not None
     estimates = row.x is not None or row.d is not None
     return isinstance(observer.plant, AbstractPlant) and estimates and not has_tones
 
 
-def chosen_loss(
-    request: Request, recordings: list[Recording], is_smoothable: bool
+def choose_loss(
+    default: str, weights: dict[str, Array] | None, recordings: list[Recording], is_smoothable: bool
 ) -> tuple[str, str]:
-    """The request's usual loss unless that would mislead, and the reason."""
-    if request.loss == "band":
+    """The `default` loss, or the smoothed one where that would mislead; and the reason."""
+    if default == "band":
         return "band", "it hears only the band, so a strong signal outside cannot steer it"
     if not is_smoothable:
-        return request.loss, "there is no truth, and no smoother for this observer"
-    if request.weights:
+        return default, "there is no truth, and no smoother for this observer"
+    if weights:
         return "smoothed", "the weights name signals of which the log has no truth"
-    seen = [survey for each in recordings for survey in each.seen]
-    if min(len(survey.y) for survey in seen) < _FEWEST_SAMPLES:
-        return request.loss, "there is no truth, and a channel has too few samples to smooth"
-    for survey in seen:
+    surveys = [survey for each in recordings for survey in each.tuned]
+    if min(len(survey.y) for survey in surveys) < _FEWEST_SAMPLES:
+        return default, "there is no truth, and a channel has too few samples to smooth"
+    for survey in surveys:
         if survey.coloured is None or survey.wrapping is not None:
             continue
         if survey.staircase is not None:
             return "smoothed", _STEPS
         return "smoothed", _FILTERED
-    return request.loss, "there is no truth, and the noise looks white"
+    return default, "there is no truth, and the noise looks white"
 
 
 def relative_weights(
     plant: AbstractPlant, row: Estimate, recordings: list[Recording], logs: list[Log]
 ) -> dict[str, Array]:
-    """Each against its own spread. In its own units, d would swamp the states."""
-    is_measured = plant.states <= plant.outputs or row.x is None
-    names = ["x"] * (row.x is not None) + ["d"] * (row.d is not None and is_measured)
-
-    def spread_of(name: str) -> np.ndarray:
-        pairs = zip(logs, recordings, strict=True)
-        truth = np.vstack([getattr(log, name)[: each.stop] for log, each in pairs])
-        return np.nan_to_num(np.nanvar(truth, axis=0))
-
+    """Weights of one over each signal's variance. In its own units, d would swamp the states."""
+    names = []
+    if row.x is not None:
+        names.append("x")
+    # d counts only where no state is hidden.
+    if row.d is not None and (plant.states <= plant.outputs or row.x is None):
+        names.append("d")
     counts = np.ones(1, bool)
     if isinstance(plant, TriangularPlant):
-        # An idle channel has next to no spread, and would drag a shared gain to zero.
-        moves = ~np.all([[is_at_rest(survey.y) for survey in r.seen] for r in recordings], axis=0)
-        counts = moves | ~moves.any()
-    spreads = {name: spread_of(name) for name in names}
-    return {
-        name: np.resize(counts, len(spread)) / np.where(spread > 0, spread, np.inf)
-        for name, spread in spreads.items()
-    }
+        # An idle channel has next to no variance, and would drag a shared gain to zero.
+        is_idle = np.all([[is_at_rest(survey.y) for survey in r.tuned] for r in recordings], axis=0)
+        counts = ~is_idle | is_idle.all()
+    weights = {}
+    for name in names:
+        pairs = zip(logs, recordings, strict=True)
+        truth = np.vstack([getattr(log, name)[: each.stop] for log, each in pairs])
+        variance = np.nan_to_num(np.nanvar(truth, axis=0))
+        weights[name] = np.resize(counts, len(variance)) / np.where(variance > 0, variance, np.inf)
+    return weights

@@ -11,28 +11,27 @@ import numpy as np
 
 from ...analysis.diagnostics.diagnose import findings_of
 from ...analysis.diagnostics.findings import Finding, Findings
-from ...errors import AccuracyWarning
+from ...errors import AccuracyWarning, Message
 from ...interface.domains import Positive
 from ...interface.parameters import parameter_path
 from ...interface.starts import GivenStart
 from ...numerics.checks import is_number
 from ...numerics.printing import entries
 from ...running.estimate import estimate
-from ..batches import Source
+from ..batches import Batcher
 from ..fit import Fit
 from ..objective import Objective
-from .motion import Spans
-from .recordings import Recording
+from .recordings import Recording, TuningWindow
 
 # More numbers than this are a network's weights, which mean nothing one by one.
 _MOST_CONSTANTS = 12
 
 
-class NoTruth(NamedTuple):
-    """What was done for want of truth."""
+class NoTruthSetup(NamedTuple):
+    """How a tuning with no truth was set up, which its findings depend on."""
 
     recordings: list[Recording]
-    spans: Spans
+    window: TuningWindow
     x0: GivenStart
     # Why the loss was chosen, unless the user chose it.
     reason: str | None
@@ -40,43 +39,48 @@ class NoTruth(NamedTuple):
 
 
 def findings(
-    fit: Fit, source: Source, without_truth: NoTruth, objective: Objective, bounded: set[str]
+    fit: Fit, batcher: Batcher, setup: NoTruthSetup, objective: Objective, bounded: set[str]
 ) -> Findings:
+    """Every reason not to believe `fit`. `bounded` names the parameters that the user bounded."""
     if fit.interrupted:
         return Findings()
-    found = [*_of_logs(fit, source, without_truth), *_not_fixed(fit, objective)]
+    found = [*_of_logs(fit, batcher, setup), *_not_fixed(fit, objective)]
     if fit.loss_name == "smoothed":
-        # Their remedy is this very loss, which has found following y to be the lesser harm.
+        # The remedy for these two is the smoothed loss, which has been used.
         found = [f for f in found if f.kind not in ("quantisation", "filtered noise")]
     if not any(finding.kind in ("wrapping", "not fixed") for finding in found):
-        found += _on_bounds(fit, bounded, float(objective.interval))
-    return Findings.ranked([*found, *_not_validated(fit, without_truth.spans)])
+        found += _on_bounds(fit, bounded, float(objective.dt))
+    return Findings.ranked([*found, *_not_validated(fit, setup.window)])
 
 
-def _of_logs(fit: Fit, source: Source, without_truth: NoTruth) -> Iterator[Finding]:
-    recordings, x0 = without_truth.recordings, without_truth.x0
-    left_out = "Tuning left them out. " * without_truth.ignores_spikes
-    for index, (log, whole, *_) in enumerate(recordings):
+def _of_logs(fit: Fit, batcher: Batcher, setup: NoTruthSetup) -> Iterator[Finding]:
+    """What `diagnose` finds in each log, with the tuned observer."""
+    left_out = "Tuning left them out. " if setup.ignores_spikes else ""
+    for index, recording in enumerate(setup.recordings):
+        log = recording.log
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            est = estimate(fit.observer, log, x0, solver=source.solver, throw=False)
-        where = f"In log {index}: " * (len(recordings) > 1)
-        for finding in findings_of(est, log, source.span(log, 0.0)[0], whole, left_out):
+            est = estimate(fit.observer, log, setup.x0, solver=batcher.solver, throw=False)
+        where = f"In log {index}: " if len(setup.recordings) > 1 else ""
+        first, _ = batcher.span(log, 0.0)
+        for finding in findings_of(est, log, first, recording.whole, left_out):
             yield dataclasses.replace(finding, cause=where + finding.cause)
 
 
-def _not_validated(fit: Fit, spans: Spans) -> Iterator[Finding]:
-    if spans.has_lost_holdout:
+def _not_validated(fit: Fit, window: TuningWindow) -> Iterator[Finding]:
+    if window.has_lost_holdout:
         cause = "All the motion is in the end that is usually held out, so that was tuned on too."
-    elif fit.validation_loss is not None and not spans.validates_motion:
+    elif fit.validation_loss is not None and not window.validates_motion:
         cause = "The held-out end of the log is at rest."
     else:
         return
-    remedy = "Nothing that moves was left to validate on: give another log as validation=."
+    another_log = Message("another log as validation=", "another log to jaxobs run")
+    remedy = "Nothing that moves was left to validate on: give " + another_log + "."
     yield Finding("not validated", None, None, cause, remedy)
 
 
 def _on_bounds(fit: Fit, bounded: set[str], dt: float) -> Iterator[Finding]:
-    """Poles rest on their damping, and a steady tone's memory on its limit, with no harm."""
+    """Findings for the parameters that rest on a user's bound, or on a `Positive` domain's."""
+    # Poles rest on their damping, and a steady tone's memory on its limit, with no harm.
     domains = {} if fit.observer._traits().estimates_tones else fit.observer.domains(dt)
     for name in fit.at_bounds:
         cause = f"{name} rests on a bound, so it is not the best value."
@@ -88,6 +92,7 @@ def _on_bounds(fit: Fit, bounded: set[str], dt: float) -> Iterator[Finding]:
 
 
 def _not_fixed(fit: Fit, objective: Objective) -> Iterator[Finding]:
+    """A finding if any of the plant's tuned constants is not identifiable from the log."""
     names = [name for name in fit.parameters if "plant" in parameter_path(fit.observer, name)]
     constants = [item for name in names for item in entries(name, fit.parameters[name])]
     if not 0 < sum(np.size(value) for _, value in constants) <= _MOST_CONSTANTS:
@@ -115,15 +120,15 @@ def _not_fixed(fit: Fit, objective: Objective) -> Iterator[Finding]:
 
 
 def _loose(objective: Objective, values: dict[str, Any], name: str) -> Iterator[str]:
-    """The constants that can be halved, or raised by half, at no clear cost."""
+    """The labels of the constants that can be halved, or raised by half, at no clear cost."""
     numbers, rest = eqx.partition(values[name], eqx.is_inexact_array)
-    (leaves, layout), base = jax.tree.flatten(numbers), objective.score(values)
+    leaves, layout = jax.tree.flatten(numbers)
+    base = objective.evaluate(values)
     for k, (label, value) in enumerate(entries(name, values[name])):
         for entry in np.flatnonzero(value):
+            is_entry = np.arange(value.size).reshape(value.shape) == entry
             for factor in (0.5, 1.5):
-                moved = np.where(
-                    np.arange(value.size).reshape(value.shape) == entry, factor * value, value
-                )
+                moved = np.where(is_entry, factor * value, value)
                 trial = eqx.combine(layout.unflatten([*leaves[:k], moved, *leaves[k + 1 :]]), rest)
-                if not objective.score(values | {name: trial}).is_clearly_worse(base):
+                if not objective.evaluate(values | {name: trial}).is_clearly_worse(base):
                     yield label

@@ -1,24 +1,28 @@
-"""A log with no truth, and what stands in for that."""
+"""Logs with no truth: which of their rows are tuned on, and a smoother in the truth's place."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...analysis.diagnostics.survey import Survey, surveys
+from ...analysis.diagnostics.survey import Survey, holds_motion, surveys
 from ...analysis.differentiation.reference_smoother import smoother_for
 from ...analysis.differentiation.unwrapping import unwrapped
+from ...analysis.sensor.motion import is_at_rest
 from ...data.logs import Log
 from ...interface.observer import AbstractObserver
 from ...plants.base import AbstractPlant
+from ..batches import Batcher, DefaultHoldout
 
 
 class Recording(NamedTuple):
+    """A log, with a survey of each channel's sensor."""
+
     log: Log
-    # What each channel shows in all its rows, and in those before `stop`. The later ones are held
-    # out, and have no say.
+    # The surveys of all the rows.
     whole: list[Survey]
-    seen: list[Survey]
+    # The surveys of the rows before `stop`. Later rows are held out, and must decide nothing.
+    tuned: list[Survey]
     stop: int
 
     @staticmethod
@@ -27,17 +31,20 @@ class Recording(NamedTuple):
         return Recording(log, whole, whole, len(log))
 
     def held_out_from(self, stop: int) -> "Recording":
-        return self._replace(seen=[survey.before(stop) for survey in self.whole], stop=stop)
+        return self._replace(tuned=[survey.before(stop) for survey in self.whole], stop=stop)
 
     def without_spikes(self) -> Log:
         return _replaced(self.log, y=np.where(np.isnan(self._clean()), np.nan, self.log.y))
 
     def with_smoothed_truth(self, plant: AbstractPlant) -> Log:
-        is_tuned, clean = np.arange(len(self.log))[:, None] < self.stop, self._clean()
+        """The log without its spikes, and with the reference smoother's x and d as its truth."""
+        is_tuned = np.arange(len(self.log))[:, None] < self.stop
+        clean = self._clean()
+        # A smoother looks ahead, so the held-out rows are hidden from it at first.
         tuned = _replaced(self.log, y=np.where(is_tuned, clean, np.nan))
         if tuned.u is not None:
             tuned = _replaced(tuned, u=np.where(is_tuned, tuned.u, tuned.u[self.stop - 1]))
-        smoother = smoother_for(plant, tuned, self.seen)
+        smoother = smoother_for(plant, tuned, self.tuned)
         truth = smoother(tuned)
         if not is_tuned.all():
             truth = np.where(is_tuned, truth, smoother(_replaced(self.log, y=clean)))
@@ -49,10 +56,50 @@ class Recording(NamedTuple):
     def _clean(self) -> np.ndarray:
         """y unwrapped, and with NaN for each spike."""
         columns = [
-            np.append(seen.without_spikes()[: self.stop], whole.without_spikes()[self.stop :])
-            for seen, whole in zip(self.seen, self.whole, strict=True)
+            np.append(tuned.without_spikes()[: self.stop], whole.without_spikes()[self.stop :])
+            for tuned, whole in zip(self.tuned, self.whole, strict=True)
         ]
         return np.column_stack(columns)
+
+
+class TuningWindow(NamedTuple):
+    """How much of each log's start is skipped, and how much of its end is held out."""
+
+    skip: float | None
+    holdout: float
+    # Whether the default holdout had to be given up.
+    has_lost_holdout: bool = False
+    # False if the default skip had to be given up, and the held-out end is at rest.
+    validates_motion: bool = True
+
+
+def window_with_motion(
+    batcher: Batcher, recordings: list[Recording], holdout: float
+) -> tuple[TuningWindow, list[Recording]]:
+    """The window, and the recordings divided by it. A default that leaves out all motion gives way.
+
+    The held-out rows are looked at only if all the others are at rest.
+    """
+    usual = _divided(batcher, recordings, holdout)
+    moving = [each for each in usual if _moves(each.tuned)]
+    if moving and batcher.skip is None:
+        if not any(holds_motion(r.tuned, batcher.span(r.log, holdout)[0]) for r in moving):
+            end_moves = any(_moves(r.whole) and holds_motion(r.whole, r.stop) for r in usual)
+            window = TuningWindow(0.0, holdout, validates_motion=end_moves or not holdout)
+            return window, _divided(batcher._replace(skip=0.0), recordings, holdout)
+    elif not moving and isinstance(holdout, DefaultHoldout):
+        rests = all(is_at_rest(survey.y) for each in usual for survey in each.tuned)
+        if rests and any(_moves(each.whole) for each in usual):
+            return TuningWindow(batcher.skip, 0.0, has_lost_holdout=True), recordings
+    return TuningWindow(batcher.skip, holdout), usual
+
+
+def _divided(batcher: Batcher, recordings: list[Recording], holdout: float) -> list[Recording]:
+    return [each.held_out_from(batcher.span(each.log, holdout)[1]) for each in recordings]
+
+
+def _moves(channels: list[Survey]) -> bool:
+    return any(survey.motion[1].any() for survey in channels)
 
 
 def _replaced(log: Log, **signals: Any) -> Log:

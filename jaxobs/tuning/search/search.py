@@ -1,7 +1,8 @@
-"""One tuning from its starts to its result, which is there to be had if it is interrupted."""
+"""The driver of one tuning: it finds starts, descends from them, and builds the `Fit`."""
 
 import dataclasses
 import itertools
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,16 +12,15 @@ import optax
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
-from ...errors import DivergenceError, warn
+from ...errors import DivergenceError, argument, warn
 from ...running.divergence import report_invalid_rows
 from ..batches import Batch
 from ..fit import Fit
-from ..objective import LogObjective, Objective, Points, Score, Values
-from .calibration import calibrated
-from .descent import Progress, descend
+from ..objective import Evaluation, LogObjective, Objective, Points, Values
+from .descent import BestPoints, descend
+from .scaling import rescaled
 from .standard_errors import MOST_COORDINATES, standard_errors
-from .starts import starting_points
-from .variances import walked
+from .starts import search_variances, starting_points
 
 # Held-out data that gets worse by the first share draws a warning, unless that may be chance; by
 # the second, it does so anyway.
@@ -31,14 +31,16 @@ _INVALID_ROWS = 0.5
 
 @dataclass
 class Search:
+    """The state of a tuning. `fit` can report it at any step, as after Ctrl-C."""
+
     objective: Objective
     # The best loss after each step, starting with the given observer's.
     history: list[float]
     # The given observer's loss, or infinity if it cannot be the result.
     to_beat: float
-    # If not, the held-out data is at rest, where any slower observer would do better.
+    # If False, the held-out data is at rest, where any slower observer would do better.
     validates_motion: bool = True
-    reached: Progress | None = None
+    reached: BestPoints | None = None
     start_losses: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     interrupted: bool = False
 
@@ -52,27 +54,32 @@ class Search:
     ) -> None:
         if steps:
             coordinates = self.objective.coordinates
-            coordinates = coordinates.starting_at(walked(self.objective, coordinates.start))
-            self.objective = dataclasses.replace(self.objective, coordinates=coordinates)
-            self.objective = calibrated(self.objective, starts)
+            start = search_variances(self.objective, coordinates.start)
+            moved = dataclasses.replace(self.objective, coordinates=coordinates.starting_at(start))
+            self.objective = rescaled(moved, starts)
         points, typical = starting_points(self.objective, starts, key)
         if not len(points):
-            self.objective.observer.check(float(self.objective.interval))
+            self.objective.observer.check(float(self.objective.dt))
             remedy = self.objective.observer._traits().remedy
-            raise DivergenceError(f"No start was found that has a finite loss. {remedy}")
+            raise DivergenceError("No start was found that has a finite loss. " + remedy)
         problem = LogObjective(self.objective, typical)
         trail = itertools.islice(_descents(problem, points, optimizer), steps)
         hidden = None if progress is None else not progress
+        if sys.stderr is None:  # A windowed program on Windows has no console.
+            hidden = True
         with tqdm(trail, "tuning", steps, leave=False, disable=hidden) as bar:
             for reached in bar:
                 self.reached, self.start_losses = reached, np.sort(problem.loss_of(reached.values))
                 self.history.append(min(self.to_beat, float(self.start_losses[0])))
                 bar.set_postfix(loss=f"{self.history[-1]:.4g}", refresh=False)
 
-    def fit(self, given: Score, held_out: list[Batch]) -> Fit:
-        objective, reached, coordinates = self.objective, self.reached, self.objective.coordinates
-        values, score, loss = coordinates.given, given, self.history[0]
-        point, resting, converged = coordinates.start, (), False
+    def fit(self, given: Evaluation, held_out: list[Batch]) -> Fit:
+        """The best point as a `Fit`, or the given observer if nothing beat it."""
+        objective, reached = self.objective, self.reached
+        coordinates = objective.coordinates
+        point, values, result = coordinates.start, coordinates.given, given
+        loss = self.history[0]
+        resting, converged = (), False
         if reached is not None:
             best = int(reached.values.argmin())
             if np.isinf(reached.values[best]):
@@ -80,13 +87,18 @@ class Search:
                     "The loss has no finite gradient at any start. Look for a square root or a "
                     "norm of zero in phi or in the loss."
                 )
-            found = objective.values_at(reached.points[best])
-            if (tuned := objective.score(found)).loss < self.to_beat:
-                values, score, loss, point = found, tuned, tuned.loss, reached.points[best]
-            resting = coordinates.resting(reached.points[best])
-            resting = resting or coordinates.names * bool(reached.blocked[best])
+            z = reached.points[best]
+            found = objective.values_at(z)
+            tuned = objective.evaluate(found)
+            if tuned.loss < self.to_beat:
+                point, values, result = z, found, tuned
+                loss = tuned.loss
+            resting = coordinates.resting(z)
+            if not resting and reached.blocked[best]:
+                # The observer's own check stopped descent, and does not say for which parameter.
+                resting = coordinates.names
             converged = bool(reached.converged[best])
-        report_invalid_rows(score.invalid_share, _INVALID_ROWS)
+        report_invalid_rows(result.invalid_share, _INVALID_ROWS)
         observer = objective.observer_with(values)
         return Fit(
             observer=observer,
@@ -109,29 +121,34 @@ class Search:
         return standard_errors(self.objective, point) if applies and not self.interrupted else None
 
     def _validation(self, values: Values, held_out: list[Batch]) -> dict[str, Any]:
+        """The three validation fields of a `Fit`. It warns if tuning made that loss worse."""
         names = ("validation_loss", "initial_validation_loss", "validation_error")
         objective = self.objective
-        if not held_out or not (after := objective.score(values, held_out)).samples:
+        after = objective.evaluate(values, held_out) if held_out else None
+        if after is None or not after.samples:
             return dict.fromkeys(names)
-        before = objective.score(objective.coordinates.given, held_out)
+        before = objective.evaluate(objective.coordinates.given, held_out)
         rise = (after.loss - before.loss) / objective.loss.unit(before.loss)
-        is_worse = rise > _FAR_WORSE or rise > _WORSE and after.is_clearly_worse(before)
+        is_worse = rise > _FAR_WORSE or (rise > _WORSE and after.is_clearly_worse(before))
         if np.isfinite(self.to_beat) and is_worse and self.validates_motion:
             warn(
                 f"On the held-out data the tuned observer is worse than the one given: its loss is "
                 f"{after.loss:.4g} against {before.loss:.4g}. That data differs from what was "
-                "tuned on, or there was too little. Tune on more, or on all with holdout=0."
+                "tuned on, or there was too little. Tune on more, or on all with "
+                + argument("holdout", 0)
+                + "."
             )
         error = after.standard_error(objective.loss.tail)
         return dict(zip(names, (after.loss, before.loss, error), strict=True))
 
 
-def _descents(problem: LogObjective, points: Points, optimizer: Any) -> Iterator[Progress]:
+def _descents(problem: LogObjective, points: Points, optimizer: Any) -> Iterator[BestPoints]:
     """Descend, and go on from wherever a variance proves to have been stuck."""
     while True:
         reached = yield from descend(problem, points, optimizer)
-        best, points = reached.values.argmin(), reached.points.copy()
+        best = reached.values.argmin()
+        points = reached.points.copy()
         if np.isfinite(reached.values[best]):
-            points[best] = walked(problem.objective, points[best])
+            points[best] = search_variances(problem.objective, points[best])
         if (points == reached.points).all():
             return

@@ -23,39 +23,41 @@ _RIDGE = 3e-3
 
 
 def standard_errors(objective: Objective, z: np.ndarray) -> Values:
-    """Each shaped like its parameter."""
+    """The standard error of each parameter at `z`, in that parameter's shape."""
     slopes = [_slopes(objective, z, direction) for direction in np.eye(len(z))]
-    scores, moves = jax.tree.map(lambda *a: np.stack(a, axis=-1).astype(float), *slopes)
-    sizes = np.linalg.norm(scores, axis=0)
+    # The information is factorᵀ factor, and `jacobians` are the parameters' by the coordinates.
+    factor, jacobians = jax.tree.map(lambda *a: np.stack(a, axis=-1).astype(float), *slopes)
+    sizes = np.linalg.norm(factor, axis=0)
     # An effect as small as rounding is none.
-    has_effect = sizes > 100 * epsilon() * np.sqrt(len(scores))
+    has_effect = sizes > 100 * epsilon() * np.sqrt(len(factor))
     sizes = np.where(has_effect, sizes, 1.0)
-    triangle = np.linalg.qr(np.nan_to_num(scores) * has_effect / sizes, mode="r")
-    _, strengths, directions = np.linalg.svd(triangle)
-    strengths = np.pad(strengths, (0, len(z) - len(strengths)))
-    is_fixed = strengths > (tolerance := epsilon() ** 0.45)
-    # What is left of a start keeps a ridge from being quite flat, but does not fix a point on it.
+    triangle = np.linalg.qr(np.nan_to_num(factor) * has_effect / sizes, mode="r")
+    _, singular, directions = np.linalg.svd(triangle)
+    singular = np.pad(singular, (0, len(z) - len(singular)))
+    tolerance = epsilon() ** 0.45
+    is_fixed = singular > tolerance
+    # The initial transient keeps a ridge from being quite flat, but does not fix a point on it.
     values = eqx.filter(objective.values_at(z), eqx.is_inexact_array)
-    for value, move in zip(jax.tree.leaves(values), jax.tree.leaves(moves), strict=True):
-        along = np.abs((move / sizes) @ directions.T).reshape(-1, len(z))
-        is_lost = along > np.abs(value).reshape(-1, 1) * strengths[None]
-        is_fixed &= ~((strengths < _RIDGE) & is_lost.any(axis=0))
-    # A direction that is not quite flat has that much of every parameter in it.
-    shares = max(tolerance**0.5, 10 * strengths[~is_fixed].max(initial=0))
+    for value, jacobian in zip(jax.tree.leaves(values), jax.tree.leaves(jacobians), strict=True):
+        along = np.abs((jacobian / sizes) @ directions.T).reshape(-1, len(z))
+        error_exceeds_value = along > np.abs(value).reshape(-1, 1) * singular[None]
+        is_fixed &= ~((singular < _RIDGE) & error_exceeds_value.any(axis=0))
+    # A direction that is not quite flat has about this share of every parameter in it.
+    leak = max(tolerance**0.5, 10 * singular[~is_fixed].max(initial=0))
 
-    def error(move: Float[np.ndarray, "*shape coordinates"]) -> np.ndarray:
-        along = (move / sizes) @ directions.T
+    def error(jacobian: Float[np.ndarray, "*shape coordinates"]) -> np.ndarray:
+        along = (jacobian / sizes) @ directions.T
         loose = np.linalg.norm(along[..., ~is_fixed], axis=-1)
-        spread = np.linalg.norm(along[..., is_fixed] / strengths[is_fixed], axis=-1)
-        return np.where(loose > shares * np.linalg.norm(along, axis=-1), np.inf, spread)
+        spread = np.linalg.norm(along[..., is_fixed] / singular[is_fixed], axis=-1)
+        return np.where(loose > leak * np.linalg.norm(along, axis=-1), np.inf, spread)
 
     rest = eqx.filter(objective.coordinates.given, eqx.is_inexact_array, inverse=True)
-    return eqx.combine(jax.tree.map(error, moves), rest)
+    return eqx.combine(jax.tree.map(error, jacobians), rest)
 
 
 @eqx.filter_jit
 def _slopes(objective: Objective, z: Array, direction: Array) -> tuple[Array, Values]:
-    """Along one coordinate: the factors of the information, and the parameters."""
+    """One column of the information's factor, and the parameters' slopes along `direction`."""
 
     def run(z: Array) -> tuple:
         values = objective.coordinates.decode(z)
@@ -64,5 +66,7 @@ def _slopes(objective: Objective, z: Array, direction: Array) -> tuple[Array, Va
         flat = jax.tree.map(lambda *a: jnp.concatenate([part.ravel() for part in a]), *parts)
         return flat, eqx.filter(values, eqx.is_inexact_array)
 
-    ((_, std), _), ((by_innovation, by_std), moves) = jax.jvp(run, (z,), (direction,))
-    return jnp.concatenate([by_innovation / std, 2**0.5 * by_std / std]), moves
+    (innovations, _), (slopes, value_slopes) = jax.jvp(run, (z,), (direction,))
+    std = innovations.innovation_std
+    column = jnp.concatenate([slopes.innovation / std, 2**0.5 * slopes.innovation_std / std])
+    return column, value_slopes

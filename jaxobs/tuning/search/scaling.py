@@ -1,4 +1,4 @@
-"""Finding a coordinate's unit from the loss, where the parameter's value does not tell it.
+"""Scaling the coordinates by probing the loss, where a parameter's value does not tell its unit.
 
 An entry that starts at or near zero says nothing of its scale. With a unit far too large, no step
 is small enough for it; with one far too small, descent never moves it. Either looks converged.
@@ -28,22 +28,28 @@ _NEAR_ZERO, _STEEP, _FLAT = 1e-6, 1e2, 1e-4
 _HARMLESS = 1
 
 
-def calibrated(objective: Objective, starts: int) -> Objective:
-    """`starts` is the size of the batch for which the gradient is compiled anyway."""
+def rescaled(objective: Objective, starts: int) -> Objective:
+    """The objective, with better units for any coordinates whose guessed ones are far off."""
     coordinates = objective.coordinates
     guessed = coordinates.flags(lambda part: isinstance(part, EntryCoordinates) and part.is_guessed)
     start = coordinates.start
-    if not guessed.any() or not 0 < abs(base := objective.loss_at(start)) < np.inf:
+    if not guessed.any():
+        return objective
+    base = objective.loss_at(start)
+    if not 0 < abs(base) < np.inf:
         return objective
     unit = objective.loss.unit(base)
-    slopes = np.abs(objective.losses_and_gradients(np.tile(start, (starts, 1)))[1][0] / unit)
+    # The gradient is compiled for a batch of `starts` points in any case.
+    _, gradients = objective.losses_and_gradients(np.tile(start, (starts, 1)))
+    slopes = np.abs(gradients[0] / unit)
     usual = slopes[slopes < _STEEP].max(initial=_FLAT**0.5)
     is_sound = (slopes > _FLAT * usual) & (slopes < _STEEP) & ~coordinates.flags(_is_near_zero)
     doubted = np.flatnonzero(guessed & ~is_sound)
     if not 0 < len(doubted) <= _MOST_PROBES:
         return objective
     # One bad guess discredits the others, which came from the same entries.
-    doubted = np.flatnonzero(guessed) if guessed.sum() <= _MOST_PROBES else doubted
+    if guessed.sum() <= _MOST_PROBES:
+        doubted = np.flatnonzero(guessed)
 
     def moves(k: int, decades: int) -> list[float]:
         """The loss's relative change to either side, as far as the box allows a step."""
@@ -52,7 +58,8 @@ def calibrated(objective: Objective, starts: int) -> Objective:
         return [abs(objective.loss_at(z) - base) / unit for z in points if z[k] != start[k]]
 
     # What matters is that the units agree, so the others are matched to a sound one.
-    units, reference = np.ones(len(start)), 0
+    units = np.ones(len(start))
+    reference = 0
     if (guessed & is_sound).any():
         steepest = int(np.where(guessed & is_sound, slopes, 0.0).argmax())
         reference = _decades(functools.partial(moves, steepest)) or 0
@@ -77,12 +84,10 @@ def _decades(moves: Callable[[int], list[float]]) -> int | None:
     on_edge = np.isinf(moves(-_MOST_DECADES)).any()
 
     def is_too_far(decades: int) -> bool:
-        changes = moves(decades)
-        return (min if on_edge else max)(changes, default=0.0) >= _MOVE
+        combine = min if on_edge else max
+        return combine(moves(decades), default=0.0) >= _MOVE
 
-    direction = -1 if is_too_far(0) else 1
     # Outwards from the guess, since an absurd value can be very slow to run.
-    for decades in range(direction, direction * _MOST_DECADES, direction):
-        if is_too_far(decades) == (direction > 0):
-            return decades - (direction > 0)
-    return None
+    if is_too_far(0):
+        return next((n for n in range(-1, -_MOST_DECADES, -1) if not is_too_far(n)), None)
+    return next((n - 1 for n in range(1, _MOST_DECADES) if is_too_far(n)), None)
