@@ -1,3 +1,4 @@
+import errno
 import json
 import shutil
 import socket
@@ -6,6 +7,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -24,6 +26,8 @@ MARK = 123.0
 
 @pytest.fixture(scope="module")
 def runs():
+    # This runs before the first test asks for optimised code, and must round as that code does.
+    jax.config.update("jax_disable_most_optimizations", False)
     return swept()
 
 
@@ -84,6 +88,31 @@ def test_a_cut_chunk_is_named_and_it_alone_is_run_again(runs, folder, first, kep
     assert_array_equal(resumed.rmse_d, runs.rmse_d)
     assert resumed.peak_d[0, marked] == MARK
     assert_array_equal(swept(checkpoint=folder).peak_d, resumed.peak_d)
+
+
+def test_a_locked_chunk_is_named_and_kept(runs, folder, monkeypatch):
+    locked = folder / "runs-0000000016.npz"
+
+    def refusing(method):
+        def call(path, *arguments, **options):
+            if path == locked:
+                raise PermissionError(errno.EACCES, "Permission denied")
+            return method(path, *arguments, **options)
+
+        return call
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "open", refusing(Path.open))
+        patch.setattr(Path, "unlink", refusing(Path.unlink))
+        with pytest.raises(PermissionError, match=f"Close any program.*{locked.name}"):
+            swept(checkpoint=folder)
+    assert_array_equal(swept(checkpoint=folder).rmse_d, runs.rmse_d)
+
+
+@pytest.mark.parametrize("ending", [" - Copy", " 2", "_1"])
+def test_a_copy_of_a_chunk_is_ignored(runs, folder, ending):
+    shutil.copy(folder / "runs-0000000000.npz", folder / f"runs-0000000000{ending}.npz")
+    assert_array_equal(swept(checkpoint=folder).rmse_d, runs.rmse_d)
 
 
 def test_a_chunk_of_another_sweep_is_not_taken(folder, tmp_path_factory):

@@ -1,3 +1,6 @@
+import io
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +16,8 @@ import jaxobs as jo
 
 @pytest.fixture(scope="module")
 def runs():
+    # This runs before the first test asks for optimised code, and must round as that code does.
+    jax.config.update("jax_disable_most_optimizations", False)
     return swept()
 
 
@@ -131,6 +136,14 @@ def test_with_any_generator_a_run_depends_only_on_its_index():
     assert_allclose(whole, single)
     assert len(set(whole.ravel())) == 6
     assert_allclose(jo.sweep(*NOISY, jax.random.key_data(key), 6, chunk=3).rmse_x, whole)
+
+
+def test_the_progress_bar_suits_a_legacy_code_page_and_no_console(monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), "cp437", write_through=True)
+    for stream in (console, None):
+        monkeypatch.setattr(sys, "stderr", stream)
+        assert jo.sweep(*NOISY, 0, 7, chunk=3, progress=True).rmse_x.shape == (7, 1)
+    assert b"#| 7/7" in console.buffer.getvalue()
 
 
 @pytest.mark.parametrize("seed", [-1, 2**32 + 5, np.uint64(2**63 + 5)])

@@ -66,7 +66,6 @@ def first(x, u):
 
 
 @pytest.mark.long_runs
-@pytest.mark.long_runs
 def test_the_standard_errors_cover_95_percent():
     truth, covered = {"f.pole": 0.9, "f.gains": 0.5, "Q": 0.09, "R": 0.16}, []
     observer = lag_observer([1.0])

@@ -1,4 +1,6 @@
 import gc
+import io
+import sys
 
 import diffrax
 import equinox as eqx
@@ -15,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxobs as jo
 from jaxobs.cli import demo
+from jaxobs.errors import message_of, with_options
 from jaxobs.tuning import objective
 from jaxobs.tuning.coordinates.poles import PoleCoordinates
 
@@ -57,18 +60,18 @@ def test_it_is_never_worse_than_what_it_was_given(log):
     best = jo.tune(SLOW, log, holdout=0).observer
     again = jo.tune(best, log)
     assert again.loss <= again.initial_loss
+    assert_allclose(again.loss, error(again.observer.gain, log, slice(200, 1640)))
     wild = jo.tune(best, log, optimizer=optax.sgd(1e4), steps=20, holdout=0)
-    assert wild.loss <= wild.initial_loss and error(wild.observer.gain, log) <= error(
-        best.gain, log
-    )
+    assert wild.loss <= wild.initial_loss
+    assert error(wild.observer.gain, log) <= error(best.gain, log)
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.5), optax.lbfgs()])
 def test_any_optax_optimiser(log, optimizer):
     start = Smoother(np.array(0.1))
-    assert_allclose(
-        jo.tune(start, log, optimizer=optimizer).loss, jo.tune(start, log).loss, rtol=1e-3
-    )
+    fit, default = jo.tune(start, log, optimizer=optimizer), jo.tune(start, log)
+    assert_allclose(fit.loss, default.loss, rtol=1e-3)
+    assert not np.array_equal(fit.history, default.history)
 
 
 def test_bounds_are_respected_and_resting_on_one_is_reported(log):
@@ -108,7 +111,7 @@ def test_scenarios_repeat_with_their_key_and_a_tail_guards_the_worst_runs():
     mixed = jo.Scenario(Smoother.plant, np.arange(500), process_noise=0.5, randomize=randomize)
     mean, again, other = (jo.tune(SLOW, mixed, key=key, runs=32) for key in (1, 1, 2))
     assert_array_equal(mean.history, again.history)
-    assert other.loss != mean.loss != mean.validation_loss
+    assert other.loss != mean.loss and 0 < abs(mean.validation_loss - mean.loss) < np.inf
     tail = jo.tune(SLOW, mixed, key=1, runs=32, tail=0.1)
     assert_allclose(tail.observer.gain, jo.kalman_gain(Smoother.plant, 0.25, 16)[0, 0], rtol=0.2)
     assert tail.observer.gain < 0.75 * mean.observer.gain
@@ -214,6 +217,28 @@ def test_bad_arguments_are_explained(log, arguments, message):
         jo.tune(SLOW, log, **arguments)
 
 
+@pytest.mark.parametrize(
+    ("loss", "advice"),
+    [
+        ("likelihood", "use --loss prediction."),
+        ("band", "with --narrow."),
+        ("estimation", "use --loss prediction."),
+    ],
+)
+def test_advice_on_the_loss_knows_the_command_lines_options(log, loss, advice):
+    with pytest.raises(ValueError, match=f"The {loss}") as caught:
+        jo.tune(SLOW, jo.Log(log.t, log.y), loss=loss)
+    assert with_options(message_of(caught.value)).endswith(advice)
+
+
+def test_the_progress_bar_suits_a_legacy_code_page_and_no_console(log, monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), "cp437", write_through=True)
+    for stream in (console, None):
+        monkeypatch.setattr(sys, "stderr", stream)
+        assert len(jo.tune(SLOW, log, steps=3, progress=True).history) == 4
+    assert b"tuning" in console.buffer.getvalue()
+
+
 @pytest.mark.parametrize("missing", [0, 2000])
 def test_without_truth_a_noisy_log_gets_nearly_the_best_theta(missing):
     t = np.arange(12_000) * 0.002
@@ -245,8 +270,11 @@ def test_held_out_samples_only_validate_and_warn(log):
     start, late = Smoother(np.array(0.1)), np.arange(2000)[:, None] >= 1640
     expected = jo.tune(start, log)
     noisy = log.y + 30 * late * np.random.default_rng(0).normal(size=log.y.shape)
-    with pytest.warns(jo.AccuracyWarning, match="held-out data the tuned observer is worse"):
+    with pytest.warns(
+        jo.AccuracyWarning, match="held-out data the tuned observer is worse"
+    ) as seen:
         fits = [jo.tune(start, jo.Log(log.t, noisy, x=log.x))]
+    assert with_options(message_of(seen.pop(jo.AccuracyWarning).message)).endswith("--holdout 0.")
     fits += [jo.tune(start, jo.Log(log.t, np.where(late, 1e300, log.y), x=log.x))]
     for fit in fits:
         assert fit.observer.gain == expected.observer.gain
