@@ -2,7 +2,8 @@
 
     python examples/cluster.py HOST:PORT PROCESSES RANK
 
-HOST is the machine of rank 0. With no arguments it runs in one process, to the same result.
+HOST is the machine of rank 0. With no arguments the sweep runs in one process, and gives the same
+result.
 """
 
 import sys

@@ -24,7 +24,8 @@ log = jo.Log(np.arange(len(counts)) / rate, counts)
 observer = jo.SinusoidObserver(None, tones=2, bias=True, band=(2 * np.pi * 30, 2 * np.pi * 180))
 tracked = np.asarray(jo.estimate(observer, log).extra["frequencies"])[:, 0] / (2 * np.pi)
 
-# The reference looks ahead as well as back, and is unsound near either end of the record.
+# The reference is the Hilbert phase's advance over one second. Its filter runs both ways, so it is
+# unreliable near either end of the recording.
 band = scipy.signal.butter(4, (45, 55), "bandpass", fs=rate, output="sos")
 phase = np.unwrap(np.angle(scipy.signal.hilbert(scipy.signal.sosfiltfilt(band, log.y[:, 0]))))
 kept = slice(10 * rate, -2 * rate)

@@ -1,7 +1,8 @@
 """Separate the trend in Mauna Loa's CO₂ from its season, as the weeks come in.
 
-The trend is a double integrator, and the season a sensor error with zero mean. The record, by
-Keeling and Whorf, comes with statsmodels: 52.18 samples a period, and 59 of them missing.
+A mixing observer models the trend as a double integrator, and the season as a sensor error with
+zero mean. The weekly record, by Keeling and Whorf, comes with statsmodels. It has 52.18 samples a
+year, and 59 of its samples are missing.
 """
 
 import matplotlib.pyplot as plt

@@ -19,6 +19,8 @@ Judge = Callable[[jo.AbstractObserver], float]
 
 
 class Row(NamedTuple):
+    """One result of a study: a figure before and after tuning, and whether it meets its target."""
+
     study: str
     start: float
     tuned: float
@@ -28,19 +30,20 @@ class Row(NamedTuple):
 
 
 def near(study: str, start: float, tuned: float, reference: float, name: str, within: float) -> Row:
-    """The tuned error may exceed the reference's by the share `within`."""
+    """A row that is met if the tuned error exceeds the reference by at most the share `within`."""
     target = f"within {100 * within:g} % of {name}"
     return Row(study, start, tuned, reference, target, tuned <= (1 + within) * reference)
 
 
 def better(study: str, start: float, tuned: float, reference: float, name: str) -> Row:
+    """A row that is met if the tuned error is below the reference."""
     return Row(study, start, tuned, reference, f"below {name}", tuned < reference)
 
 
 def fresh_judge(
     scenario: jo.Scenario, signal: str, skip: float, runs: int, x0: Any = None
 ) -> Judge:
-    """An observer's mean squared error in `signal`, on runs that no tuning has seen."""
+    """A function that gives an observer's mean squared error in `signal`, on fresh noise."""
     logs = [jo.simulate(scenario, key=1000 + k) for k in range(runs)]
     first, kept = logs[0], logs[0].t >= logs[0].t[0] + skip
     y, truth = (np.stack([getattr(log, name) for log in logs]) for name in ("y", signal))
@@ -57,7 +60,7 @@ def fresh_judge(
 
 
 def scored(judge: Judge, build: Callable[..., jo.AbstractObserver]) -> Callable[[Any], float]:
-    """The error of `build(*point)`; infinite where that is no valid observer."""
+    """A function that gives the error of `build(*point)`, or infinity for an invalid observer."""
 
     def score(point: Any) -> float:
         try:

@@ -1,4 +1,4 @@
-"""Convolution rates and window on the uncertain oscillator, against differential evolution."""
+"""Tune convolution rates and window on the oscillator of delays.py, against a global search."""
 
 import numpy as np
 from common import Row, evolved, fresh_judge, near, report, scored

@@ -1,4 +1,4 @@
-"""Least-squares delays from a bad pair, for an oscillator whose frequency is known to ±10 %."""
+"""Tune a bad pair of least-squares delays, for an oscillator whose frequency is known to ±10 %."""
 
 import itertools
 

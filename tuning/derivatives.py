@@ -26,7 +26,7 @@ Signal = tuple[np.ndarray, np.ndarray, float]
 
 
 def signals() -> list[Signal]:
-    """Each with a half-range of one, its velocity, and its band in Hz."""
+    """The four signals, each as its position scaled to ±1, its velocity, and its band in Hz."""
 
     def lorenz(t: float, s: np.ndarray) -> list[float]:
         return [10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]]
@@ -45,6 +45,7 @@ def signals() -> list[Signal]:
 
 
 def measured(x: np.ndarray, noise: str, rng: np.random.Generator) -> np.ndarray:
+    """The position `x` as a sensor reads it. `noise` is a key of `TARGETS`, and holds its size."""
     kind, size = noise.split()[0], next(float(word) for word in noise.split() if word[0].isdigit())
     if kind == "quantised":
         return size * np.round(x / size + rng.uniform())
@@ -56,7 +57,7 @@ def measured(x: np.ndarray, noise: str, rng: np.random.Generator) -> np.ndarray:
 
 
 def errors(y: np.ndarray, truth: np.ndarray, band: float, with_peers: bool) -> list[float]:
-    """Those of the `METHODS`, in percent. Only `filtfilt` is told the truth."""
+    """The velocity's error by each of `METHODS`, in percent. Only `filtfilt` is told the truth."""
 
     def error(velocity: np.ndarray) -> float:
         return 100 * float(
@@ -88,12 +89,12 @@ def errors(y: np.ndarray, truth: np.ndarray, band: float, with_peers: bool) -> l
 
 
 def study(quick: bool, ax: Axes) -> list[Row]:
-    """A row's `start` is the peer of its kind: high gain if causal, and else `butterdiff`."""
+    """A row's `start` is a peer's error: high gain's if causal, and `butterdiff`'s if smoothed."""
     rows, noises, cases = [], ["filtered at 50 Hz"] if quick else list(TARGETS), signals()
     table = np.zeros((len(noises), len(METHODS)))
     print("Geometric means of the velocity's error, in percent:", ", ".join(METHODS))
     for means, noise in zip(table, noises, strict=True):
-        # No target rests on the peers, so a quick run tries them on one signal.
+        # No target depends on the peers, so a quick run tries them on one signal only.
         each = [
             errors(
                 measured(x, noise, np.random.default_rng([seed, k])),

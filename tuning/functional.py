@@ -1,4 +1,4 @@
-"""The functional observer's poles: sensor noise against a drifting load."""
+"""Tune a functional observer's poles, to balance sensor noise against lag on a drifting load."""
 
 import itertools
 

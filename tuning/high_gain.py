@@ -1,4 +1,4 @@
-"""θ on the demo's plant, from far below and far above; then θ and the gains together."""
+"""Tune θ on the demo's plant, from far too low and far too high; then θ and the gains together."""
 
 import numpy as np
 from common import Row, better, fresh_judge, near, report

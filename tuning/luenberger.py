@@ -1,4 +1,4 @@
-"""A Luenberger gain from a sluggish start, against the Kalman filter, which is the optimum."""
+"""Tune a sluggish Luenberger gain, and compare it with the Kalman filter, which is the optimum."""
 
 import numpy as np
 import scipy.linalg

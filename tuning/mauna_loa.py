@@ -1,4 +1,4 @@
-"""The length of the year from 340 days, from Keeling and Whorf's CO₂ record and no truth."""
+"""Tune a mixing period from 340 days to the year, on Keeling and Whorf's CO₂ record alone."""
 
 import numpy as np
 import statsmodels.datasets.co2

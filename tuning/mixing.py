@@ -1,4 +1,4 @@
-"""The mixing period from 4.0 s, where the truth is 4.5 s; then period and poles together."""
+"""Tune a mixing period from 4.0 s to the true 4.5 s; then tune the period and poles together."""
 
 import jax.numpy as jnp
 import numpy as np

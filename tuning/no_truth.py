@@ -12,7 +12,7 @@ THETAS = np.geomspace(5, 1000, 120)
 
 
 def errors(y: np.ndarray, truth: np.ndarray) -> list[float]:
-    """Of the velocity, in percent: by prediction error, by `tune`'s own choice, and at best."""
+    """The velocity's error in percent: tuned by prediction, with no loss given, and at best."""
     log = jo.Log(T, y)
 
     def error(theta: float) -> float:

@@ -1,4 +1,4 @@
-"""A tone that drifts from 1 to 1.3 rad/s: memory and filters, and Γ for the gradient law."""
+"""Tune both laws of the sinusoid observer, on a tone that drifts from 1 to 1.3 rad/s."""
 
 import jax.numpy as jnp
 import numpy as np
