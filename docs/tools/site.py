@@ -28,5 +28,12 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
 
 
 def _with_docstrings(section: str) -> str:
+    """A section of the reference, followed by the docstring of each name in its table."""
     first_cells = " ".join(re.findall(r"(?m)^\| (`.*?) \|", section))
-    return section + "".join(f"\n::: jaxobs.{n}\n\n" for n in re.findall(r"`(\w+)", first_cells))
+    for name in re.findall(r"`(\w+)", first_cells):
+        section += f"\n::: jaxobs.{name}\n"
+        if name == "AbstractObserver":
+            # The methods that a subclass defines come from a private base class.
+            section += "    options:\n      inherited_members: true\n"
+        section += "\n"
+    return section
