@@ -56,4 +56,5 @@ nav:
       - conventions.md
       - reference.md
       - performance.md
+      - upgrading.md
       - developing.md
