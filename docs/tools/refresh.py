@@ -1,9 +1,17 @@
-"""Run pages' Python, and write what it prints and draws into them. Arguments name the pages."""
+"""Run the examples on some pages, and write what they print and draw into those pages.
+
+    python docs/tools/refresh.py docs/PAGE.md ...
+
+A block of Python always gets its output. A block of `jaxobs` commands gets it only if a `text`
+block follows already, so add an empty one to ask for it.
+"""
 
 import contextlib
 import functools
 import io
+import os
 import re
+import shlex
 import sys
 import tempfile
 from pathlib import Path
@@ -11,20 +19,44 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 
-# A block of Python, then perhaps its output, and then perhaps its figure.
+from jaxobs.cli.main import main
+
+# A block of code, then perhaps its output, and then perhaps its figure.
 EXAMPLE = re.compile(
-    r"(?s)(?P<block>```python\n(?P<code>.*?)```\n)(?P<output>\n```text\n.*?```\n)?"
+    r"(?s)(?P<block>```(?P<language>python|sh)\n(?P<code>.*?)```\n)(?P<output>\n```text\n.*?```\n)?"
     r"(?=(?:\n!\[[^\]]*\]\((?P<figure>[./]*images/[^)]*)\))?)"
 )
 
 
-def refreshed(page: Path, names: dict[str, Any], example: re.Match[str]) -> str:
+def run_python(page: Path, code: str, names: dict[str, Any]) -> str:
     with contextlib.redirect_stdout(io.StringIO()) as printed:
-        exec(compile(example["code"], str(page), "exec"), names)
+        exec(compile(code, str(page), "exec"), names)
+    return printed.getvalue()
+
+
+def run_commands(commands: list[str]) -> str:
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        for command in commands:
+            if main(shlex.split(command, comments=True)[1:]) != 0:
+                sys.exit(f"This command failed: {command}")
+    return printed.getvalue().replace(os.sep, "/")
+
+
+def refreshed(page: Path, names: dict[str, Any], example: re.Match[str]) -> str:
+    """The text of one example, with its present output. `names` are the page's variables."""
+    if example["language"] == "python":
+        printed = run_python(page, example["code"], names)
+    else:
+        commands = [line for line in example["code"].splitlines() if line.startswith("jaxobs ")]
+        printed = run_commands(commands)
+        if not commands or not example["output"]:
+            return example[0]
     if example["figure"]:
         plt.savefig(page.parent / example["figure"], dpi=80)
     plt.close("all")
-    return example["block"] + f"\n```text\n{printed.getvalue()}```\n" * bool(printed.getvalue())
+    if not printed:
+        return example["block"]
+    return example["block"] + f"\n```text\n{printed}```\n"
 
 
 if __name__ == "__main__":
