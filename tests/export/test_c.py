@@ -311,7 +311,8 @@ def test_check_tells_of_a_wrap_a_far_start_jitter_and_turns_that_come_unsteadily
     plain = jo.export_c(CHAIN, DT, tmp_path)
     (wraps,) = plain.check(heading).findings
     assert wraps.kind == "wrapping" and wraps.time > 50
-    assert "x0='auto'" in repr(plain.check(jo.Log(T, LOG.y + 500)))
+    far = plain.check(jo.Log(T, LOG.y + 500))
+    assert "x0='auto'" in repr(far) and "--x0 auto" in " ".join(report_with_options(far).split())
     assert "vary by 6%" in " ".join(
         repr(plain.check(jo.Log(T + 0.06 * DT / 2**0.5 * NOISE, LOG.y))).split()
     )
