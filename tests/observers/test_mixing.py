@@ -8,6 +8,7 @@ from helpers import assert_same_poles, jittered, rms
 from numpy.testing import assert_allclose
 
 import jaxobs as jo
+from jaxobs.errors import message_of, with_options
 
 PLANT = jo.LinearPlant([[0, 1], [-1, 0]], [0, 1], [1, 0])
 T = np.arange(6001) * 0.01
@@ -103,8 +104,9 @@ def test_fast_modes_are_handled_when_the_plant_is_traced():
 
 def test_an_integrator_needs_zero_mean():
     motor = jo.LinearPlant([[0, 1, 0], [0, -1, 1], [0, 0, -50]], [0, 0, 50], [1, 0, 0])
-    with pytest.raises(ValueError, match="eigenvalue 0.*zero_mean=True"):
+    with pytest.raises(ValueError, match=r"eigenvalue 0.*pass zero_mean=True\.$") as caught:
         jo.MixingObserver(motor, 4.5, -2)
+    assert with_options(message_of(caught.value)).endswith("zero mean, pass --zero-mean.")
     observer = jo.MixingObserver(motor, 4.5, (-1, -2, -50), zero_mean=True)
     for dropout in (0, 0.1):
         log = run(motor, u=np.sin(T), output_disturbance=sawtooth(T) - 1, dropout=dropout)
@@ -142,8 +144,8 @@ def test_a_delay_beyond_the_buffer_is_an_error_never_a_clamp():
     assert flagged(jnp.array([1.5, 1.6])).tolist() == [False, True]
     with pytest.raises(ValueError, match="limit is 10,000,000"):
         observer.init(1e-8)
+    state = observer.init(0.1)
     with pytest.raises(jo.DivergenceError):
-        state = observer.init(0.1)
         for _ in range(200):
             state, _ = observer.step(state, 0.0, 0.0, dt=0.01)
 

@@ -7,7 +7,8 @@ from helpers import jittered, rms
 from numpy.testing import assert_allclose
 
 import jaxobs as jo
-from jaxobs.observers.sinusoid.exosystem import guarded_quotient
+from jaxobs.errors import message_of, with_options
+from jaxobs.observers.sinusoid.equations import guarded_quotient
 
 PAPER = jo.OutputFeedbackPlant((1, -1), lambda y: jnp.array([-(y**3), 0]))
 TWO_TONE = jo.OutputFeedbackPlant((0, 1, -2), lambda y: y * jnp.array([-6.0, -11, -6]))
@@ -158,3 +159,9 @@ def test_mains_frequency_matches_the_hilbert_phase(data):
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_narrow_with_a_bias_is_refused_by_its_option():
+    with pytest.raises(ValueError, match="^narrow=True is for a bare signal") as caught:
+        jo.SinusoidObserver(None, bias=True, band=(1, 2), narrow=True)
+    assert with_options(message_of(caught.value)).startswith("--narrow is for a bare signal")

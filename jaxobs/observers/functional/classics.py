@@ -12,7 +12,7 @@ from .structure import in_sound_units
 
 
 def chang(plant: LinearPlant, L1: ArrayLike, L2: ArrayLike) -> Float[Array, "n+q p"]:
-    """Z, for L₀ = I in the predictor form."""
+    """The gain Z that gives Chang's observer, with L₀ = I in the predictor form."""
     require_linear(plant, "Chang's observer", discrete=True)
     gains = (
         matrix(L1, "L1", plant.states, plant.outputs),
@@ -24,22 +24,23 @@ def chang(plant: LinearPlant, L1: ArrayLike, L2: ArrayLike) -> Float[Array, "n+q
 def kim_rew(
     plant: LinearPlant, K: ArrayLike, V: ArrayLike | None, Q: ArrayLike | None, R: ArrayLike | None
 ) -> tuple[Array, Array, Array]:
-    """L₀, B and Z."""
+    """The L₀, B and Z that give Kim and Rew's observer."""
     require_linear(plant, "Kim and Rew's observer", discrete=True)
     if plant.G2.any():
         raise InputError("Kim and Rew's observer has no disturbance in the output: G2 must be 0.")
     A, C, G, n, q = plant.A, plant.C, plant.G, plant.states, plant.disturbances
-    K, C_inverse = matrix(K, "K", q, n), np.linalg.pinv(C)
+    K = matrix(K, "K", q, n)
+    C_inverse = np.linalg.pinv(C)
     needed = np.vstack([K, K @ (A - np.eye(n))]) @ (np.eye(n) - C_inverse @ C)
     L0 = np.zeros((0, n)) if V is None else matrix(V, "V", n, None).T
     h = len(L0)
-    H1, H2 = np.split(
-        _factor(needed, L0, K, "V must span the unmeasured states that K and K(A − I) use."), 2
-    )
-    if h and (Q is None or R is None):
+    fault = "V must span the unmeasured states that K and K(A − I) use."
+    H1, H2 = np.split(_factor(needed, L0, K, fault), 2)
+    if not h:
+        Q, R = np.zeros((0, len(C))), np.zeros((0, 0))
+    if Q is None or R is None:
         raise InputError("Give Q and R, the gain and the dynamics of the observer of Vᵀx.")
-    gain = matrix(Q if h and Q is not None else np.zeros((0, len(C))), "Q", h, len(C))
-    R = matrix(R if h and R is not None else np.zeros((0, 0)), "R", h, h)
+    gain, R = matrix(Q, "Q", h, len(C)), matrix(R, "R", h, h)
     T = L0 - gain @ C
     S = _factor(T @ A - R @ T, C, T, "No S solves (Vᵀ − QC)A − R(Vᵀ − QC) = SC. Change Q or R.")
 
@@ -54,7 +55,7 @@ def kim_rew(
 
 
 def _factor(target: Array, rows: Array, scale: Array, fault: str) -> Array:
-    """X with X rows = target."""
+    """X with X · rows = target. If there is none, `fault` is raised."""
     X = target @ np.linalg.pinv(rows)
     if np.linalg.norm(X @ rows - target) > 1e-8 * (np.linalg.norm(scale) + np.linalg.norm(target)):
         raise InputError(fault)

@@ -16,8 +16,8 @@ from ...numerics.tracing import namespace
 from ...plants.linear import LinearPlant
 
 
-class Pair(NamedTuple):
-    """The error matrix is F − Z M, and [E, K] = exact + Z free."""
+class FunctionalPair(NamedTuple):
+    """The pair (F, M) whose poles Z places: N = F − Z M, and [E, K] = exact + Z free."""
 
     L: Float[Array, "order n+q"]
     F: Float[Array, "order order"]
@@ -28,27 +28,34 @@ class Pair(NamedTuple):
     missing: Float[Array, "order n+q"]
 
 
-def functional_pair(plant: LinearPlant, functional: Array, form: str, cut: float) -> Pair:
-    L, seen = selector(plant, functional), observed(plant, form)
-    (inverse, rest), moved = outside(L), L @ plant.augmented().A
+def functional_pair(plant: LinearPlant, functional: Array, form: str, cut: float) -> FunctionalPair:
+    """The pair for L₀ = `functional`. `cut` is the relative tolerance of the pseudo-inverse."""
+    L = selector(plant, functional)
+    seen = observed(plant, form)
+    inverse, rest = inverse_and_complement(L)
+    moved = L @ plant.augmented().A
     sigma = seen @ rest
     sigma_inverse = pseudo_inverse(sigma, cut)
-    exact, free = moved @ rest @ sigma_inverse, np.eye(len(seen)) - sigma @ sigma_inverse
+    exact = moved @ rest @ sigma_inverse
+    free = np.eye(len(seen)) - sigma @ sigma_inverse
     unexplained = moved - exact @ seen
-    return Pair(L, unexplained @ inverse, free @ seen @ inverse, exact, free, unexplained @ rest)
+    F, M = unexplained @ inverse, free @ seen @ inverse
+    return FunctionalPair(L, F, M, exact, free, unexplained @ rest)
 
 
 def update(
-    plant: LinearPlant, pair: Pair, Z: Array, form: str
+    plant: LinearPlant, pair: FunctionalPair, Z: Array, form: str
 ) -> tuple[Array, Array, Array, Array]:
-    """N, K, H and E."""
-    model, p, on_y = plant.augmented(), plant.outputs, pair.exact + Z @ pair.free
-    E = on_y[:, :p] * (form == "filter")
+    """N, K, H and E for the gain Z."""
+    model, p = plant.augmented(), plant.outputs
+    on_y = pair.exact + Z @ pair.free
+    # A predictor does not use y[k + 1].
+    E = on_y[:, :p] * (1.0 if form == "filter" else 0.0)
     return pair.F - Z @ pair.M, on_y[:, -p:], (pair.L - E @ model.C) @ model.B, E
 
 
 def selector(plant: LinearPlant, functional: Array) -> Float[Array, "order n+q"]:
-    """L."""
+    """L, which takes (x, d) to v."""
     xp, n, q = namespace(functional), plant.states, plant.disturbances
     return xp.concatenate([xp.pad(functional, ((0, 0), (0, q))), np.eye(q, n + q, k=n)])
 
@@ -59,7 +66,7 @@ def observed(plant: LinearPlant, form: str) -> Float[Array, "seen n+q"]:
     return model.C if form == "predictor" else namespace(model).vstack([model.C @ model.A, model.C])
 
 
-def outside(L: Array) -> tuple[Array, Array]:
+def inverse_and_complement(L: Array) -> tuple[Array, Array]:
     """L⁺, and the projector on what L does not see."""
     linalg = namespace(L).linalg
     Q, R = linalg.qr(L.T)
@@ -67,5 +74,6 @@ def outside(L: Array) -> tuple[Array, Array]:
 
 
 def pseudo_inverse(M: Array, cut: float) -> Array:
+    """M⁺ with the relative tolerance `cut`; or zero, if a `cut` of 0 marks M as mere rounding."""
     xp = namespace(M)
     return xp.linalg.pinv(M, rtol=cut) if cut else xp.zeros(M.T.shape)

@@ -16,7 +16,7 @@ from ...numerics.matrices import rescaled
 from ...numerics.printing import show
 from ...numerics.tracing import known
 from ...plants.linear import LinearPlant, require_linear
-from .structure import are_apart, in_natural_units
+from .structure import are_well_conditioned, in_natural_units
 
 # How many functionals of each order the search tries.
 _TRIES = 40
@@ -59,8 +59,8 @@ class FunctionalExistence:
                 "which do not decay. Change L₀ or add a sensor; a mode at 1 that stays for every "
                 "L₀ means that a constant d does not show in y."
             )
-        fixed = f" The mode(s) {show(self.fixed_modes)} are fixed." * bool(len(self.fixed_modes))
-        least = ", the least possible" * self.minimal
+        fixed = f" The mode(s) {show(self.fixed_modes)} are fixed." if len(self.fixed_modes) else ""
+        least = ", the least possible" if self.minimal else ""
         return f"An observer of order {self.order} exists{least}.{fixed}"
 
 
@@ -102,23 +102,22 @@ def _report(plant: LinearPlant, functional: Array, form: str) -> FunctionalExist
     found = in_natural_units(plant, functional, form)
     fixed = found.fixed.modes if found.determined else np.zeros(0)
     # No order is below that of no functional at all, so only it needs ruling out.
-    minimal = found.exists and (
-        len(functional) == 0
-        or (len(functional) == 1 and not in_natural_units(plant, functional[:0], form).exists)
-    )
+    minimal = found.exists and len(functional) <= 1
+    if minimal and len(functional) == 1:
+        minimal = not in_natural_units(plant, functional[:0], form).exists
     order = len(found.pair.L)
     return FunctionalExistence(functional, order, found.determined, found.exists, fixed, minimal)
 
 
 def _search(plant: LinearPlant, form: str) -> Float[Array, "h n"]:
-    """Try ever more of the observable directions that C does not measure. All of them is last.
+    """An L₀ of low order, from ever more of the observable directions that C does not measure.
 
     Directions that are orthogonal in the user's units are tried before those in natural ones.
     """
     model = plant.augmented()
     natural = natural_units(model.A, model.C, discrete=True)[0][: plant.states]
     choices = [_directions(plant, scale) for scale in (np.ones(plant.states), natural)]
-    if not are_apart(choices[0] * natural):
+    if not are_well_conditioned(choices[0] * natural):
         del choices[0]
     for order in range(len(choices[-1]) + 1):
         for directions in choices:
@@ -130,19 +129,22 @@ def _search(plant: LinearPlant, form: str) -> Float[Array, "h n"]:
 
 
 def _directions(plant: LinearPlant, scale: Float[Array, " n"]) -> Float[Array, "unmeasured n"]:
+    """The observable directions that C does not measure, each with a largest entry of one."""
     A, C = rescaled(plant.A, scale), plant.C * scale
     stairs = find_staircase(A, C)
     basis = stairs.basis(*stairs.balanced(A, C)) / (scale * np.array(stairs.state_scale))
-    directions = np.asarray(basis)[len(stairs.picks[0]) if stairs.picks else 0 :]
+    measured = len(stairs.picks[0]) if stairs.picks else 0
+    directions = np.asarray(basis)[measured:]
     largest = np.take_along_axis(directions, np.abs(directions).argmax(axis=1)[:, None], axis=1)
-    return directions / largest + 0.0
+    return directions / largest + 0.0  # Adding zero turns −0 into 0.
 
 
 def _check_disturbances(plant: LinearPlant) -> None:
     entry = np.vstack([plant.G, plant.G2])
     if not plant.disturbances:
         raise InputError("The plant has no disturbance to estimate. Give it G, G2 or both.")
-    if (rank := equilibrated_rank(entry)) < plant.disturbances:
+    rank = equilibrated_rank(entry)
+    if rank < plant.disturbances:
         raise InputError(
             f"G (with G2) has rank {rank} but {plant.disturbances} columns, so the disturbances "
             "cannot be told apart. Remove the redundant columns."

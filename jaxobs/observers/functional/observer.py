@@ -25,10 +25,10 @@ from ...numerics.precision import epsilon
 from ...numerics.tracing import is_traced, known, namespace
 from ...plants.linear import LinearPlant
 from ...plants.sample_time import check_sample_time
-from ..parts.error_dynamics import decay_rate
-from ..parts.feedthrough import less_feedthrough
+from ..parts.known_input import less_feedthrough
+from ..parts.linear_dynamics import decay_rate
 from . import classics, equations
-from .equations import Pair, functional_pair
+from .equations import FunctionalPair, functional_pair
 from .existence import FunctionalExistence, functional_existence
 from .output_model import OutputModel
 from .structure import Structure, as_in_version_1, in_sound_units
@@ -53,6 +53,7 @@ class _Design(NamedTuple):
 class _Carry(NamedTuple):
     v: Float[Array, " order"]
     y: Float[Array, " p"]
+    # Whether the last sample had every channel, and whether v̂ came from the observer's update.
     complete: Bool[Array, ""]
     updated: Bool[Array, ""]
     # The state of the output model.
@@ -118,21 +119,28 @@ class FunctionalObserver(AbstractObserver):
         poles = 0.5 if poles is None and Z is None else poles
         if _choices is None or "ranks" not in _choices:
             report = functional_existence(plant, functional, form=form)
-            arguments = known(plant) or plant, report.functional, form
-            found = None if _choices is None else as_in_version_1(*arguments)
-            if found is None and not report.exists:
-                raise InputError(f"The observer does not exist. {report}")
-            found = found or in_sound_units(*arguments, has_Z=Z is not None)
-            self._functional, self._structure = report.functional, found.structure
-            self._rows, M = found.rows, found.rows @ found.pair.M
+            values = cast(LinearPlant, known(plant))  # The report has refused a traced plant.
+            found = None
+            # Choices with no ranks in them come from a version 1 file.
+            if _choices is not None:
+                found = as_in_version_1(values, report.functional, form)
+            if found is None:
+                if not report.exists:
+                    raise InputError(f"The observer does not exist. {report}")
+                found = in_sound_units(values, report.functional, form, has_Z=Z is not None)
+            self._functional = report.functional
+            self._structure, self._rows = found.structure, found.rows
+            M = found.rows @ found.pair.M
             placement, self._poles = design_placement(found.pair.F, M, poles, True, found.noise)
         else:
             self._functional = np.reshape(finite(functional, "functional"), (-1, plant.states))
             self._structure = Structure.from_saved(_choices["ranks"])
-            self._rows, placement = np.array(_choices["rows"]), Placement.from_choices(_choices)
+            self._rows = np.array(_choices["rows"])
+            placement = Placement.from_choices(_choices)
             self._poles = None if poles is None else as_poles(poles)
         assert placement is not None
-        self._placement, order = placement, len(self._functional) + plant.disturbances
+        self._placement = placement
+        order = len(self._functional) + plant.disturbances
         self._B = np.eye(order) if B is None else matrix(B, "B", order, order)
         if equilibrated_rank(self._B) < order:
             raise InputError("B must be invertible.")
@@ -167,10 +175,12 @@ class FunctionalObserver(AbstractObserver):
 
     @property
     def functional(self) -> Float[Array, "h n"]:
+        """L₀, as given or as found."""
         return self._functional
 
     @property
     def Z(self) -> Float[Array, "order seen"]:
+        """The free gain, as given or as the poles need it."""
         if self._Z is not None:
             return self._Z
         pair, units = self._pair(), self._structure.units
@@ -182,6 +192,7 @@ class FunctionalObserver(AbstractObserver):
 
     @property
     def poles(self) -> Complex[Array, " movable"]:
+        """The poles of N that Z can move."""
         if self._poles is not None:
             return self._poles
         pair = self._pair()
@@ -189,14 +200,18 @@ class FunctionalObserver(AbstractObserver):
 
     @property
     def matrices(self) -> Matrices:
-        solve, B, (N, K, H, E) = namespace(self).linalg.solve, self._B, self._update()
+        """The observer's N, J, H, B and E."""
+        N, K, H, E = self._update()
+        solve, B = namespace(self).linalg.solve, self._B
         return Matrices(solve(B, N @ B), solve(B, K + N @ E), solve(B, H), B, E)
 
     def error_bound(self, slope: ArrayLike = 1.0) -> Float[Array, " order"]:
         """The largest lasting error in each of L₀x̂ and d̂, while d moves by `slope` a second."""
-        (N, _, _, E), plant = self._update(), self.plant
+        N, _, _, E = self._update()
+        plant = self.plant
         steps = vector(slope, "slope", plant.disturbances, broadcast=True) * cast(float, plant.dt)
         responses = (np.eye(len(N))[:, -plant.disturbances :] - E @ plant.G2) * steps
+        # Sum |impulse response|. With many steps side by side, slow decay takes few passes.
         for _ in range(12):
             responses, N = np.hstack([responses, N @ responses]), N @ N
         total = np.zeros(len(N))
@@ -209,8 +224,8 @@ class FunctionalObserver(AbstractObserver):
         N, J, _, B, E = self.matrices
         scale = balancing(N)
         N, J, B = rescaled(N, scale), J / scale[:, None], B * scale[None]
-        spread = scipy.linalg.solve_discrete_lyapunov(N, J @ J.T)
-        return np.sqrt(np.diagonal(B @ spread @ B.T + E @ E.T))
+        covariance = scipy.linalg.solve_discrete_lyapunov(N, J @ J.T)
+        return np.sqrt(np.diagonal(B @ covariance @ B.T + E @ E.T))
 
     def check(self, dt: float | None = None) -> None:
         pair = self._pair()
@@ -233,23 +248,24 @@ class FunctionalObserver(AbstractObserver):
         return _Design(jnp.hstack(self._update()), outputs)
 
     def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
-        n, no = self.plant.states, jnp.asarray(False)
+        n = self.plant.states
+        no = jnp.asarray(False)
         state = jnp.pad(x0, (0, n + self.plant.disturbances - len(x0)))
         v = jnp.concatenate([self._functional @ state[:n], state[n:]])
         return _Carry(v, jnp.zeros(self.plant.outputs), no, no, design.outputs.enter @ state)
 
     def flow(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
         model = design.outputs
-        return carry._replace(
-            modelled=product(model.A, carry.modelled) + product(model.B, sample.u)
-        )
+        modelled = product(model.A, carry.modelled) + product(model.B, sample.u)
+        return carry._replace(modelled=modelled)
 
     def predict(self, design: _Design, carry: _Carry, sample: Sample) -> Float[Array, " p"]:
         expected = product(design.outputs.reads[: self.plant.outputs], carry.modelled)
         return expected + product(self.plant.D, sample.u_now)
 
     def jump(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        p, complete = self.plant.outputs, jnp.all(sample.present)
+        p = self.plant.outputs
+        complete = jnp.all(sample.present)
         expected = product(design.outputs.reads, carry.modelled)
         y = jnp.where(sample.present, less_feedthrough(self.plant, sample), expected[:p])
         # An update from a guessed sample would book the whole hole's error on one step.
@@ -260,7 +276,9 @@ class FunctionalObserver(AbstractObserver):
         return _Carry(v, y, complete, updated, modelled)
 
     def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:
-        n, h, x = self.plant.states, len(self._functional), None
+        n, h = self.plant.states, len(self._functional)
+        x = None
+        # x̂ is reported only if y and v determine all of it.
         if len(design.outputs.direct) == n + self.plant.disturbances:
             x = product(design.outputs.lift[:n], jnp.concatenate([carry.y, carry.v]))
         return Estimate(x=x, d=carry.v[h:], valid=carry.updated, extra={"functional": carry.v[:h]})
@@ -269,10 +287,10 @@ class FunctionalObserver(AbstractObserver):
         """The plant and L₀ in the design's units, which `_pair` and `_gain` are in too."""
         return self._structure.units.applied(self.plant, self._functional)
 
-    def _pair(self) -> Pair:
+    def _pair(self) -> FunctionalPair:
         return functional_pair(*self._scaled(), self.form, self._structure.cuts[0])
 
-    def _gain(self, pair: Pair) -> Float[Array, "order seen"]:
+    def _gain(self, pair: FunctionalPair) -> Float[Array, "order seen"]:
         """Z in the coordinates of v."""
         if self._Z is not None:
             return self._B @ self._Z / self._structure.units.of_gain(self.form)
@@ -285,7 +303,8 @@ class FunctionalObserver(AbstractObserver):
         v, y = units.per_functional, units.per_output
         return v.T * N / v, v.T * K / y, v.T * H, v.T * E / y
 
-    def _is_determined(self, pair: Pair) -> Bool[Array, ""]:
+    def _is_determined(self, pair: FunctionalPair) -> Bool[Array, ""]:
+        """Whether the rank condition holds for the plant's present values."""
         size = abs(pair.L).max() * namespace(self).maximum(abs(self._scaled()[0].A).max(), 1)
         rounding = 1e3 * epsilon() if is_traced(self) else 0.0
         return abs(pair.missing).max() <= max(1e-8, rounding) * size

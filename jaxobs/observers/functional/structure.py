@@ -10,7 +10,14 @@ from ...design.units import natural_units, power_of_two
 from ...errors import warn
 from ...numerics.arrays import Array
 from ...plants.linear import LinearPlant
-from .equations import Pair, functional_pair, observed, outside, pseudo_inverse, selector
+from .equations import (
+    FunctionalPair,
+    functional_pair,
+    inverse_and_complement,
+    observed,
+    pseudo_inverse,
+    selector,
+)
 
 _RANK_TOLERANCE = 1e-11
 # The user's own units serve if the design misses its identities by less than this in them. A gain
@@ -29,15 +36,18 @@ class Units(NamedTuple):
 
     @staticmethod
     def of(plant: LinearPlant, functional: Array, state: Array, output: Array) -> "Units":
-        """Each entry of v gets the size that `state` gives it."""
+        """These units of the state and the output, with those that they give each entry of v."""
         sizes = power_of_two(np.abs(selector(plant, functional) * state).max(axis=1))
         return Units(*(tuple(part.tolist()) for part in (state, output, sizes)))
 
     def as_given(self) -> "Units":
+        """The user's own units."""
         return Units(*((1.0,) * len(part) for part in self))
 
     def applied(self, plant: LinearPlant, functional: Array) -> tuple[LinearPlant, Array]:
-        (x, d), y = np.split(np.array(self.state)[None], [plant.states], 1), self.per_output
+        """The plant and L₀ in these units."""
+        x, d = np.split(np.array(self.state)[None], [plant.states], 1)
+        y = self.per_output
         A, B, G = plant.A * x / x.T, plant.B / x.T, plant.G * d / x.T
         scaled = LinearPlant(A, B, plant.C * x / y.T, G=G, G2=plant.G2 * d / y.T, dt=plant.dt)
         return scaled, functional * x / self.per_functional.T[: len(functional)]
@@ -52,16 +62,17 @@ class Units(NamedTuple):
 
     def of_gain(self, form: str) -> Float[np.ndarray, "order seen"]:
         """One unit of each entry of a gain from the samples to v."""
-        return self.per_functional.T / np.tile(self.per_output, 1 + (form == "filter"))
+        samples = 2 if form == "filter" else 1
+        return self.per_functional.T / np.tile(self.per_output, samples)
 
 
 class Structure(NamedTuple):
     """All that is decided on the host, for the plant in these `units`."""
 
     units: Units
-    # For the pseudo-inverses of what the samples, and of what y alone, reveal outside v.
+    # Tolerances for the pseudo-inverses of what the samples, and y alone, reveal outside v.
     cuts: tuple[float, float]
-    # Of the plant as y and v together observe it.
+    # The staircase form of the plant, as y and v together observe it.
     stairs: StaircaseForm
 
     @staticmethod
@@ -71,8 +82,10 @@ class Structure(NamedTuple):
 
 
 class Assessment(NamedTuple):
+    """What was found of one L₀, in one choice of units."""
+
     structure: Structure
-    pair: Pair
+    pair: FunctionalPair
     # The combinations of M's rows that are more than rounding, and that rounding.
     rows: Float[Array, "independent seen"]
     noise: float
@@ -91,21 +104,23 @@ class Assessment(NamedTuple):
 
 
 def in_natural_units(plant: LinearPlant, functional: Array, form: str) -> Assessment:
+    """The assessment in units that the plant itself suggests, where ranks can be trusted."""
     model = plant.augmented()
     state, weights = natural_units(model.A, model.C, discrete=True)
     return _assess(plant, functional, form, Units.of(plant, functional, state, 1 / weights))
 
 
 def in_sound_units(plant: LinearPlant, functional: Array, form: str, has_Z: bool) -> Assessment:
-    """In the user's units where those are sound, since Z and the choice among gains refer to them.
+    """The assessment in the user's units if those are sound, and otherwise in natural ones.
 
-    Rescaling the states alone comes next, because that still leaves Z its meaning.
+    Z and the choice among gains refer to the user's units. Rescaling the states alone is tried
+    next, because that still leaves Z its meaning.
     """
     natural = in_natural_units(plant, functional, form)
     reference = natural.structure.units
     given = reference.as_given()
     for units in (given, reference._replace(output=given.output)):
-        if units is given and not are_apart(functional):
+        if units is given and not are_well_conditioned(functional):
             continue
         found = _assess(plant, functional, form, units)
         misfit = _misfit(plant, functional, form, found, natural)
@@ -117,7 +132,7 @@ def in_sound_units(plant: LinearPlant, functional: Array, form: str, has_Z: bool
 
 
 def as_in_version_1(plant: LinearPlant, functional: Array, form: str) -> Assessment | None:
-    """In the user's units, sound or not: a version 1 file keeps its numbers."""
+    """The assessment in the user's units, sound or not, as a version 1 file needs it."""
     natural = in_natural_units(plant, functional, form)
     found = _assess(plant, functional, form, natural.structure.units.as_given())
     if found.exists and _misfit(plant, functional, form, found, natural) >= _USABLE:
@@ -131,10 +146,14 @@ def as_in_version_1(plant: LinearPlant, functional: Array, form: str) -> Assessm
 
 def _assess(plant: LinearPlant, functional: Array, form: str, units: Units) -> Assessment:
     plant, functional = units.applied(plant, functional)
-    model, L, seen = plant.augmented(), selector(plant, functional), observed(plant, form)
-    cut, (inverse, rest) = _rank_cut(seen, L), outside(L)
-    pair, size = functional_pair(plant, functional, form, cut), np.linalg.norm(seen, 2)
+    model = plant.augmented()
+    L, seen = selector(plant, functional), observed(plant, form)
+    cut = _rank_cut(seen, L)
+    pair = functional_pair(plant, functional, form, cut)
 
+    # The rounding in M, as the pseudo-inverses magnify it.
+    inverse, rest = inverse_and_complement(L)
+    size = np.linalg.norm(seen, 2)
     magnified = max(1.0, size * np.linalg.norm(pseudo_inverse(seen @ rest, cut), 2))
     noise = float(3e-14 * magnified * size * np.linalg.norm(inverse, 2))
     U, strengths, _ = np.linalg.svd(pair.M, full_matrices=False)
@@ -175,13 +194,15 @@ def _rank_cut(rows: Array, L: Array) -> float:
 
     It is judged against the rows themselves, since the part outside may be pure rounding.
     """
-    values = np.linalg.svdvals(rows @ outside(L)[1])
+    values = np.linalg.svdvals(rows @ inverse_and_complement(L)[1])
     kept = values[values > _RANK_TOLERANCE * np.linalg.norm(rows, 2)]
     if not len(kept):
         return 0.0
-    return float(max(kept[-1] / 100, np.sqrt(kept[-1] * np.append(values, 0)[len(kept)])) / kept[0])
+    # The cut lies between the last value that is kept and the first that is dropped.
+    dropped = np.append(values, 0)[len(kept)]
+    return float(max(kept[-1] / 100, np.sqrt(kept[-1] * dropped)) / kept[0])
 
 
-def are_apart(rows: Array) -> bool:
+def are_well_conditioned(rows: Array) -> bool:
     unit_rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
     return not len(rows) or np.linalg.cond(unit_rows) < _WORST_CONDITION

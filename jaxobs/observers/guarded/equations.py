@@ -14,13 +14,13 @@ from jaxtyping import Bool, Float
 
 from ...numerics.arrays import Array
 
-# Each tracker's gains on value, slope and curvature. The first is a plain average, for noise
-# alone, and the others have all three poles at m.
+# Each tracker's α-β-γ gains on value, slope and curvature. The first is a plain average, for
+# noise alone, and the others have all three poles at m.
 _GAINS = (
     (0.25, 0.0, 0.0),
     *((1 - m**3, 1.5 * (1 - m) ** 2 * (1 + m), (1 - m) ** 3) for m in (0.95, 0.8, 0.5, 0.0)),
 )
-# The usual error is the mean of this many, and the recent one of the second number.
+# The usual error and the recent one are means over this many samples.
 _USUAL, _RECENT = 64, 5
 # The gate is open until this many samples have been taken.
 WARM_UP = 12
@@ -31,11 +31,13 @@ _ROUNDING = 1e-3
 _DEVIATION_PER_MEAN = math.sqrt(math.pi / 2)
 # After this many rejections in a row the change is real.
 MOST_REJECTED = 3
-# In usual spacings.
+# A pause of more than this many usual spacings is a hole.
 _HOLE = 10
 
 
 class Verdict(NamedTuple):
+    """What the guard makes of one sample."""
+
     # What unwrapping adds to the sample.
     unwrapping: Float[Array, " p"]
     rejected: Bool[Array, " p"]
@@ -51,21 +53,24 @@ class _Trackers(NamedTuple):
     recent: Float[Array, "trackers p"]
 
     def ahead(self, age: Float[Array, " p"]) -> "_Trackers":
-        (value, slope, curvature), h = self.states, age[None]
+        """The trackers, extrapolated by `age` seconds."""
+        h = age[None]
+        value, slope, curvature = self.states
         moved = value + h * (slope + h * curvature / 2), slope + h * curvature, curvature
         return self._replace(states=jnp.stack(moved))
 
     def best(self) -> tuple[Array, Array, Array]:
-        """Its value, its slope, and the standard deviation of its error."""
+        """The best tracker's value and slope, and the standard deviation of its error."""
         errors = jnp.maximum(self.usual, self.recent / 2)
         is_best = np.arange(len(errors))[:, None] == errors.argmin(axis=0)[None]
         value, slope, _ = (is_best[None] * self.states).sum(axis=1)
         return value, slope, _DEVIATION_PER_MEAN * errors.min(axis=0)
 
     def corrected(self, y: Array, span: Array, taken: Array, resolution: Array) -> "_Trackers":
-        """By a sample that comes after `taken` others."""
+        """The trackers after the sample `y`, which follows `taken` others."""
         is_first, taken = (taken == 0)[None], taken[None]
         error = jnp.where(is_first, 0.0, y[None] - self.states[0])
+        # The gains on slope and curvature are per span, and per span squared.
         gains = np.transpose(_GAINS)[:, :, None] / span[None, None] ** np.arange(3)[:, None, None]
         states = jnp.asarray(self.states) + gains * error[None]
         least = jnp.maximum(self.usual, resolution[None])
@@ -78,6 +83,8 @@ class _Trackers(NamedTuple):
 
 
 class Guard(NamedTuple):
+    """What the guard remembers of each channel."""
+
     trackers: _Trackers
     # The last sample that was taken, the step to it, and the least change in such a step.
     last: Float[Array, " p"]
@@ -93,32 +100,33 @@ class Guard(NamedTuple):
 
     @staticmethod
     def empty(outputs: int, dt: Array) -> "Guard":
-        zero, states = jnp.zeros(outputs), jnp.zeros((3, len(_GAINS), outputs))
-        return Guard(
-            _Trackers(states, *states[:2]), zero, zero, zero, zero, zero, zero + dt, zero, zero
-        )
+        zero = jnp.zeros(outputs)
+        states = jnp.zeros((3, len(_GAINS), outputs))
+        trackers = _Trackers(states, *states[:2])
+        return Guard(trackers, zero, zero, zero, zero, zero, zero + dt, zero, zero)
 
     def aged(self, dt: Array) -> "Guard":
         return self._replace(last_age=self.last_age + dt, age=self.age + dt)
 
     def verdict(self, y: Array, present: Array, wrap: Array, gate: Array) -> Verdict:
-        """`wrap` and `gate` are infinite for a channel that has none."""
+        """Judge a sample. `wrap` and `gate` are infinite for a channel that has none."""
         # Only across a hole is the slope trusted, since a wrong one could add a turn each sample.
         hole = jnp.maximum(self.last_age - self.spacing, 0.0)
-        near, modulus = (
-            self.last + self.trackers.best()[1] * hole,
-            jnp.where(jnp.isinf(wrap), 1.0, wrap),
-        )
+        near = self.last + self.trackers.best()[1] * hole
+        modulus = jnp.where(jnp.isinf(wrap), 1.0, wrap)
         turns = jnp.round((near - y) / modulus) * (present & ~jnp.isinf(wrap) & (self.taken > 0))
         expected, _, deviation = self.trackers.ahead(self.age).best()
         deviation = jnp.maximum(deviation, self.resolution / 2)
+        # A parabola's error of extrapolation grows with the cube of the time.
         allowed = gate * deviation * jnp.maximum(self.age / self.spacing, 1.0) ** 3
         is_outside = jnp.abs(y + turns * modulus - expected) > allowed
         is_outside &= present & (self.taken >= WARM_UP)
         return Verdict(turns * modulus, is_outside & (self.outside < MOST_REJECTED), is_outside)
 
     def after(self, y: Array, present: Array, verdict: Verdict) -> "Guard":
-        y, ahead = y + verdict.unwrapping, self.trackers.ahead(self.age)
+        """The guard after a sample. A rejected one only moves its clocks and counts."""
+        y = y + verdict.unwrapping
+        ahead = self.trackers.ahead(self.age)
         outside = (self.outside + 1) * verdict.is_outside
         # After a hole the trackers must catch up, as after a real change.
         outside = jnp.where(self.age > _HOLE * self.spacing, MOST_REJECTED, outside)
@@ -126,9 +134,8 @@ class Guard(NamedTuple):
         is_first = self.taken == 0
         step = jnp.where(is_first, 0.0, y - self.last)
         bend = jnp.abs(step - self.step)
-        is_finer = (bend > _ROUNDING * jnp.abs(step)) & (
-            (bend < self.resolution) | (self.resolution == 0)
-        )
+        is_finer = bend > _ROUNDING * jnp.abs(step)
+        is_finer &= (bend < self.resolution) | (self.resolution == 0)
         is_finer &= self.taken > 1
         # One hole must not become the usual spacing.
         longest = jnp.where(self.taken < WARM_UP, jnp.inf, _USUAL * self.spacing)

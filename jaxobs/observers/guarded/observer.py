@@ -73,7 +73,8 @@ class GuardedObserver(AbstractWrapper):
             raise InputError(f"GuardedObserver needs an observer, not {type(observer).__name__}.")
         if isinstance(observer, GuardedObserver):
             raise InputError("This observer is guarded already. Give one guard both wrap and gate.")
-        self.observer, outputs = observer, sizes(observer.plant).outputs
+        self.observer = observer
+        outputs = sizes(observer.plant).outputs
         self.wrap = limits_by_channel(wrap, "wrap", outputs)
         self.gate = limits_by_channel(gate, "gate", outputs)
 
@@ -111,7 +112,7 @@ class GuardedObserver(AbstractWrapper):
         return dataclasses.replace(row, extra=row.extra | ours)
 
     def _restarted(self, design: PyTree, carry: _Carry, now: FirstSample) -> _Carry:
-        """The guard keeps the turns that it has counted."""
+        """Restart the observer inside. The guard keeps the turns that it has counted."""
         y = jnp.asarray(now.y)
         verdict = _verdict(carry.guard, jnp.nan_to_num(y), ~jnp.isnan(y), self.wrap, None)
         unwrapped = FirstSample(y + verdict.unwrapping, now.u)
@@ -119,10 +120,11 @@ class GuardedObserver(AbstractWrapper):
         return _Carry(inner, carry.guard, verdict)
 
     def _inner_sampling(self, sampling: Sampling) -> Sampling:
-        """A gate breaks any promise that no sample is missing."""
+        # A gate breaks any promise that no sample is missing.
         return sampling if self.gate is None else dataclasses.replace(sampling, regular=False)
 
     def _shown(self, sample: Sample, verdict: Verdict) -> Sample:
+        """`sample` as the observer inside gets it: unwrapped, and missing if it was rejected."""
         present = sample.present & ~verdict.rejected
         y = jnp.where(present, sample.y + verdict.unwrapping, 0.0)
         return dataclasses.replace(

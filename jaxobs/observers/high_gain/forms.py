@@ -1,4 +1,4 @@
-"""How each of the two forms crosses an interval and takes in a sample."""
+"""The carries of the two forms: how each crosses an interval, and takes in a sample."""
 
 import functools
 from typing import Any, NamedTuple
@@ -13,10 +13,10 @@ from ...interface.samples import Sample
 from ...numerics.arrays import Array
 from ...numerics.tracing import frozen
 from ...solvers.crossing import Stiffness
-from ..parts.injection import Reading, inject
-from ..parts.linear_flow import LinearFlow
+from ..parts.injection import LastMeasurement, inject
+from ..parts.linear_dynamics import LinearFlow
 from . import equations
-from .equations import Chain, Model, moved
+from .equations import Chain, ChainModel, moved
 
 
 class Design(NamedTuple):
@@ -28,10 +28,12 @@ class Design(NamedTuple):
 
 
 class WithPredictor(NamedTuple):
+    """The sampled-data form, in which an output predictor w stands in for y between samples."""
+
     chain: Chain
     predictor_error: Float[Array, " channels"]
 
-    def flow(self, model: Model, design: Design, sample: Sample) -> "WithPredictor":
+    def flow(self, model: ChainModel, design: Design, sample: Sample) -> "WithPredictor":
         def error(t: Array | float) -> Array:
             return equations.predictor_error(self.predictor_error, design.injection, t)
 
@@ -58,12 +60,14 @@ class WithPredictor(NamedTuple):
 
 
 class ContinuousOutput(NamedTuple):
+    """The classical form, fed with a straight line from each sample to the next."""
+
     chain: Chain
     # Where the model alone took x̂₁.
     prior: Float[Array, " channels"]
-    last: Reading
+    last: LastMeasurement
 
-    def flow(self, model: Model, design: Design, sample: Sample) -> "ContinuousOutput":
+    def flow(self, model: ChainModel, design: Design, sample: Sample) -> "ContinuousOutput":
         rate = _stiffness(model, self.chain, sample.u)
 
         def drift(t: Any, chain: Chain, _: None) -> Chain:
@@ -83,7 +87,8 @@ class ContinuousOutput(NamedTuple):
 
         coasted = sample.solve(diffrax.ODETerm(drift), self.chain, rate=rate)
         assert design.linear is not None
-        now, response = (sample.y, sample.present), design.linear.transition(sample)
+        now = sample.y, sample.present
+        response = design.linear.transition(sample)
         chain, catch_up, last = inject(
             correct, lambda c: c[0], (self.chain, coasted), self.last, now, sample, response
         )
@@ -97,10 +102,10 @@ class ContinuousOutput(NamedTuple):
         return self._replace(last=self.last._replace(value=sample.y, present=sample.present))
 
 
-Form = WithPredictor | ContinuousOutput
+Carry = WithPredictor | ContinuousOutput
 
 
-def _stiffness(model: Model, chain: Chain, u: Float[Array, " m"]) -> Stiffness | None:
+def _stiffness(model: ChainModel, chain: Chain, u: Float[Array, " m"]) -> Stiffness | None:
     """The fastest mode that φ gives the chain here, to within a factor of two."""
     if model.plant.phi is None:
         return None
@@ -109,8 +114,9 @@ def _stiffness(model: Model, chain: Chain, u: Float[Array, " m"]) -> Stiffness |
     # The slopes of φ by diagonal, from the main one down. On the kth, a mode is a slope's kth root.
     diagonals: dict[int, list[Array]] = {}
     for state, direction in enumerate(np.eye(plant.states)):
+        column = state // plant.channels
         for row, slopes in enumerate(model.blocks(jnp.abs(along(direction)))):
-            diagonals.setdefault(1 + max(row - state // plant.channels, 0), []).append(slopes)
+            diagonals.setdefault(1 + max(row - column, 0), []).append(slopes)
 
     def may_exceed(limit: Array) -> Array:
         steep = (jnp.any(each > limit**k) for k, slopes in diagonals.items() for each in slopes)

@@ -20,12 +20,11 @@ from ...numerics.matrices import spectral_radius_bound
 from ...numerics.precision import epsilon
 from ...numerics.printing import show
 from ...plants.normal_forms import TriangularPlant
-from ..parts.error_dynamics import decay_rate
-from ..parts.injection import Reading
-from ..parts.linear_flow import LinearFlow
-from . import equations, linear_part
-from .equations import Model
-from .forms import ContinuousOutput, Design, Form, WithPredictor
+from ..parts.injection import LastMeasurement
+from ..parts.linear_dynamics import LinearFlow, decay_rate
+from . import equations
+from .equations import ChainModel
+from .forms import Carry, ContinuousOutput, Design, WithPredictor
 
 
 class HighGainObserver(AbstractObserver):
@@ -99,8 +98,9 @@ class HighGainObserver(AbstractObserver):
 
     def check(self, dt: float | None = None) -> None:
         theta = positive(self.theta, "theta", scalar=False).max()
-        roots = linear_part.poles(self.gains)
-        if (worst := roots[np.real(roots).argmax()]).real >= -1e-12 * abs(worst):
+        roots = equations.poles(self.gains)
+        worst = roots[np.real(roots).argmax()]
+        if worst.real >= -1e-12 * abs(worst):
             raise UnstableError(
                 f"The gains {show(self.gains)} are not Hurwitz: their polynomial has a root at "
                 f"{show(worst, 3)}, and every root needs a negative real part. Leave gains out, "
@@ -114,13 +114,13 @@ class HighGainObserver(AbstractObserver):
             )
 
     def domains(self, dt: float) -> dict[str, Domain]:
-        radii = np.abs(linear_part.poles(self.gains))
+        radii = np.abs(equations.poles(self.gains))
         centre = np.exp(np.log(radii).mean())
         region = Poles((min(centre / 4, radii.min()), max(4 * centre, radii.max())), damping=0.5)
         # The continuous-output form is always stable, but gains nothing past Nyquist.
-        product = self.sampling_limit() * np.max(self.theta) if self.predictor else np.pi / centre
+        theta_dt = self.sampling_limit() * np.max(self.theta) if self.predictor else np.pi / centre
         return {
-            "theta": Positive(upper=0.98 * product / dt, hard=self.predictor),
+            "theta": Positive(upper=0.98 * theta_dt / dt, hard=self.predictor),
             "gains": Polynomial(region, scaled_by="theta"),
         }
 
@@ -136,7 +136,7 @@ class HighGainObserver(AbstractObserver):
         """The sample time at which the linear part (φ = 0) turns unstable."""
         if not self.predictor:
             return math.inf
-        return linear_part.sampling_limit(tuple(map(float, self.gains))) / float(np.max(self.theta))
+        return equations.sampling_limit(tuple(map(float, self.gains))) / float(np.max(self.theta))
 
     def certified_sampling_period(
         self, lipschitz: float = 0.0, Q: ArrayLike | None = None
@@ -150,7 +150,7 @@ class HighGainObserver(AbstractObserver):
         if lipschitz < 0 or not np.allclose(weight, weight.T) or np.linalg.eigvalsh(weight)[0] <= 0:
             raise InputError("lipschitz must not be negative, and Q must be positive definite.")
         return min(
-            linear_part.certified_period(np.asarray(self.gains), float(theta), lipschitz, weight)
+            equations.certified_period(np.asarray(self.gains), float(theta), lipschitz, weight)
             for theta in np.atleast_1d(self.theta)
         )
 
@@ -163,9 +163,10 @@ class HighGainObserver(AbstractObserver):
         sampling. For a polynomial model, `slope` bounds derivative `disturbance_degree + 1` of d.
         """
         self.check(dt)
-        gains, rows = np.asarray(self.gains), self.plant.order + 1
+        gains = np.asarray(self.gains)
+        rows = self.plant.order + 1
         columns = [
-            linear_part.peak_gains(gains, theta * dt if dt and self.predictor else None)
+            equations.peak_gains(gains, theta * dt if dt and self.predictor else None)
             / theta ** np.arange(len(gains), 0, -1)
             for theta in np.broadcast_to(self.theta, self.plant.channels)
         ]
@@ -174,50 +175,49 @@ class HighGainObserver(AbstractObserver):
     def design(self, sampling: Sampling) -> Design:
         theta = jnp.broadcast_to(self.theta, self.plant.channels)
         # Repeated poles magnify a solver's error, so their sum k₁ counts as well as the largest.
-        radius = spectral_radius_bound(linear_part.error_matrix(self.gains))
-        return Design(
-            injection=equations.injection(self.gains, theta),
-            transient=equations.transient(self.gains, theta),
-            fastest=theta.max() * jnp.maximum(radius, self.gains[0] / 2),
-            linear=None
-            if self.predictor
-            else LinearFlow(*linear_part.driven_by_output(self.gains, theta), sampling),
-        )
+        radius = spectral_radius_bound(equations.error_matrix(self.gains))
+        injection = equations.injection(self.gains, theta)
+        transient = equations.transient(self.gains, theta)
+        fastest = theta.max() * jnp.maximum(radius, self.gains[0] / 2)
+        linear = None
+        if not self.predictor:
+            linear = LinearFlow(*equations.driven_by_output(self.gains, theta), sampling)
+        return Design(injection, transient, fastest, linear)
 
-    def start(self, design: Design, x0: Float[Array, " n"]) -> Form:
+    def start(self, design: Design, x0: Float[Array, " n"]) -> Carry:
         zero = jnp.zeros(self.plant.channels)
         chain = self._model.blocks(x0) + [zero] * (self.disturbance_degree + 1)
         if self.predictor:
             return WithPredictor(chain, zero)
-        return ContinuousOutput(chain, chain[0], Reading.absent(len(chain) * len(zero), len(zero)))
+        return ContinuousOutput(
+            chain, chain[0], LastMeasurement.absent(len(chain) * len(zero), len(zero))
+        )
 
-    def flow(self, design: Design, carry: Form, sample: Sample) -> Form:
+    def flow(self, design: Design, carry: Carry, sample: Sample) -> Carry:
         return carry.flow(self._model, design, sample)
 
-    def predict(self, design: Design, carry: Form, sample: Sample) -> Float[Array, " p"]:
+    def predict(self, design: Design, carry: Carry, sample: Sample) -> Float[Array, " p"]:
         return carry.predict()
 
-    def jump(self, design: Design, carry: Form, sample: Sample) -> Form:
+    def jump(self, design: Design, carry: Carry, sample: Sample) -> Carry:
         return carry.jump(sample)
 
-    def readout(self, design: Design, carry: Form, sample: Sample) -> Estimate:
-        (*x, d), derivatives = (
-            self._model.saturated(carry.chain),
-            carry.chain[self.plant.order + 1 :],
-        )
+    def readout(self, design: Design, carry: Carry, sample: Sample) -> Estimate:
+        *x, d = self._model.saturated(carry.chain)
+        derivatives = carry.chain[self.plant.order + 1 :]
         extra = {"d_derivatives": jnp.concatenate(derivatives)} if derivatives else {}
         return Estimate(x=jnp.concatenate(x), d=d, extra=extra)
 
     @property
-    def _model(self) -> Model:
-        return Model(self.plant, self._limits)
+    def _model(self) -> ChainModel:
+        return ChainModel(self.plant, self._limits)
 
     def _operating_limits(self, design: Design, sampling: Sampling, x0: Array) -> Limits:
         theta = jnp.asarray(self.theta)
-        unit_rate = decay_rate(linear_part.error_matrix(self.gains))
+        unit_rate = decay_rate(equations.error_matrix(self.gains))
         sound = (unit_rate > 0) & (theta > 0).all()
         if self.predictor:
-            step = linear_part.period_map(self.gains, theta.max() * sampling.dt)
+            step = equations.period_map(self.gains, theta.max() * sampling.dt)
             sound &= decay_rate(step, dt=1.0) > -10 * epsilon()
         return Limits(sound, CoastingLimit.of(theta * unit_rate))
 
@@ -225,11 +225,12 @@ class HighGainObserver(AbstractObserver):
         if self.predictor or self.plant.phi is not None or self._limits is not None:
             return None
         theta = np.broadcast_to(self.theta, self.plant.channels)
-        return linear_part.driven_by_output(self.gains, theta)
+        return equations.driven_by_output(self.gains, theta)
 
 
 def _broadcast_limits(pair: Any, plant: TriangularPlant) -> Float[Array, "2 estimates"]:
-    limits, size = limit_pair(pair, "limits"), plant.states + plant.channels
+    limits = limit_pair(pair, "limits")
+    size = plant.states + plant.channels
     if limits.shape not in ((2,), (2, size)):
         raise InputError(f"Each of the limits must be one number or {size}: the states, then d.")
     return limits.reshape(2, -1) * np.ones(size)

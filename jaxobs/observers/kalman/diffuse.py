@@ -1,7 +1,7 @@
-"""A start that assumes nothing about some states.
+"""Diffuse initialisation: a start that assumes nothing about some states.
 
-Each gets a variance so wide that the belief's effect on the estimate is mere rounding, which the
-square-root form can carry. Its unit comes from the model, so the user's units do not matter.
+Each such state gets a variance so wide that its effect on the estimate is mere rounding, which a
+factored covariance can carry. Its unit comes from the model, so the user's units do not matter.
 """
 
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from ...numerics.arrays import Array
 from ...numerics.precision import epsilon
 from .equations import Belief
-from .spread import Spread, root, triangular
+from .factored_covariance import FactoredCovariance, deviations, triangular
 
 # As a power of one over the rounding unit. At 1 the belief biases an estimate as much as rounding
 # does, and at 2 its own rounding is as large as the noise.
@@ -27,16 +27,16 @@ def resolution(F: Array, Q: Array, H: Array, R: Array) -> Float[Array, " n"]:
 
 
 def first_belief(mean: Array, P0: Float[Array, "n n"], units: Array | None) -> Belief:
-    """With the `units` that `resolution` gives, an infinite variance in `P0` is a diffuse one."""
+    """The belief before any sample. Given `units`, an infinite variance in `P0` is diffuse."""
     if units is None:
-        return Belief(mean[:, None], triangular(Spread.of(P0)))
+        return Belief(mean[:, None], triangular(FactoredCovariance.of(P0)))
     # The ceiling leaves room to grow in float32.
     wide = jnp.minimum(units * epsilon() ** -_WIDTH, float(jnp.finfo(units.dtype).max) ** 0.8)
     wide = jnp.diag(jnp.where(jnp.isinf(jnp.diagonal(P0)), wide, 0.0))
-    spread = triangular(Spread.of(jnp.where(jnp.isinf(P0), wide, P0)))
-    return Belief(jnp.hstack([mean[:, None], root(wide)]), spread)
+    P = triangular(FactoredCovariance.of(jnp.where(jnp.isinf(P0), wide, P0)))
+    return Belief(jnp.hstack([mean[:, None], deviations(wide)]), P)
 
 
-def is_open(means: Float[Array, "rows columns"], variances: Array) -> Bool[Array, " rows"]:
-    """Where the diffuse start still has a share in the variance."""
+def is_still_diffuse(means: Float[Array, "rows columns"], variances: Array) -> Bool[Array, " rows"]:
+    """The rows in which the diffuse start still has a share in the variance."""
     return (means[:, 1:] ** 2).sum(axis=1) > epsilon() ** 0.5 * variances

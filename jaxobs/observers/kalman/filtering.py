@@ -1,4 +1,4 @@
-"""The filter's two steps on its carry, and what is reported of a belief."""
+"""The filter's predict and correct steps on its carry, which the smoother's forward pass shares."""
 
 from typing import NamedTuple
 
@@ -10,15 +10,15 @@ from ...data.innovations import Innovations
 from ...interface.samples import Sample
 from ...numerics.arrays import Array
 from . import equations
-from .diffuse import is_open
+from .diffuse import is_still_diffuse
 from .equations import Affine, Belief, Gain
-from .models import LinearModel, Model
-from .settling import is_unchanged, unless_settled
-from .spread import Spread, root
+from .factored_covariance import FactoredCovariance, deviations
+from .models import LinearModel, NonlinearModel
+from .steady_state import is_unchanged, unless_settled
 
 
 class Design(NamedTuple):
-    model: Model
+    model: LinearModel | NonlinearModel
     # For a diffuse start, each state's natural variance.
     units: Float[Array, " n"] | None
 
@@ -26,7 +26,7 @@ class Design(NamedTuple):
 class Carry(NamedTuple):
     prior: Belief
     posterior: Belief
-    # The posterior's, kept so that a settled filter need not compute them.
+    # The posterior's variances, kept so that a settled filter need not compute them.
     variances: Float[Array, " rows"]
     gain: Gain
     innovations: Innovations
@@ -36,53 +36,62 @@ class Carry(NamedTuple):
 
     @staticmethod
     def of(prior: Belief, outputs: int) -> "Carry":
-        rows, zero, no = len(prior.means), jnp.zeros(outputs), jnp.asarray(False)
-        spread = prior.spread.plus(Spread(jnp.zeros((0, outputs)), jnp.diag(zero)))
+        """The carry before the first sample."""
+        rows = len(prior.means)
+        zero, no = jnp.zeros(outputs), jnp.asarray(False)
+        # A correction adds a noise for each output, and the carry must keep its shape.
+        P = prior.covariance.plus(FactoredCovariance(jnp.zeros((0, outputs)), jnp.diag(zero)))
         gain = Gain(jnp.zeros((outputs + rows, outputs)), zero)
-        posterior = Belief(prior.means, spread)
+        posterior = Belief(prior.means, P)
         return Carry(prior, posterior, jnp.zeros(rows), gain, Innovations(zero, zero), no, no)
 
 
 def predicted(design: Design, carry: Carry, sample: Sample) -> Carry:
-    (means, spread), n = carry.posterior, len(design.model.Q)
-    motion = design.model.motion(means[:n, 0], spread.first(n), sample)
+    """The time update: the carry with its prior for `sample`."""
+    means, P = carry.posterior
+    n = len(design.model.Q)
+    motion = design.model.motion(means[:n, 0], P.marginal(n), sample)
     can_settle = _can_settle(design, sample)
 
-    def moved() -> tuple[Spread, Array]:
-        prior = equations.predicted_spread(spread, motion)
-        return prior, carry.was_complete & (can_settle and is_unchanged(prior, carry.prior.spread))
+    def moved() -> tuple[FactoredCovariance, Array]:
+        prior = equations.predicted_covariance(P, motion)
+        is_still = is_unchanged(prior, carry.prior.covariance) if can_settle else False
+        return prior, carry.was_complete & is_still
 
-    known = carry.prior.spread, carry.is_settled
-    prior, is_settled = unless_settled(can_settle and carry.is_settled, moved, known)
+    known = carry.prior.covariance, carry.is_settled
+    prior, is_settled = unless_settled(carry.is_settled if can_settle else False, moved, known)
     prior = Belief(equations.predicted_means(means, motion), prior)
     return carry._replace(prior=prior, is_settled=is_settled)
 
 
 def prediction(design: Design, carry: Carry, sample: Sample) -> Affine:
-    (means, spread), n = carry.prior, len(design.model.Q)
-    return design.model.sensor(means[:n, 0], spread.first(n), sample)
+    """The sensor, made affine about the prior. Its `value` is the expected sample."""
+    means, P = carry.prior
+    n = len(design.model.Q)
+    return design.model.sensor(means[:n, 0], P.marginal(n), sample)
 
 
 def corrected(design: Design, carry: Carry, sample: Sample) -> Carry:
-    sensor, present = prediction(design, carry, sample), sample.present
+    """The measurement update: the carry with its posterior after `sample`."""
+    sensor = prediction(design, carry, sample)
+    present = sample.present
     is_settled = carry.is_settled & present.all()
 
-    def weighed() -> tuple[Gain, Spread, Array]:
-        gain, spread = equations.gain(carry.prior.spread, sensor, present)
-        return gain, spread, spread.variances
+    def weighed() -> tuple[Gain, FactoredCovariance, Array]:
+        gain, P = equations.gain(carry.prior.covariance, sensor, present)
+        return gain, P, P.variances
 
-    known = carry.gain, carry.posterior.spread, carry.variances
-    skips = _can_settle(design, sample) and is_settled
-    gain, spread, variances = unless_settled(skips, weighed, known)
+    known = carry.gain, carry.posterior.covariance, carry.variances
+    skips = is_settled if _can_settle(design, sample) else False
+    gain, P, variances = unless_settled(skips, weighed, known)
     y = jnp.where(present, sample.y, sensor.value)
     means, innovations = equations.corrected_means(carry.prior.means, sensor, y, gain)
     # A sample that was predicted with no uncertainty cannot be weighed, and ends the run.
     means = jnp.where((present & ~(gain.variances > 0)).any(), jnp.nan, means)
-    counts = present & ~is_open(innovations, gain.variances)
-    reported = Innovations(
-        jnp.where(present, innovations[:, 0], 0.0), jnp.where(counts, root(gain.variances), jnp.inf)
-    )
-    posterior = Belief(means, spread)
+    counts = present & ~is_still_diffuse(innovations, gain.variances)
+    values = jnp.where(present, innovations[:, 0], 0.0)
+    reported = Innovations(values, jnp.where(counts, deviations(gain.variances), jnp.inf))
+    posterior = Belief(means, P)
     return Carry(carry.prior, posterior, variances, gain, reported, jnp.all(present), is_settled)
 
 
@@ -93,11 +102,15 @@ def _can_settle(design: Design, sample: Sample) -> bool:
 def estimate_of(
     design: Design, belief: Belief, variances: Array, states: int, full_covariance: bool
 ) -> Estimate:
+    """The row that reports `belief`. A state that the samples have yet to fix has infinite std."""
     mean = belief.means[:, 0]
-    unfixed = is_open(belief.means, variances + (0.0 if design.units is None else design.units))
-    std, extra = jnp.where(unfixed, jnp.inf, root(variances)), {}
+    unfixed = is_still_diffuse(
+        belief.means, variances + (0.0 if design.units is None else design.units)
+    )
+    std = jnp.where(unfixed, jnp.inf, deviations(variances))
+    extra = {}
     if full_covariance:
-        extra["covariance"] = jnp.where(jnp.diag(unfixed), jnp.inf, belief.spread.covariance)
+        extra["covariance"] = jnp.where(jnp.diag(unfixed), jnp.inf, belief.covariance.matrix)
     d, d_std = (mean[states:], std[states:]) if len(mean) > states else (None, None)
     return Estimate(
         mean[:states], d, x_std=std[:states], d_std=d_std, valid=~jnp.any(unfixed), extra=extra

@@ -27,10 +27,9 @@ from ...plants.linear import as_linear
 from ...plants.sample_time import check_sample_time
 from . import diffuse
 from .filtering import Carry, Design, corrected, estimate_of, predicted, prediction
-from .linearisation import METHODS
-from .memory import coasting_limit
-from .models import LinearModel, NonlinearModel
+from .models import METHODS, LinearModel, NonlinearModel
 from .smoother import RauchTungStriebel
+from .steady_state import coasting_limit
 
 # Variances in float32, with room for the products that they enter.
 _SINGLE_RANGE = 1e-35, 1e30
@@ -105,20 +104,19 @@ class KalmanObserver(AbstractObserver):
             )
         if method not in METHODS:
             raise InputError(f"method must be 'extended' or 'unscented', not {method!r}.")
-        self.plant, self.method, self.full_covariance = plant, method, bool(full_covariance)
+        self.plant, self.method = plant, method
+        self.full_covariance = bool(full_covariance)
         for name, value in (("Q", Q), ("P0", P0)):
-            if (
-                value is not None
-                and plant.disturbances
-                and real(value, name).shape[:1] not in ((), (self._size,))
-            ):
+            if value is None or not plant.disturbances:
+                continue
+            if real(value, name).shape[:1] not in ((), (self._size,)):
                 raise InputError(
                     f"{name} must hold {self._size} variances, or just one: for the "
                     f"{plant.states} state(s), and then the {plant.disturbances} disturbance(s)."
                 )
         self.Q, self.R = covariance(Q, "Q", self._size), covariance(R, "R", plant.outputs)
-        self.P0 = None if P0 is None else _first_covariance(P0, self._size)
-        self._is_diffuse = _is_open(self.P0)
+        self.P0 = None if P0 is None else _checked_P0(P0, self._size)
+        self._is_diffuse = _is_diffuse(self.P0)
         if self._is_diffuse and as_linear(plant) is None:
             raise InputError(
                 "A nonlinear plant needs a finite P0, since it is linearised about the estimate. "
@@ -130,10 +128,14 @@ class KalmanObserver(AbstractObserver):
         covariance(self.R, "R", self.plant.outputs)
         if dt is not None and is_single_precision():
             per_sample = self.Q * (1.0 if self.plant.dt else dt)
-            _check_range(self.Q, per_sample, self.R, *([] if self.P0 is None else [self.P0]))
+            _check_float32_range(
+                self.Q, per_sample, self.R, *([] if self.P0 is None else [self.P0])
+            )
         if self.P0 is not None:
-            _first_covariance(self.P0, self._size)
-        elif dt is None and (linear := as_linear(self.plant)) is not None:
+            _checked_P0(self.P0, self._size)
+            return
+        linear = as_linear(self.plant) if dt is None else None
+        if linear is not None:
             hidden = observability(linear.augmented())
             if not hidden.observable:
                 warn(f"{hidden} No row will be valid while the start still counts. Give P0.")
@@ -149,21 +151,25 @@ class KalmanObserver(AbstractObserver):
         return tuple(name for name in ("Q", "R") if np.any(getattr(self, name)))
 
     def with_parameters(self, parameters: dict[str, Any]) -> Self:
-        """As in the constructor, a number or a diagonal may stand for a covariance matrix."""
+        """A copy with these parameters. A number or a diagonal may stand for a covariance."""
         given = dict(parameters)
-        if "P0" in given and (self.P0 is None or not self._is_diffuse and _is_open(given["P0"])):
+        if "P0" in given and (
+            self.P0 is None or (not self._is_diffuse and _is_diffuse(given["P0"]))
+        ):
             raise InputError(
                 "Whether a start is diffuse is fixed when the observer is built. Build a new "
                 "KalmanObserver with the P0 that you want."
             )
         for name in set(given) & {"Q", "R", "P0"}:
-            if np.ndim(old := getattr(self, name)) == 2 and np.ndim(given[name]) < 2:
+            old = getattr(self, name)
+            if np.ndim(old) == 2 and np.ndim(given[name]) < 2:
                 given[name] = as_matrix(covariance(given[name], name, len(old)), len(old))
         return super().with_parameters(given)
 
     def design(self, sampling: Sampling) -> Design:
         Q, R = as_matrix(self.Q, self._size), as_matrix(self.R, self.plant.outputs)
-        if (linear := as_linear(self.plant)) is None:
+        linear = as_linear(self.plant)
+        if linear is None:
             return Design(NonlinearModel(self.plant, Q, R, self.method), None)
         model = LinearModel(linear, Q, R, sampling)
         if not self._is_diffuse:
@@ -185,8 +191,8 @@ class KalmanObserver(AbstractObserver):
         return corrected(design, carry, sample)
 
     def readout(self, design: Design, carry: Carry, sample: Sample) -> Estimate:
-        states, in_full = self.plant.states, self.full_covariance
-        row = estimate_of(design, carry.posterior, carry.variances, states, in_full)
+        states = self.plant.states
+        row = estimate_of(design, carry.posterior, carry.variances, states, self.full_covariance)
         return dataclasses.replace(row, extra=carry.innovations._asdict() | row.extra)
 
     def finish(self, design: Design, row: Estimate) -> Estimate:
@@ -222,28 +228,29 @@ class KalmanObserver(AbstractObserver):
         )
 
 
-def _is_open(P0: ArrayLike | None) -> bool:
-    """Whether it is known to leave some state wholly open."""
+def _is_diffuse(P0: ArrayLike | None) -> bool:
+    """Whether `P0` is known to assume nothing about some state."""
     values = np.inf if P0 is None else known(real(P0, "P0"))
     return values is not None and bool(np.isinf(values).any())
 
 
-def _check_range(*covariances: Array) -> None:
+def _check_float32_range(*covariances: Array) -> None:
     variances = np.hstack([np.diagonal(c) if c.ndim == 2 else c for c in covariances])
     sizes = variances[(variances > 0) & np.isfinite(variances)]
-    if len(outside := sizes[sizes != np.clip(sizes, *_SINGLE_RANGE)]):
+    outside = sizes[sizes != np.clip(sizes, *_SINGLE_RANGE)]
+    if len(outside):
         raise InputError(
             f"This filter has a variance of {outside[0]:.1g}, which float32 cannot work with. Call "
             "jaxobs.configure() for float64, or give time and y units nearer their sizes."
         )
 
 
-def _first_covariance(P0: ArrayLike, size: int) -> Array:
+def _checked_P0(P0: ArrayLike, size: int) -> Array:
     given = real(P0, "P0")
     return given.reshape(covariance(_finite_part(given), "P0", size).shape)
 
 
 def _finite_part(P0: Array) -> Array:
-    """With zero for each infinite variance."""
+    """`P0` with zero in place of each infinite variance."""
     is_variance = np.eye(*P0.shape, dtype=bool) if P0.ndim == 2 else True
     return namespace(P0).where(is_variance & (np.inf == P0), 0.0, P0)

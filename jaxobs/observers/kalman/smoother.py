@@ -1,4 +1,4 @@
-"""The Rauch-Tung-Striebel smoother, on the filter's own square roots.
+"""The Rauch-Tung-Striebel smoother, on the filter's own factored covariances.
 
 Before sample k the state is x⁻ + L eₖ, with independent errors eₖ. The forward pass carries eₖ
 beside the state, and so learns how it depends on the next ones:
@@ -27,19 +27,19 @@ from ...numerics.loops import row_of, scan_first
 from ...numerics.matrices import product
 from ...plants.base import AbstractPlant
 from .equations import Belief
+from .factored_covariance import FactoredCovariance, triangular
 from .filtering import Carry, Design, corrected, estimate_of, predicted, prediction
 from .models import LinearModel
-from .settling import is_unchanged, unless_settled
-from .spread import Spread, triangular
+from .steady_state import is_unchanged, unless_settled
 
 
 class _Link(NamedTuple):
     """What the forward pass keeps of one sample."""
 
-    # Of the state above the errors of the sample before, as L D Lᵀ.
+    # L and D of the joint covariance of the state and the errors of the sample before.
     lower: Float[Array, "2*n 2*n"]
     variances: Float[Array, " 2*n"]
-    # Of the state above its own errors, after the sample.
+    # The means of the state and then of its own errors, after the sample.
     means: Float[Array, "2*n columns"]
     # Whether L and D are as they were a sample earlier.
     is_settled: Bool[Array, ""]
@@ -50,12 +50,14 @@ class _Later(NamedTuple):
 
     link: _Link
     errors: Belief
-    # The state's.
+    # The smoothed state's variances.
     variances: Float[Array, " n"]
     is_settled: Bool[Array, ""]
 
 
 class RauchTungStriebel(AbstractHybridSystem):
+    """The forward pass, which runs as any observer does, and the `backward` pass over its rows."""
+
     plant: AbstractPlant
     kalman: AbstractHybridSystem
     full_covariance: bool = eqx.field(static=True)
@@ -67,10 +69,11 @@ class RauchTungStriebel(AbstractHybridSystem):
         return self.kalman.design(sampling)
 
     def start(self, design: Design, x0: Float[Array, " n"]) -> Carry:
-        state, n = self.kalman.start(design, x0).prior, len(design.model.Q)
+        state = self.kalman.start(design, x0).prior
+        n = len(design.model.Q)
         carry = Carry.of(_beside_its_errors(state, n), self.plant.outputs)
-        spread = jax.tree.map(lambda matrix: jnp.pad(matrix, (0, n)), state.spread)
-        return carry._replace(prior=Belief(carry.prior.means, spread))
+        P = jax.tree.map(lambda matrix: jnp.pad(matrix, (0, n)), state.covariance)
+        return carry._replace(prior=Belief(carry.prior.means, P))
 
     def flow(self, design: Design, carry: Carry, sample: Sample) -> Carry:
         return predicted(design, carry, sample)
@@ -82,7 +85,8 @@ class RauchTungStriebel(AbstractHybridSystem):
         return corrected(design, _renewed(carry), sample)._replace(prior=carry.prior)
 
     def readout(self, design: Design, carry: Carry, sample: Sample) -> Estimate:
-        (lower, variances), means = carry.prior.spread, carry.posterior.means
+        lower, variances = carry.prior.covariance
+        means = carry.posterior.means
         link = _Link(lower, jnp.diagonal(variances), means, carry.is_settled)
         extra = carry.innovations._asdict() | {"link": link}
         return Estimate(x=means[: self.plant.states, 0], extra=extra)
@@ -94,10 +98,14 @@ class RauchTungStriebel(AbstractHybridSystem):
         u: Float[Array, "samples m"],
         samples: int | Int[Array, ""],
     ) -> Estimate:
-        extra, n = dict(rows.extra), len(design.model.Q)
+        """The smoothed rows, from the forward pass's `rows`."""
+        n = len(design.model.Q)
+        extra = dict(rows.extra)
         links = extra.pop("link")
         last = row_of(links, samples)
-        unseen = Belief(0 * last.means[n:], Spread(jnp.eye(n), jnp.diag(last.variances[:n])))
+        unseen = Belief(
+            0 * last.means[n:], FactoredCovariance(jnp.eye(n), jnp.diag(last.variances[:n]))
+        )
         start = _Later(last, unseen, jnp.zeros(n), jnp.asarray(False))
         back = functools.partial(self._back, design)
         _, rows = scan_first(samples, back, start, links, reverse=True)
@@ -107,32 +115,33 @@ class RauchTungStriebel(AbstractHybridSystem):
         return dataclasses.replace(rows, y=y, extra=extra | rows.extra)
 
     def _back(self, design: Design, later: _Later, link: _Link) -> tuple[_Later, Estimate]:
-        n, (lower, variances, _, is_repeated) = len(later.variances), later.link
-        gain, loading = lower[n:, :n], link.lower[:n, :n]
+        """One step of the backward pass, and the smoothed row of `link`'s sample."""
+        n = len(later.variances)
+        lower, variances, _, is_repeated = later.link
+        gain, L = lower[n:, :n], link.lower[:n, :n]
 
-        def moved() -> tuple[Spread, Array, Array]:
-            rest = Spread(lower[n:, n:], jnp.diag(variances[n:]))
-            spread = triangular(later.errors.spread.through(gain).plus(rest))
-            is_settled = is_repeated & is_unchanged(spread, later.errors.spread)
-            return spread, spread.through(loading).variances, is_settled
+        def moved() -> tuple[FactoredCovariance, Array, Array]:
+            rest = FactoredCovariance(lower[n:, n:], jnp.diag(variances[n:]))
+            P = triangular(later.errors.covariance.transformed(gain).plus(rest))
+            is_settled = is_repeated & is_unchanged(P, later.errors.covariance)
+            return P, P.transformed(L).variances, is_settled
 
-        skips = isinstance(design.model, LinearModel) and later.is_settled & is_repeated
-        known = later.errors.spread, later.variances, later.is_settled
-        spread, state_variances, is_settled = unless_settled(skips, moved, known)
+        skips = later.is_settled & is_repeated if isinstance(design.model, LinearModel) else False
+        known = later.errors.covariance, later.variances, later.is_settled
+        P, state_variances, is_settled = unless_settled(skips, moved, known)
         shift = product(gain, later.errors.means)
-        state = Belief(link.means[:n] + product(loading, shift), spread.through(loading))
-        states, in_full = self.plant.states, self.full_covariance
-        row = estimate_of(design, state, state_variances, states, in_full)
-        return _Later(
-            link, Belief(link.means[n:] + shift, spread), state_variances, is_settled
-        ), row
+        state = Belief(link.means[:n] + product(L, shift), P.transformed(L))
+        row = estimate_of(design, state, state_variances, self.plant.states, self.full_covariance)
+        errors = Belief(link.means[n:] + shift, P)
+        return _Later(link, errors, state_variances, is_settled), row
 
 
 def _renewed(carry: Carry) -> Carry:
-    """With the new sample's errors in place of the last one's."""
+    """The carry with the new sample's errors in place of the last one's."""
     return carry._replace(prior=_beside_its_errors(carry.prior, len(carry.prior.means) // 2))
 
 
 def _beside_its_errors(belief: Belief, n: int) -> Belief:
-    spread = jax.tree.map(lambda matrix: matrix[:n, :n], belief.spread)
-    return Belief(jnp.pad(belief.means[:n], ((0, n), (0, 0))), spread.above(np.eye(n)))
+    """The joint belief of the state x⁻ + L e, and of its errors e."""
+    P = jax.tree.map(lambda matrix: matrix[:n, :n], belief.covariance)
+    return Belief(jnp.pad(belief.means[:n], ((0, n), (0, 0))), P.with_rows(np.eye(n)))

@@ -1,17 +1,26 @@
-"""What a choice of operators does to noise and to model error."""
+"""Whether a choice of operators gives W full rank, and what it does to noise and to model error."""
+
+import math
 
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
+from ...design.observability import observability
 from ...errors import InputError
 from ...interface.samples import buffer_slots
 from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import matrix, positive, vector
+from ...numerics.matrices import balancing, expm_with
+from ...numerics.printing import show
 from ...plants.linear import LinearPlant, require_linear
-from .equations import continuous_stack, is_square, left_inverse, sampled_stack
-from .existence import RANK_TOLERANCE, singular_values
+from .equations import SampledStack, continuous_stack, is_square, left_inverse, sampled_stack
 from .operators import AbstractOperator, Operators, as_operators, longest_memory
+
+# W counts as singular below this, once each row and column is on its natural scale.
+RANK_TOLERANCE = 1e-12
+# Shares of the window at which the outputs' size is read. No round period lands on the middle one.
+_PROBES = np.array([0, 0.37, 1])
 
 
 class LeastSquaresAnalysis:
@@ -37,9 +46,9 @@ class LeastSquaresAnalysis:
         self._operators = operators = as_operators(operator)
         self._dt = None if dt is None else float(positive(dt, "dt"))
         self._divided = is_square(plant, operators)
-        stack = (
-            None if dt is None else sampled_stack(plant, operators, dt, self._slots, self._divided)
-        )
+        stack = None
+        if dt is not None:
+            stack = sampled_stack(plant, operators, dt, self._slots, self._divided)
         self.W: Float[Array, "stacked n"] = self._stacked(plant)
         self.rank = int((singular_values(plant, operators, stack) > RANK_TOLERANCE).sum())
         self.exists = self.rank == plant.states
@@ -83,9 +92,8 @@ class LeastSquaresAnalysis:
         """The derivative of each continuous symbol p(A), as A moves along `dA`."""
         n = self._plant.states
         doubled = self._doubled(dA, None).A
-        return np.concatenate([operator.symbols(doubled) for operator in self._operators])[
-            :, :n, n:
-        ]
+        symbols = np.concatenate([operator.symbols(doubled) for operator in self._operators])
+        return symbols[:, :n, n:]
 
     def sensitivity(self, dA: ArrayLike, dC: ArrayLike | None = None) -> Float[Array, "n n"]:
         """S such that x̂ − x ≈ ε S x when the true plant has A + ε dA and C + ε dC."""
@@ -98,10 +106,8 @@ class LeastSquaresAnalysis:
         `x0` matters only where there are several undamped oscillations.
         """
         n = self._plant.states
-        if (
-            require_linear(true_plant, "mismatch_error", discrete=False).C.shape
-            != self._plant.C.shape
-        ):
+        require_linear(true_plant, "mismatch_error", discrete=False)
+        if true_plant.C.shape != self._plant.C.shape:
             raise InputError("true_plant must have the plant's numbers of states and outputs.")
         modes, shapes = np.linalg.eig(true_plant.A)
         margin = 1e-9 * np.abs(modes).max()
@@ -140,8 +146,48 @@ class LeastSquaresAnalysis:
             raise InputError(f"The observer does not exist: W has rank {self.rank} only.")
 
     def _doubled(self, dA: ArrayLike, dC: ArrayLike | None) -> LinearPlant:
-        """Any function of [[A, dA], [0, A]] has its derivative along dA in the corner."""
+        """The plant [[A, dA], [0, A]]. A function of it has its derivative in the corner."""
         A, C = self._plant.A, self._plant.C
         moved = np.zeros(C.shape) if dC is None else matrix(dC, "dC", *C.shape)
         doubled = np.block([[A, matrix(dA, "dA", *A.shape)], [np.zeros(A.shape), A]])
         return LinearPlant(doubled, None, np.hstack([C, moved]))
+
+
+def singular_values(plant: LinearPlant, operators: Operators, stack: SampledStack | None) -> Array:
+    """W's singular values on natural scales, where a row or column of mere rounding stays tiny."""
+    if stack is None:
+        W = continuous_stack(plant, operators, is_square(plant, operators))
+        gains = np.concatenate([operator.norms()[1] for operator in operators])
+    else:
+        W = stack.W
+        gains = np.concatenate([np.abs(tap).sum(axis=1) for tap in stack.taps])
+    if not np.isfinite(W).all():
+        return np.zeros(plant.states)
+    memory = float(longest_memory(operators))
+    scale = balancing(plant.A)
+    seen = np.abs([plant.C @ expm_with(-plant.A * a, scale) for a in memory * _PROBES])
+    gains = np.repeat(gains, plant.outputs)[:, None]
+    # The size that each entry of W would have if nothing cancelled in it.
+    natural = np.tile(seen.max(axis=0), (len(W) // plant.outputs, 1))
+    natural = np.maximum(np.abs(W), np.where(np.isfinite(gains), gains, 0.0) * natural)
+    for axis in (1, 0):
+        size = natural.max(axis=axis, keepdims=True)
+        W, natural = (M / np.where(size > 0, size, 1.0) for M in (W, natural))
+    return np.pad(scipy.linalg.svdvals(W), (0, max(plant.states - len(W), 0)))
+
+
+def why_singular(plant: LinearPlant, operators: Operators) -> str:
+    """The likely reason that W lacks full rank, with a remedy."""
+    hidden = observability(plant)
+    if not hidden.observable:
+        return f"{hidden} Add a sensor that does."
+    if sum(operator.rows for operator in operators) * plant.outputs < plant.states:
+        return f"Give at least {math.ceil(plant.states / plant.outputs)} operators in all."
+    modes = np.linalg.eigvals(plant.A)
+    if np.abs(modes.real).max() * longest_memory(operators) > 15:
+        fastest = show(modes[np.abs(modes.real).argmax()])
+        return f"The mode {fastest} swamps the others over the window. Shorten it."
+    return (
+        "Add an operator or move one: they may be too close together, or like delays half a "
+        "period apart they may all see the same mix of two modes."
+    )

@@ -19,10 +19,11 @@ from ...numerics.tracing import is_traced, namespace
 from ...plants.linear import LinearPlant
 from .operators import Operators
 
+# The most states for which `left_inverse` is written out.
 _MOST_UNROLLED = 6
 
 
-class Stack(NamedTuple):
+class SampledStack(NamedTuple):
     """`lags` and `taps` for each operator; W has a row for each row of taps and each output."""
 
     lags: list[Int[Array, "#rows taps"]]
@@ -31,39 +32,40 @@ class Stack(NamedTuple):
 
 
 def is_square(plant: LinearPlant, operators: Operators) -> bool:
-    """Then mixing the rows changes nothing but the rounding, so divided differences may serve."""
+    """Whether W is square. Mixing its rows then changes only rounding, so `divided` may be used."""
     return sum(operator.rows for operator in operators) * plant.outputs == plant.states
 
 
 def continuous_stack(plant: LinearPlant, operators: Operators, divided: bool = False) -> Array:
+    """W, from the operators' continuous symbols."""
     symbols = [operator.symbols(plant.A, divided) for operator in operators]
     return (plant.C[None] @ namespace(symbols).concatenate(symbols)).reshape(-1, plant.states)
 
 
 def sampled_stack(
     plant: LinearPlant, operators: Operators, dt: Array | float, slots: int, divided: bool = False
-) -> Stack:
-    """Built from the very taps that will filter y, so that the estimate is exact to rounding."""
+) -> SampledStack:
+    """W, from the very taps that will filter y, so that the estimate is exact to rounding."""
     xp = namespace(plant, operators, dt)
     dt = cast(Array, xp.asarray(dt))
     lags = [operator.lags(dt, slots) for operator in operators]
     taps = [op.taps(lag, lag * 1.0, dt, divided) for op, lag in zip(operators, lags, strict=True)]
     lags = [xp.clip(lag, 0, slots - 1) for lag in lags]
-    rows = [
-        (
-            tap[:, :, None, None]
-            * looked_back(plant.C, plant.A * dt, xp.where(tap != 0, lag, 0), slots)
-        ).sum(1)
-        for lag, tap in zip(lags, taps, strict=True)
-    ]
-    return Stack(lags, taps, xp.concatenate(rows).reshape(-1, plant.states))
+    rows = []
+    for lag, tap in zip(lags, taps, strict=True):
+        weights = tap[:, :, None, None]
+        # The row of a lag with no tap might overflow.
+        past = looked_back(plant.C, plant.A * dt, xp.where(tap != 0, lag, 0), slots)
+        rows.append((weights * past).sum(1))
+    return SampledStack(lags, taps, xp.concatenate(rows).reshape(-1, plant.states))
 
 
 def looked_back(
     C: Float[Array, "p n"], A: Array, lags: Array, slots: int
 ) -> Float[Array, "... p n"]:
     """C e^{−A·lag}, from one exponential per binary digit of the lags."""
-    xp, scale = namespace(C, A, lags), balancing(A)
+    xp = namespace(C, A, lags)
+    scale = balancing(A)
     digits = np.arange((slots - 1).bit_length())
     used = (lags[..., None] >> digits.reshape((1,) * lags.ndim + (-1,))) & 1 == 1
     # A digit that no lag uses might overflow.
@@ -79,17 +81,20 @@ def looked_back(
 
 
 def left_inverse(W: Float[Array, "stacked n"]) -> Float[Array, "n stacked"]:
-    """Small ones are solved by Gram-Schmidt, since LAPACK keeps a loop from compiling as one."""
+    """W⁺. A small W gets modified Gram-Schmidt, since LAPACK keeps a loop from compiling as one."""
     stacked, n = W.shape
     if n > min(_MOST_UNROLLED, stacked) or not is_traced(W):
         return least_squares(W, np.eye(stacked))
     size = jnp.abs(jax.lax.stop_gradient(W)).max(axis=0)
-    # Its columns, at a size whose square is safe, and then those of the identity.
-    rest, triangle = jnp.concatenate([(W / size[None]).T, np.eye(stacked)]), []
+    # W's columns, at a size whose square is safe, and then those of the identity.
+    rest = jnp.concatenate([(W / size[None]).T, np.eye(stacked)])
+    triangle = []
     for _ in range(n):
         column, rest = rest[0], rest[1:]
         shares = (rest * column[None]).sum(axis=1) / (column * column).sum()
-        rest, triangle = rest - shares[:, None] * column[None], [*triangle, shares]
+        rest = rest - shares[:, None] * column[None]
+        triangle.append(shares)
+    # Back substitution.
     rows: list[Array] = []
     for shares in reversed(triangle):
         rows.insert(0, shares[len(rows) :] - sum(shares[k] * row for k, row in enumerate(rows)))
@@ -97,12 +102,13 @@ def left_inverse(W: Float[Array, "stacked n"]) -> Float[Array, "n stacked"]:
 
 
 def noise_gain(inverse: Array, taps: Float[Array, " rows #p taps"]) -> Float[Array, " n"]:
+    """Each state's RMS error per unit RMS of white noise on the samples."""
     by_output = inverse.reshape(len(inverse), len(taps), -1, 1)
     squares = ((by_output * taps[None]).sum(axis=1) ** 2).sum(axis=(1, 2))
     return jnp.sqrt(jax.lax.stop_gradient(squares))
 
 
 def is_inverse(inverse: Array, W: Array, noise: Float[Array, " n"]) -> Bool[Array, ""]:
-    """A singular W has an inverse of mere rounding. The `noise` gains are the states' units."""
+    """Whether `inverse` inverts W, judged in the states' units that the `noise` gains give."""
     misfit = jnp.abs(product(inverse, W) - jnp.eye(len(noise)))
     return (misfit * noise[None] < 1e-3 * noise[:, None]).all()

@@ -18,15 +18,12 @@ from ...numerics.matrices import product
 from ...numerics.precision import OFF_ROUND, epsilon
 from ...plants.linear import LinearPlant, require_linear
 from ..parts.delay_line import DelayLine, capacity
-from ..parts.feedthrough import less_feedthrough
-from ..parts.forced import ForcedResponse
-from ..parts.linear_flow import LinearFlow
-from .analysis import LeastSquaresAnalysis
-from .equations import Stack, is_inverse, is_square, left_inverse, noise_gain, sampled_stack
-from .existence import RANK_TOLERANCE, singular_values, why_singular
+from ..parts.known_input import ForcedResponse, less_feedthrough
+from ..parts.linear_dynamics import LinearFlow
+from .analysis import RANK_TOLERANCE, LeastSquaresAnalysis, singular_values, why_singular
+from .equations import SampledStack, is_inverse, is_square, left_inverse, noise_gain, sampled_stack
 from .operators import AbstractOperator, Operators, as_operators, longest_memory
-from .past import PastOutputs
-from .window import Design, Window, solve_irregular, solve_regular, window_taps
+from .window import Design, PastOutputs, Window, solve_irregular, solve_regular, window_taps
 
 
 class _Carry(NamedTuple):
@@ -85,7 +82,7 @@ class LeastSquaresObserver(AbstractObserver):
         return self._max_delay
 
     def analysis(self, dt: float | None = None) -> LeastSquaresAnalysis:
-        """Of the continuous operators, or with `dt` of their taps."""
+        """The analysis of the continuous operators, or with `dt` of their taps."""
         return LeastSquaresAnalysis(self.plant, self.operator, dt)
 
     def check(self, dt: float | None = None) -> None:
@@ -121,21 +118,26 @@ class LeastSquaresObserver(AbstractObserver):
 
     def design(self, sampling: Sampling) -> Design:
         plant, operators, dt = self.plant, as_operators(self.operator), sampling.dt
-        flow, stack = LinearFlow(plant.A, plant.B, sampling), self._stack(dt, sampling.slots)
+        flow = LinearFlow(plant.A, plant.B, sampling)
+        stack = self._stack(dt, sampling.slots)
         span = jnp.max(jnp.stack([operator.span(dt) for operator in operators]))
         span = jnp.where(longest_memory(operators) <= self.max_delay * (1 + 1e-6), span, jnp.nan)
-        inverse, lags = left_inverse(stack.W), jnp.arange(sampling.slots)
+        inverse = left_inverse(stack.W)
+        lags = jnp.arange(sampling.slots)
         noise = noise_gain(inverse, window_taps(plant, operators, lags, lags * 1.0, dt)[:, None])
         past = None if sampling.regular else PastOutputs.of(plant, sampling)
         return Design(sampling, flow, stack, inverse, span, noise, past)
 
     def start(self, design: Design, x0: Float[Array, " n"]) -> _Carry:
-        sampling, copies = design.sampling, 2 if self.plant.inputs else 1
+        sampling = design.sampling
+        copies = 2 if self.plant.inputs else 1
+        columns = copies if sampling.regular else copies + 1
         return _Carry(
+            # A span of NaN, which the buffer cannot hold, spoils the state and flags the run.
             x=x0 + 0 * design.span,
             solved=jnp.asarray(False),
             forced=ForcedResponse.of(jnp.zeros_like(x0), copies),
-            line=DelayLine.empty(sampling, copies + (not sampling.regular), self.plant.outputs),
+            line=DelayLine.empty(sampling, columns, self.plant.outputs),
             regular_for=None if sampling.regular else jnp.zeros(()),
         )
 
@@ -157,7 +159,8 @@ class LeastSquaresObserver(AbstractObserver):
         columns = [measured - product(plant.C, z) for z in forced.copies]
         filled = forced.age > design.span - 1 + OFF_ROUND
         if carry.regular_for is None:
-            line, regular_for = carry.line.push(jnp.stack(columns)), None
+            line = carry.line.push(jnp.stack(columns))
+            regular_for = None
             free, solved = solve_regular(design, line, forced), filled
         else:
             line = carry.line.push(jnp.stack([*columns, sample.present.astype(float)]))
@@ -179,8 +182,9 @@ class LeastSquaresObserver(AbstractObserver):
         sample: Sample,
         regular_for: Array,
     ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
-        """A hole costs time only while it is in the window."""
-        operators, horizon = as_operators(self.operator), self._horizon(sample)
+        """The unforced state, and whether it is usable. Only a window with a hole rebuilds W."""
+        operators = as_operators(self.operator)
+        horizon = self._horizon(sample)
         is_irregular = in_any_run(~(regular_for > design.span + 1))
         window = line.read_if(
             is_irregular, lambda: Window.read(operators, sample.sampling, line, forced, horizon)
@@ -198,10 +202,9 @@ class LeastSquaresObserver(AbstractObserver):
 
     def _operating_limits(self, design: Design, sampling: Sampling, x0: Array) -> Limits:
         causal = [operator._reads_the_past for operator in as_operators(self.operator)]
-        return Limits(
-            is_inverse(design.inverse, design.stack.W, design.noise) & jnp.stack(causal).all()
-        )
+        has_full_rank = is_inverse(design.inverse, design.stack.W, design.noise)
+        return Limits(has_full_rank & jnp.stack(causal).all())
 
-    def _stack(self, dt: Array | float, slots: int) -> Stack:
+    def _stack(self, dt: Array | float, slots: int) -> SampledStack:
         operators = as_operators(self.operator)
         return sampled_stack(self.plant, operators, dt, slots, is_square(self.plant, operators))

@@ -6,7 +6,7 @@ Each has a continuous symbol p, with P y = C p(A) x, and on samples a row of tap
 import abc
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 import numpy as np
@@ -24,7 +24,8 @@ from ..parts.delay_line import HALF_WIDTH, NEIGHBOURS, DelayLine, gaussian
 
 _HIGHEST_DERIVATIVE = 10
 # Rates that differ by less than this, times the window, count as close.
-_CLOSE, _SERIES_TERMS = 1.0, 18
+_CLOSE = 1.0
+_SERIES_TERMS = 18
 
 
 class AbstractOperator(eqx.Module):
@@ -78,7 +79,7 @@ class AbstractOperator(eqx.Module):
 
     @property
     def _reads_the_past(self) -> Bool[Array, ""]:
-        """What `check` would say, computed in JAX."""
+        """Whether no sample from the future is needed: what `check` would say, but in JAX."""
         return self.memory >= 0
 
 
@@ -96,7 +97,8 @@ class Delays(AbstractOperator):
     _saved_arguments: ClassVar[tuple[str, ...]] = ("delays", "kernel")
 
     def __init__(self, delays: ArrayLike, *, kernel: str = "gaussian") -> None:
-        self.delays, self.kernel = _flat(delays, "delays"), kernel
+        self.delays = _flat(delays, "delays")
+        self.kernel = kernel
         if kernel not in ("gaussian", "linear"):
             raise InputError(f"kernel must be 'gaussian' or 'linear', not {kernel!r}.")
 
@@ -125,7 +127,8 @@ class Delays(AbstractOperator):
         return (line.lags_at(self.delays / dt)[:, None] + around[None]).ravel()
 
     def taps(self, lags: Array, ages: Array, dt: Array, divided: bool) -> Array:
-        xp, offsets = namespace(self, lags, ages, dt), ages - self.delays[:, None] / dt
+        xp = namespace(self, lags, ages, dt)
+        offsets = ages - self.delays[:, None] / dt
         if self.kernel == "linear":
             return xp.maximum(1 - abs(offsets), 0) * (lags >= 0)
         # A straight line fitted under the bell stays centred where the present cuts the bell off.
@@ -186,7 +189,8 @@ class Convolutions(AbstractOperator):
         return np.arange(slots - 2 * HALF_WIDTH, dtype=np.int32)[None]
 
     def taps(self, lags: Array, ages: Array, dt: Array, divided: bool) -> Array:
-        xp, end = namespace(self, ages, dt), self.window / dt
+        xp = namespace(self, ages, dt)
+        end = self.window / dt
 
         def hat_area(upto: Array) -> Array:
             upto = xp.clip(upto, -1, 1)
@@ -272,11 +276,10 @@ class Derivatives(AbstractOperator):
         return self.lags(dt, len(line.values))[0]
 
     def taps(self, lags: Array, ages: Array, dt: Array, divided: bool) -> Array:
-        rows = [
-            sum((lags[0] == k) * float((-1) ** k * math.comb(order, k)) for k in range(order + 1))
-            / dt**order
-            for order in self.orders
-        ]
+        rows = []
+        for order in self.orders:
+            signed = [float((-1) ** k * math.comb(order, k)) for k in range(order + 1)]
+            rows.append(sum((lags[0] == k) * c for k, c in enumerate(signed)) / dt**order)
         return namespace(rows).stack(rows)
 
     def symbols(self, A: Array, divided: bool = False) -> Array:
@@ -298,8 +301,9 @@ def _flat(values: ArrayLike, name: str) -> Array:
 
 
 def _divided_differences(nodes: Float[Array, " rows"], a: Float[Array, " taps"]) -> Array:
-    """Of λ ↦ e^{λa} over the first 1, 2, … `nodes`, by a series in which nothing cancels."""
-    xp, centre = namespace(nodes, a), nodes.mean()
+    """Divided differences of λ ↦ e^{λa} over the first 1, 2, … `nodes`, free of cancellation."""
+    xp = namespace(nodes, a)
+    centre = nodes.mean()
     bidiagonal = xp.diag(nodes - centre) + np.eye(len(nodes), k=-1)
     columns = [np.eye(len(nodes))[0]]
     for k in range(1, _SERIES_TERMS + len(nodes)):
@@ -314,14 +318,12 @@ Operators = Sequence[AbstractOperator]
 
 
 def as_operators(operator: AbstractOperator | Operators) -> tuple[AbstractOperator, ...]:
-    operators: tuple[Any, ...] = (
-        tuple(operator) if isinstance(operator, tuple | list) else (operator,)
-    )
+    operators = tuple(operator) if isinstance(operator, tuple | list) else (operator,)
     if not operators or not all(isinstance(item, AbstractOperator) for item in operators):
         raise InputError(
             "operator must be a Delays, Convolutions or Derivatives, or a list of them."
         )
-    return operators
+    return cast(tuple[AbstractOperator, ...], operators)
 
 
 def longest_memory(operators: Operators) -> Array:

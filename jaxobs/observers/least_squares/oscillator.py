@@ -30,7 +30,7 @@ class HarmonicOscillator:
         return LinearPlant([[0, self.omega**2], [-1, 0]], None, [1, 1])
 
     def exists(self, operator: AbstractOperator | Operators) -> bool:
-        """An observer exists unless p(jω) is the same multiple of p(−jω) for every operator."""
+        """Whether an observer exists: unless p(jω) / p(−jω) is the same for every operator."""
         p = self._responses(operator)
         return bool(np.linalg.matrix_rank(np.stack([np.real(p), np.imag(p)]), rtol=1e-12) == 2)
 
@@ -38,7 +38,8 @@ class HarmonicOscillator:
         """The matrix that takes the operators' outputs to x̂, from p(±jω) alone."""
         if not self.exists(operator):
             raise InputError("No observer exists for these operators. Add one, or move one.")
-        p, s = self._responses(operator), 1j * self.omega
+        p = self._responses(operator)
+        s = 1j * self.omega
         modal = np.stack([p, p.conj()])
         shapes = np.array([[-s / (1 - s), s / (1 + s)], [1 / (1 - s), 1 / (1 + s)]])
         return (shapes @ np.linalg.solve(modal @ modal.T, modal)).real
@@ -55,7 +56,8 @@ class HarmonicOscillator:
 
     def commensurate_gramian(self, spacing: float, delays: int) -> Float[Array, "2 2"]:
         """WᵀW for the delays `spacing`, 2 `spacing`, … in closed form, however many they are."""
-        k, turn = count(delays, "delays"), self.omega * spacing
+        k = count(delays, "delays")
+        turn = self.omega * spacing
         # The sum repeats every half turn; reducing to that avoids 0 / 0.
         turn -= np.pi * round(turn / np.pi)
         size = k * np.sinc(k * turn / np.pi) / np.sinc(turn / np.pi)
@@ -75,6 +77,7 @@ class HarmonicOscillator:
         return (1 + w**2) / 2 * np.array(entries)
 
     def _responses(self, operator: AbstractOperator | Operators) -> Complex[Array, " rows"]:
+        """p(jω) for each operator, read off its symbol of a rotation."""
         rotation = np.array([[0, -self.omega], [self.omega, 0]])
         symbols = np.concatenate([item.symbols(rotation) for item in as_operators(operator)])
         return symbols[:, 0, 0] + 1j * symbols[:, 1, 0]

@@ -1,4 +1,9 @@
-"""The Luenberger observer's parameters, and its handling of samples."""
+"""The Luenberger observer, in three forms. Its model is the plant with d appended to the state.
+
+continuous:   x̂' = Ax̂ + Bu + L (y − Cx̂ − Du)
+filter:       x⁻ = Ax̂ + Bu,    x̂ = x⁻ + L (y − Cx⁻ − Du)
+predictor:    x̂[k + 1] = Ax̂ + Bu + L (y − Cx̂ − Du)
+"""
 
 from typing import Any, ClassVar, NamedTuple, cast
 
@@ -18,12 +23,12 @@ from ...interface.samples import Sample, Sampling
 from ...interface.system import Traits
 from ...numerics.arrays import Array, ArrayLike, ComplexLike
 from ...numerics.checks import matrix
+from ...numerics.matrices import product
 from ...plants.linear import LinearPlant, require_linear
 from ...plants.sample_time import check_sample_time
-from ..parts.error_dynamics import linear_limits
-from ..parts.feedthrough import less_feedthrough
-from ..parts.injection import LinearInjection, Reading
-from . import equations
+from ..parts.injection import LastMeasurement, LinearInjection
+from ..parts.known_input import less_feedthrough
+from ..parts.linear_dynamics import linear_limits
 
 
 class _Design(NamedTuple):
@@ -37,7 +42,7 @@ class _Carry(NamedTuple):
     # Where the model alone would have taken x.
     prior: Float[Array, " n"]
     # In continuous time, the last y − Du.
-    last: Reading | None
+    last: LastMeasurement | None
     # In the predictor form, the innovation that the next step applies.
     innovation: Float[Array, " p"] | None
 
@@ -84,7 +89,8 @@ class LuenbergerObserver(AbstractObserver):
         form: str = "filter",
         _choices: dict[str, Any] | None = None,
     ) -> None:
-        self.plant, self.form = require_linear(plant, "LuenbergerObserver"), form
+        self.plant = require_linear(plant, "LuenbergerObserver")
+        self.form = form
         if (poles is None) == (gain is None):
             raise InputError("Give either poles or gain.")
         A, C = error_pair(plant, form)
@@ -129,9 +135,10 @@ class LuenbergerObserver(AbstractObserver):
         return _Design(model, gain, LinearInjection(model.A, model.B, model.C, gain, sampling))
 
     def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
-        x, p = jnp.pad(x0, (0, design.model.states - len(x0))), self.plant.outputs
+        x = jnp.pad(x0, (0, design.model.states - len(x0)))
+        p = self.plant.outputs
         if design.injection is not None:
-            return _Carry(x, x, Reading.absent(len(x), p), None)
+            return _Carry(x, x, LastMeasurement.absent(len(x), p), None)
         return _Carry(x, x, None, jnp.zeros(p) if self.form == "predictor" else None)
 
     def flow(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
@@ -140,13 +147,13 @@ class LuenbergerObserver(AbstractObserver):
             now = less_feedthrough(self.plant, sample), sample.present
             x, last = design.injection.correct(sample, carry.x, prior, carry.last, now)
             return _Carry(x, prior, last, None)
-        x = equations.prior(design.model, carry.x, sample.u)
+        x = product(design.model.A, carry.x) + product(design.model.B, sample.u)
         if carry.innovation is not None:
-            x = equations.corrected(x, design.gain, carry.innovation)
+            x = x + product(design.gain, carry.innovation)
         return carry._replace(x=x, prior=x)
 
     def predict(self, design: _Design, carry: _Carry, sample: Sample) -> Float[Array, " p"]:
-        return equations.prediction(design.model, carry.prior, sample.u_now)
+        return product(design.model.C, carry.prior) + product(design.model.D, sample.u_now)
 
     def jump(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
         if carry.last is not None:
@@ -155,7 +162,7 @@ class LuenbergerObserver(AbstractObserver):
         innovation = jnp.where(sample.present, sample.y - self.predict(design, carry, sample), 0.0)
         if carry.innovation is not None:
             return carry._replace(innovation=innovation)
-        return carry._replace(x=equations.corrected(carry.x, design.gain, innovation))
+        return carry._replace(x=carry.x + product(design.gain, innovation))
 
     def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:
         n = self.plant.states
@@ -172,7 +179,8 @@ class LuenbergerObserver(AbstractObserver):
         return linear_limits(A, design.gain, C, self.plant, self._placement)
 
     def _continuous_system(self) -> tuple[Array, Array]:
-        return equations.continuous_system(self.plant.augmented(), self.gain)
+        model, L = self.plant.augmented(), self.gain
+        return model.A - L @ model.C, np.hstack([L, model.B - L @ model.D])
 
     def _structural_choices(self) -> dict[str, Any] | None:
-        return self._placement and self._placement.as_choices()
+        return None if self._placement is None else self._placement.as_choices()

@@ -21,6 +21,8 @@ from ...plants.linear import LinearPlant
 
 
 class MixedModel(NamedTuple):
+    """How the mixed measurement m depends on the state, and the split into slow and fast modes."""
+
     # C̄: a row for each difference, then with `zero_mean` one for each mean.
     C: Float[Array, "mixed n"]
     # The projector on the slow modes, e^{AT} on the fast ones, and e^{−AT} on the slow.
@@ -29,6 +31,7 @@ class MixedModel(NamedTuple):
     backward: Float[Array, "n n"]
 
     def slow_part(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
+        """`z` projected on the slow modes."""
         return z if self.forward is None else product(self.slow, z)
 
     def measurement(self, change: Float[Array, "kinds p"], z: Array) -> Float[Array, " mixed"]:
@@ -45,21 +48,25 @@ class MixedModel(NamedTuple):
 def mixed_model(
     plant: LinearPlant, period: Array, zero_mean: bool, fast_rate: float | None
 ) -> MixedModel:
-    A, scale, identity = plant.A, balancing(plant.A), np.eye(plant.states)
+    """The model for this period. Modes that decay faster than `fast_rate` count as fast."""
+    A, identity = plant.A, np.eye(plant.states)
+    scale = balancing(A)
     slow, forward = identity, None
     if fast_rate is not None:
+        # The matrix sign function gives the spectral projector, with no eigenvectors.
         slow = (identity + matrix_sign(A + fast_rate * identity)) / 2
     backward, integral, _ = input_responses(-A @ slow, slow, period, scale)
     if fast_rate is not None:
         forward, fast_integral, _ = input_responses(A - A @ slow, identity - slow, period, scale)
         integral = integral + fast_integral
     # A times the integral is forward − backward, without the cancellation.
-    rows = [plant.C @ integral @ A, plant.C @ integral / period][: 1 + zero_mean]
+    difference, mean = plant.C @ integral @ A, plant.C @ integral / period
+    rows = [difference, mean] if zero_mean else [difference]
     return MixedModel(namespace(rows).concatenate(rows), slow, forward, backward)
 
 
 def residuals(C: Float[Array, "p n"], measured: Array, z: Array) -> Float[Array, "kinds p"]:
-    """r, from `measured` = y − Du; with `zero_mean`, also its integral, which z ends in."""
+    """r, from `measured` = y − Du; with `zero_mean`, also its integral, kept at z's end."""
     n = C.shape[1]
     r = measured - product(C, z[:n])
     return jnp.stack([r, -z[n:]]) if len(z) > n else r[None]

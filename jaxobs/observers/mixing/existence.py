@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from ...errors import InputError, NoObserverError
+from ...errors import InputError, NoObserverError, argument
 from ...numerics.arrays import Array
 from ...numerics.matrices import balancing, rescaled
 from ...numerics.precision import epsilon
@@ -27,29 +27,28 @@ def choose_fast_rate(A: Array | None, period: float) -> float | None:
 
 
 def check_harmonics(A: Array, period: float, zero_mean: bool) -> None:
-    """A mode that repeats with the period cancels along with the disturbance."""
+    """Refuse a mode that repeats with the period, since it cancels along with the disturbance."""
     balanced = rescaled(A, balancing(A))
     for mode in sorted(np.linalg.eigvals(A), key=abs):
         k = round(abs(mode.imag) * period / (2 * np.pi))
         harmonic = 2j * np.pi * k / period
         near = abs(complex(mode.real, abs(mode.imag)) - harmonic) * period < 1e-2
-        # Rounding scatters a repeated eigenvalue, but not the rank of A less it.
         if not near or (k == 0 and zero_mean):
             continue
+        # Rounding scatters a repeated eigenvalue, but not the rank of A less it.
         if scipy.linalg.svdvals(balanced - harmonic * np.eye(len(A)))[-1] * period > 1e-6:
             continue
-        remedy = (
-            "If the disturbance has zero mean, pass zero_mean=True."
-            if k == 0
-            else "Use the disturbance's fundamental period if this is a multiple of it."
-        )
+        remedy = "Use the disturbance's fundamental period if this is a multiple of it."
+        if k == 0:
+            remedy = "If the disturbance has zero mean, pass " + argument("zero_mean", True) + "."
         raise NoObserverError(
             f"A has the eigenvalue {show(harmonic)}, which is harmonic {k} of the period "
-            f"{period:g}: that mode cannot be told from the disturbance. {remedy}"
+            f"{period:g}: that mode cannot be told from the disturbance. " + remedy
         )
 
 
 def check_growth(A: Array, max_period: float, period: float) -> None:
+    """Refuse an unstable plant whose forced response outgrows the precision between resets."""
     rate = np.linalg.eigvals(A).real.max()
     if 2 * rate * max_period > np.log(1e-3 / epsilon()):
         raise InputError(

@@ -23,17 +23,14 @@ from ...numerics.matrices import product
 from ...numerics.tracing import known, namespace
 from ...plants.linear import LinearPlant, require_linear
 from ..parts.delay_line import HALF_WIDTH, HEADROOM, capacity
-from ..parts.error_dynamics import linear_limits
-from ..parts.feedthrough import less_feedthrough
-from ..parts.forced import ForcedResponse
-from ..parts.injection import LinearInjection, Reading
-from ..parts.linear_flow import LinearFlow
+from ..parts.injection import LastMeasurement, LinearInjection
+from ..parts.known_input import ForcedResponse, less_feedthrough
+from ..parts.linear_dynamics import LinearFlow, linear_limits
 from .equations import MixedModel, mixed_model, residuals
 from .existence import check_growth, check_harmonics, choose_fast_rate
-from .history import History, Recalled
-from .mean import Trapezoid
-from .tap import Tap, regular_tap, taylor_rows
+from .history import History, OutputIntegral, Recalled, Tap, regular_tap, taylor_rows
 
+# The shortest period in samples, at which the kernels still read only the past.
 _SHORTEST = HALF_WIDTH + 1
 
 
@@ -45,19 +42,20 @@ class _Design(NamedTuple):
     forced: LinearFlow
     # The period in samples, or NaN if the buffer cannot serve it.
     delay: Float[Array, ""]
+    # What `taylor_rows` gives, and on regular samples each output's fixed tap.
     rows: Float[Array, "p terms kinds n"]
     taps: list[Tap] | None
 
 
 class _Carry(NamedTuple):
     state: Float[Array, " n"]
-    last: Reading
+    last: LastMeasurement
     # The prediction of y − Du, and whether the last period had the samples to correct by.
     expected: Float[Array, " p"]
     informed: Array
     forced: ForcedResponse
     history: History
-    trapezoid: Trapezoid | None
+    integral: OutputIntegral | None
 
 
 class MixingObserver(AbstractObserver):
@@ -130,7 +128,8 @@ class MixingObserver(AbstractObserver):
         _choices: dict[str, Any] | None = None,
     ) -> None:
         self.plant = require_linear(plant, "MixingObserver", discrete=False)
-        self.period, self.zero_mean = positive(period, "period"), bool(zero_mean)
+        self.period = positive(period, "period")
+        self.zero_mean = bool(zero_mean)
         if sum(choice is not None for choice in (poles, gain, covariances)) != 1:
             raise InputError("Give one of poles, gain and covariances.")
         self.max_period = capacity(max_period, self.period, "max_period")
@@ -139,21 +138,24 @@ class MixingObserver(AbstractObserver):
         typical = self.max_period / HEADROOM if nominal is None else float(nominal)
         if fast_rate is None:
             fast_rate = choose_fast_rate(known(plant.A), max(typical, self.max_period / HEADROOM))
-        self.fast_rate = (
-            None if fast_rate in (None, math.inf) else float(positive(fast_rate, "fast_rate"))
-        )
+        has_fast_modes = fast_rate not in (None, math.inf)
+        self.fast_rate = float(positive(fast_rate, "fast_rate")) if has_fast_modes else None
         if values is not None and nominal is not None:
             check_harmonics(values.A, typical, self.zero_mean)
-        C = mixed_model(values or plant, np.asarray(typical), self.zero_mean, self.fast_rate).C
+        model = plant if values is None else values
+        C = mixed_model(model, np.asarray(typical), self.zero_mean, self.fast_rate).C
         self._gain = None if gain is None else matrix(gain, "gain", plant.states, len(C))
-        self._covariances = None if covariances is None else _pair(covariances, plant)
+        self._covariances = (
+            None if covariances is None else _checked_covariances(covariances, plant)
+        )
+        # A row of C̄ under this size is only rounding.
         noise = 0.0 if values is None else 1e-12 * np.linalg.norm(values.C, axis=1)
         noise = np.resize(noise, len(C))
         self._placement, self._poles = design_placement(plant.A, C, poles, False, noise, _choices)
 
     @property
     def gain(self) -> Float[Array, "n mixed"]:
-        """A column for each output's difference, then with `zero_mean` one for each mean."""
+        """L: a column for each output's difference, then with `zero_mean` one for each mean."""
         return self._gain_for(self._model().C)
 
     @property
@@ -167,7 +169,8 @@ class MixingObserver(AbstractObserver):
         return self.max_period
 
     def check(self, dt: float | None = None) -> None:
-        A, period = self.plant.A, float(positive(self.period, "period"))
+        A = self.plant.A
+        period = float(positive(self.period, "period"))
         capacity(self.max_period, period, "max_period")
         if dt is not None and period < _SHORTEST * dt:
             raise InputError(
@@ -191,56 +194,62 @@ class MixingObserver(AbstractObserver):
         return ("period",)
 
     def design(self, sampling: Sampling) -> _Design:
-        plant, model, dt = self.plant, self._model(), sampling.dt
+        plant, dt = self.plant, sampling.dt
+        model = self._model()
         A, B, p = plant.A, plant.B, plant.outputs
         injection = LinearInjection(A, model.slow @ B, model.C, self._gain_for(model.C), sampling)
-        rows = taylor_rows(
-            plant.C @ model.backward @ model.slow, A @ model.slow, dt, self.zero_mean
-        )
+        delayed = plant.C @ model.backward @ model.slow
+        rows = taylor_rows(delayed, A @ model.slow, dt, self.zero_mean)
         if self.zero_mean:
-            A, B = jnp.pad(jnp.vstack([A, plant.C]), ((0, 0), (0, p))), jnp.pad(B, ((0, p), (0, 0)))
+            # z gains the integral of Cz as its last states.
+            A = jnp.pad(jnp.vstack([A, plant.C]), ((0, 0), (0, p)))
+            B = jnp.pad(B, ((0, p), (0, 0)))
         fits = (self.period <= self.max_period * (1 + 1e-6)) & (self.period / dt > _SHORTEST - 1e-3)
         delay = jnp.where(fits, self.period / dt, jnp.nan)
         taps = [regular_tap(delay, row) for row in rows] if sampling.regular else None
         return _Design(sampling, model, injection, LinearFlow(A, B, sampling), delay, rows, taps)
 
     def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
-        p, kinds = self.plant.outputs, 1 + self.zero_mean
+        p = self.plant.outputs
+        kinds = 2 if self.zero_mean else 1
         copies = 2 if self.plant.inputs or self.zero_mean else 1
         slow = design.model.slow @ x0
         return _Carry(
+            # A delay of NaN, which the buffer cannot serve, spoils the state and flags the run.
             state=slow + 0 * design.delay,
-            last=Reading.absent(len(x0), kinds * p),
+            last=LastMeasurement.absent(len(x0), kinds * p),
             expected=self.plant.C @ x0,
             informed=jnp.asarray(False),
-            forced=ForcedResponse.of(jnp.pad(x0 - slow, (0, p * self.zero_mean)), copies),
+            forced=ForcedResponse.of(jnp.pad(x0 - slow, (0, p * (kinds - 1))), copies),
             history=History.empty(design.sampling, copies, kinds, p),
-            trapezoid=Trapezoid(*jnp.zeros((4, p))) if self.zero_mean else None,
+            integral=OutputIntegral(*jnp.zeros((4, p))) if self.zero_mean else None,
         )
 
     def flow(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        forced, trapezoid = carry.forced.across(design.forced, sample), carry.trapezoid
+        forced = carry.forced.across(design.forced, sample)
+        integral = carry.integral
         measured = less_feedthrough(self.plant, sample)
-        if trapezoid is not None:
-            forced, trapezoid = trapezoid.taken_off(forced, measured, sample, design.delay)
+        if integral is not None:
+            forced, integral = integral.subtracted_from(forced, measured, sample, design.delay)
         history, past = carry.history.recall(sample, forced, design.delay, design.rows, design.taps)
         z = forced.oldest(forced.copies)
 
         present, informed = sample.present & past.usable, past.usable
-        if trapezoid is not None:
-            whole = trapezoid.covers(design.delay)
-            present, informed = jnp.concatenate([present, present & whole]), informed & whole
+        if integral is not None:
+            whole = integral.covers(design.delay)
+            present = jnp.concatenate([present, present & whole])
+            informed = informed & whole
         now = self._mixed(design.model, measured, z, past), present
         coasted = design.injection.coast(sample, carry.state)
-        state, reading = design.injection.correct(sample, carry.state, coasted, carry.last, now)
+        state, last = design.injection.correct(sample, carry.state, coasted, carry.last, now)
         expected = self._expected(design.model, coasted, z[: self.plant.states], past)
-        return _Carry(state, reading, expected, jnp.any(informed), forced, history, trapezoid)
+        return _Carry(state, last, expected, jnp.any(informed), forced, history, integral)
 
     def predict(self, design: _Design, carry: _Carry, sample: Sample) -> Float[Array, " p"]:
         return carry.expected + product(self.plant.D, sample.u_now)
 
     def jump(self, design: _Design, carry: _Carry, sample: Sample) -> _Carry:
-        n, forced, trapezoid = self.plant.states, carry.forced, carry.trapezoid
+        n, forced, integral = self.plant.states, carry.forced, carry.integral
         measured = less_feedthrough(self.plant, sample)
         # Fast modes are stable and are followed through a delay, so they are never reset.
         restarts = [
@@ -250,10 +259,10 @@ class MixingObserver(AbstractObserver):
         forced = forced.renewed(self.max_period / sample.sampling.dt + 2 * HALF_WIDTH, restarts)
         unwritten = jnp.stack([residuals(self.plant.C, measured, z) for z in forced.copies])
         history = carry.history._replace(unwritten=unwritten, present=sample.present)
-        if trapezoid is not None:
-            value = jnp.where(sample.present, measured, trapezoid.value)
-            trapezoid = trapezoid._replace(value=value)
-        return carry._replace(forced=forced, history=history, trapezoid=trapezoid)
+        if integral is not None:
+            value = jnp.where(sample.present, measured, integral.value)
+            integral = integral._replace(value=value)
+        return carry._replace(forced=forced, history=history, integral=integral)
 
     def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:
         z = carry.forced.oldest(carry.forced.copies)[: self.plant.states]
@@ -269,7 +278,7 @@ class MixingObserver(AbstractObserver):
         if self._covariances is not None:
             Q, R = self._covariances
             # A difference of two samples has twice the noise; a mean, at low frequency, the same.
-            R = namespace(R).kron(np.diag([2.0, 1.0][: 1 + self.zero_mean]), R)
+            R = namespace(R).kron(np.diag([2.0, 1.0] if self.zero_mean else [2.0]), R)
             return optimal_gain(self.plant.A, C, Q, R, discrete=False)
         if self._poles is None or self._placement is None:
             return cast(Array, self._gain)
@@ -286,7 +295,8 @@ class MixingObserver(AbstractObserver):
 
     def _expected(self, model: MixedModel, state: Array, z: Array, past: Recalled) -> Array:
         """y − Du if the disturbance repeats; where the past is missing, the model's output."""
-        C, unforced = self.plant.C, state - model.slow_part(z)
+        C = self.plant.C
+        unforced = state - model.slow_part(z)
         r = past.smoothed + product(model.C[: len(C)] - past.smoothing_errors, unforced)
         blind = product(C, model.state(state, z))
         return past.trust * (r + product(C, z)) + (1 - past.trust) * blind
@@ -296,14 +306,16 @@ class MixingObserver(AbstractObserver):
         return linear_limits(self.plant.A, gain, design.model.C, self.plant, self._placement)
 
     def _structural_choices(self) -> dict[str, Any] | None:
-        return self._placement and self._placement.as_choices()
+        return None if self._placement is None else self._placement.as_choices()
 
     def _saved_otherwise(self) -> dict[str, Any]:
         # None would have the constructor choose anew.
-        return {"fast_rate": self.fast_rate or math.inf}
+        return {"fast_rate": math.inf if self.fast_rate is None else self.fast_rate}
 
 
-def _pair(value: tuple[ArrayLike, ArrayLike], plant: LinearPlant) -> tuple[Array, Array]:
+def _checked_covariances(
+    value: tuple[ArrayLike, ArrayLike], plant: LinearPlant
+) -> tuple[Array, Array]:
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise InputError("covariances must be a pair (Q, R).")
     return covariances(value[0], value[1], plant.states, plant.outputs)

@@ -42,25 +42,27 @@ def capacity(given: float | None, delay: Array | float, name: str) -> float:
     return held
 
 
-class Clock(NamedTuple):
+class SplitTime(NamedTuple):
     """A time as whole samples plus a fraction, so that it keeps its resolution for ever."""
 
     whole: Int[Array, "*slots"]
     fraction: Float[Array, "*slots"]
 
-    def after(self, samples: Array) -> "Clock":
+    def after(self, samples: Array) -> "SplitTime":
         fraction = self.fraction + samples
         whole = jnp.floor(fraction)
-        return Clock(self.whole + whole.astype(jnp.int32), fraction - whole)
+        return SplitTime(self.whole + whole.astype(jnp.int32), fraction - whole)
 
-    def since(self, earlier: "Clock") -> Float[Array, "*slots"]:
+    def since(self, earlier: "SplitTime") -> Float[Array, "*slots"]:
         return (self.whole - earlier.whole) + (self.fraction - earlier.fraction)
 
 
 class DelayLine(NamedTuple):
+    """A ring buffer. On irregular samples it also keeps their `stamps`, and the time `now`."""
+
     values: Float[Array, " slots *width"]
-    stamps: Clock | None
-    now: Clock | None
+    stamps: SplitTime | None
+    now: SplitTime | None
     newest: Int[Array, ""]
     # Where the last search ended; the next one is at most a few samples away.
     cursor: Int[Array, ""]
@@ -68,11 +70,12 @@ class DelayLine(NamedTuple):
 
     @staticmethod
     def empty(sampling: Sampling, *width: int) -> "DelayLine":
-        zero, values = jnp.zeros((), jnp.int32), jnp.zeros((sampling.slots, *width))
+        zero = jnp.zeros((), jnp.int32)
+        values = jnp.zeros((sampling.slots, *width))
         if sampling.regular:
             return DelayLine(values, None, None, zero, zero)
-        stamps = Clock(jnp.zeros(sampling.slots, jnp.int32), jnp.full(sampling.slots, -NEVER))
-        return DelayLine(values, stamps, Clock(zero, jnp.zeros(())), zero, zero)
+        stamps = SplitTime(jnp.zeros(sampling.slots, jnp.int32), jnp.full(sampling.slots, -NEVER))
+        return DelayLine(values, stamps, SplitTime(zero, jnp.zeros(())), zero, zero)
 
     def aged(self, sample: Sample) -> "DelayLine":
         """The line at the end of `sample`'s interval."""
@@ -96,7 +99,7 @@ class DelayLine(NamedTuple):
         return _take(self.values, self._slot(lags))
 
     def ages(self, lags: Int[Array, "*taps"]) -> Float[Array, "*taps"]:
-        """How long ago those were written; enormous for a slot that never was."""
+        """The ages of the samples at `lags`; enormous for a slot that was never written."""
         assert self.now is not None
         return self.now.since(jax.tree.map(lambda a: _take(a, self._slot(lags)), self.stamps))
 
@@ -106,7 +109,8 @@ class DelayLine(NamedTuple):
 
     def seek(self, delay: Float[Array, ""]) -> tuple["DelayLine", Bool[Array, ""]]:
         """Move the cursor to the last sample no older than `delay`, and say if the ring ran out."""
-        delay, last = jax.lax.stop_gradient(delay), len(self.values) - HALF_WIDTH - 2
+        delay = jax.lax.stop_gradient(delay)
+        last = len(self.values) - HALF_WIDTH - 2
 
         def move(lag: Array) -> Array:
             older = (lag < last) & (self.ages(lag + 1) <= delay)
@@ -118,18 +122,21 @@ class DelayLine(NamedTuple):
         return self._replace(cursor=lag), self.ages(lag + 1) <= delay
 
     def lags_at(self, delays: Float[Array, " delays"]) -> Int[Array, " delays"]:
-        """For each, the last sample that is no older. By bisection, which needs no cursor."""
-        delays, last = jax.lax.stop_gradient(delays), len(self.values) - 1
+        """The lag of the last sample that is no older than each delay, found by bisection."""
+        delays = jax.lax.stop_gradient(delays)
+        last = len(self.values) - 1
 
-        def narrow(k: Array, lags: Array) -> Array:
-            trial = jnp.minimum(lags + (1 << (last.bit_length() - 1 - k)).astype(jnp.int32), last)
+        def bisect(k: Array, lags: Array) -> Array:
+            stride = (1 << (last.bit_length() - 1 - k)).astype(jnp.int32)
+            trial = jnp.minimum(lags + stride, last)
             return jnp.where(self.ages(trial) <= delays, trial, lags)
 
-        return jax.lax.fori_loop(0, last.bit_length(), narrow, jnp.zeros(len(delays), jnp.int32))
+        return jax.lax.fori_loop(0, last.bit_length(), bisect, jnp.zeros(len(delays), jnp.int32))
 
     def _slot(self, lags: Array) -> Array:
         # A comparison is far cheaper than the division behind %.
-        slot, slots = self.newest - jnp.asarray(lags, jnp.int32), len(self.values)
+        slot = self.newest - jnp.asarray(lags, jnp.int32)
+        slots = len(self.values)
         return jnp.where(slot < 0, slot + slots, jnp.where(slot >= slots, slot - slots, slot))
 
 
@@ -144,18 +151,21 @@ def gaussian(offsets: Array) -> Array:
     most at half samples, which puts a false minimum in a delay's loss at each of them.
     """
     xp = namespace(offsets)
-    squares, edge = xp.minimum(offsets**2, HALF_WIDTH**2) / 2, HALF_WIDTH**2 / 2
+    squares = xp.minimum(offsets**2, HALF_WIDTH**2) / 2
+    edge = HALF_WIDTH**2 / 2
     return xp.maximum(xp.exp(-squares) - np.exp(-edge) * (1 + edge - squares), 0.0)
 
 
 def cubic(offsets: Float[Array, " 4"]) -> tuple[Float[Array, " 4"], Bool[Array, ""]]:
-    """Weights that interpolate at offset 0, between the middle two of four ascending offsets.
+    """Cubic Hermite weights for offset 0, which lies between the middle two of four offsets.
 
-    The curve passes through the samples with a continuous slope. Also says whether the two are
-    close enough, for the spacing around them, to interpolate between.
+    The curve passes through the samples with a continuous slope. The second result says whether
+    those two samples are close enough, for the spacing around them, to interpolate between.
     """
     before, span, after = (jnp.maximum(width, 1e-9) for width in jnp.diff(offsets))
-    s, steps = -offsets[1] / span, np.eye(3, 4, k=1) - np.eye(3, 4)
+    s = -offsets[1] / span
+    # The weights that give the differences between neighbouring samples.
+    steps = np.eye(3, 4, k=1) - np.eye(3, 4)
 
     def slope(side: Array, width: Array) -> Array:
         """The parabola's slope at a knot, times the span."""

@@ -19,18 +19,20 @@ from ...numerics.arrays import Array
 from ...numerics.loops import select
 from ...numerics.matrices import product
 from ...solvers.exact_linear import Transition
-from .linear_flow import LinearFlow
+from .linear_dynamics import LinearFlow
 
 
-class Reading(NamedTuple):
+class LastMeasurement(NamedTuple):
+    """The measurement at the start of an interval."""
+
     value: Float[Array, " p"]
     present: Bool[Array, " p"]
     # The correction that a hole has withheld, per unit of error in each channel.
     withheld: Float[Array, "n p"]
 
     @staticmethod
-    def absent(states: int, channels: int) -> "Reading":
-        return Reading(
+    def absent(states: int, channels: int) -> "LastMeasurement":
+        return LastMeasurement(
             jnp.zeros(channels), jnp.zeros(channels, bool), jnp.zeros((states, channels))
         )
 
@@ -39,26 +41,30 @@ def inject(
     correct: Callable[[Array, Array], PyTree],
     output: Callable[[PyTree], Array],
     states: tuple[PyTree, PyTree],
-    last: Reading,
+    last: LastMeasurement,
     now: tuple[Array, Array],
     sample: Sample,
     response: Transition,
-) -> tuple[PyTree, Float[Array, " n"], Reading]:
-    """The state after the interval, the correction to add to it, and the new reading.
+) -> tuple[PyTree, Float[Array, " n"], LastMeasurement]:
+    """The state after the interval, the correction to add to it, and the new last measurement.
 
     `states` are the state before, and where the model alone takes it. `correct(y_start, y_end)`
     integrates the observer, and `response` is how its linear part answers y. `now` is the new
     value and where it is present.
     """
-    (state, coasted), (value, present), gap = states, now, sample.after_gap
+    state, coasted = states
+    value, present = now
+    gap = sample.after_gap
     end = jnp.where(present, value, output(coasted))
-    corrected = correct(jnp.where(last.present, last.value, output(state)), end)
-    state = select(gap | ~jnp.any(jnp.logical_or(last.present, present)), coasted, corrected)
+    start = jnp.where(last.present, last.value, output(state))
+    corrected = correct(start, end)
+    is_coasting = gap | ~jnp.any(jnp.logical_or(last.present, present))
+    state = select(is_coasting, coasted, corrected)
     withheld = product(response.state, last.withheld)
     for weights, seen in ((response.start, last.present), (response.end, present)):
         withheld += jnp.where(jnp.logical_or(gap, ~seen)[None], weights, 0.0)
-    reading = Reading(value, present, jnp.where(present[None], 0.0, withheld))
-    return state, product(withheld, end - output(coasted)), reading
+    measurement = LastMeasurement(value, present, jnp.where(present[None], 0.0, withheld))
+    return state, product(withheld, end - output(coasted)), measurement
 
 
 class LinearInjection(eqx.Module):
@@ -69,16 +75,24 @@ class LinearInjection(eqx.Module):
     corrected: LinearFlow
 
     def __init__(self, A: Array, B: Array, C: Array, L: Array, sampling: Sampling) -> None:
-        self.C, self.model = C, LinearFlow(A, B, sampling)
+        self.C = C
+        self.model = LinearFlow(A, B, sampling)
         self.corrected = LinearFlow(A - L @ C, jnp.hstack([B, L]), sampling)
 
     def coast(self, sample: Sample, x: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.model.across(sample, x, sample.u, sample.u_end)
 
     def correct(
-        self, sample: Sample, x: Array, coasted: Array, last: Reading, now: tuple[Array, Array]
-    ) -> tuple[Float[Array, " n"], Reading]:
-        step, inputs = self.corrected.transition(sample), len(sample.u)
+        self,
+        sample: Sample,
+        x: Array,
+        coasted: Array,
+        last: LastMeasurement,
+        now: tuple[Array, Array],
+    ) -> tuple[Float[Array, " n"], LastMeasurement]:
+        """x after the interval, and the new last measurement. The arguments are as for `inject`."""
+        step = self.corrected.transition(sample)
+        inputs = len(sample.u)
 
         def correct(m_start: Array, m_end: Array) -> Array:
             ends = jnp.concatenate([sample.u, m_start]), jnp.concatenate([sample.u_end, m_end])
@@ -86,7 +100,7 @@ class LinearInjection(eqx.Module):
 
         response = Transition(step.state, step.start[:, inputs:], step.end[:, inputs:])
         output = functools.partial(product, self.C)
-        state, catch_up, reading = inject(
+        state, catch_up, measurement = inject(
             correct, output, (x, coasted), last, now, sample, response
         )
-        return state + catch_up, reading
+        return state + catch_up, measurement

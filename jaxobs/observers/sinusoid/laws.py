@@ -1,4 +1,8 @@
-"""The two ways of learning the disturbance model from the residual v."""
+"""The adaptive laws, least squares and gradient, which learn the disturbance model from v.
+
+In both, `poly` is the filters' polynomial. `flow` takes v at both ends of the interval, and a
+`trust` from 0 to 1 that weighs the sample. `xi_and_model` gives both in phase variables.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,19 +17,18 @@ from ...numerics.arrays import Array
 from ...numerics.loops import recomputed
 from ...numerics.matrices import from_roots, product, solve_small, spectral_radius_bound
 from ...numerics.precision import epsilon, tiny
-from .exosystem import Row, trapezoid
-from .settings import spread_over, unit_of
-from .unbiasing import Lock, LockedLoop
+from .equations import Row, spread_over, tustin_step, unit_of
+from .frequency_locking import FrequencyLockedLoop, LoopState
 
 
-class _Regression(NamedTuple):
+class _LeastSquaresState(NamedTuple):
     xi: Row
     # The normal equations, with their right-hand side as the last column.
     information: Float[Array, "tones tones+1"]
     model: Row
     # What is needed to take out the bias: the right-hand side's own square, and the oscillators.
     square: Float[Array, ""] | None
-    lock: Lock | None
+    lock: LoopState | None
 
 
 class LeastSquaresLaw(eqx.Module):
@@ -43,53 +46,57 @@ class LeastSquaresLaw(eqx.Module):
     basis: Float[Array, "tones s"]
     band: tuple[float, float] = eqx.field(static=True)
     # None for plain least squares.
-    loop: LockedLoop | None
+    loop: FrequencyLockedLoop | None
 
     def __init__(
-        self, poly: Row, band: tuple[float, float], memory: Array, loop: LockedLoop | None
+        self, poly: Row, band: tuple[float, float], memory: Array, loop: FrequencyLockedLoop | None
     ) -> None:
-        unit, (count, bias) = unit_of(band), divmod(len(poly), 2)
+        unit = unit_of(band)
+        count, bias = divmod(len(poly), 2)
         guesses = spread_over(band, count) / unit
 
-        def rising(tones: Array) -> Array:
+        def polynomial_of(tones: Array) -> Array:
             roots = np.concatenate([1j * tones, -1j * tones, np.zeros(bias)])
             return np.append(from_roots(roots)[::-1], 1.0)
 
         self.poly, self.unit, self.memory = poly, unit, memory
         self.band, self.loop = band, loop
-        self.prior = jnp.asarray(rising(guesses)[:-1])
+        self.prior = jnp.asarray(polynomial_of(guesses)[:-1])
         others = (np.delete(guesses, k) for k in range(len(guesses)))
-        self.basis = jnp.stack([np.append(rising(tones), 0.0) for tones in others])
+        self.basis = jnp.stack([np.append(polynomial_of(tones), 0.0) for tones in others])
 
-    def start(self) -> _Regression:
+    def start(self) -> _LeastSquaresState:
         tones = len(self.basis)
-        more = (None, None) if self.loop is None else (jnp.zeros(()), self.loop.start())
-        return _Regression(
-            jnp.zeros_like(self.prior), jnp.zeros((tones, tones + 1)), self.prior, *more
-        )
+        square = lock = None
+        if self.loop is not None:
+            square, lock = jnp.zeros(()), self.loop.start()
+        xi, information = jnp.zeros_like(self.prior), jnp.zeros((tones, tones + 1))
+        return _LeastSquaresState(xi, information, self.prior, square, lock)
 
     def flow(
-        self, state: _Regression, sample: Sample, v: tuple[Array, Array], trust: Array
-    ) -> _Regression:
+        self, state: _LeastSquaresState, sample: Sample, v: tuple[Array, Array], trust: Array
+    ) -> _LeastSquaresState:
         return recomputed(lambda: self._fitted(state, sample, v, trust))
 
     def _fitted(
-        self, state: _Regression, sample: Sample, v: tuple[Array, Array], trust: Array
-    ) -> _Regression:
-        moved, reach = trapezoid(state.xi, self.poly, sample.dt * self.unit, v[0])
-        xi, tones = moved + reach * v[1], len(self.basis)
+        self, state: _LeastSquaresState, sample: Sample, v: tuple[Array, Array], trust: Array
+    ) -> _LeastSquaresState:
+        moved, reach = tustin_step(state.xi, self.poly, sample.dt * self.unit, v[0])
+        xi = moved + reach * v[1]
+        tones = len(self.basis)
+        # The regressors, and then the value that they should explain.
         terms = jnp.append(product(self.basis, xi), ((self.poly - self.prior) * xi).sum() - v[1])
-        information = state.information * (kept := jnp.exp(-sample.dt / self.memory))
+        kept = jnp.exp(-sample.dt / self.memory)
+        information = state.information * kept
         information += trust * sample.samples * terms[:tones, None] * terms[None]
         # Scaled to a unit diagonal, so that the pull towards the prior is the same in any units.
         scale = 1 / jnp.sqrt(jnp.diagonal(information) + tiny())
         normal = information[:, :tones] * scale[:, None] * scale[None]
-        weights, _ = solve_small(
-            normal + 30 * epsilon() ** 0.9 * jnp.eye(tones), information[:, tones] * scale
-        )
+        regularised = normal + 30 * epsilon() ** 0.9 * jnp.eye(tones)
+        weights, _ = solve_small(regularised, information[:, tones] * scale)
         model = self.prior + product(self.basis.T, weights * scale)
         if self.loop is None or state.lock is None or state.square is None:
-            return _Regression(xi, information, model, None, None)
+            return _LeastSquaresState(xi, information, model, None, None)
         square = state.square * kept + trust * sample.samples * terms[-1] ** 2
         residual = square - (weights * scale * information[:, tones]).sum()
         # What the fit leaves, beside what a relative change of one in each ω² would leave.
@@ -100,13 +107,15 @@ class LeastSquaresLaw(eqx.Module):
         is_seen = effects.min() > 0
         bias = is_seen * residual / jnp.where(is_seen, effects.min(), 1.0)
         lock = self.loop.after(state.lock, v[1], sample, has_offset=len(xi) % 2 == 1)
-        return _Regression(xi, information, self.loop.blended(lock, model, bias), square, lock)
+        return _LeastSquaresState(
+            xi, information, self.loop.blended(lock, model, bias), square, lock
+        )
 
-    def phase(self, state: _Regression) -> tuple[Row, Row]:
+    def xi_and_model(self, state: _LeastSquaresState) -> tuple[Row, Row]:
         return state.xi, state.model
 
 
-class _Adaptation(NamedTuple):
+class _GradientState(NamedTuple):
     xi: Row
     zeta: Row
     psi: Row
@@ -130,6 +139,7 @@ class GradientLaw(eqx.Module):
         powers = [G / unit]
         for _ in range(size):
             powers.append(F @ powers[-1] / unit)
+        # F's characteristic polynomial, by Cayley-Hamilton.
         self.poly = -jnp.linalg.solve(jnp.stack(powers[:-1], axis=1), powers[-1])
         columns = [G / unit]
         for coefficient in self.poly[:0:-1]:
@@ -138,18 +148,19 @@ class GradientLaw(eqx.Module):
         self.inverse = jnp.linalg.inv(self.basis)
         lyapunov = jnp.kron(identity, F.T) + jnp.kron(F.T, identity)
         self.PG = jnp.linalg.solve(lyapunov, -2 * identity.ravel()).reshape(size, size) @ G
-        self.F, self.G, self.rate = F, G, spectral_radius_bound(F)
+        self.F, self.G = F, G
+        self.rate = spectral_radius_bound(F)
         self.gamma = (gamma + gamma.T) / 2 if gamma.ndim == 2 else jnp.diag(gamma * jnp.ones(size))
 
-    def start(self) -> _Adaptation:
-        return _Adaptation(*jnp.zeros((3, len(self.F))))
+    def start(self) -> _GradientState:
+        return _GradientState(*jnp.zeros((3, len(self.F))))
 
     def flow(
-        self, state: _Adaptation, sample: Sample, v: tuple[Array, Array], trust: Array
-    ) -> _Adaptation:
-        def field(t: Any, state: _Adaptation, _: None) -> _Adaptation:
+        self, state: _GradientState, sample: Sample, v: tuple[Array, Array], trust: Array
+    ) -> _GradientState:
+        def field(t: Any, state: _GradientState, _: None) -> _GradientState:
             xi, zeta, psi = state
-            return _Adaptation(
+            return _GradientState(
                 product(self.F, xi) + self.G * (v[0] + (v[1] - v[0]) * (t / sample.dt)),
                 product(self.F, zeta) + self.G * (psi * xi).sum(),
                 product(self.gamma, xi) * (trust * ((xi - zeta) * self.PG).sum()),
@@ -161,5 +172,5 @@ class GradientLaw(eqx.Module):
         rate = self.rate + jnp.sqrt(ringing + tiny())
         return sample.solve(diffrax.ODETerm(field), state, rate=rate)
 
-    def phase(self, state: _Adaptation) -> tuple[Row, Row]:
+    def xi_and_model(self, state: _GradientState) -> tuple[Row, Row]:
         return product(self.inverse, state.xi), self.poly - product(self.basis.T, state.psi)

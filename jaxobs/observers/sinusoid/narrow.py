@@ -18,12 +18,13 @@ from ...data.estimates import Estimate
 from ...interface.samples import Sample
 from ...numerics.arrays import Array
 from ...numerics.loops import select
-from . import exosystem
-from .oscillators import Oscillators
+from .equations import tustin_step
+from .frequency_locking import Oscillators
 
+# The number of fixed oscillators in the comb.
 _TEETH = 24
-# Times are in cycles of the band's width. The filter rings for the first, and forgets its input
-# within the second. The comb's powers are averaged over the third.
+# These times are in cycles of the band's width: how long the filter rings, how soon it forgets its
+# input, and how long the comb's powers are averaged.
 _RINGING, _FORGETTING, _WATCHED = 4.0, 2.0, 30.0
 DEFAULT_MEMORY, MEMORY_RANGE = 5.0, (1.0, 1000.0)
 # A frequency is averaged over this many of its phasor's memories, which damps the loop well.
@@ -32,10 +33,11 @@ _FREQUENCY_MEMORY = 2.0
 _LOUDER = 2.0
 # An error with this many times the usual power is a burst, which counts for less.
 _BURST = 2.0
+# The most that all oscillators' gains add up to, and the most of the Nyquist frequency to warp.
 _MOST_GAIN, _OF_NYQUIST = 0.2, 0.998
 
 
-class Heard(NamedTuple):
+class _Carry(NamedTuple):
     # The two filter sections, and the last input of each.
     sections: Float[Array, "2 2"]
     inputs: Float[Array, " 2"]
@@ -53,7 +55,7 @@ class Heard(NamedTuple):
     # The error's square, recently and usually.
     recent: Float[Array, ""]
     usual: Float[Array, ""]
-    # Seconds for which it has been a burst.
+    # Seconds for which the error has been a burst.
     loud_for: Float[Array, ""]
     # Two older copies of the oscillators, left to coast, and the age of the younger.
     older: tuple[Oscillators, Oscillators]
@@ -62,9 +64,11 @@ class Heard(NamedTuple):
 
 
 class Narrowband(eqx.Module):
+    """The design of an observer that listens only to its band, with its step."""
+
     memory: Float[Array, ""]
     dt: Float[Array, ""]
-    # Each section's denominator, in `_unit`s of the warped frequency. Its numerator is width · s.
+    # Each section's denominator, in `unit`s of the warped frequency. Its numerator is width · s.
     sections: Float[Array, "2 2"]
     width: Float[Array, ""]
     unit: Float[Array, ""]
@@ -83,12 +87,14 @@ class Narrowband(eqx.Module):
 
     @property
     def cycle(self) -> float:
+        """One cycle of the band's width, in seconds."""
         return 2 * np.pi / (self.band[1] - self.band[0])
 
-    def start(self, x0: Array) -> Heard:
-        zero, tones = jnp.zeros(()), Oscillators.at(self._spread(self.count))
-        comb = Oscillators.at(self._spread(_TEETH))
-        return Heard(
+    def start(self, x0: Array) -> _Carry:
+        zero = jnp.zeros(())
+        tones = Oscillators.at(self._evenly_spaced(self.count))
+        comb = Oscillators.at(self._evenly_spaced(_TEETH))
+        return _Carry(
             sections=jnp.zeros((2, 2)),
             inputs=jnp.zeros(2),
             oscillators=tones,
@@ -100,9 +106,10 @@ class Narrowband(eqx.Module):
             **dict.fromkeys(("recent", "usual", "loud_for", "age", "band_error"), zero),
         )
 
-    def flow(self, state: Heard, sample: Sample, plant: Any) -> Heard:
-        """All that does not need the sample."""
-        dt, has_started = sample.dt, state.elapsed > 0
+    def flow(self, state: _Carry, sample: Sample, plant: Any) -> _Carry:
+        """Move the oscillators and the clocks on, which does not need the sample's value."""
+        dt = sample.dt
+        has_started = state.elapsed > 0
         # A slope carries the rest over a few lost samples, and no further.
         slope = state.slope * jnp.exp(-state.missing_for / (4 * self.dt))
         return state._replace(
@@ -115,28 +122,29 @@ class Narrowband(eqx.Module):
             age=state.age + dt,
         )
 
-    def predict(self, state: Heard) -> Float[Array, ""]:
+    def predict(self, state: _Carry) -> Float[Array, ""]:
         return state.rest + jnp.real(self._tones(state.oscillators)).sum()
 
-    def jump(self, state: Heard, sample: Sample) -> Heard:
-        present, expected = sample.present[0], self.predict(state)
-        y, is_first = jnp.where(present, sample.y[0], expected), present & (state.elapsed == 0)
+    def jump(self, state: _Carry, sample: Sample) -> _Carry:
+        present = sample.present[0]
+        expected = self.predict(state)
+        y = jnp.where(present, sample.y[0], expected)
+        is_first = present & (state.elapsed == 0)
         state = state._replace(origin=jnp.where(is_first, y, state.origin))
         state, v = self._filtered(state, y - state.origin, sample.shortened_after_gap().dt)
-        heard = self._listened(state, v, present & ~is_first)
-        rest = y - jnp.real(self._tones(heard.oscillators)).sum()
+        tracked = self._tracked(state, v, present & ~is_first)
+        rest = y - jnp.real(self._tones(tracked.oscillators)).sum()
         change = (y - expected) / jnp.maximum(state.missing_for, self.dt)
         is_fresh = state.missing_for < 1.5 * self.dt
-        return heard._replace(
+        slope = (state.slope + change / 2) * (is_fresh & ~is_first)
+        return tracked._replace(
             rest=rest,
-            slope=jnp.where(
-                present, (state.slope + change / 2) * (is_fresh & ~is_first), state.slope
-            ),
+            slope=jnp.where(present, slope, state.slope),
             elapsed=jnp.where(is_first, self.dt, state.elapsed),
             missing_for=jnp.where(present, 0.0, state.missing_for),
         )
 
-    def readout(self, state: Heard, plant: Any) -> Estimate:
+    def readout(self, state: _Carry, plant: Any) -> Estimate:
         order = jnp.argsort(state.oscillators.frequencies)
         tones = self._tones(state.oscillators)[order]
         extra = {
@@ -153,17 +161,21 @@ class Narrowband(eqx.Module):
         phasors = extra.pop("_phasors")
         return dataclasses.replace(row, extra=extra), phasors
 
-    def _filtered(self, state: Heard, y: Array, dt: Array) -> tuple[Heard, Array]:
+    def _filtered(self, state: _Carry, y: Array, dt: Array) -> tuple[_Carry, Array]:
+        """The state after the band-pass filter has taken `y`, and the filter's output."""
         sections, inputs = [], []
         for xi, poly, before in zip(state.sections, self.sections, state.inputs, strict=True):
-            moved, reach = exosystem.trapezoid(xi, poly, dt * self.unit, before)
-            sections, inputs = [*sections, moved + reach * y], [*inputs, y]
+            moved, reach = tustin_step(xi, poly, dt * self.unit, before)
+            sections.append(moved + reach * y)
+            inputs.append(y)
             y = self.width * sections[-1][1]
         return state._replace(sections=jnp.stack(sections), inputs=jnp.stack(inputs)), y
 
-    def _listened(self, state: Heard, v: Array, present: Array) -> Heard:
+    def _tracked(self, state: _Carry, v: Array, present: Array) -> _Carry:
+        """The state after the oscillators and the comb have been corrected by the filtered `v`."""
+
         def share(seconds: Array | float) -> Array:
-            """Of one sample in a mean over so long, or over all that there has been."""
+            """One sample's share in a mean over `seconds`, or over less early in the run."""
             span = jnp.minimum(seconds, state.elapsed / 2 + self.cycle / 2)
             return present * jnp.minimum(self.dt / span, _MOST_GAIN / self.count)
 
@@ -180,23 +192,20 @@ class Narrowband(eqx.Module):
             recent,
             state.usual + share(adapting) * (weight * recent - state.usual),
         )
-        gain, memory = (
-            share(self.memory),
-            jnp.minimum(self.memory, state.elapsed / 2 + self.cycle / 2),
-        )
+        gain = share(self.memory)
+        memory = jnp.minimum(self.memory, state.elapsed / 2 + self.cycle / 2)
         push = 2 * gain * weight * error
         powers = state.powers + gain * (state.oscillators.powers + push**2 - state.powers)
         tones = state.oscillators.corrected(push, _FREQUENCY_MEMORY * memory, powers, self.band)
 
         tooth_gain = share(self.cycle * _TEETH / (2 * np.pi))
-        comb = state.comb._replace(
-            real=state.comb.real + 2 * tooth_gain * weight * (v - state.comb.real)
-        )
-        comb_powers = state.comb_powers + share(_WATCHED * self.cycle) * (
-            comb.powers - state.comb_powers
-        )
+        tooth_push = 2 * tooth_gain * weight * (v - state.comb.real)
+        comb = state.comb._replace(real=state.comb.real + tooth_push)
+        watch_gain = share(_WATCHED * self.cycle)
+        comb_powers = state.comb_powers + watch_gain * (comb.powers - state.comb_powers)
         tones, powers = self._moved_to_peaks(tones, powers, comb, comb_powers)
 
+        # `band_error` is judged against a copy so old that the filter has forgotten its input.
         is_due = state.age > _FORGETTING * self.cycle
         return state._replace(
             oscillators=tones,
@@ -212,19 +221,21 @@ class Narrowband(eqx.Module):
         )
 
     def _moved_to_peaks(
-        self, tones: Oscillators, powers: Array, comb: Oscillators, heard: Float[Array, " teeth"]
+        self, tones: Oscillators, powers: Array, comb: Oscillators, levels: Float[Array, " teeth"]
     ) -> tuple[Oscillators, Array]:
-        """The quietest oscillator goes to the loudest peak that none is near, if that is louder."""
+        """Move the quietest oscillator to the loudest peak that none is near, if that is louder."""
         spacing = (self.band[1] - self.band[0]) / _TEETH
         is_near = jnp.abs(tones.frequencies[:, None] - comb.frequencies[None]) < 1.01 * spacing
-        loudness, beside = (is_near * heard[None]).max(axis=1), jnp.pad(heard, 1)
-        is_peak = (heard >= beside[:-2]) & (heard >= beside[2:])
-        free = heard * (is_peak & ~is_near.any(axis=0))
+        loudness = (is_near * levels[None]).max(axis=1)
+        beside = jnp.pad(levels, 1)
+        is_peak = (levels >= beside[:-2]) & (levels >= beside[2:])
+        free = levels * (is_peak & ~is_near.any(axis=0))
         moves = (np.arange(self.count) == loudness.argmin()) & (free.max() > _LOUDER * loudness)
         tooth = jax.tree.map(lambda part: part[free.argmax()], comb)
         return select(moves, tooth, tones), jnp.where(moves, free.max(), powers)
 
     def _tones(self, oscillators: Oscillators) -> Complex[Array, " tones"]:
+        """The tones' phasors in y: the oscillators', divided by the filter's response."""
         s = 1j * self._warped(oscillators.frequencies) / self.unit
         first, second = (self.width * s / (s**2 + b * s + a) for a, b in self.sections)
         return oscillators.phasors / (first * second)
@@ -232,5 +243,5 @@ class Narrowband(eqx.Module):
     def _warped(self, frequencies: Array) -> Array:
         return 2 / self.dt * jnp.tan(jnp.minimum(frequencies * self.dt, _OF_NYQUIST * np.pi) / 2)
 
-    def _spread(self, points: int) -> Float[Array, " points"]:
+    def _evenly_spaced(self, points: int) -> Float[Array, " points"]:
         return np.linspace(*self.band, 2 * points + 1)[1::2]

@@ -1,4 +1,4 @@
-"""The sinusoid observer's parameters, and the design that they give."""
+"""The sinusoid observer's parameters, their defaults and checks, and the design that they give."""
 
 import dataclasses
 from typing import Any, ClassVar, cast
@@ -9,27 +9,29 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ...data.estimates import Assumptions, Estimate
+from ...design.observability import find_staircase
 from ...design.poles import as_poles, check_conjugate
-from ...errors import InputError
+from ...errors import InputError, UnstableError, argument
 from ...interface.coasting import CoastingLimit, Limits
 from ...interface.domains import Domain, Poles, Polynomial, Positive
 from ...interface.observer import AbstractObserver
 from ...interface.samples import Sample, Sampling
 from ...interface.system import Traits
 from ...numerics.arrays import Array, ArrayLike, ComplexLike
-from ...numerics.checks import count, matrix, positive, vector
+from ...numerics.checks import count, finite, matrix, positive, vector
 from ...numerics.matrices import from_roots
-from ...numerics.tracing import known
+from ...numerics.printing import show
+from ...numerics.tracing import is_traced, known
 from ...plants.normal_forms import OutputFeedbackPlant
-from ..parts.error_dynamics import decay_rate
-from ..parts.linear_flow import LinearFlow
-from . import equations, exosystem, settings
+from ..parts.linear_dynamics import LinearFlow, decay_rate
+from . import equations
+from .frequency_locking import FrequencyLockedLoop
 from .laws import GradientLaw, LeastSquaresLaw
 from .narrow import DEFAULT_MEMORY, MEMORY_RANGE, Narrowband
-from .settling import TIME_CONSTANTS
-from .unbiasing import LockedLoop
-from .wideband import Wideband
+from .wideband import TIME_CONSTANTS, Wideband
 
+# The default memory, in cycles of the band's low edge.
+_MEMORY_CYCLES = 5.0
 _Design = Wideband | Narrowband
 
 
@@ -112,57 +114,58 @@ class SinusoidObserver(AbstractObserver):
     ) -> None:
         if narrow and (bias or any(given is not None for given in (plant, filters, gamma))):
             raise InputError(
-                "narrow=True is for a bare signal, and has its own filter, which ignores any "
-                "offset. Leave out plant, bias, filters and gamma."
+                argument("narrow", True) + " is for a bare signal, and has its own filter, which "
+                "ignores any offset. Leave out plant, bias, filters and gamma."
             )
         self.narrow, self.unbiased = bool(narrow), bool(unbiased)
         if plant is not None and not isinstance(plant, OutputFeedbackPlant):
             raise InputError(f"plant must be an OutputFeedbackPlant or None, not {plant!r:.60}.")
-        if (F is None) != (G is None) or F is not None and (gamma is None or filters is not None):
+        if (F is None) != (G is None) or (F is not None and (gamma is None or filters is not None)):
             raise InputError("F and G go together, with gamma and in place of filters.")
         if gamma is not None and memory is not None:
             raise InputError("Give memory for least squares or gamma for the gradient law.")
         if plant is None and k is not None:
             raise InputError("k is the gain of the plant's filter, and there is no plant.")
-        self.plant, self.tones, self.bias = plant, count(tones, "tones"), bool(bias)
-        size = 2 * self.tones + self.bias
-        self.gamma = None if gamma is None else settings.checked_gamma(gamma, size)
+        self.plant = plant
+        self.tones, self.bias = count(tones, "tones"), bool(bias)
+        size = 2 * self.tones + int(self.bias)
+        self.gamma = None if gamma is None else _checked_gamma(gamma, size)
         self.F = None if F is None else matrix(F, "F", size, size)
         self.G = None if G is None else vector(G, "G", size)
-        if band is None and (given := known(self.F)) is not None:
-            settings.check_hurwitz(poles := np.linalg.eigvals(given), "F")
+        if band is None and known(self.F) is not None:
+            poles = np.linalg.eigvals(cast(Array, known(self.F)))
+            _check_hurwitz(poles, "F")
             band = np.abs(poles).min() / 2, np.abs(poles).max()
         if band is None:
             raise InputError("Give band=(low, high), the range of the tones' frequencies in rad/s.")
-        self.band = settings.checked_band(band)
-        chosen = -settings.spread_over(self.band, size) if filters is None else filters
-        self.filters = as_poles(chosen, "filters") if F is None and not narrow else None
-        if self.filters is not None:
-            if self.filters.shape not in ((), (size,)):
-                raise InputError(f"filters must be {size} poles: two per tone, one for a bias.")
-            self.filters = self.filters * np.ones(size)
-        default = settings.MEMORY_CYCLES * 2 * np.pi / self.band[0]
-        default = DEFAULT_MEMORY * self._cycle_of_width if narrow else default
-        self.memory = (
-            positive(default if memory is None else memory, "memory") if gamma is None else None
-        )
+        self.band = _checked_band(band)
+        self.filters = None
+        if F is None and not narrow:
+            self.filters = _checked_filters(filters, self.band, size)
+        if memory is None and narrow:
+            memory = DEFAULT_MEMORY * self._cycle_of_width
+        elif memory is None:
+            memory = _MEMORY_CYCLES * 2 * np.pi / self.band[0]
+        self.memory = positive(memory, "memory") if gamma is None else None
         self.k = None
         if plant is not None:
-            k = -from_roots(np.full(plant.states, -settings.unit_of(self.band))) if k is None else k
+            if k is None:
+                k = -from_roots(np.full(plant.states, -equations.unit_of(self.band)))
             self.k = vector(k, "k", plant.states)
 
     def check(self, dt: float | None = None) -> None:
         if self.plant is not None:
-            settings.check_zeros(self.plant.b)
-            settings.check_hurwitz(np.roots([1, *-np.asarray(self.k)]), "The filter given by k")
+            _check_zeros(self.plant.b)
+            _check_hurwitz(np.roots([1, *-np.asarray(self.k)]), "The filter given by k")
         if self.filters is not None:
             check_conjugate(self.filters)
-            settings.check_hurwitz(self.filters, "filters")
+            _check_hurwitz(self.filters, "filters")
         if self.F is not None and self.G is not None:
-            settings.check_hurwitz(np.linalg.eigvals(self.F), "F")
-            settings.check_controllable(self.F, self.G)
+            _check_hurwitz(np.linalg.eigvals(self.F), "F")
+            if find_staircase(self.F.T, self.G[None]).order < len(self.F):
+                raise InputError("(F, G) must be controllable. Change G, or leave both out.")
         if self.gamma is not None:
-            settings.check_gamma(self.gamma)
+            _check_gamma(self.gamma)
         if self.memory is not None:
             positive(self.memory, "memory")
         if dt is not None and self.band[1] * dt > np.pi * (1 + 1e-9):
@@ -173,9 +176,8 @@ class SinusoidObserver(AbstractObserver):
 
     def domains(self, dt: float) -> dict[str, Domain]:
         if self.narrow:
-            return {
-                "memory": Positive(*np.multiply(MEMORY_RANGE, self._cycle_of_width), basins=True)
-            }
+            shortest, longest = np.multiply(MEMORY_RANGE, self._cycle_of_width)
+            return {"memory": Positive(shortest, longest, basins=True)}
         low, high = self.band
         region = Poles((low / 10, 10 * high), damping=0.1)
         every: dict[str, Domain] = {
@@ -196,7 +198,8 @@ class SinusoidObserver(AbstractObserver):
     def design(self, sampling: Sampling) -> _Design:
         if self.narrow:
             return Narrowband(self.band, self.tones, cast(Array, self.memory), sampling.dt)
-        (law, slowest), plant_filter = self._law(sampling.dt), None
+        law, slowest = self._law(sampling.dt)
+        plant_filter = None
         if self.k is not None:
             A = equations.filter_matrix(self.k)
             plant_filter = LinearFlow(A, jnp.eye(len(A)), sampling)
@@ -226,21 +229,23 @@ class SinusoidObserver(AbstractObserver):
         return dataclasses.replace(row, extra=row.extra | polar)
 
     def _law(self, dt: Array) -> tuple[LeastSquaresLaw | GradientLaw, Array]:
-        """With the time constant of its filters' transient."""
-        unit = settings.unit_of(self.band)
+        """The adaptive law, and the time constant of its filters' transient."""
+        unit = equations.unit_of(self.band)
         if self.filters is None:
             assert self.F is not None and self.G is not None and self.gamma is not None
             law = GradientLaw(self.F, self.G, self.gamma, unit)
             return law, law.poly[1] / law.poly[0] / unit
         is_warped = self.unbiased and self.gamma is None
-        poles = exosystem.prewarped(self.filters, dt) if is_warped else self.filters
+        poles = equations.prewarped(self.filters, dt) if is_warped else self.filters
         poly = from_roots(poles / unit)[::-1]
         # The more the filters attenuate the band, the longer their transient outweighs it.
         attenuation = jnp.log1p((self.band[1] / jnp.abs(self.filters)) ** 2).sum() / 2
         slowest = (jnp.real(self.filters) ** -4).sum() ** 0.25 * (8 + attenuation) / TIME_CONSTANTS
         if self.gamma is None:
             memory = cast(Array, self.memory)
-            loop = LockedLoop.of(self.band, self.tones, memory, dt) if self.unbiased else None
+            loop = None
+            if self.unbiased:
+                loop = FrequencyLockedLoop.of(self.band, self.tones, memory, dt)
             return LeastSquaresLaw(poly, self.band, memory, loop), slowest
         F = unit * jnp.eye(len(poly), k=1).at[-1].set(-poly)
         return GradientLaw(F, unit * jnp.eye(len(poly))[-1], self.gamma, unit), slowest
@@ -262,14 +267,66 @@ class SinusoidObserver(AbstractObserver):
         is_sampled = self.band[1] * sampling.dt <= np.pi * (1 + 1e-6)
         if isinstance(design, Narrowband):
             return Limits(is_sampled & (design.memory > 0), CoastingLimit.of(1 / design.memory))
-        rate = (
-            decay_rate(cast(Array, self.F))
-            if self.filters is None
-            else -jnp.real(self.filters).max()
-        )
+        if self.filters is None:
+            rate = decay_rate(cast(Array, self.F))
+        else:
+            rate = -jnp.real(self.filters).max()
         if self.k is not None:
             rate = jnp.minimum(rate, decay_rate(equations.filter_matrix(self.k)))
         law = design.law
         speed = jnp.diagonal(law.gamma).min() if isinstance(law, GradientLaw) else law.memory
         sound = (rate > 0) & (speed > 0) & is_sampled
         return Limits(sound, CoastingLimit.of(rate))
+
+
+def _checked_band(band: ArrayLike) -> tuple[float, float]:
+    edges = vector(band, "band", 2)
+    if is_traced(edges) or not 0 < edges[0] < edges[1]:
+        raise InputError(f"band must be (low, high) in rad/s, with 0 < low < high, not {band}.")
+    return float(edges[0]), float(edges[1])
+
+
+def _checked_filters(filters: ComplexLike | None, band: tuple[float, float], size: int) -> Array:
+    """The filters' poles, by default spread over the band."""
+    poles = as_poles(-equations.spread_over(band, size) if filters is None else filters, "filters")
+    if poles.shape not in ((), (size,)):
+        raise InputError(f"filters must be {size} poles: two per tone, one for a bias.")
+    return poles * np.ones(size)
+
+
+def _checked_gamma(gamma: ArrayLike, size: int) -> Array:
+    """`gamma` as one number or a diagonal, or as a full matrix only where it is not diagonal."""
+    gamma = finite(gamma, "gamma")
+    if gamma.shape not in ((), (size,), (size, size)):
+        raise InputError(f"gamma must be one number, {size} of them, or a {size} × {size} matrix.")
+    if gamma.ndim == 2 and not is_traced(gamma) and not (gamma - np.diag(np.diag(gamma))).any():
+        return np.diag(gamma).copy()
+    return gamma
+
+
+def _check_gamma(gamma: Array) -> None:
+    if gamma.ndim < 2:
+        positive(gamma, "gamma", scalar=False)
+    elif np.linalg.eigvalsh(gamma + gamma.T)[0] <= 0:
+        raise InputError("gamma must be positive definite.")
+
+
+def _check_hurwitz(poles: Array, name: str) -> None:
+    if np.real(poles).max() >= -1e-12 * np.abs(poles).max():
+        raise UnstableError(
+            f"{name} is not Hurwitz: it has a pole at {show(poles[np.real(poles).argmax()])}. "
+            "Every pole needs a negative real part; leave it out to have it chosen from the band."
+        )
+
+
+def _check_zeros(b: Array) -> None:
+    if not b.any():
+        raise InputError("b is zero, so the disturbance does not reach the plant.")
+    for zero in np.roots(b):
+        # The value on the axis is tested, since rounding pushes a repeated zero off it.
+        s = 1j * abs(zero.imag)
+        if abs(np.polyval(b, s)) <= 1e-9 * np.polyval(np.abs(b), abs(s)):
+            raise InputError(
+                f"The plant has a zero at {show(s)}, on the imaginary axis, so a disturbance of "
+                "that frequency never shows in y. Measure another output, or model the damping."
+            )

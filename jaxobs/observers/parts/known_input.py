@@ -1,4 +1,4 @@
-"""The response z to the known input, kept bounded so that it can be taken out of past samples."""
+"""Taking the known input out of samples: its feedthrough Du, and the forced response z."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,8 +8,15 @@ from jaxtyping import Float
 
 from ...interface.samples import Sample
 from ...numerics.arrays import Array
+from ...numerics.matrices import product
+from ...plants.linear import LinearPlant
 from ...solvers.exact_linear import Transition
-from .linear_flow import LinearFlow
+from .linear_dynamics import LinearFlow
+
+
+def less_feedthrough(plant: LinearPlant, sample: Sample) -> Float[Array, " p"]:
+    """y − Du."""
+    return sample.y - product(plant.D, sample.u_now)
 
 
 class ForcedResponse(NamedTuple):
@@ -25,21 +32,24 @@ class ForcedResponse(NamedTuple):
 
     @staticmethod
     def of(z0: Float[Array, " n"], copies: int) -> "ForcedResponse":
+        """So many copies, all starting at `z0`."""
         return ForcedResponse((z0,) * copies, jnp.zeros(copies))
 
     def across(
         self, flow: LinearFlow, sample: Sample, step: Transition | None = None
     ) -> "ForcedResponse":
+        """The copies after `sample`'s interval. `step` is its transition, if that is known."""
         step = flow.transition(sample) if step is None else step
         moved = tuple(flow.across(sample, z, sample.u, sample.u_end, step) for z in self.copies)
         return ForcedResponse(moved, self.ages + sample.samples)
 
     def oldest(self, values: Sequence[Array]) -> Array:
-        """Of one value per copy, that of the copy which has run longest."""
+        """The entry of `values`, one for each copy, that belongs to the copy that ran longest."""
         return jnp.where(self.ages[0] >= self.ages[-1], values[0], values[-1])
 
     @property
     def age(self) -> Float[Array, ""]:
+        """The nominal samples for which the oldest copy has run."""
         return jnp.maximum(self.ages[0], self.ages[-1])
 
     def renewed(self, span: Array, restarts: Sequence[Array]) -> "ForcedResponse":

@@ -1,0 +1,123 @@
+"""Linear dynamics in JAX: their exact step between samples, and how fast they decay."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ...design.placement import Placement
+from ...interface.coasting import CoastingLimit, Limits
+from ...interface.samples import Sample, Sampling
+from ...numerics.arrays import Array
+from ...numerics.matrices import balancing, input_responses, product, spectral_radius_bound
+from ...numerics.taylor import TaylorSeries
+from ...plants.linear import LinearPlant
+from ...solvers.crossing import integrate
+from ...solvers.exact_linear import ExactLinear, Transition
+
+# An output is spare if the error decays at least this share as fast without it.
+SPARE_DECAY = 1 / 3
+
+
+class LinearFlow(eqx.Module):
+    """x' = Ax + Bv, with its transition over the nominal interval computed once."""
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n m"]
+    scale: Float[Array, " n"]
+    nominal: Transition
+    # For uneven intervals, the responses as a series in the interval's length: those to x, to a
+    # held v, and to a v that rises by one in a nominal interval.
+    series: TaylorSeries | None
+    rate: Float[Array, ""]
+
+    def __init__(self, A: Float[Array, "n n"], B: Float[Array, "n m"], sampling: Sampling) -> None:
+        self.A, self.B = A, B
+        self.scale = balancing(A)
+        self.nominal = Transition.of(A, B, sampling.dt, self.scale)
+        self.series = None
+        self.rate = spectral_radius_bound(A)
+        if sampling._stamps != "even":
+            n, m = B.shape
+            state, start, end = self.nominal
+            generator = jnp.hstack([A, B]) * sampling.dt
+
+            def differentiate(responses: Array) -> Array:
+                return jnp.hstack([product(responses[:, :n], generator), responses[:, n : n + m]])
+
+            responses = jnp.hstack([state, start + end, end])
+            slope = differentiate(responses)
+            self.series = TaylorSeries.of(responses, slope, differentiate, self.rate * sampling.dt)
+
+    def transition(self, sample: Sample) -> Transition:
+        """The transition over the interval that leads up to `sample`."""
+        if sample.nominal:
+            return self.nominal
+        n, m = self.B.shape
+        samples = sample.samples
+
+        def exact() -> Array:
+            state, held, rising = input_responses(self.A, self.B, sample.dt, self.scale)
+            return jnp.hstack([state, held, rising * samples])
+
+        responses = exact() if self.series is None else self.series.at(samples - 1, exact)
+        rising = responses[:, n + m :] / samples
+        return Transition(responses[:, :n], responses[:, n : n + m] - rising, rising)
+
+    def across(
+        self, sample: Sample, x: Array, v_start: Array, v_end: Array, step: Transition | None = None
+    ) -> Float[Array, " n"]:
+        """x at `sample`, from x at the sample before. `step` is its transition, if known."""
+
+        def field(t: Any, x: Array, ends: tuple[Array, Array]) -> Array:
+            v = ends[0] + (ends[1] - ends[0]) * (t / sample.dt)
+            return product(self.A, x) + product(self.B, v)
+
+        term, ends = diffrax.ODETerm(field), (v_start, v_end)
+        if sample.sampling.solver is not None:
+            return sample.solve(term, x, ends, rate=self.rate)
+        solver = ExactLinear(self.transition(sample) if step is None else step)
+        return integrate(term, solver, x, ends, sample.dt)
+
+
+def decay_rate(error_matrix: Float[Array, "*batch n n"], dt: float | None = None) -> Array:
+    """The slowest mode's decay rate, in 1/s. `dt` is the sample time of a discrete error."""
+    return decay_rates(error_matrix, dt).min(axis=-1)
+
+
+def decay_rates(error_matrix: Float[Array, "*batch n n"], dt: float | None) -> Array:
+    """Each mode's decay rate, which is negative for a mode that grows."""
+    matrix = jnp.asarray(error_matrix)
+    is_finite = jnp.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
+    # Discrete modes crowd near one, and keep their digits only as distances from it.
+    is_discrete = dt is not None
+    shift = jnp.broadcast_to(jnp.eye(matrix.shape[-1]) * is_discrete, matrix.shape)
+    modes = jnp.linalg.eigvals(jnp.where(is_finite, matrix - shift, 0.0))
+    if dt is None:
+        return -modes.real
+    return -jnp.log1p(jnp.maximum(2 * modes.real + jnp.abs(modes) ** 2, -1)) / (2 * dt)
+
+
+def linear_limits(
+    A: Array, L: Array, C: Array, plant: LinearPlant, placement: Placement | None
+) -> Limits:
+    """Whether A − LC is stable, how long the observer may coast, and which outputs it can spare.
+
+    Row k of C comes from output k modulo their number.
+    """
+    outputs = plant.outputs
+    # The first mask keeps every row of C, and each further one leaves out an output.
+    masks = np.ones((1, len(C)))
+    if outputs > 1:
+        masks = np.vstack([masks, np.arange(len(C)) % outputs != np.arange(outputs)[:, None]])
+    errors = [A - (L * mask[None]) @ C for mask in masks]
+    rates = decay_rate(jnp.stack(errors), plant.dt)
+    sound = rates[0] > 0
+    if placement is not None and 0 < placement.stairs.order < len(A):
+        # A mode that no sample corrects says nothing of how long samples may stay away.
+        rates = decay_rate(jnp.stack([placement.movable(A, C, e) for e in errors]), plant.dt)
+    spare = rates[1:] > SPARE_DECAY * rates[0] if outputs > 1 else None
+    return Limits(sound, CoastingLimit.of(rates[0], spare))
