@@ -17,6 +17,8 @@ class Case(NamedTuple):
     inputs: int = 1
     outputs: int = 1
     uneven: bool = True
+    # Whether it integrates a flow between samples, for which `solver=` can stand in.
+    has_flow: bool = True
 
 
 class Smoother(jo.AbstractObserver):
@@ -74,15 +76,15 @@ CASES = {
     "high gain": Case(jo.HighGainObserver(SPRING, 7.0, (6, 11, 6)), ("theta", "gains")),
     "high gain, continuous": Case(jo.HighGainObserver(AXES, (5.0, 9.0), predictor=False, disturbance_degree=1), ("theta",), 0, 2),
     "luenberger": Case(jo.LuenbergerObserver(MOTOR, (-5, -6, -7)), ("poles", "A"), 2, 2),
-    "luenberger, discrete": Case(jo.LuenbergerObserver(LOADED.discretize(DT), 0.8), ("gain",), uneven=False),
+    "luenberger, discrete": Case(jo.LuenbergerObserver(LOADED.discretize(DT), 0.8), ("gain",), uneven=False, has_flow=False),
     "mixing": Case(jo.MixingObserver(OSCILLATOR, 0.7, (-2, -3)), ("period", "poles")),
     "mixing, zero mean": Case(jo.MixingObserver(MOTOR, 0.713, covariances=(1, 0.1), zero_mean=True), ("period",), 2, 2),
     "least squares": Case(jo.LeastSquaresObserver(OSCILLATOR, jo.Delays((0.04, 0.513))), ("delays",)),
     "least squares, mixed": Case(jo.LeastSquaresObserver(MOTOR, [jo.Convolutions((0.5, -9), 0.15), jo.Derivatives(1)]), ("rates", "window"), 2, 2),
     "sinusoid": Case(jo.SinusoidObserver(FEEDBACK, 1, True, (7, 20)), ("memory", "filters", "k")),
     "sinusoid, gradient law": Case(jo.SinusoidObserver(None, band=(5, 15), gamma=2.0), ("gamma",), 0),
-    "sinusoid, narrow": Case(jo.SinusoidObserver(None, band=(5, 70), narrow=True), ("memory",), 0),
-    "functional": Case(jo.FunctionalObserver(LOADED.discretize(DT), (0.7, 0.8)), ("poles",), uneven=False),
+    "sinusoid, narrow": Case(jo.SinusoidObserver(None, band=(5, 70), narrow=True), ("memory",), 0, has_flow=False),
+    "functional": Case(jo.FunctionalObserver(LOADED.discretize(DT), (0.7, 0.8)), ("poles",), uneven=False, has_flow=False),
     "guarded": Case(jo.GuardedObserver(jo.HighGainObserver(AXES, (20.0, 30.0)), (1.5, None), 6.0), ("theta",), 0, 2),
     "kalman": Case(jo.KalmanObserver(MOTOR, (0.01, 3, 200), [[0.01, 0.002], [0.002, 0.04]]), ("Q", "R", "A"), 2, 2),
     "kalman, extended": Case(jo.KalmanObserver(SWING, (0, 1, 300), (0.01, 0.1), 1.0), ("R", "Q", "P0"), 1, 2),

@@ -9,6 +9,9 @@ from jaxobs.storage.encoding import arguments_of
 
 SECONDS = ("period", "max_period", "delays", "window", "max_delay", "memory")
 PER_SECOND = ("theta", "band", "filters", "rates", "fast_rate")
+COUNTS = ("states", "inputs", "disturbances", "order", "channels", "tones", "disturbance_degree")
+CHOICES = ("form", "method", "kernel", "predictor", "zero_mean", "bias", "narrow", "unbiased")
+UNITLESS = (*COUNTS, *CHOICES, "full_covariance", "gains", "orders", "gate")
 
 
 class Units(NamedTuple):
@@ -84,4 +87,5 @@ def _argument(owner, name, value, units):
         "k": lambda: t ** -np.arange(1.0, len(x) + 1),
         "gamma": lambda: 1 / (t * y[0] ** 2),
     }
-    return value * factors[name]() if name in factors else value
+    # An argument that is in none of these lists raises a KeyError.
+    return value if name in UNITLESS else value * factors[name]()

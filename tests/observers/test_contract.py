@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from units import converted, other_units
 
 import jaxobs as jo
+from jaxobs.errors import InputError
 from jaxobs.tuning.objective import Objective
 
 # The logs here are arbitrary signals, which no observer's model is meant to fit.
@@ -24,6 +25,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:The log ends with predictions")
 
 N = 400
 FIELDS = ("x", "d", "output_disturbance", "y")
+# For each format, the cases that came after it. Every other case must have a file in that format.
+NEWER_THAN = {
+    "v1": {"sinusoid, narrow", "guarded", "kalman", "kalman, extended", "kalman, unscented"},
+    "v2": set(),
+}
 
 
 @pytest.fixture(params=CASES, scope="module")
@@ -56,6 +62,12 @@ def assert_close(actual, expected, tolerance=1e-9):
     )
 
 
+def assert_columns_close(actual, expected, tolerance):
+    """Each on its own scale, or a loose tolerance on a large d would cover any error in x."""
+    sizes = np.abs(expected).max(axis=0, keepdims=True)
+    assert_close(np.asarray(actual) / sizes, np.asarray(expected) / sizes, tolerance)
+
+
 @pytest.mark.parametrize("rough", [False, True])
 def test_stepping_by_hand_equals_estimate(case, rough):
     log = make_log(case, rough)
@@ -70,6 +82,7 @@ def test_stepping_by_hand_equals_estimate(case, rough):
     stepped = jax.tree.map(lambda *row: np.stack(row), *rows)
     assert_close(table(stepped), table(est))
     assert_array_equal(stepped.valid, est.valid)
+    assert stepped.extra.keys() == est.extra.keys()
     for name, value in est.extra.items():
         assert_close(stepped.extra[name][-1], value[-1], 1e-7)
 
@@ -99,7 +112,7 @@ def test_under_jit_and_vmap_good_runs_agree_and_bad_ones_are_flagged(case):
     # The last two would be refused if their values could be seen.
     negated = {n: -2 * case.observer.parameter(n) for n in case.params if n in (name, "window")}
     observers += [observers[0].with_parameters(negated)]
-    with pytest.raises(ValueError):
+    with pytest.raises(InputError):
         observers[2].check(DT)
     runs = list(zip(observers, [*logs, logs[0]], strict=True))
     if case.uneven:
@@ -151,7 +164,7 @@ def test_float32_with_epoch_stamps(case):
     with jax.enable_x64(False):
         single = np.asarray(table(jo.estimate(case.observer, jo.Log(1.7e9 + log.t, log.y, log.u))))
     assert single.dtype == np.float32
-    assert_close(single[-100:], expected[-100:], 3e-3)
+    assert_columns_close(single[-100:], expected[-100:], 3e-3)
 
 
 def test_new_values_do_not_recompile(case, compilations):
@@ -208,7 +221,8 @@ def test_a_saved_file_gives_the_estimate_it_always_gave(case, version):
     name, folder = next(name for name in CASES if CASES[name] is case), ROOT / "tests/saved"
     files = (folder / version).glob("last-rows*.json")
     expected = {name: row for file in files for name, row in json.loads(file.read_text()).items()}
-    if name not in expected:
+    assert expected.keys() == CASES.keys() - NEWER_THAN[version]
+    if name in NEWER_THAN[version]:
         pytest.skip("this observer is newer than the format")
     path = folder / version / f"{re.sub(',? ', '-', name)}.json"
     loaded = jo.load(path, **functions_of(case.observer))
@@ -243,8 +257,12 @@ def test_live_and_batch_read_the_same_input_alike(case):
     stepped = jax.tree.map(lambda *row: np.stack(row), *rows)
     assert_close(table(stepped), table(est))
     assert_array_equal(stepped.valid, est.valid)
-    for bad in (np.full(case.outputs, np.inf), np.zeros(case.outputs + 1), ["one"] * case.outputs):
-        with pytest.raises(ValueError, match="infinite|output|real numbers"):
+    for bad, message in (
+        (np.full(case.outputs, np.inf), "infinite"),
+        (np.zeros(case.outputs + 1), "output"),
+        (["one"] * case.outputs, "real numbers"),
+    ):
+        with pytest.raises(InputError, match=message):
             live.step(bad, u[0])
 
 
@@ -275,8 +293,14 @@ def test_valid_tells_the_truth_in_a_hole(case):
 
 def test_an_adaptive_solver_agrees(case):
     log = make_log(case, rough=True)
-    general = jo.estimate(case.observer, log, solver=diffrax.Tsit5())
-    assert_close(table(jo.estimate(case.observer, log)), table(general), 3e-4)
+    default = table(jo.estimate(case.observer, log))
+    general = table(jo.estimate(case.observer, log, solver=diffrax.Tsit5()))
+    if case.has_flow:
+        assert not np.array_equal(general, default), "the solver was not used"
+        assert_columns_close(default, general, 3e-4)
+    else:
+        # A solver is for the flows, so with none it is accepted and changes nothing.
+        assert_array_equal(general, default)
 
 
 def test_c_in_float64_equals_estimate(case, tmp_path):
@@ -300,6 +324,6 @@ def test_c_in_float32_is_close_and_clean(case, tmp_path):
     code = jo.export_c(case.observer, DT, tmp_path, x0="auto")
     est, expected = code.estimate(log), jo.estimate(case.observer, log, "auto")
     assert est.y.dtype == np.float32
-    assert_close(table(est), table(expected), 3e-4)
+    assert_columns_close(table(est), table(expected), 3e-4)
     assert_array_equal(est.valid, expected.valid)
     assert_compiles_clean(code)

@@ -137,9 +137,9 @@ def test_an_unstable_mode_that_is_not_needed_does_no_harm():
 
 
 def test_industrial_plants(data):
-    for name, case in industrial_plants(data).items():
-        if case["time"] != "discrete":
-            continue
+    plants = {n: case for n, case in industrial_plants(data).items() if case["time"] == "discrete"}
+    estimated = []
+    for name, case in plants.items():
         plant = jo.LinearPlant(case["A"], case["B"], case["C"], G=case["B"], dt=1)
         if plant.disturbances > plant.outputs:
             with pytest.raises(ValueError, match=r"mode\(s\) \(1\)"):
@@ -149,6 +149,8 @@ def test_industrial_plants(data):
         assert_sylvester(observer)
         log = jo.simulate(jo.Scenario(plant, np.arange(60), np.ones(plant.states), d=(1, -2)))
         assert_allclose(jo.estimate(observer, log).d[-1], (1, -2), rtol=1e-8, err_msg=name)
+        estimated.append(name)
+    assert 0 < len(estimated) < len(plants)
 
 
 def test_changs_observer_equals_its_recursion():
@@ -211,6 +213,8 @@ def test_the_error_bound_holds_and_a_ramp_reaches_it():
 def test_z_and_poles_follow_each_other():
     observer = jo.FunctionalObserver(POSITION, (0.6, 0.7), B=[[1, 2], [0, 3]])
     assert_same_poles(observer.replace(Z=observer.Z).poles, (0.6, 0.7), 1e-9)
+    faster = observer.replace(poles=(0.2, 0.3))
+    assert_same_poles(observer.replace(Z=faster.Z).poles, (0.2, 0.3), 1e-9)
 
 
 def test_bad_input_is_explained():

@@ -143,7 +143,7 @@ def test_limits_rescue_a_plant_that_peaking_would_blow_up():
     with pytest.raises(jo.DivergenceError, match=r"diverged at t = 5\.0") as caught:
         jo.estimate(jo.HighGainObserver(plant, 100.0), log)
     good = caught.value.result.t < caught.value.time
-    assert np.isfinite(caught.value.result.x[good]).all()
+    assert good.any() and np.isfinite(caught.value.result.x[good]).all()
     assert (caught.value.result.valid == good).all()
     est = jo.estimate(jo.HighGainObserver(plant, 100.0, limits=(-3, 3)), log)
     assert_allclose(est.x[-1], [1, 0], atol=1e-6)

@@ -104,10 +104,13 @@ def test_with_no_process_noise_the_smoother_is_a_polynomial_fit(dt, size):
     est, smoothed = jo.estimate(observer, log), jo.smooth(observer, log)
     assert est.valid.argmax() in range(44, 50) and np.isinf(est.x_std[40, 1:]).all()
     fit = np.polynomial.Polynomial.fit(k[40:], y[40:], 4)
+    basis = [np.polynomial.Legendre.basis(degree, (40, 299)) for degree in range(5)]
+    inverse = np.linalg.pinv(np.transpose([b(k[40:]) for b in basis]))
     for order, column in enumerate(state(smoothed).T):
-        expected = fit.deriv(order)(k)
-        error = column - expected * size / dt**order
-        assert (np.abs(error) < 1e-4 * np.hstack([smoothed.x_std, smoothed.d_std])[:, order]).all()
+        # The fit's own deviation, since the smoother's is infinite in some early rows.
+        std = np.linalg.norm(np.transpose([b.deriv(order)(k) for b in basis]) @ inverse, axis=1)
+        error = column / (size / dt**order) - fit.deriv(order)(k)
+        assert (np.abs(error) < 1e-4 * std).all()
 
 
 def test_a_state_that_no_sample_fixes_says_so():

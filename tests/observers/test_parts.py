@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-import scipy.signal
 from numpy.testing import assert_allclose
 
 import jaxobs as jo
