@@ -10,30 +10,35 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from ..data.timelines import NANOSECONDS, Stamps, as_numpy_times, has_times, stamps_of_times
+from ..errors import argument
 from .cells import MISSING, tidy
 from .faults import Fault
 from .names import DAY
 
+# Hours, if any, minutes and seconds. Unlike those of "%H", these hours may pass 23.
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
 _NUMERIC_DATE = re.compile(
     r"(?:\d\d?(?P<mark>[-/.])\d\d?(?P=mark)(?P<year>\d{4}|\d\d))?(?P<gap>[ T,]*)"
     r"(?:(?P<hours>\d\d?):\d\d(?P<seconds>:\d\d)?(?P<fraction>\.\d+)?(?P<half> ?[AP]M)?)?",
     re.I,
 )
-# Nanoseconds since the epoch, or seconds to nine places.
-_LONG_NUMBER = r"[0-9]{16,19}|[0-9]{7,10}[.,][0-9]{9}"
+# Too long for a float: nanoseconds since the epoch, and seconds to nine places.
+_LONG_WHOLE = "[0-9]{16,19}"
+_LONG_DECIMAL = "[0-9]{7,10}[.,][0-9]{9}"
+_TIME_FORMAT = argument("time_format")
 # What pandas parses dates into. Arrow must do the same, or their seconds would round differently.
 USUAL_UNIT = "ns" if int(pd.__version__.split(".")[0]) < 3 else "us"
 
 
 def is_long_number(cell: str) -> bool:
-    return bool(re.fullmatch(_LONG_NUMBER, cell.strip()))
+    return bool(re.fullmatch(f"{_LONG_WHOLE}|{_LONG_DECIMAL}", cell.strip()))
 
 
 def long_numbers(cells: Any, first: str) -> tuple[np.ndarray, float]:
-    """As ticks, with how many make one. A cell unlike the `first` gives -1."""
-    text, is_whole = pd.Series(cells, dtype=str).str.strip(), first.strip().isdecimal()
-    digits = text.where(text.str.fullmatch(_LONG_NUMBER.split("|")[not is_whole]), "-1")
+    """The cells as ticks, and the ticks in one unit. A cell unlike the `first` gives -1."""
+    text = pd.Series(cells, dtype=str).str.strip()
+    is_whole = first.strip().isdecimal()
+    digits = text.where(text.str.fullmatch(_LONG_WHOLE if is_whole else _LONG_DECIMAL), "-1")
     digits = digits.str.replace("[.,]", "", regex=True)
     digits = digits.mask((digits.str.len() == 19) & (digits >= str(2**63)), "-1")
     return digits.astype("int64[pyarrow]").to_numpy(np.int64), 1 if is_whole else NANOSECONDS
@@ -46,24 +51,12 @@ def joined(parts: Sequence[Stamps]) -> Stamps:
     return parts[0]._replace(seconds=seconds, ticks=exact)
 
 
-class Dates:
+class DateParser:
     """Reads dates a block at a time, under every format that has fitted them best so far."""
 
     def __init__(self, first: str, time_format: str | None) -> None:
-        first = tidy(first)
-        if time_format is not None or re.match(r"\d{4}-?\d\d-?\d\d", first):
-            formats = [time_format or "ISO8601"]
-        elif found := _CLOCK.fullmatch(first):
-            # 12:30 may be hours and minutes, or minutes and seconds.
-            formats = ["clock"] if found[1] or not found[3].isdigit() else ["%H:%M", "%M:%S"]
-        elif (found := _NUMERIC_DATE.fullmatch(first)) and (found["mark"] or found["hours"]):
-            formats = _numeric_formats(found)
-        else:
-            with warnings.catch_warnings(action="ignore"):
-                guess = guess_datetime_format(first) or "ISO8601"
-            # May is its own abbreviation.
-            formats = [guess, guess.replace("%B", "%b"), guess.replace("%b", "%B")]
         self._is_guessed = time_format is None
+        formats = _possible_formats(tidy(first)) if self._is_guessed else [time_format or "ISO8601"]
         self._read: dict[str, list[Stamps]] = {form: [] for form in formats}
 
     def add(self, cells: Any, fault: Fault) -> None:
@@ -80,53 +73,72 @@ class Dates:
         }
         fewest = min(failed.values(), key=len)
         for row in fewest:
-            fault(
-                row,
-                f"holds {text.iloc[row]!r:.60}, which is not a time in a format that fits the "
-                "other rows. If none fits, set time_format, such as '%d/%m/%Y %H:%M'.",
-            )
+            what = f"holds {text.iloc[row]!r:.60}, which is not a time in a format that fits the "
+            remedy = "If none fits, set " + _TIME_FORMAT + ", such as '%d/%m/%Y %H:%M'."
+            fault(row, what + "other rows. " + remedy)
         best = (form for form in self._read if len(failed[form]) == len(fewest))
         self._read = {form: [*self._read[form], readings[form]] for form in best}
 
     def stamps(self, fault: Fault) -> Stamps:
-        readings = {form: joined(parts) for form, parts in self._read.items()}
-        readings = {
-            form: _past_midnight(t) if form[:2] in ("cl", "%H", "%I") else t
-            for form, t in readings.items()
-        }
-        if self._is_guessed and any(
-            "%y" in form and _skips_a_year(t) for form, t in readings.items()
-        ):
+        """All the times, in the format under which they run backwards least."""
+        readings = {}
+        for form, parts in self._read.items():
+            t = joined(parts)
+            is_time_of_day = form.startswith(("clock", "%H", "%I"))
+            readings[form] = _past_midnight(t) if is_time_of_day else t
+        with_short_years = (t for form, t in readings.items() if "%y" in form)
+        if self._is_guessed and any(map(_skips_a_year, with_short_years)):
             what = (
                 "starts times that skip a year from one day to the next, unless the year is first."
             )
-            fault(0, what, "Set time_format, such as '%y/%m/%d %H:%M:%S'.")
+            fault(0, what, "Set " + _TIME_FORMAT + ", such as '%y/%m/%d %H:%M:%S'.")
         if len(readings) == 1:
             return readings.popitem()[1]
         steps = {form: np.nan_to_num(np.diff(t.seconds)) for form, t in readings.items()}
         fewest = min((each < 0).sum() for each in steps.values())
-        first, *others = best = [form for form in steps if (steps[form] < 0).sum() == fewest]
+        best = [form for form in steps if (steps[form] < 0).sum() == fewest]
         # Within one day, both readings give the same intervals.
-        if any(not np.allclose(steps[form], steps[first], atol=1e-5) for form in others):
+        if any(not np.allclose(steps[form], steps[best[0]], atol=1e-5) for form in best[1:]):
             what = f"starts times that could be {' or '.join(map(repr, best))}."
-            fault(0, what, "Set time_format to the right one.")
-        return readings[first]
+            fault(0, what, "Set " + _TIME_FORMAT + " to the right one.")
+        return readings[best[0]]
+
+
+def _possible_formats(first: str) -> list[str]:
+    """The formats that a column with this first cell may be in."""
+    if re.match(r"\d{4}-?\d\d-?\d\d", first):
+        return ["ISO8601"]
+    found = _CLOCK.fullmatch(first)
+    if found:
+        # 12:30 may be hours and minutes, or minutes and seconds.
+        return ["clock"] if found[1] or not found[3].isdigit() else ["%H:%M", "%M:%S"]
+    found = _NUMERIC_DATE.fullmatch(first)
+    if found and (found["mark"] or found["hours"]):
+        return _numeric_formats(found)
+    with warnings.catch_warnings(action="ignore"):
+        guess = guess_datetime_format(first) or "ISO8601"
+    # May is its own abbreviation.
+    return [guess, guess.replace("%B", "%b"), guess.replace("%b", "%B")]
 
 
 def _numeric_formats(found: re.Match[str]) -> list[str]:
-    """Every order of day, month and year that such a date may be in."""
+    """Every order of day, month and year that a date written in numbers may be in."""
     clock = ""
     if found["hours"]:
-        clock = ("%I:%M" if found["half"] else "%H:%M") + ":%S" * bool(found["seconds"])
-        clock += ".%f" * bool(found["fraction"]) + (
-            found["half"][:-2] + "%p" if found["half"] else ""
-        )
-    if not (mark := found["mark"]):
+        clock = "%I:%M" if found["half"] else "%H:%M"
+        clock += ":%S" if found["seconds"] else ""
+        clock += ".%f" if found["fraction"] else ""
+        clock += found["half"][:-2] + "%p" if found["half"] else ""
+    mark = found["mark"]
+    if not mark:
         return [clock]
     year = "%Y" if len(found["year"]) == 4 else "%y"
+    orders = [("%d", "%m", year)]
     # A dotted date starts with the day.
-    orders = [("%d", "%m", year)] + [("%m", "%d", year)] * (mark != ".")
-    orders += [(year, "%m", "%d")] * (year == "%y" and mark == "-")
+    if mark != ".":
+        orders.append(("%m", "%d", year))
+    if year == "%y" and mark == "-":
+        orders.append((year, "%m", "%d"))
     return [mark.join(order) + found["gap"] + clock for order in orders]
 
 
@@ -136,7 +148,7 @@ def _skips_a_year(t: Stamps) -> bool:
 
 
 def _past_midnight(t: Stamps) -> Stamps:
-    """A time of day that falls back by over half a day has started the next."""
+    """Add a day wherever a time of day falls back by over half a day."""
     seconds = pd.Series(t.seconds).ffill().bfill().to_numpy()
     if not np.ptp(seconds) < DAY:
         return t
@@ -167,7 +179,7 @@ def _times(text: Any, form: str) -> np.ndarray:
 
 
 def compact_dates(values: np.ndarray) -> Stamps | None:
-    """Whole numbers that all spell YYYYMMDD or YYYYMMDDhhmmss."""
+    """The dates of whole numbers that spell YYYYMMDD or YYYYMMDDhhmmss, or else None."""
     for form, digits in (("%Y%m%d", 8), ("%Y%m%d%H%M%S", 14)):
         if values.min() >= 17 * 10 ** (digits - 2) and values.max() < 22 * 10 ** (digits - 2):
             times = _times(pd.Series(values.astype(np.int64)).astype(str), form)

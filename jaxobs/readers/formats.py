@@ -6,12 +6,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from ..errors import InputError
-from .binary import arrays, hierarchies, instruments
-from .binary.variables import variable_table
+from .binary import arrays, hierarchies
+from .binary.variables import tree_table
 from .binary.workbooks import workbook_table
-from .frames import parquet_table
 from .limits import MAX_BYTES, check_size, check_unpacked
-from .table import Body, Clock, Options, Table
+from .table import Options, SampleClock, Table, TableData
 from .text.files import text_table
 
 Reader = Callable[[Path, Options], Table]
@@ -19,7 +18,8 @@ Reader = Callable[[Path, Options], Table]
 
 def _zip_table(path: Path, options: Options) -> Table:
     with zipfile.ZipFile(path) as archive:
-        unpacked, names = sum(item.file_size for item in archive.infolist()), archive.namelist()
+        unpacked = sum(item.file_size for item in archive.infolist())
+        names = archive.namelist()
     if "xl/workbook.xml" in names:
         check_unpacked(unpacked)
         return workbook_table(path, options)
@@ -30,21 +30,22 @@ def _zip_table(path: Path, options: Options) -> Table:
 
 
 def _mat_table(path: Path, options: Options) -> Table:
-    return variable_table(hierarchies.mat_tree(path), options)
+    return tree_table(hierarchies.mat_tree(path), options)
 
 
 def _hdf5_table(path: Path, options: Options) -> Table:
-    return variable_table(hierarchies.hdf5_tree(path), options)
+    return tree_table(hierarchies.hdf5_tree(path), options)
 
 
+# By the bytes that a file starts with. Any other file is MAT, or else text.
 _READERS: dict[tuple[bytes, ...], Reader] = {
     (b"\x89HDF",): _hdf5_table,
     (b"\x93NUMPY",): arrays.npy_table,
     (b"PK\x03\x04",): _zip_table,
     (b"RIFF", b"RIFX", b"RF64"): arrays.wav_table,
-    (b"PAR1",): parquet_table,
-    (b"TDSm",): instruments.tdms_table,
-    (b"ULog\x01\x12\x35",): instruments.ulog_table,
+    (b"PAR1",): arrays.parquet_table,
+    (b"TDSm",): arrays.tdms_table,
+    (b"ULog\x01\x12\x35",): arrays.ulog_table,
 }
 
 
@@ -55,24 +56,24 @@ def open_table(path: Path, options: Options) -> Table:
     if not start:
         raise InputError("It is empty.")
     reader = next((read for marks, read in _READERS.items() if start.startswith(marks)), None)
-    reader = reader or (_mat_table if hierarchies.is_mat(path) else text_table)
-    with explained():
+    if reader is None:
+        reader = _mat_table if hierarchies.is_mat(path) else text_table
+    with library_errors_explained():
         table = reader(path, options)
 
-    def read(signals: list[int], clock: Clock) -> Body:
-        with explained():
+    def read(signals: list[int], clock: SampleClock) -> TableData:
+        with library_errors_explained():
             return table.read(signals, clock)
 
     return table if reader is text_table else table._replace(read=read)
 
 
 @contextlib.contextmanager
-def explained() -> Iterator[None]:
+def library_errors_explained() -> Iterator[None]:
+    """Turn the errors that a format's library raises for a damaged file into an `InputError`."""
     try:
         yield
-    except (MemoryError, Warning):
+    except (InputError, MemoryError, Warning):
         raise
-    except Exception as error:  # Each format's library has its own errors for a damaged file.
-        if isinstance(error, InputError):
-            raise
+    except Exception as error:
         raise InputError(f"It cannot be read ({error}). Check that it is whole.") from error

@@ -6,11 +6,13 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
-from ..errors import InputError
+from ..errors import InputError, argument
 
 Column = str | int
 _MOST_LISTED = 40
 DAY = 86400
+# The heading of the times that a serial monitor puts before each line.
+MONITOR_STAMP = "monitor stamp"
 
 _SECONDS = {
     1e-9: "ns nsec nsecs nanos nanosec nanosecs nanosecond nanoseconds",
@@ -25,8 +27,9 @@ TIME_UNITS = {word: seconds for seconds, words in _SECONDS.items() for word in w
 _RATES = {1.0: "hz sa/s s/s sps", 1e3: "khz ksa/s ks/s ksps", 1e6: "mhz msa/s ms/s msps"}
 HERTZ = {"": 1.0} | {word: hertz for hertz, words in _RATES.items() for word in words.split()}
 COUNTERS = ("sequence", "index", "sample", "samples", "count")
-# Among other words, these may mean something else. The first few are units if they come last.
-_LAST_ONLY, _NEVER_ALONE = ("s", "h", "hr", "min"), ("d", "day", "second")
+# Among other words, these are units only if they come last; and these never are.
+_LAST_ONLY = ("s", "h", "hr", "min")
+_AMBIGUOUS = ("d", "day", "second")
 _TIME_WORDS = ("time", "t", "timestamp", "stamp", "zeit", "elapsed", "millis", "micros")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{<]([^()\[\]]*)[)\]}>]")
 _IN_BRACKETS = re.compile(r"[(\[{<]([^()\[\]{}<>]*)[)\]}>]")
@@ -36,7 +39,7 @@ _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/_,\s-]\s*)(\w+)")
 
 @functools.lru_cache(maxsize=4096)
 def folded(text: str) -> str:
-    """Without the case, padding, quotes and invisible marks by which one name can differ."""
+    """The text without the case, padding, quotes and invisible marks by which names differ."""
     text = unicodedata.normalize("NFKC", text).casefold()
     visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
     return " ".join(visible.split()).strip("'\"#% ")
@@ -44,12 +47,15 @@ def folded(text: str) -> str:
 
 def split_unit(heading: str) -> tuple[str, str]:
     """`Time (ms)`, `time_ms`, `timeMs` and `time in ms` all give ("time", "ms")."""
-    if (found := _CAMEL.fullmatch(heading.strip())) and folded(found[2]) in TIME_UNITS:
+    found = _CAMEL.fullmatch(heading.strip())
+    if found and folded(found[2]) in TIME_UNITS:
         return folded(found[1]), folded(found[2])
     heading = folded(heading)
-    if (found := _BRACKETED.fullmatch(heading)) and found[1]:
+    found = _BRACKETED.fullmatch(heading)
+    if found and found[1]:
         return found[1], found[2].strip()
-    if (found := _SUFFIXED.fullmatch(heading)) and found[2] in TIME_UNITS:
+    found = _SUFFIXED.fullmatch(heading)
+    if found and found[2] in TIME_UNITS:
         return found[1], found[2]
     return heading, ""
 
@@ -62,7 +68,8 @@ def words_of(heading: str, with_digits: bool = False) -> list[str]:
 
 
 def time_unit_in(heading: str) -> str:
-    """Wherever it stands: `ms_since_boot`, `Time (ms) Run 1`. Otherwise any other unit, or none."""
+    """The unit of time anywhere in a heading, as in `ms_since_boot`; or any other unit, or none."""
+    # "Time of day" is not in days.
     heading = re.sub(
         r"(?i)[ _]?(?:of|(?<=s[ _])in)[ _]?(?:the )?(?:day|hour|minute)(?![a-z])", "", heading
     )
@@ -73,12 +80,11 @@ def time_unit_in(heading: str) -> str:
         return last or name
     within = _IN_BRACKETS.findall(folded(heading))
     bracketed = [re.split(r" (?:since|from|after) ", unit.strip())[0] for unit in within]
-    # Beside a digit it is part of something else, as in 5ms_task or MS5611.
-    words = [
-        w for w in words_of(_IN_BRACKETS.sub(" ", heading), with_digits=True) if not w.isdigit()
-    ]
+    # Beside a digit, a unit's letters are part of something else, as in 5ms_task or MS5611.
+    words = words_of(_IN_BRACKETS.sub(" ", heading), with_digits=True)
+    words = [word for word in words if not word.isdigit()]
     plain = [word for word in words[:-1] if word not in _LAST_ONLY] + words[-1:]
-    for units in (bracketed, [word for word in plain if word not in _NEVER_ALONE]):
+    for units in (bracketed, [word for word in plain if word not in _AMBIGUOUS]):
         found = {TIME_UNITS[unit]: unit for unit in units if unit in TIME_UNITS}
         if found:
             return " or ".join(found.values())
@@ -87,10 +93,9 @@ def time_unit_in(heading: str) -> str:
 
 
 def is_time_like(heading: str) -> bool:
-    """A capital T alone is a temperature."""
-    return bool(
-        set(words_of(re.sub(r"(?<![A-Za-z])T(?![A-Za-z])", "", heading))) & set(_TIME_WORDS)
-    )
+    """Whether a heading has a word for time. A capital T alone is a temperature."""
+    words = words_of(re.sub(r"(?<![A-Za-z])T(?![A-Za-z])", "", heading))
+    return any(word in _TIME_WORDS for word in words)
 
 
 def matches(headings: Sequence[str], name: str) -> list[int]:
@@ -100,12 +105,10 @@ def matches(headings: Sequence[str], name: str) -> list[int]:
         return re.sub(r"[\s_-]", "", folded(text))
 
     forms = (str.strip, folded, bare, lambda heading: bare(split_unit(heading)[0]))
-    for form, target in zip(
-        forms, (name.strip(), folded(name), bare(name), bare(name)), strict=True
-    ):
-        if target and (
-            found := [k for k, heading in enumerate(headings) if form(heading) == target]
-        ):
+    targets = (name.strip(), folded(name), bare(name), bare(name))
+    for form, target in zip(forms, targets, strict=True):
+        found = [k for k, heading in enumerate(headings) if target and form(heading) == target]
+        if found:
             return found
     return []
 
@@ -115,14 +118,8 @@ def by_alias(aliases: Mapping[str, set[int]], name: str) -> set[int]:
     return {column for k in matches(names, name) for column in aliases[names[k]]}
 
 
-def listed(headings: Sequence[str]) -> str:
-    named = [f"{k}: {heading.strip()!r}" for k, heading in enumerate(headings) if heading.strip()]
-    rest = len(named) - _MOST_LISTED
-    return ", ".join(named[:_MOST_LISTED]) + f" and {rest:,} more" * (rest > 0)
-
-
 def is_name(column: Column) -> bool:
-    """On a command line a column's number arrives as text."""
+    """Whether a column is given by name. On a command line, its number arrives as text."""
     return isinstance(column, str) and not column.strip().isdecimal()
 
 
@@ -134,18 +131,23 @@ def find_column(headings: Sequence[str], column: Column) -> int:
         if found:
             raise InputError(f"{column!r} fits the columns {found}. Give the number of one.")
         if is_name(column):
-            have = (
-                f"The columns are {listed(headings)}." if any(headings) else "There is no header."
-            )
-            near = (
-                difflib.get_close_matches(column, headings) if len(headings) > _MOST_LISTED else []
-            )
-            nearest = f" The nearest are {', '.join(map(repr, near))}." * bool(near)
-            garbled = " If they look garbled, set encoding." * (not have.isascii())
-            raise InputError(
-                f"There is no column {column!r}. {have}{nearest} Give a name, or a number from "
-                f"0.{garbled}"
-            )
+            raise _unknown_column(headings, column)
     if not 0 <= int(column) < len(headings):
         raise InputError(f"There is no column {column}: they run from 0 to {len(headings) - 1}.")
     return int(column)
+
+
+def _unknown_column(headings: Sequence[str], name: str) -> InputError:
+    named = [f"{k}: {heading.strip()!r}" for k, heading in enumerate(headings) if heading.strip()]
+    listed = ", ".join(named[:_MOST_LISTED])
+    if len(named) > _MOST_LISTED:
+        listed += f" and {len(named) - _MOST_LISTED:,} more"
+    message = f"There is no column {name!r}. "
+    message += f"The columns are {listed}." if any(headings) else "There is no header."
+    near = difflib.get_close_matches(name, headings) if len(headings) > _MOST_LISTED else []
+    if near:
+        message += f" The nearest are {', '.join(map(repr, near))}."
+    message += " Give a name, or a number from 0."
+    if not listed.isascii():
+        message += " If they look garbled, set " + argument("encoding") + "."
+    return InputError(message)

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..errors import InputError
+from ..errors import InputError, message_of
 from ..numerics.checks import matrix, real
 from ..plants.linear import LinearPlant
 from ..storage.atomic import PathLike
 from ..storage.documents import read_json
 from .binary.hierarchies import is_mat, mat_tree
 from .binary.variables import Tree
+from .columns import LazyArray
 from .faults import note
-from .formats import explained
-from .frames import Unread
+from .formats import library_errors_explained
 
 _MATRICES = ("A", "B", "C", "D", "G", "G2")
 _SAMPLE_TIMES = ("dt", "ts")
@@ -30,28 +30,29 @@ def read_plant(path: PathLike, name: str | None = None, dt: float | None = None)
     file = Path(path)
     try:
         if is_mat(file):
-            with explained():
+            with library_errors_explained():
                 tree = mat_tree(file)
             given = _of_workspace(tree, name, dt)
         else:
             given = _of_document(read_json(file))
         given = {key: _plain(value) for key, value in given.items()}
-        arguments: Any = (
-            {"B": None} | given | {"dt": (given.get("dt") if dt is None else dt) or None}
-        )
+        if dt is None:
+            dt = given.get("dt")
+        arguments: Any = {"B": None} | given | {"dt": dt or None}
         return LinearPlant(**arguments)
     except ValueError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: " + message_of(error)) from None
 
 
 def _plain(value: Any) -> Any:
+    """The value loaded and dense, or None if it is empty."""
     if scipy.sparse.issparse(value):
         return value.toarray()
-    value = value.load() if isinstance(value, Unread) else value
-    is_empty = (
-        value == [] if isinstance(value, list) else isinstance(value, np.ndarray) and not value.size
-    )
-    return None if is_empty else value
+    if isinstance(value, LazyArray):
+        value = value.load()
+    if isinstance(value, np.ndarray):
+        return value if value.size else None
+    return None if isinstance(value, list) and not value else value
 
 
 def _lacking(names: Any) -> InputError:
@@ -62,7 +63,7 @@ def _lacking(names: Any) -> InputError:
 
 
 def _of_document(found: Any) -> dict[str, Any]:
-    """It was written for this, so every number in it must be the model's."""
+    """The model in a JSON file, which was written for the purpose: other numbers are refused."""
     if not isinstance(found, dict):
         raise InputError('It must hold named matrices, as in {"A": [[0]], "C": [[1]]}.')
     spelled = {name.lower(): name for name in _MATRICES} | dict.fromkeys(_SAMPLE_TIMES, "dt")
@@ -81,6 +82,7 @@ def _of_document(found: Any) -> dict[str, Any]:
 
 
 def _scopes(tree: Tree, path: str = "") -> Iterator[tuple[str, Tree]]:
+    """The workspace and each struct in it, by the prefix of its variables, such as `sys.`."""
     yield path, tree
     for key, value in tree.items():
         if isinstance(value, dict):
@@ -88,7 +90,7 @@ def _scopes(tree: Tree, path: str = "") -> Iterator[tuple[str, Tree]]:
 
 
 def _of_workspace(tree: Tree, name: str | None, dt: float | None) -> dict[str, Any]:
-    """A workspace holds all else that a script made, so only what surely belongs is taken."""
+    """The model in a MAT file, which holds all that a script made: only what is sure is taken."""
     scopes = dict(_scopes(tree))
     models = {path: found for path, scope in scopes.items() if (found := _matrices(scope))}
     if name is not None:
@@ -103,7 +105,8 @@ def _of_workspace(tree: Tree, name: str | None, dt: float | None) -> dict[str, A
         raise InputError(f"It holds several models: {held}. Choose with --plant-name {names}.")
     ((path, keys),) = models.items()
     scope = scopes[path]
-    if unused := [key for key in scope if key.upper() in _MATRICES and key not in keys.values()]:
+    unused = [key for key in scope if key.upper() in _MATRICES and key not in keys.values()]
+    if unused:
         note(f"{', '.join(unused)} in the file is taken to be no part of the model.")
     given = {name: scope[key] for name, key in keys.items()}
     return given if dt is not None else given | {"dt": _sample_time(scopes, path, given["A"])}
@@ -118,23 +121,26 @@ def _matrices(scope: Tree) -> dict[str, str]:
         return {}
     states = round(np.size(_plain(scope[keys["A"]])) ** 0.5)
     for name in ("C", "B", "D", "G", "G2"):
-        if name in keys or not isinstance(
-            value := scope.get(name.lower()), np.ndarray | float | int
-        ):
+        value = scope.get(name.lower())
+        if name in keys or not isinstance(value, np.ndarray | float | int):
             continue
-        is_shaped = states > 1 and states in np.shape(value) and name != "D"
-        is_shaped = is_shaped and (name[0] != "G" or keys["A"] == "a")
-        is_in_style = keys.get("C", "c" if keys["A"] == "a" else "") == "c" and name[0] != "G"
-        if (
-            is_shaped
-            or (is_in_style and (states == 1 or name == "D"))
-            or (name == "C" and states == 1)
-        ):
+        is_shaped = states > 1 and states in np.shape(value)
+        is_lower_style = keys["C"] == "c" if "C" in keys else keys["A"] == "a"
+        if name == "C":
+            belongs = is_shaped or states == 1
+        elif name == "B":
+            belongs = is_shaped or (is_lower_style and states == 1)
+        elif name == "D":
+            belongs = is_lower_style
+        else:
+            belongs = is_shaped and keys["A"] == "a"
+        if belongs:
             keys[name] = name.lower()
     return keys if "C" in keys else {}
 
 
 def _sample_time(scopes: dict[str, Tree], path: str, A: Any) -> float | None:
+    """The sample time of the model at `path`, or None if it is continuous."""
     stated = {
         (own, key): float(value)
         for own, scope in scopes.items()
@@ -144,7 +150,8 @@ def _sample_time(scopes: dict[str, Tree], path: str, A: Any) -> float | None:
         and np.asarray(value).dtype.kind in "iuf"
     }
     beside = {place: value for place, value in stated.items() if place[0] == path}
-    if not (stated := beside or stated) or not any(stated.values()):
+    stated = beside or stated
+    if not any(stated.values()):
         return None
     names = " and ".join(own + key for own, key in stated)
     A = np.atleast_2d(real(_plain(A), "A"))
@@ -161,12 +168,8 @@ def _sample_time(scopes: dict[str, Tree], path: str, A: Any) -> float | None:
     if looks_continuous and is_alone and np.abs(modes).max() < 1:
         note(f"A is taken to be discrete, with {names}. If it is continuous, give --plant-dt 0.")
         return max(beside.values())
-    if (
-        looks_continuous
-        or has_discrete_copy
-        or len(set(stated.values())) > 1
-        or not (beside or path)
-    ):
+    is_in_doubt = len(set(stated.values())) > 1 or not (beside or path)
+    if looks_continuous or has_discrete_copy or is_in_doubt:
         raise InputError(
             f"It is not clear whether {names} belongs to the model. Give --plant-dt 0 if A is "
             f"continuous, or --plant-dt {max(stated.values()):g} if it is discrete."

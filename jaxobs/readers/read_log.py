@@ -3,7 +3,7 @@
 import codecs
 import os
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +11,14 @@ import numpy as np
 
 from ..data.logs import Log
 from ..data.timelines import Timeline
-from ..errors import InputError
+from ..errors import InputError, argument, message_of
 from ..numerics.checks import count, positive
+from .columns import as_frame, frame_table
 from .formats import open_table
-from .frames import as_frame, frame_table
 from .names import Column
-from .series import merged, series_of, with_held_inputs
-from .shapes import Signal, chosen_signals
-from .table import Clock, Options, Table
+from .samples import merged, read_samples, with_held_inputs
+from .selection import LoggedSignal, chosen_signals
+from .table import Options, SampleClock, Table
 
 Chosen = Column | Sequence[Column] | None
 _CHOICES = {
@@ -27,6 +27,7 @@ _CHOICES = {
     "repeats": ("error", "first", "last", "mean"),
 }
 
+# By the id of a log. As a static field of `Log`, each new heading would cost a compilation.
 _HEADINGS: dict[int, list[str]] = {}
 
 
@@ -99,35 +100,37 @@ def read_log(
     wanted = [column for columns in (_listed(time), *chosen.values()) for column in columns]
     options = Options(
         wanted=wanted,
-        rate=None if rate is None else float(positive(rate, "rate")),
+        rate=None if rate is None else float(_checked(positive, rate, "rate")),
         time_unit=time_unit,
         time_format=time_format,
         encoding=encoding,
         delimiter=delimiter,
         decimal=decimal,
-        skip_rows=count(skip_rows, "skip_rows", least=0),
+        skip_rows=_checked(count, skip_rows, "skip_rows", least=0),
         sheet=sheet,
         bad_rows=bad_rows,
         repeats=repeats,
-        run=None if run is None else count(run, "run", least=0),
+        run=None if run is None else _checked(count, run, "run", least=0),
         hold_input=bool(hold_input),
     )
-    _check(options)
+    _check_options(options)
     frame = as_frame(path)
     try:
         table = open_table(Path(path), options) if frame is None else frame_table(frame, options)
         found = chosen_signals(table, _listed(time), chosen, options)
-        log = _log(table, found, options, smooth_input)
+        log = _build_log(table, found, options, smooth_input)
     except (ValueError, MemoryError) as error:
-        cause = error if isinstance(error, ValueError) else "It does not fit in memory. Split it."
-        raise InputError(f"{os.fspath(path) if frame is None else 'The frame'}: {cause}") from None
+        source = os.fspath(path) if frame is None else "The frame"
+        if isinstance(error, ValueError):
+            raise InputError(f"{source}: " + message_of(error)) from None
+        raise InputError(f"{source}: It does not fit in memory. Split it.") from None
     _HEADINGS[id(log)] = [each.name if isinstance(each.name, str) else "" for each in found["y"]]
     weakref.finalize(log, _HEADINGS.pop, id(log))
     return log
 
 
 def headings_of(log: Log) -> list[str]:
-    """Those of y's columns, if `read_log` made this log. Inside it they would cost compilations."""
+    """The headings of the columns of y, if `read_log` made this log."""
     return _HEADINGS.get(id(log), [])
 
 
@@ -137,30 +140,42 @@ def _listed(columns: Chosen) -> list[Column]:
     return [columns] if isinstance(columns, str | int | np.integer) else list(columns)
 
 
-def _check(options: Options) -> None:
+def _checked(check: Callable[..., Any], value: Any, name: str, **limits: int) -> Any:
+    """Run a check of a number, so that its refusal names the option on the command line."""
+    try:
+        return check(value, name, **limits)
+    except InputError as error:
+        raise InputError(argument(name) + str(error).removeprefix(name)) from None
+
+
+def _check_options(options: Options) -> None:
     for name, choices in _CHOICES.items():
-        if (value := getattr(options, name)) not in choices:
+        value = getattr(options, name)
+        if value not in choices:
             allowed = " or ".join(repr(choice) for choice in choices if choice)
-            raise InputError(f"{name} must be {allowed}, not {value!r}.")
+            raise InputError(argument(name) + f" must be {allowed}, not {value!r}.")
     try:
         codecs.lookup(options.encoding or "ascii")
     except LookupError:
         raise InputError(f"The encoding {options.encoding!r} is not known. Try 'cp1252'.") from None
 
 
-def _log(table: Table, found: dict[str, list[Signal]], options: Options, smooth_input: bool) -> Log:
-    by_clock: dict[Clock, list[Signal]] = {}
-    for signal in (signal for signals in found.values() for signal in signals):
-        by_clock.setdefault(signal.clock, []).append(signal)
-    series = merged([series_of(table, clock, own, options) for clock, own in by_clock.items()])
-    series = with_held_inputs(series, found.get("u", []), options)
+def _build_log(
+    table: Table, found: dict[str, list[LoggedSignal]], options: Options, smooth_input: bool
+) -> Log:
+    by_clock: dict[SampleClock, list[LoggedSignal]] = {}
+    for signals in found.values():
+        for signal in signals:
+            by_clock.setdefault(signal.clock, []).append(signal)
+    samples = merged([read_samples(table, clock, own, options) for clock, own in by_clock.items()])
+    samples = with_held_inputs(samples, found.get("u", []), options)
     arrays: dict[str, Any] = {
-        part: _side_by_side([series.columns[signal] for signal in signals])
+        part: _side_by_side([samples.columns[signal] for signal in signals])
         for part, signals in found.items()
     }
-    return Log(Timeline(series.stamps), **arrays, smooth_input=smooth_input)
+    return Log(Timeline(samples.stamps), **arrays, smooth_input=smooth_input)
 
 
 def _side_by_side(columns: list[np.ndarray]) -> np.ndarray:
-    """One alone is not copied."""
+    """The columns as one matrix. A single column is not copied."""
     return np.column_stack(columns) if len(columns) > 1 else columns[0]

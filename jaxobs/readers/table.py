@@ -1,4 +1,4 @@
-"""What every file format is reduced to."""
+"""`Table`, which the reader of every format returns, and the `Options` that it is given."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -44,8 +44,8 @@ class Options(NamedTuple):
         return [int(column) for column in self.wanted if not is_name(column)]
 
 
-class Clock(NamedTuple):
-    """Where some signals' times come from."""
+class SampleClock(NamedTuple):
+    """Where some signals' times come from: columns, or a stated sample time."""
 
     # Two columns are a date and a time of day, or seconds and a fraction.
     columns: tuple[int, ...] = ()
@@ -56,7 +56,9 @@ class Clock(NamedTuple):
     only: tuple[int, str] | None = None
 
 
-class Body(NamedTuple):
+class TableData(NamedTuple):
+    """The signals and times that `Table.read` was asked for."""
+
     # Each signal, shaped (rows,) or (rows, channels).
     columns: dict[int, np.ndarray]
     # Each time column in its own unit; or just one, in seconds, if they held dates.
@@ -65,29 +67,33 @@ class Body(NamedTuple):
     # The number by which messages call each row.
     numbers: np.ndarray
     faults: Faults
-    # Whether it is of rows of text, whose end may be padded.
+    # Whether it came from rows of text, which may end in empty ones.
     is_text: bool
 
 
 class Table(NamedTuple):
+    """A file's columns, of which only the headings have been read so far."""
+
     headings: list[str]
     units: list[str]
-    read: Callable[[list[int], Clock], Body]
-    # That of signals which have no time column, and the clocks that some have to themselves.
-    clock: Clock = Clock()
-    own_clocks: Mapping[int, Clock] = {}
+    # read(the columns of some signals, the clock that they share)
+    read: Callable[[list[int], SampleClock], TableData]
+    # The clock of signals with no time column, and the clocks that some have to themselves.
+    clock: SampleClock = SampleClock()
+    own_clocks: Mapping[int, SampleClock] = {}
     # Other names of columns, such as their whole paths.
     aliases: Mapping[str, set[int]] = {}
-    # For each column of text, a way to get its different values.
+    # For each column of text, a function that lists its distinct values.
     labels: Mapping[int, Callable[[], list[str]]] = {}
 
     def name_of(self, column: int) -> str | int:
         return self.headings[column].strip() or column
 
 
-def stated_timing(facts: Iterable[tuple[str, float]]) -> Clock:
+def stated_timing(facts: Iterable[tuple[str, float]]) -> SampleClock:
     """The sample time and start among a file's labelled numbers."""
-    steps, start = [], 0.0
+    steps = []
+    start = 0.0
     for label, value in facts:
         name, unit = split_unit(label.strip().rstrip("=:"))
         name = name.replace("_", " ")
@@ -99,4 +105,4 @@ def stated_timing(facts: Iterable[tuple[str, float]]) -> Clock:
             start = value * TIME_UNITS.get(unit, 1.0)
     # A file that contradicts itself states nothing.
     agreed = bool(steps) and max(steps) < 1.001 * min(steps)
-    return Clock((), steps[0] if agreed else None, start)
+    return SampleClock((), steps[0] if agreed else None, start)

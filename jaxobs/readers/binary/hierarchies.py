@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse
 
 from ...errors import InputError
-from ..frames import Unread
+from ..columns import LazyArray
 from ..limits import check_unpacked
 from .variables import Tree
 
@@ -31,10 +31,11 @@ def is_mat(path: Path) -> bool:
 
 def mat_tree(path: Path) -> Tree:
     with path.open("rb") as file:
+        # Version 7.3 is HDF5.
         if scipy.io.matlab.matfile_version(file)[0] == 2:
             return hdf5_tree(path)
     numbers = path.stat().st_size // 8
-    # It cannot list a file that holds an object, such as a string or a datetime.
+    # SciPy cannot list a file that holds an object, such as a string or a datetime.
     with contextlib.suppress(TypeError):
         numbers = sum(
             int(np.prod(shape, dtype=float))
@@ -66,12 +67,10 @@ def hdf5_tree(path: Path) -> Tree:
             return scipy.sparse.csc_array(tuple(parts), shape=shape)
         if isinstance(item, h5py.Group):
             return group(item, depth, is_struct=kind == "struct")
-        if (
-            not isinstance(item, h5py.Dataset)
-            or item.shape is None
-            or item.external
-            or item.is_virtual
-        ):
+        if not isinstance(item, h5py.Dataset) or item.shape is None:
+            return None
+        # These lead to other files.
+        if item.external or item.is_virtual:
             return None
         if item.attrs.get("MATLAB_empty"):
             return "" if kind == "char" else np.zeros(0)
@@ -79,36 +78,36 @@ def hdf5_tree(path: Path) -> Tree:
             return [converted(item.file[ref], depth + 1) for ref in item[()].flat[:_SMALL] if ref]
         if kind == "char":
             return "".join(map(chr, item[()].ravel()[:_SMALL]))
-        name, size = str(item.name), item.size or 0
-        array = Unread(item.shape, item.dtype, lambda: load(name))
+        name = str(item.name)
+        array = LazyArray(item.shape, item.dtype, lambda: load(name))
         # MATLAB stores by columns.
         array = array.then(np.transpose) if kind else array
-        if size >= _SMALL:
+        if (item.size or 0) >= _SMALL:
             return array
         values = np.asarray(item[()]).T if kind else item[()]
         return _text(values) if isinstance(values, bytes) else np.squeeze(values)[...]
 
     def group(item: Any, depth: int, is_struct: bool = False) -> Tree | list[Tree]:
         # A link may lead to another file, or in a circle.
-        own = [
-            n for n in item if isinstance(item.get(n, getlink=True), h5py.HardLink) and n[0] != "#"
-        ]
+        own = [name for name in item if isinstance(item.get(name, getlink=True), h5py.HardLink)]
+        # MATLAB keeps what references point to under "#refs#".
+        own = [name for name in own if name[0] != "#"]
         tree = {name: converted(item[name], depth + 1) for name in own}
         if is_struct and own and not any("MATLAB_class" in item[name].attrs for name in own):
+            # An array of structs is stored as a list of references for each field.
             records = zip(*tree.values(), strict=True)
             return [dict(zip(tree, values, strict=True)) for values in records]
         for name in own:
-            units = [
-                value for key, value in item[name].attrs.items() if key.lower() in ("unit", "units")
-            ]
-            tree |= {f"{name}.units": _text(unit) for unit in units}
+            for key, unit in item[name].attrs.items():
+                if key.lower() in ("unit", "units"):
+                    tree[f"{name}.units"] = _text(unit)
         for holder in (item, *(item[name] for name in own if isinstance(item[name], h5py.Dataset))):
             facts = {
-                key: value for key, value in holder.attrs.items() if isinstance(value, np.number)
+                key: value
+                for key, value in holder.attrs.items()
+                if isinstance(value, np.number) and not key.startswith("MATLAB")
             }
-            if facts := {
-                key: value for key, value in facts.items() if not key.startswith("MATLAB")
-            }:
+            if facts:
                 tree[f"attributes of {holder.name}"] = facts
         return tree
 

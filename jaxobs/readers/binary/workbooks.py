@@ -1,4 +1,4 @@
-"""xlsx workbooks."""
+"""xlsx workbooks, whose sheets are read as rows of text."""
 
 import datetime
 import io
@@ -6,11 +6,11 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from ...errors import InputError
-from ..cells import Number, is_value
+from ...errors import InputError, argument
+from ..cells import NumericCell, is_value
 from ..names import DAY
 from ..table import Options, Table
-from ..text.rows import HEAD_ROWS, Numbered, Source, row_table
+from ..text.rows import HEAD_ROWS, NumberedRows, RowSource, row_table
 
 _TIMES = (datetime.datetime, datetime.time, datetime.timedelta)
 
@@ -22,38 +22,41 @@ def workbook_table(path: Path, options: Options) -> Table:
     with path.open("rb") as file:
         book = open_book(file)
     sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
-    filled = [name for name, sheet in sheets.items() if sheet.height]
-    chosen = options.sheet
-    if chosen not in sheets and str(chosen).isdecimal() and int(str(chosen)) < len(sheets):
-        chosen = list(sheets)[int(str(chosen))]
-    if chosen is None and len(filled) > 1:
-        filled = [name for name in filled if _has_numbers(sheets[name])] or filled
-    if chosen is None and len(filled) == 1:
-        chosen = filled[0]
-    if chosen not in sheets:
-        raise InputError(f"Set sheet to one of its sheets with data: {filled}.")
-    cells = days = sheets[str(chosen)].to_python(skip_empty_area=False)
+    chosen = _chosen_sheet(sheets, options.sheet)
+    cells = days = sheets[chosen].to_python(skip_empty_area=False)
     if any(isinstance(cell, _TIMES) for row in cells for cell in row):
-        plain = open_book(_without_styles(path)).get_sheet_by_name(str(chosen))
+        plain = open_book(_without_styles(path)).get_sheet_by_name(chosen)
         days = plain.to_python(skip_empty_area=False)
 
-    def rows() -> Numbered:
+    def rows() -> NumberedRows:
         pairs = zip(cells, days, strict=True)
         return ((list(map(_text, row, raw)), k) for k, (row, raw) in enumerate(pairs, 1))
 
-    return row_table(Source(rows, "row"), options)
+    return row_table(RowSource(rows, "row"), options)
+
+
+def _chosen_sheet(sheets: dict[str, Any], chosen: str | int | None) -> str:
+    """The name of the sheet that was chosen, or else of the only one with data."""
+    filled = [name for name, sheet in sheets.items() if sheet.height]
+    if chosen not in sheets and str(chosen).isdecimal() and int(str(chosen)) < len(sheets):
+        return list(sheets)[int(str(chosen))]
+    if chosen is None and len(filled) > 1:
+        filled = [name for name in filled if _has_numbers(sheets[name])] or filled
+    if chosen is None and len(filled) == 1:
+        return filled[0]
+    if chosen not in sheets:
+        raise InputError("Set " + argument("sheet") + f" to one of its sheets with data: {filled}.")
+    return str(chosen)
 
 
 def _has_numbers(sheet: Any) -> bool:
-    """Unlike a sheet of notes."""
-    return (
-        sum(any(is_value(str(cell)) for cell in row) for row in sheet.to_python(nrows=HEAD_ROWS))
-        > 1
-    )
+    """Whether several rows hold a value, unlike those of a sheet of notes."""
+    rows = sheet.to_python(nrows=HEAD_ROWS)
+    return sum(any(is_value(str(cell)) for cell in row) for row in rows) > 1
 
 
 def _without_styles(path: Path) -> io.BytesIO:
-    """The library rounds times to milliseconds. With no styles it gives them as they are stored."""
+    """A copy with no styles, in which times are counts of days. Calamine rounds others to 1 ms."""
     result = io.BytesIO()
     with zipfile.ZipFile(path) as old, zipfile.ZipFile(result, "w") as new:
         for name in old.namelist():
@@ -64,8 +67,9 @@ def _without_styles(path: Path) -> io.BytesIO:
 
 
 def _text(cell: Any, days: Any) -> str:
+    """A cell as text. A time gets back the digits that its count of `days` has kept."""
     if type(cell) in (int, float):
-        return Number(int(cell) if float(cell).is_integer() else cell)
+        return NumericCell(int(cell) if float(cell).is_integer() else cell)
     if not isinstance(cell, _TIMES) or not isinstance(days, int | float):
         return str(cell)
     # A date's count of days resolves about a microsecond, so that digit is noise.

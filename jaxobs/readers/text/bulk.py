@@ -9,7 +9,7 @@ import functools
 import io
 import itertools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ import pyarrow.compute
 import pyarrow.csv
 
 from ..limits import free_memory
-from .rows import Block, Bulk, Numbered
+from .rows import BulkPlan, CellBlock, NumberedRows
 
 _STRETCH = 1 << 21
 # The last bytes are always read row by row, for a line that was cut short.
@@ -43,31 +43,37 @@ _TYPES = {
 }
 
 # split(the rest of a file, the number of the line before it)
-Split = Callable[[io.BufferedIOBase, int], Numbered]
+Split = Callable[[io.BufferedIOBase, int], NumberedRows]
 
 
-def in_bulk(path: Path, delimiter: str, split: Split, bulk: Bulk) -> Iterator[Block | Numbered]:
+def in_bulk(
+    path: Path, delimiter: str, split: Split, plan: BulkPlan
+) -> Generator[CellBlock | NumberedRows, None, None]:
+    """The rows after line `plan.after`, in order: blocks where they are clean, or else rows."""
     with path.open("rb") as file, ThreadPoolExecutor(_THREADS) as pool:
-        line = bulk.after
+        line = plan.after
         for _ in range(line):
             file.readline()
         stretches = _stretches(file, path.stat().st_size - _END)
-        jobs = ((each, pool.submit(_parsed, each, delimiter, bulk)) for each in stretches)
+        jobs = ((each, pool.submit(_parsed, each, delimiter, plan)) for each in stretches)
+        # Only a few stretches are in memory at once.
         waiting = collections.deque(itertools.islice(jobs, 2 * _THREADS))
         while waiting:
             stretch, job = waiting.popleft()
             waiting.extend(itertools.islice(jobs, 1))
-            if (cells := job.result()) is None:
+            cells = job.result()
+            if cells is None:
                 yield split(io.BytesIO(stretch), line)
                 line += stretch.count(b"\n")
             else:
-                first, line = line + 1, line + len(cells[0])
-                yield Block(cells, np.arange(first, line + 1, dtype=np.int32))
+                rows = len(cells[0])
+                yield CellBlock(cells, np.arange(line + 1, line + 1 + rows, dtype=np.int32))
+                line += rows
         yield split(file, line)
 
 
 def _stretches(file: io.BufferedIOBase, end: int) -> Iterator[bytes]:
-    """Of whole lines. It stops, with the file at that place, where lines are not what they seem."""
+    """Stretches of whole lines. At one that may not be, it stops and leaves the file there."""
     while (start := file.tell()) < end and free_memory() > _HEADROOM:
         file.seek(min(start + _STRETCH, end))
         size = file.tell() + len(file.readline(_END // 2)) - start
@@ -82,18 +88,20 @@ def _stretches(file: io.BufferedIOBase, end: int) -> Iterator[bytes]:
 
 
 def _count(stretch: bytes, character: str) -> int:
-    """Several times faster than `bytes.count`."""
+    """Count a character, several times faster than `bytes.count` does."""
     return int(np.count_nonzero(np.frombuffer(stretch, np.uint8) == ord(character)))
 
 
-def _parsed(stretch: bytes, delimiter: str, bulk: Bulk) -> dict[int, Any] | None:
+def _parsed(stretch: bytes, delimiter: str, plan: BulkPlan) -> dict[int, Any] | None:
+    """The cells of each column that is wanted, or None if the stretch is not clean."""
     # To Arrow, each blank of a run is a delimiter.
     if delimiter == " " and any(each in b"\n" + stretch for each in _NO_SINGLE_BLANKS):
         return None
-    types = {str(k): _TYPES[kind] for k, kind in bulk.kinds.items()}
-    names, has_quotes = list(map(str, range(bulk.width))), b'"' in stretch
-    # Otherwise each line is a row, and an empty one shows as a row with no value.
-    is_counted = has_quotes or bulk.width == 1 or not set(bulk.kinds.values()) - {"text", "empty"}
+    types = {str(k): _TYPES[kind] for k, kind in plan.kinds.items()}
+    names = list(map(str, range(plan.width)))
+    has_quotes = b'"' in stretch
+    # Where an empty line might not show as a row with no value, rows are counted against lines.
+    is_counted = has_quotes or plan.width == 1 or set(plan.kinds.values()) <= {"text", "empty"}
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(stretch),
@@ -101,48 +109,50 @@ def _parsed(stretch: bytes, delimiter: str, bulk: Bulk) -> dict[int, Any] | None
                 use_threads=False, block_size=len(stretch) + 1, column_names=names
             ),
             parse_options=pyarrow.csv.ParseOptions(
-                delimiter=delimiter, quote_char=has_quotes and '"', ignore_empty_lines=is_counted
+                delimiter=delimiter,
+                quote_char='"' if has_quotes else False,
+                ignore_empty_lines=is_counted,
             ),
             convert_options=pyarrow.csv.ConvertOptions(
                 column_types=types,
                 include_columns=list(types),
                 null_values=_MISSING,
-                decimal_point=bulk.decimal,
+                decimal_point=plan.decimal,
             ),
             memory_pool=_POOL,
         )
     except pa.ArrowException:
         return None
-    if (is_counted and len(table) != _count(stretch, "\n")) or not _is_all_data(table, bulk):
+    if (is_counted and len(table) != _count(stretch, "\n")) or not _is_all_data(table, plan):
         return None
     return {
         k: pd.Series(column, dtype="string[pyarrow]") if kind == "text" else _as_numpy(column)
-        for (k, kind), column in zip(bulk.kinds.items(), table.columns, strict=True)
+        for (k, kind), column in zip(plan.kinds.items(), table.columns, strict=True)
         if kind != "empty"
     }
 
 
-def _is_all_data(table: Any, bulk: Bulk) -> bool:
+def _is_all_data(table: Any, plan: BulkPlan) -> bool:
     """Whether no row may be a comment, a spacer or a status line, or lacks a whole-number time."""
-    if any(table[str(k)].null_count for k, kind in bulk.kinds.items() if kind == "whole"):
+    if any(table[str(k)].null_count for k, kind in plan.kinds.items() if kind == "whole"):
         return False
 
-    def where(function: str, *columns: Any, **options: Any) -> Any:
+    def compute(function: str, *columns: Any, **options: Any) -> Any:
         return getattr(pyarrow.compute, function)(*columns, **options, memory_pool=_POOL)
 
     def starts_with(pattern: str) -> Any:
-        return where("match_substring_regex", table["0"], pattern=rf"^{pattern}")
+        return compute("match_substring_regex", table["0"], pattern=rf"^{pattern}")
 
-    is_text = bulk.kinds[0] == "text"
-    if is_text and where("any", starts_with(r"\s*[#%/]")).as_py():
+    is_text = plan.kinds[0] == "text"
+    if is_text and compute("any", starts_with(r"\s*[#%/]")).as_py():
         return False
     valued = [column for column in table.columns if column.type not in (pa.string(), pa.null())]
-    if bulk.width == 1 or not all(column.null_count for column in valued):
+    if plan.width == 1 or not all(column.null_count for column in valued):
         return True
-    has_value = [where("is_valid", column) for column in valued]
+    has_value = [compute("is_valid", column) for column in valued]
     if is_text:
         has_value.append(starts_with(r"\d"))
-    return where("all", functools.reduce(functools.partial(where, "or_"), has_value)).as_py()
+    return compute("all", functools.reduce(functools.partial(compute, "or_"), has_value)).as_py()
 
 
 def _as_numpy(column: Any) -> np.ndarray:

@@ -1,6 +1,5 @@
-"""Splitting lines into cells, and telling at what."""
+"""Splitting lines into cells, and finding the delimiter."""
 
-import collections
 import contextlib
 import csv
 import itertools
@@ -8,24 +7,26 @@ import re
 import shlex
 from collections.abc import Iterator
 
-from ...errors import InputError
+from ...errors import InputError, argument
 from ..cells import is_missing, is_value
+from ..faults import CORRECT_OR_SKIP
 from ..table import Options
-from .layout import Row, is_comment
-from .rows import Numbered
+from .layout import Row, is_comment, usual_width
+from .rows import NumberedRows
 
 # In order of preference, where several fit equally well. A space stands for any run of blanks.
 _DELIMITERS = "\t;|, "
+_ONE_NUMBER = re.compile(r"[-+]?\d+(,\d+)?(e[-+]?\d+)?\s*", re.I)
 
 
-def split_singly(lines: Iterator[str], delimiter: str, before: int = 0) -> Numbered:
-    """No quote reaches past its line, so that a damaged line harms only itself."""
+def split_singly(lines: Iterator[str], delimiter: str, before: int = 0) -> NumberedRows:
+    """Split each line by itself, so that a stray quote harms only its own."""
     for number, line in enumerate(lines, before + 1):
         yield next(split(iter([line]), delimiter, number - 1), ([], number))
 
 
-def split(lines: Iterator[str], delimiter: str, before: int = 0) -> Numbered:
-    """`before` is the number of the line before the first."""
+def split(lines: Iterator[str], delimiter: str, before: int = 0) -> NumberedRows:
+    """Split lines into rows, which quotes may continue. The first is line `before` + 1."""
     if delimiter == " ":
         yield from zip(map(_words, lines), itertools.count(before + 1))
         return
@@ -41,10 +42,8 @@ def split(lines: Iterator[str], delimiter: str, before: int = 0) -> Numbered:
             number = reader.line_num
             yield row, before + number
     except csv.Error as error:
-        raise InputError(
-            f"Line {before + number + 1} is malformed: {error}. Correct or delete it, or set "
-            "bad_rows='skip'."
-        ) from None
+        what = f"Line {before + number + 1} is malformed: {error}. "
+        raise InputError(what + CORRECT_OR_SKIP) from None
 
 
 def _words(line: str) -> Row:
@@ -56,22 +55,23 @@ def _words(line: str) -> Row:
 
 
 def find_delimiter(head: list[str], options: Options) -> str:
-    """The one that splits the last lines into the most numbers, with the least left over."""
-    if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.I)):
+    """The delimiter that splits the last lines into the most numbers, with least left over."""
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.I) if head else None
+    if declared:
         return declared[1]
     lines = [line for line in head if line.strip() and not is_comment([line])]
-    # Status lines at the end say nothing of it.
-    while len(lines) > 2 and not re.match(r"\W*\d", lines[-1]) and _are_numbers(lines):
+    # Status lines at the end say nothing of the delimiter.
+    while len(lines) > 2 and not re.match(r"\W*\d", lines[-1]) and _end_in_numbers(lines):
         lines.pop()
     tail = lines[-max(min(len(lines) // 3, 40), 2) :]
 
     def fit(delimiter: str) -> tuple[bool, float]:
+        """Whether a delimiter gives columns of values, and the share of values in its cells."""
         rows = [row for line in tail for row, _ in split(iter([line]), delimiter)]
-        width = collections.Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
         cells = [cell for row in rows for cell in row if not is_missing(cell)]
         # A cell that still holds a strong delimiter was split in the wrong place.
         good = sum(is_value(cell) and not re.search("[\t;|]", cell.strip()) for cell in cells)
-        return width > 1 and good > 0, good / max(len(cells), 1)
+        return usual_width(rows) > 1 and good > 0, good / max(len(cells), 1)
 
     candidates = [d for d in _DELIMITERS if d != options.decimal or '"' in "".join(tail)]
     fits = {d: fit(d) for d in candidates}
@@ -81,26 +81,24 @@ def find_delimiter(head: list[str], options: Options) -> str:
     if best == "," and fits[" "][0] and fits[" "][1] == 1 > fits[","][1]:
         return " "
     if not fits[best][0]:
+        # There is one column, and a tab leaves its cells whole.
         return "\t"
-    if best == "," and all(
-        re.fullmatch(r"[-+]?\d+(,\d+)?(e[-+]?\d+)?\s*", line, re.I) for line in tail
-    ):
+    if best == "," and all(map(_ONE_NUMBER.fullmatch, tail)):
         return _one_column_or_two(lines, options)
     return best
 
 
-def _are_numbers(lines: list[str]) -> bool:
+def _end_in_numbers(lines: list[str]) -> bool:
     return 2 * sum(bool(re.match(r"\W*\d", line)) for line in lines[-20:]) > len(lines[-20:])
 
 
 def _one_column_or_two(lines: list[str], options: Options) -> str:
-    """Lines such as 1,5 are two whole numbers, or one number with a decimal comma."""
+    """The delimiter of lines such as 1,5: two whole numbers, or one with a decimal comma."""
     words = [line for line in lines if not is_value(line)]
     if words:
         return "," if "," in words[-1] else "\t"
     if len(options.wanted) > 1 or options.decimal == ".":
         return ","
-    raise InputError(
-        f"A line such as {lines[-1].strip()!r} may be two columns or one number. "
-        "Set delimiter to ',', or decimal to ','."
-    )
+    what = f"A line such as {lines[-1].strip()!r} may be two columns or one number."
+    remedy = argument("delimiter") + " to ',', or " + argument("decimal") + " to ','."
+    raise InputError(f"{what} Set " + remedy)

@@ -5,16 +5,15 @@ import math
 import re
 from typing import NamedTuple
 
-from ...errors import InputError
+from ...errors import InputError, argument
 from ..cells import are_plain_numbers, is_date, is_missing, is_value, to_numbers
 from ..names import COUNTERS, HERTZ, TIME_UNITS, folded, matches, split_unit
 
 Row = list[str]
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|#+$)|%|//)")
-_NO_NUMBERS = (
-    "No rows of numbers were found. Check that it is a table; if it is, set delimiter, encoding "
-    "or skip_rows."
-)
+_SKIP_ROWS = argument("skip_rows")
+_NO_NUMBERS = "No rows of numbers were found. Check that it is a table; if it is, set "
+_NO_NUMBERS += argument("delimiter") + ", " + argument("encoding") + " or " + _SKIP_ROWS + "."
 
 
 class Layout(NamedTuple):
@@ -34,7 +33,7 @@ def is_blank(row: Row) -> bool:
 
 
 def is_comment(row: Row) -> bool:
-    """A spreadsheet's #DIV/0! or #N/A is a cell, and hides no row."""
+    """Whether the row starts with #, % or //. A spreadsheet's #DIV/0! or #N/A is a cell."""
     return bool(row and _COMMENT.match(row[0]))
 
 
@@ -42,86 +41,124 @@ def filled_width(row: Row) -> int:
     return next((k for k in range(len(row), 0, -1) if row[k - 1].strip()), 0)
 
 
+def usual_width(rows: list[Row]) -> int:
+    return collections.Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+
+
 def find_layout(rows: list[Row], names: list[str]) -> Layout:
-    numeric, texts = _column_kinds(rows)
-    least = max(numeric) + 1
-
-    def values(row: Row) -> int:
-        return sum(k < len(row) and is_value(row[k]) for k in numeric)
-
-    def is_data(row: Row) -> bool:
-        if len(row) >= least and are_plain_numbers(row):
-            return True
-        fits = all(k in texts or is_value(c) or is_missing(c) for k, c in enumerate(row))
-        return fits and len(row) >= least and values(row) > 0 and not is_comment(row)
-
-    def is_faulty_data(row: Row, widest: int) -> bool:
-        shaped = least <= len(row) and filled_width(row) <= max(widest, least)
-        return shaped and values(row) >= len(numeric) / 2 and not is_comment(row)
-
-    def is_label(row: Row) -> bool:
-        """Words, and no value, where the data has its numbers."""
-        return not values(row) and any(k < len(row) and not is_missing(row[k]) for k in numeric)
-
+    """The layout. Its header is the row that has the `names`, or the words above the data."""
+    kinds = _ColumnKinds(rows)
     # In a long table the names are in the rows of data.
     named = [
         k
         for k, row in enumerate(rows)
-        if names and not is_data(row) and all(matches(row, name) for name in names)
+        if names and not kinds.is_data(row) and all(matches(row, name) for name in names)
     ]
-    data = next(
-        (k for k, row in enumerate(rows) if k >= min(named, default=0) and is_data(row)), len(rows)
-    )
+    candidates = range(min(named, default=0), len(rows))
+    data = next((k for k in candidates if kinds.is_data(rows[k])), len(rows))
     header = max((k for k in named if k < data), default=None)
-    if header is not None and sum(map(is_data, rows[:header])) > 3:
-        raise InputError(
-            f"There is data above the header in row {header + 1}. Split the file there, or set "
-            "skip_rows to leave it out."
-        )
     if header is None:
-        above = [k for k in range(data) if not is_blank(rows[k])]
-        widest = max(map(filled_width, rows[data:]), default=len(rows[-1]))
-        # A faulty first row is data all the same, and is reported when it is read.
-        while above and is_faulty_data(rows[above[-1]], widest):
-            data = above.pop()
-        # A board may say that it is ready, under a header that is just as wide as its data.
-        full = [k for k in above if len(rows[k]) >= least or values(rows[k])]
-        if full and filled_width(rows[full[-1]]) == widest and is_label(rows[full[-1]]):
-            above = above[: above.index(full[-1]) + 1]
-        labels = [k for k in above[-2:] if len(rows[k]) >= least and is_label(rows[k])]
-        if not labels or labels[-1] != above[-1]:
-            if data == len(rows):
-                raise InputError(_NO_NUMBERS)
-            most = max(
-                filled_width(row) for row in rows[data:] if is_data(row) or row is rows[data]
-            )
-            most = max(least, *(k + 1 for k in texts), min(most, len(rows[data])))
-            return Layout([""] * most, [""] * most, data, least, most, frozenset(texts))
-        header = labels[0] if _looks_like_units(rows[labels[-1]]) else labels[-1]
+        header, data = _unnamed_header(rows, data, kinds)
+    elif sum(map(kinds.is_data, rows[:header])) > 3:
+        what = f"There is data above the header in row {header + 1}."
+        raise InputError(f"{what} Split the file there, or set " + _SKIP_ROWS + " to leave it out.")
+    if header is None:
+        return _without_header(rows, data, kinds)
+    return _with_header(rows, header, data, kinds)
 
-    headings, units, first = rows[header], [], header + 1
-    for k in range(header + 1, data):
-        if is_blank(rows[k]) and len(rows[k]) <= 1 or is_comment(rows[k]) or _is_rule(rows[k]):
+
+class _ColumnKinds:
+    """Which columns hold values and which text, judged by the last rows that hold values."""
+
+    def __init__(self, rows: list[Row]) -> None:
+        valued = [row for row in rows[-400:] if any(map(is_value, row)) and not is_comment(row)]
+        if not valued:
+            raise InputError(_NO_NUMBERS)
+        last = valued[-max(len(valued) // 3, 3) :]
+        cells = [(k, cell) for row in last for k, cell in enumerate(row) if not is_missing(cell)]
+        values = collections.Counter(k for k, cell in cells if is_value(cell))
+        words = collections.Counter(k for k, cell in cells if not is_value(cell))
+        # A stray extra cell in one row does not make a column.
+        width = usual_width(last)
+        self.numeric = {k for k in values if values[k] >= words[k] and k < width} or set(values)
+        self.texts = frozenset(k for k in words if k not in self.numeric and words[k] > 1)
+        self.least = max(self.numeric) + 1
+
+    def count_values(self, row: Row) -> int:
+        return sum(k < len(row) and is_value(row[k]) for k in self.numeric)
+
+    def is_data(self, row: Row) -> bool:
+        if len(row) < self.least:
+            return False
+        if are_plain_numbers(row):
+            return True
+        fits = all(k in self.texts or is_value(c) or is_missing(c) for k, c in enumerate(row))
+        return fits and self.count_values(row) > 0 and not is_comment(row)
+
+    def is_faulty_data(self, row: Row, widest: int) -> bool:
+        shaped = self.least <= len(row) and filled_width(row) <= max(widest, self.least)
+        return shaped and self.count_values(row) >= len(self.numeric) / 2 and not is_comment(row)
+
+    def is_label(self, row: Row) -> bool:
+        """Whether the row has words, and no value, where the data has its numbers."""
+        is_filled = any(k < len(row) and not is_missing(row[k]) for k in self.numeric)
+        return is_filled and not self.count_values(row)
+
+
+def _unnamed_header(rows: list[Row], data: int, kinds: _ColumnKinds) -> tuple[int | None, int]:
+    """The index of the header, if the rows above `data` have one, and that of the first data."""
+    above = [k for k in range(data) if not is_blank(rows[k])]
+    widest = max(map(filled_width, rows[data:]), default=len(rows[-1]))
+    # A faulty first row is data all the same, and is reported when it is read.
+    while above and kinds.is_faulty_data(rows[above[-1]], widest):
+        data = above.pop()
+    # A board may say that it is ready, under a header that is just as wide as its data.
+    full = [k for k in above if len(rows[k]) >= kinds.least or kinds.count_values(rows[k])]
+    if full and filled_width(rows[full[-1]]) == widest and kinds.is_label(rows[full[-1]]):
+        above = above[: above.index(full[-1]) + 1]
+    labels = [k for k in above[-2:] if len(rows[k]) >= kinds.least and kinds.is_label(rows[k])]
+    if not labels or labels[-1] != above[-1]:
+        return None, data
+    header = labels[0] if _looks_like_units(rows[labels[-1]]) else labels[-1]
+    return header, data
+
+
+def _without_header(rows: list[Row], data: int, kinds: _ColumnKinds) -> Layout:
+    if data == len(rows):
+        raise InputError(_NO_NUMBERS)
+    widest = max(map(filled_width, [rows[data], *filter(kinds.is_data, rows[data:])]))
+    most = max(kinds.least, *(k + 1 for k in kinds.texts), min(widest, len(rows[data])))
+    return Layout([""] * most, [""] * most, data, kinds.least, most, kinds.texts)
+
+
+def _with_header(rows: list[Row], header: int, data: int, kinds: _ColumnKinds) -> Layout:
+    """The layout under a header, which units, rules, comments and descriptions may follow."""
+    units = []
+    first = header + 1
+    between = range(header + 1, data)
+    for k in between:
+        row = rows[k]
+        if (is_blank(row) and len(row) <= 1) or is_comment(row) or _is_rule(row):
             first = k + 1
-        elif is_label(rows[k]) and (not units or not _looks_like_units(units)):
-            is_status = len(rows[k]) < least and not _looks_like_units(rows[k])
-            units, first = units if is_status else rows[k], k + 1
-        elif not is_blank(rows[k]):
+        elif kinds.is_label(row) and (not units or not _looks_like_units(units)):
+            first = k + 1
+            # A short row of other words is a status line.
+            if len(row) >= kinds.least or _looks_like_units(row):
+                units = row
+        elif not is_blank(row):
             break
     # Several rows that each start with a word of their own describe the columns.
-    described = [
-        k for k in range(header + 1, data) if re.match(r"\s*[A-Za-z]", "".join(rows[k][:1]))
-    ]
-    if 0 in numeric and len({rows[k][0] for k in described}) == len(described) > 1:
+    described = [k for k in between if re.match(r"\s*[A-Za-z]", "".join(rows[k][:1]))]
+    if 0 in kinds.numeric and len({rows[k][0] for k in described}) == len(described) > 1:
         first = max(first, described[-1] + 1)
         while first < data and is_blank(rows[first]):
             first += 1
-    if headings[0].strip() in ("#", "%") and len(headings) > least:
+    headings = rows[header]
+    if headings[0].strip() in ("#", "%") and len(headings) > kinds.least:
         headings = headings[1:]
-    most = max(filled_width(headings), least if len(headings) >= least else 1)
-    padding = [""] * most
-    headings, units = ((row + padding)[:most] for row in (headings, units))
-    return Layout(headings, units, first, min(least, most), most, frozenset(texts))
+    most = max(filled_width(headings), kinds.least if len(headings) >= kinds.least else 1)
+    headings, units = ((row + [""] * most)[:most] for row in (headings, units))
+    return Layout(headings, units, first, min(kinds.least, most), most, kinds.texts)
 
 
 def labelled_numbers(rows: list[Row], decimal: str | None) -> list[tuple[str, float, int]]:
@@ -133,34 +170,18 @@ def labelled_numbers(rows: list[Row], decimal: str | None) -> list[tuple[str, fl
         for k, label in enumerate(row):
             beside = [cell for cell in (*row[k + 1 : k + 2], *below[k : k + 1]) if is_value(cell)]
             if beside and not is_value(label) and not is_date(beside[0]):
-                value = float(to_numbers(beside[:1], decimal, lambda *_: None)[0])
+                value = float(to_numbers(beside[:1], decimal)[0])
                 after = row[k + 2 : k + 3] if beside[:1] == row[k + 1 : k + 2] else []
                 unit = folded("".join(after)).strip("()[]")
                 if unit and unit in (*TIME_UNITS, *HERTZ) and not split_unit(label)[1]:
                     label = f"{label.strip().rstrip('=:')} ({unit})"
-                facts += [(label, value, k + 1)] * math.isfinite(value)
+                if math.isfinite(value):
+                    facts.append((label, value, k + 1))
     return facts
 
 
-def _column_kinds(rows: list[Row]) -> tuple[set[int], set[int]]:
-    """The columns of values and those of text, judged by the last rows that hold values."""
-    valued = [row for row in rows[-400:] if any(map(is_value, row)) and not is_comment(row)]
-    if not valued:
-        raise InputError(_NO_NUMBERS)
-    values, words = collections.Counter(), collections.Counter()
-    for row in valued[-max(len(valued) // 3, 3) :]:
-        values.update(k for k, cell in enumerate(row) if is_value(cell))
-        words.update(k for k, cell in enumerate(row) if not is_value(cell) and not is_missing(cell))
-    # A stray extra cell in one row does not make a column.
-    width = collections.Counter(
-        len(row) for row in valued[-max(len(valued) // 3, 3) :]
-    ).most_common(1)[0][0]
-    numeric = {k for k in values if values[k] >= words[k] and k < width} or set(values)
-    return numeric, {k for k in words if k not in numeric and words[k] > 1}
-
-
 def _is_rule(row: Row) -> bool:
-    """A line under the header, or a row of units that are all dashes."""
+    """Whether the row is a line under the header, or of units that are all dashes."""
     text = "".join(row).replace(" ", "")
     return bool(text) and set(text) <= set("-–—=_+:")
 

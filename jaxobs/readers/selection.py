@@ -1,4 +1,8 @@
-"""Which times belong to which signal: in tables with several clocks, and in long ones."""
+"""Finding the column and the clock of each signal that was asked for.
+
+A table may have several clocks. It may also be long: one column then names the signal whose value
+each row holds.
+"""
 
 import collections
 import re
@@ -7,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, argument, message_of
 from .cells import decimal_mark, to_numbers
 from .faults import note
-from .monitor import STAMP
 from .names import (
+    MONITOR_STAMP,
     TIME_UNITS,
     Column,
     by_alias,
@@ -22,36 +26,36 @@ from .names import (
     split_unit,
     words_of,
 )
-from .table import Clock, Options, Table
+from .table import Options, SampleClock, Table
 
-_USUAL_TIMES = ("time", "t", "timestamp", STAMP)
+_USUAL_TIMES = ("time", "t", "timestamp", MONITOR_STAMP)
 _VALUES = ("value", "values", "val", "data", "reading")
 # A column is judged to be a clock by this many rows.
 FIRST_ROWS = 50
 
 
-class Signal(NamedTuple):
+class LoggedSignal(NamedTuple):
     column: int
-    clock: Clock
-    # What messages and figures call it.
+    clock: SampleClock
+    # What messages and figures call the signal.
     name: str | int
 
 
 def clocks_of_columns(
     headings: Sequence[str], first_cells: Callable[[int], list[str]]
-) -> dict[int, Clock]:
-    """Where time columns of one kind recur and rise, each serves the columns up to the next."""
+) -> dict[int, SampleClock]:
+    """Each column's clock, where rising time columns of one kind recur: the last to its left."""
     times = [k for k, heading in enumerate(headings[:-1]) if is_time_like(heading)]
 
     def kind(k: int) -> tuple[str, ...]:
-        """Its unit and its words, less numbers and the name of the signal beside it."""
+        """A time column's unit and words, less numbers and the name of the signal beside it."""
         beside = set(words_of(split_unit(headings[k + 1])[0])) - {"time", "t"}
         name, unit = split_unit(headings[k])
         return unit, *(word for word in words_of(name) if word not in beside)
 
     def rises(k: int) -> bool:
         cells = first_cells(k)
-        values = to_numbers(cells, decimal_mark(cells, "") or ",", lambda *_: None)
+        values = to_numbers(cells, decimal_mark(cells, "") or ",")
         steps = np.diff(values[~np.isnan(values)])
         return not len(steps) or bool((steps >= 0).all() and 2 * (steps > 0).sum() > len(steps))
 
@@ -60,49 +64,53 @@ def clocks_of_columns(
     kinds = collections.Counter(map(kind, times))
     times = [k for k in times if kinds[kind(k)] > 1]
     return {
-        k: Clock((max(time for time in times if time < k),))
-        for k in range(times[0] + 1 if times else len(headings), len(headings))
-        if k not in times
+        k: SampleClock((max(time for time in times if time < k),))
+        for k in range(len(headings))
+        if times and k > times[0] and k not in times
     }
 
 
 def chosen_signals(
     table: Table, time: list[Column], chosen: dict[str, list[Column]], options: Options
-) -> dict[str, list[Signal]]:
-    """By their part, such as "y"."""
+) -> dict[str, list[LoggedSignal]]:
+    """The signals of each part of a log, such as "y", from the columns that the user chose."""
     every = [column for columns in chosen.values() for column in columns]
     labelled = {column: found for column in every if (found := _labelled(table, column))}
     columns = {column: _find(table, column) for column in every if column not in labelled}
     own = [table.own_clocks.get(k) for k in columns.values()]
     if time:
         common = _given_clock(table, time, own)
+    elif options.rate:
+        common = table.clock
     else:
-        common = table.clock if options.rate else _usual_clock(table, list(columns.values()))
+        common = _usual_clock(table, list(columns.values()))
     if not chosen.get("y"):
+        # The empty name stands for a column that the user did not choose.
         columns[""] = _only_other_column(table, [*common.columns, *columns.values()])
         chosen = {**chosen, "y": [""]}
         own.append(table.own_clocks.get(columns[""]))
     # A time that was given counts for all, unless it is just one signal's own.
     own_columns = [each.columns for each in own if each and each.columns]
-    is_shared = common.columns and (common.columns not in own_columns if time else not own_columns)
-    keeps_own = not is_shared and options.rate is None
+    is_for_all = common.columns not in own_columns if time else not own_columns
+    keeps_own = options.rate is None and not (common.columns and is_for_all)
 
-    def signal(column: Column) -> Signal:
+    def signal(column: Column) -> LoggedSignal:
         if column in labelled:
-            only = labelled[column]
-            return Signal(
-                _value_column(table, common, only[0]), common._replace(only=only), only[1]
-            )
+            names, name = labelled[column]
+            values = _value_column(table, common, names)
+            return LoggedSignal(values, common._replace(only=(names, name)), name)
         k = columns[column]
         _check_is_one_signal(table, k)
-        return Signal(k, table.own_clocks.get(k, common) if keeps_own else common, table.name_of(k))
+        clock = table.own_clocks.get(k, common) if keeps_own else common
+        return LoggedSignal(k, clock, table.name_of(k))
 
     return {part: list(map(signal, columns)) for part, columns in chosen.items() if columns}
 
 
 def _find(table: Table, column: Column) -> int:
     if isinstance(column, str) and not matches(table.headings, column):
-        if len(found := by_alias(table.aliases, column)) == 1:
+        found = by_alias(table.aliases, column)
+        if len(found) == 1:
             return found.pop()
         if found:
             fitting = ", ".join(repr(table.headings[k]) for k in sorted(found))
@@ -113,11 +121,12 @@ def _find(table: Table, column: Column) -> int:
         names = [name for k in _name_columns(table) for name in table.labels[k]()[:40]]
         if not names or not is_name(column):
             raise
-        raise InputError(f"{error} Its rows name {', '.join(map(repr, names))}.") from None
+        listed = ", ".join(map(repr, names))
+        raise InputError(message_of(error) + f" Its rows name {listed}.") from None
 
 
-def _usual_clock(table: Table, signals: list[int]) -> Clock:
-    """A capital T may be a temperature, so it is the last resort."""
+def _usual_clock(table: Table, signals: list[int]) -> SampleClock:
+    """The clock of a column with a usual name. A capital T may be a temperature, so it is last."""
     named = (matches(table.headings, name) for name in _USUAL_TIMES)
     found = [columns[0] for columns in named if len(columns) == 1]
 
@@ -129,7 +138,7 @@ def _usual_clock(table: Table, signals: list[int]) -> Clock:
     return table.clock._replace(columns=tuple(ranked[:1]))
 
 
-def _given_clock(table: Table, time: list[Column], own: list[Clock | None]) -> Clock:
+def _given_clock(table: Table, time: list[Column], own: list[SampleClock | None]) -> SampleClock:
     try:
         return table.clock._replace(columns=tuple(_find(table, column) for column in time))
     except ValueError:
@@ -147,43 +156,49 @@ def _only_other_column(table: Table, taken: list[int]) -> int:
     others = [k for k in range(len(table.headings)) if k not in taken]
     if len(others) != 1:
         listed = ", ".join(repr(table.name_of(k)) for k in others[:30])
-        raise InputError(f"Set y to the measured column(s), from: {listed}.")
+        raise InputError("Set " + argument("y") + f" to the measured column(s), from: {listed}.")
     return others[0]
 
 
 def _name_columns(table: Table) -> list[int]:
     """The columns that may say whose value a row holds."""
     values = {k for name in _VALUES for k in matches(table.headings, name)}
-    is_long = values or len(table.headings) - len(table.labels) == 2
+    is_long = bool(values) or len(table.headings) - len(table.labels) == 2
     return [k for k in table.labels if k not in values] if is_long else []
 
 
 def _labelled(table: Table, column: Column) -> tuple[int, str] | None:
+    """In a long table, the column of names that holds this name, and its spelling there."""
     if not is_name(column) or matches([*table.headings, *table.aliases], str(column)):
         return None
     for k in _name_columns(table):
-        if found := matches(names := table.labels[k](), str(column)):
-            return k, names[found[0] if len(found) == 1 else find_column(names, column)]
+        names = table.labels[k]()
+        if matches(names, str(column)):
+            return k, names[find_column(names, column)]
     return None
 
 
-def _value_column(table: Table, clock: Clock, names: int) -> int:
+def _value_column(table: Table, clock: SampleClock, names: int) -> int:
     others = [k for k in range(len(table.headings)) if k not in (*clock.columns, *table.labels)]
     named = [k for name in _VALUES for k in matches(table.headings, name)]
-    if len(found := named or others) != 1:
+    found = named or others
+    if len(found) != 1:
         raise InputError(
             f"Column {table.name_of(names)!r} names the signals, but it is not clear which holds "
-            "their values. Set time, or head that column 'value'."
+            "their values. Set " + argument("time") + ", or head that column 'value'."
         )
     return found[0]
 
 
 def _check_is_one_signal(table: Table, column: int) -> None:
-    if any(matches([table.headings[column]], name) for name in _VALUES):
-        for k in _name_columns(table)[:1]:
-            if 1 < len(names := table.labels[k]()) < 1000:
-                note(
-                    f"{table.name_of(column)!r} may hold several signals by turns, which "
-                    f"{table.name_of(k)!r} names. For one of them, give its name, such as "
-                    f"{names[0]!r}."
-                )
+    """Warn if the column of values of a long table was chosen, in place of one of its names."""
+    if not any(matches([table.headings[column]], name) for name in _VALUES):
+        return
+    for k in _name_columns(table)[:1]:
+        names = table.labels[k]()
+        if 1 < len(names) < 1000:
+            note(
+                f"{table.name_of(column)!r} may hold several signals by turns, which "
+                f"{table.name_of(k)!r} names. For one of them, give its name, such as "
+                f"{names[0]!r}."
+            )
