@@ -290,7 +290,7 @@ def test_a_workspace_that_is_ambiguous_gets_a_question(plant):
     with pytest.raises(ValueError, match="sys.A and obs.A.*--plant-name sys or obs"):
         plant(both := {"sys": MODEL, "obs": STEPPED})
     assert_allclose(plant(both, "obs").A, STEPPED["A"])
-    with pytest.raises(ValueError, match="-v7"):
+    with pytest.raises(ValueError, match="Octave's text format.*-v7"):
         plant(b"# Created by Octave 9\n# name: A\n")
 
 

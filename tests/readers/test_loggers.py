@@ -63,7 +63,7 @@ def test_words_that_only_look_like_units_are_none(read):
     + [(1_600_000_000_000, 3_600_000, 3600), (1_600_000_000_123_456_789, 250, 2.5e-7)],
 )
 def test_ticks_with_no_unit_warn(read, first, step, dt):
-    with pytest.warns(UserWarning, match="time_unit"):
+    with pytest.warns(UserWarning, match="The times .* set time_unit"):
         assert_log(read(lines("stamp,y", "{},{}", first + step * K, Y), 0), dt)
 
 

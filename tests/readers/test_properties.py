@@ -1,16 +1,15 @@
 """Random tables read back equal, and random damage ends in a result or our own error."""
 
 import json
-import traceback
 import warnings
 
 import numpy as np
 import pytest
 from cases import CASES, functions_of
-from helpers import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxobs as jo
+from jaxobs.errors import InputError
 from jaxobs.readers.text import bulk, rows
 
 
@@ -107,10 +106,8 @@ def outcome(call):
 
 
 def assert_is_ours(error):
-    """Raised by a `raise` of this package, and not passed on from a library."""
-    error = error.__context__ if type(error.__context__) is ValueError else error
-    *_, last = traceback.extract_tb(error.__traceback__)
-    assert last.filename.startswith(str(ROOT / "jaxobs")) and last.line.startswith("raise"), error
+    """Not a library's error with the file's name put before it."""
+    assert isinstance(error, InputError) and isinstance(error.__context__, InputError), error
     assert "cannot be read" not in str(error)
 
 
@@ -120,6 +117,13 @@ OPTIONS = [{"time": 0}, {"time": 0, "bad_rows": "skip", "repeats": "mean", "run"
 @pytest.mark.usefixtures("small_stretches")
 def test_damaged_text_ends_well_and_the_same_with_either_parser(read, monkeypatch):
     rng = np.random.default_rng(0)
+    parse, parsed = bulk._parsed, []
+
+    def counted(*arguments):
+        parsed.append(cells := parse(*arguments))
+        return cells
+
+    monkeypatch.setattr(bulk, "_parsed", counted)
     for seed in range(450):
         content = damaged(random_table(seed, (8, 120)[seed % 2])[0], rng)
 
@@ -130,6 +134,8 @@ def test_damaged_text_ends_well_and_the_same_with_either_parser(read, monkeypatc
         with monkeypatch.context() as patch:
             patch.setattr(bulk, "_parsed", lambda *_: None)
             assert outcome(call) == found, seed
+    # Otherwise the row-by-row reader would have been compared with itself.
+    assert sum(cells is not None for cells in parsed) > 100
 
 
 def test_a_damaged_capture_ends_well(read):

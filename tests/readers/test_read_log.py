@@ -131,7 +131,7 @@ def test_a_name_chooses_the_code_page(read):
         ("t,v,v\n0,1,2\n1,2,3", {"y": "v"}, "Give the number of one"),
         ("1,5\n2,5\n", {"y": 0, "rate": 1}, "two columns or one number"),
         ("time,y\n", {}, "No rows of numbers"),
-        ("", {}, "empty"),
+        ("", {}, "It is empty"),
         (bytes(range(256)) * 4, {}, "not text"),
         (b"PK\x03\x04 cut short", {}, "cannot be read"),
     ],
@@ -174,7 +174,7 @@ BINARY = {
 def test_binary_formats(read, form):
     content = written(BINARY[form])
     assert_clean(read(content, "time", "angle"))
-    with pytest.raises(ValueError, match="log.csv"):
+    with pytest.raises(ValueError, match="log.csv: It cannot be read"):
         read(content[:-40], "time", "angle")
 
 
@@ -229,6 +229,6 @@ def test_frames():
 )
 def test_real_exports(data, name, columns, samples, start, dt, first):
     log = jo.read_log(data / name, *columns)
-    assert_allclose(
-        [len(log), log.t[0], log.dt, log.y[0, 0]], [samples, start, dt, first], rtol=1e-4
-    )
+    assert len(log) == samples
+    assert_allclose(log.t[0], start, rtol=1e-7)
+    assert_allclose([log.dt, log.y[0, 0]], [dt, first], rtol=1e-4)
