@@ -60,8 +60,8 @@ from .running.live import LiveObserver as LiveObserver
 from .running.smooth import smooth as smooth
 from .simulation.scenario import Scenario as Scenario
 from .simulation.simulate import simulate as simulate
-from .solvers.exact_linear import ExactLinear as ExactLinear
-from .solvers.rk4 import RK4 as RK4
+from .solvers.fixed_step import RK4 as RK4
+from .solvers.fixed_step import ExactLinear as ExactLinear
 from .storage.saving import load as load
 from .storage.saving import save as save
 from .sweeps.result import Summary as Summary

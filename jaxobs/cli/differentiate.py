@@ -7,7 +7,7 @@ import numpy as np
 
 from ..analysis.diagnostics.findings import Findings
 from ..analysis.differentiation.differentiate import Differentiation, differentiate
-from ..data.frames import frame
+from ..data.estimates import frame
 from ..data.logs import Log
 from ..numerics.arrays import Array
 from ..storage.saving import save

@@ -11,8 +11,7 @@ from matplotlib.figure import Figure, SubFigure
 from ..analysis.diagnostics.findings import Finding
 from ..analysis.diagnostics.survey import Survey, surveys
 from ..analysis.differentiation.differentiate import Differentiation
-from ..data.estimates import Estimate
-from ..data.frames import column_names
+from ..data.estimates import Estimate, column_names
 from ..data.logs import SIGNALS, Log
 from ..plots.axes import draw_band, fit_limits, mark_holes, mark_spikes, plain, time_axis
 from ..plots.estimates import draw_estimate, plot_residuals

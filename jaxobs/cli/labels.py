@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.frames import column_names
+from ..data.estimates import column_names
 from ..data.logs import Log
 from ..plants.linear import LinearPlant, as_linear
 from ..plants.normal_forms import OutputFeedbackPlant, TriangularPlant

@@ -8,7 +8,7 @@ from ..data.logs import Log
 from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart
-from ..plants.base import sizes
+from ..plants.base import signal_sizes
 from ..readers.read_log import headings_of, read_log
 from .options import COLUMNS, READING
 
@@ -26,7 +26,7 @@ def read_given_log(options: argparse.Namespace) -> Log:
 
 
 def check_input_is_used(observer: AbstractObserver, log: Log) -> None:
-    if log.u is not None and sizes(observer.plant).inputs == 0:
+    if log.u is not None and signal_sizes(observer.plant).inputs == 0:
         raise InputError(
             "This observer's plant has no input, so --u would be ignored. Leave it out, and its "
             "effect becomes part of d; or choose an observer with a --plant that has B."

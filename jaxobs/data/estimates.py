@@ -1,16 +1,17 @@
-"""What an observer returns."""
+"""What an observer returns: the estimate, its innovations, and its columns in a data frame."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ..errors import InputError
 from ..numerics.arrays import Array
-from ..numerics.printing import described
+from ..numerics.printing import module_repr
 from ..numerics.tracing import namespace
-from .frames import columns_of, frame
 
 if TYPE_CHECKING:
     import pandas
@@ -91,7 +92,61 @@ class Estimate(eqx.Module):
         return result
 
     def __repr__(self) -> str:
-        return described(self)
+        return module_repr(self)
 
 
 _DEFAULTS = vars(Estimate())
+
+
+class Innovations(NamedTuple):
+    """The prediction errors in an estimate's `extra`, independent if the model is right."""
+
+    # Each channel less its prediction from all earlier samples and the channels before it.
+    innovation: Float[Array, "*samples p"]
+    # Infinite where there was no sample, or nothing yet to predict it from.
+    innovation_std: Float[Array, "*samples p"]
+
+    @staticmethod
+    def of(rows: Estimate) -> "Innovations":
+        return Innovations(*(rows.extra[name] for name in Innovations._fields))
+
+    @property
+    def counts(self) -> Bool[Array, "*samples p"]:
+        """Whether each innovation exists, and so counts in the likelihood."""
+        return ~jnp.isinf(self.innovation_std)
+
+    def masked(self) -> "Innovations":
+        """The innovations, with a value of zero and a deviation of one where none exists."""
+        return Innovations(
+            jnp.where(self.counts, self.innovation, 0.0),
+            jnp.where(self.counts, self.innovation_std, 1.0),
+        )
+
+
+def log_likelihood(rows: Estimate) -> Float[Array, "*samples"]:
+    """The Gaussian log-likelihood of each row's samples, given the earlier ones."""
+    innovations = Innovations.of(rows)
+    innovation, std = innovations.masked()
+    terms = (innovation / std) ** 2 / 2 + jnp.log(std) + np.log(2 * np.pi) / 2
+    return -jnp.where(innovations.counts, terms, 0.0).sum(axis=-1)
+
+
+def column_names(name: str, channels: int) -> list[str]:
+    """A signal's column headings: `d` for one channel, and `x_0`, `x_1`, … for several."""
+    return [name] if channels == 1 else [f"{name}_{k}" for k in range(channels)]
+
+
+def columns_of(named: Mapping[str, Array | None]) -> dict[str, Array]:
+    """A named column for each channel of each signal that is not None or empty."""
+    columns = {}
+    for name, values in named.items():
+        if values is not None and np.size(values):
+            flat = np.asarray(values).reshape(len(values), -1).T
+            columns.update(zip(column_names(name, len(flat)), flat, strict=True))
+    return columns
+
+
+def frame(columns: dict[str, Array]) -> "pandas.DataFrame":
+    import pandas
+
+    return pandas.DataFrame(columns)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import positive, real, unconverted
-from ..numerics.tracing import is_traced, known, namespace
+from ..numerics.tracing import concrete, is_traced, namespace
 
 # Samples come in bursts if pauses of this many median intervals take up this share of the time.
 _PAUSE, _PAUSED = 10, 0.9
@@ -140,7 +140,7 @@ def slow_channels(timeline: Timeline, missing: Bool[Array, "samples channels"]) 
 
 def _spacings(timeline: Timeline, missing: Bool[Array, "samples channels"]) -> dict[int, float]:
     """Each channel's median time between samples; empty if none is missing, or if traced."""
-    values = known(timeline)
+    values = concrete(timeline)
     if values is None or not missing.any():
         return {}
     elapsed = values.elapsed[: len(missing)]

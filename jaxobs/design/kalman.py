@@ -11,9 +11,9 @@ from jaxtyping import Float
 
 from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike
-from ..numerics.covariances import as_matrix, covariance
+from ..numerics.checks import as_matrix, covariance
 from ..numerics.matrices import balancing, least_squares, matrix_sign, rescaled
-from ..numerics.tracing import frozen, is_traced, known, namespace
+from ..numerics.tracing import concrete, is_traced, namespace, without_gradient
 from ..plants.linear import LinearPlant, require_linear
 from .observability import find_staircase, growth, hidden_modes
 from .placement import check_form
@@ -61,11 +61,11 @@ def covariances(Q: ArrayLike, R: ArrayLike, states: int, outputs: int) -> tuple[
 def optimal_gain(A: Array, C: Array, Q: Array, R: Array, discrete: bool) -> Float[Array, "n p"]:
     """The Kalman gain of the pair (A, C), in the "filter" form if it is discrete."""
     # The outputs are scaled to units of each sensor's own noise.
-    weights = frozen(namespace(R).diagonal(R) ** -0.5)
+    weights = without_gradient(namespace(R).diagonal(R) ** -0.5)
     C = C * weights[:, None]
     R = R * weights[:, None] * weights[None]
     # Under `grad` both solvers run: the first for its error messages, the second for derivatives.
-    values = known((A, C, Q, R))
+    values = concrete((A, C, Q, R))
     P = None if values is None else _riccati_by_schur(*values, discrete)
     if P is None or is_traced(A, C, Q, R):
         P = _riccati_by_sign(A, C, Q, R, discrete)

@@ -17,7 +17,7 @@ from jaxtyping import Complex, Float
 from ..errors import InputError
 from ..numerics.arrays import Array, ComplexLike
 from ..numerics.matrices import least_squares
-from ..numerics.tracing import known, namespace
+from ..numerics.tracing import concrete, namespace
 from ..plants.linear import LinearPlant, require_linear
 from .observability import Observability, StaircaseForm, find_staircase, hidden_modes
 from .poles import (
@@ -59,7 +59,7 @@ def place(plant: LinearPlant, poles: ComplexLike, *, form: str = "filter") -> Fl
     if placement is None or movable is None:
         raise InputError("Give the poles to place.")
     gain = placement(A, C, movable)
-    values = known((A - gain @ C, movable))
+    values = concrete((A - gain @ C, movable))
     if values is not None:
         warn_of_missed_poles(*values, plant.dt is not None)
     return gain
@@ -132,7 +132,7 @@ def design_placement(
     The structure is decided on the host, unless it is `saved`. `noise` is as in `find_staircase`.
     """
     n = len(A)
-    pair = known((A, C))
+    pair = concrete((A, C))
     if saved is not None:
         return Placement.from_choices(saved), None if poles is None else as_poles(poles)
     if pair is None:
@@ -156,7 +156,7 @@ def design_placement(
     if len(moved) > stairs.order:
         moved = _without_hidden_modes(moved, hidden)
     placement = Placement(stairs)
-    wanted = known(moved)
+    wanted = concrete(moved)
     if wanted is not None:
         check_conjugate(wanted)
         if stairs.order and len(stairs.picks[0]) > 1:
@@ -166,7 +166,7 @@ def design_placement(
 
 def _without_hidden_modes(poles: Array, hidden: Observability) -> Array:
     """The poles that are left to place, from a list that must include the hidden modes."""
-    values = known(poles)
+    values = concrete(poles)
     if values is not None:
         partners, distances = match_poles(hidden.modes, values)
         if distances.max() <= POLE_TOLERANCE:

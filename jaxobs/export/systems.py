@@ -8,14 +8,14 @@ import scipy.sparse
 from jaxtyping import Float
 
 from ..analysis.linear.state_space import linear_system
-from ..data.frames import column_names
+from ..data.estimates import column_names
 from ..data.logs import Log
 from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..numerics.checks import positive
 from ..observers.least_squares.observer import LeastSquaresObserver
-from ..plants.base import sizes
+from ..plants.base import signal_sizes
 from ..running.estimate import estimate
 
 
@@ -57,7 +57,7 @@ def to_control(observer: AbstractObserver, dt: float | None = None) -> Any:
     except ImportError:
         raise ImportError("to_control needs python-control: pip install control") from None
     system = linear_system(observer, dt)
-    outputs = sizes(observer.plant).outputs
+    outputs = signal_sizes(observer.plant).outputs
 
     def labels(widths: dict[str, int]) -> list[str]:
         return [column for signal in widths.items() for column in column_names(*signal)]

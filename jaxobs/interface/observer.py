@@ -10,9 +10,9 @@ import equinox as eqx
 
 from ..data.estimates import Estimate
 from ..numerics.arrays import Array, ArrayLike
-from ..numerics.printing import described
-from ..numerics.tracing import is_traced, known
-from ..plants.sample_time import even_intervals
+from ..numerics.printing import module_repr
+from ..numerics.tracing import concrete, is_traced
+from ..plants.base import even_intervals
 from .domains import Domain
 from .parameters import read_parameter, write_parameter
 from .starts import GivenStart, initial_estimate
@@ -91,10 +91,10 @@ class AbstractObserver(AbstractHybridSystem):
         return None
 
     def __repr__(self) -> str:
-        return described(self)
+        return module_repr(self)
 
     def __check_init__(self) -> None:
-        values = known(self)
+        values = concrete(self)
         if values is not None:
             values.check()
 

@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float, PyTree
 
 from ..errors import InputError
 from ..numerics.arrays import Array
-from ..solvers.crossing import Stiffness, integrate
-from ..solvers.rk4 import RK4
+from ..solvers.fixed_step import RK4
+from ..solvers.integration import Stiffness, integrate
 
 MAX_BUFFER_SAMPLES = 10_000_000
 # Samples kept past the longest delay, for the interpolation kernels.

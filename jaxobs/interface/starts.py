@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import vector
-from ..plants.base import AbstractPlant, sizes
+from ..plants.base import AbstractPlant, signal_sizes
 from ..plants.rest import at_rest
 
 
@@ -33,7 +33,7 @@ Start = Float[Array, " n"] | FirstSample
 
 
 def initial_estimate(plant: AbstractPlant | None, x0: GivenStart) -> Start:
-    states = sizes(plant).states
+    states = signal_sizes(plant).states
     if not isinstance(x0, str):
         return np.zeros(states) if x0 is None else vector(x0, "x0", states)
     if x0 != "auto":
@@ -43,7 +43,7 @@ def initial_estimate(plant: AbstractPlant | None, x0: GivenStart) -> Start:
 
 def first_state(plant: Any, x0: Start, with_d: bool) -> Array:
     """The state to start from. `with_d` appends d, where the first sample tells it."""
-    states = sizes(plant).states
+    states = signal_sizes(plant).states
     if not isinstance(x0, FirstSample):
         return jnp.asarray(x0)
     if x0.y is None or x0.u is None:

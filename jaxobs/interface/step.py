@@ -14,8 +14,8 @@ from ..data.logs import SIGNALS
 from ..numerics.arrays import Array, Flag
 from ..numerics.loops import in_any_run, select_carry, with_rings, without_rings
 from ..numerics.precision import is_single_precision, overflows
-from ..numerics.tracing import frozen, namespace
-from ..plants.base import sizes
+from ..numerics.tracing import namespace, without_gradient
+from ..plants.base import signal_sizes
 from .coasting import CoastingLimit, SampleAge
 from .resolution import Increments
 from .samples import Sample, Sampling
@@ -89,13 +89,15 @@ def begin(
     An observer that was not `checked` on the host is checked here, in JAX. `complete` promises
     that no sample will be missing.
     """
-    complete, outputs = complete or sampling.regular, sizes(observer.plant).outputs
+    complete, outputs = complete or sampling.regular, signal_sizes(observer.plant).outputs
     # Accelerators would otherwise round the design's products to ten bits.
     with jax.default_matmul_precision("highest"):
         design, limits = observer.design(sampling), None
         x = first_state(observer.plant, x0, observer._traits().starts_with_d)
         if not (complete and checked):
-            limits = frozen(observer)._operating_limits(*frozen((design, sampling, x)))
+            limits = without_gradient(observer)._operating_limits(
+                *without_gradient((design, sampling, x))
+            )
     coasting = None if limits is None or complete else limits.coasting
     waits_for_sample = isinstance(x0, FirstSample) and x0.y is None
     return ObserverState(
@@ -164,7 +166,7 @@ def sample_of(
     observer: AbstractHybridSystem, sampling: Sampling, feed: Feed, first: Flag
 ) -> Sample:
     y, u, u_now, dt = feed
-    if sizes(observer.plant).inputs == 0:
+    if signal_sizes(observer.plant).inputs == 0:
         u = u_now = jnp.zeros(0)
     present = jnp.ones(y.shape, bool) if sampling.regular else ~jnp.isnan(y)
     return Sample(
@@ -184,7 +186,9 @@ def ready_to_step(
     observer: AbstractHybridSystem, state: ObserverState, accepted: Flag
 ) -> ObserverState:
     """`state`, equipped for `finished_step`."""
-    increments = Increments.none(sizes(observer.plant).outputs) if is_single_precision() else None
+    increments = (
+        Increments.none(signal_sizes(observer.plant).outputs) if is_single_precision() else None
+    )
     accepted = jnp.asarray(accepted & is_accepted(state))
     return dataclasses.replace(state, _accepted=accepted, _increments=increments)
 

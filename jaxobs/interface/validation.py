@@ -16,11 +16,10 @@ from jaxtyping import Float
 from ..data.estimates import Estimate
 from ..errors import DivergenceError, InputError, warn
 from ..numerics.arrays import Array, ArrayLike, Flag
-from ..numerics.checks import finite, numbers, positive, real, vector
-from ..numerics.tracing import frozen, is_traced, known
-from ..plants.base import AbstractPlant, sizes
-from ..plants.sample_time import keeps_sample_time
-from ..solvers.suitability import check_solver
+from ..numerics.checks import as_float_list, finite, positive, real, vector
+from ..numerics.tracing import concrete, is_traced, without_gradient
+from ..plants.base import AbstractPlant, keeps_sample_time, signal_sizes
+from ..solvers.integration import check_solver
 from .resolution import COARSE
 from .samples import Sampling, buffer_slots
 from .step import Feed
@@ -51,12 +50,12 @@ def sampling_for(observer: AbstractHybridSystem, dt: ArrayLike, **options: Any) 
 
 def check_if_known(observer: AbstractHybridSystem, dt: Array | float) -> bool:
     """Run the observer's `check`, and say whether that was possible."""
-    interval = known(dt)
+    interval = concrete(dt)
     if interval is None:
         return False
     key = id(observer), float(interval)
     if key not in _PASSED:
-        values = known(observer)
+        values = concrete(observer)
         if values is None:
             return False
         values.check(float(interval))
@@ -74,12 +73,12 @@ def validate_intervals(observer: AbstractHybridSystem, intervals: Float[Array, "
                 raise
     accepted = (intervals > 0).all()
     if observer._traits().keeps_sample_time:
-        accepted &= keeps_sample_time(observer.plant, frozen(intervals))
+        accepted &= keeps_sample_time(observer.plant, without_gradient(intervals))
     return accepted
 
 
 def check_channels(plant: Any, outputs: int, inputs: int) -> None:
-    _, needed, measured, _ = sizes(plant)
+    _, needed, measured, _ = signal_sizes(plant)
     if outputs != measured:
         raise InputError(
             f"The plant has {measured} output(s), but y has {outputs} channel(s). Choose the "
@@ -142,18 +141,18 @@ class SampleReader:
         first: bool,
     ) -> tuple[list[float], list[float], list[float]]:
         """The numbers in y, u and u_now."""
-        outputs, held = numbers(y, "y"), [] if u is None else numbers(u, "u")
-        now = held if u_now is None else numbers(u_now, "u_now")
-        sizes = len(outputs), len(held), len(now)
+        outputs, held = as_float_list(y, "y"), [] if u is None else as_float_list(u, "u")
+        now = held if u_now is None else as_float_list(u_now, "u_now")
+        signal_sizes = len(outputs), len(held), len(now)
         is_usual = (
-            sizes == self._sizes
+            signal_sizes == self._sizes
             and math.isfinite(sum(held + now))
             and not any(map(math.isinf, outputs))
             and (dt is None or (isinstance(dt, float) and 0 < dt < math.inf))
         )
         if not is_usual:
             validate_sample(self._observer, outputs, held, now, dt, first)
-            self._sizes = sizes
+            self._sizes = signal_sizes
         elif dt is not None and not first:
             self._check_intervals(np.array([dt]))
         return outputs, held, now

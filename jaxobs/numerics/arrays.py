@@ -1,4 +1,4 @@
-"""The types of arrays."""
+"""The types of arrays, and a smooth ramp over one."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol, TypeAlias
@@ -21,3 +21,8 @@ ArrayLike: TypeAlias = float | Sequence[Any] | Array | Tabular
 ComplexLike: TypeAlias = complex | ArrayLike
 # The result of a test, which NumPy gives as a scalar and a constant as a plain bool.
 Flag: TypeAlias = Array | np.bool | bool
+
+
+def smoothstep(share: Array) -> Array:
+    """A cubic that rises from 0 to 1 with `share`, and has no slope at either end."""
+    return share**2 * (3 - 2 * share)

@@ -1,4 +1,7 @@
-"""Turning what users pass into arrays, or into an error that says what is wrong."""
+"""Turning what users pass into arrays, or into an error that says what is wrong.
+
+A covariance may be given in three forms: one number, a diagonal or a matrix.
+"""
 
 import sys
 from collections.abc import Callable
@@ -8,11 +11,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..errors import InputError
 from .arrays import Array, ArrayLike
-from .tracing import is_traced, known
+from .precision import epsilon
+from .tracing import concrete, is_traced, namespace
 
 
 def real(value: ArrayLike, name: str) -> Array:
@@ -49,7 +53,7 @@ def positive(value: ArrayLike, name: str, *, scalar: bool = True) -> Array:
     array = finite(value, name)
     if scalar and array.ndim:
         raise InputError(f"{name} must be one number, not an array of shape {array.shape}.")
-    values = known(array)
+    values = concrete(array)
     if values is not None and (values <= 0).any():
         raise InputError(f"{name} must be positive, not {values}.")
     return array
@@ -121,7 +125,7 @@ def limit_pair(pair: Any, name: str) -> Float[Array, " 2 *shape"]:
     return np.stack(np.broadcast_arrays(*sides))
 
 
-def numbers(value: Any, name: str) -> list[float]:
+def as_float_list(value: Any, name: str) -> list[float]:
     """`real(value)` as a flat list. The commonest forms take a short cut, for live steps."""
     if isinstance(value, float) or type(value) is int:
         return [value]
@@ -134,3 +138,39 @@ def numbers(value: Any, name: str) -> list[float]:
 def is_number(leaf: Any) -> bool:
     """Whether a pytree's leaf is a float or an array of them, real or complex."""
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
+def as_matrix(value: Array, size: int) -> Float[Array, "size size"]:
+    """The symmetric matrix that a covariance in any of the three forms stands for."""
+    if value.ndim == 2:
+        return (value + value.T) / 2
+    return namespace(value).diag(value * np.ones(size))
+
+
+def covariance(value: ArrayLike, name: str, size: int, *, definite: bool = False) -> Array:
+    """`value` as an array of the form that it was given in, checked unless it is traced."""
+    if value is None:
+        raise InputError(f"{name} is needed. Give a guess at the variance, for tune to fit.")
+    array = finite(value, name)
+    if array.ndim == 1:
+        array = vector(array, name, size)
+    elif array.ndim > 1:
+        array = matrix(array, name, size, size)
+    values = concrete(array)
+    if values is not None and not is_covariance(values, definite):
+        kind = "positive definite" if definite else "positive semidefinite"
+        raise InputError(f"{name} is a covariance, so it must be symmetric and {kind}.")
+    return array
+
+
+def is_covariance(value: Array, definite: bool = False) -> Bool[Array, ""]:
+    xp = namespace(value)
+    if value.ndim < 2:
+        return xp.all(value > 0 if definite else value >= 0)
+    # The test is made on the correlations, which are free of the units.
+    std = xp.sqrt(xp.abs(xp.diagonal(value)))
+    std = xp.where(std > 0, std, 1.0)
+    correlations = value / xp.outer(std, std)
+    least = xp.linalg.eigvalsh(correlations + correlations.T)[0]
+    bound = 1e-14 if definite else -max(1e-9, 30 * epsilon())
+    return (xp.abs(correlations - correlations.T).max() <= 1e-4) & (least >= bound)

@@ -1,4 +1,4 @@
-"""Loops and branches that stay fast under `vmap`, and small under `grad`."""
+"""Loops that stay fast under `vmap` and small under `grad`, and the lengths to pad them to."""
 
 import functools
 import math
@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax.custom_batching
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Int, PyTree
 
 from .arrays import Array
@@ -182,3 +183,26 @@ def over_first_axis(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.vmap(lambda item: function(*eqx.combine(item, rest)))(arrays)
     result = function(*eqx.combine(row_of(arrays, 0), rest))
     return jax.tree.map(lambda a: a[None], result)
+
+
+# From this many numbers on, a run outlasts its compilation, and padding must cost it little.
+_LONG = 2**18
+
+
+def padded_length(samples: int, least: int, runs: int = 1) -> int:
+    """`samples` rounded up to a power of two, or for much work to one of eight steps an octave."""
+    step = 1 << (samples - 1).bit_length()
+    if step * runs > _LONG:
+        step = max(step // 16, 1)
+    return max(math.ceil(samples / step) * step, least)
+
+
+def padded(signal: Array, length: int) -> np.ndarray:
+    """`signal` followed by rows of zeros, up to `length`."""
+    shape = (length, *signal.shape[1:])
+    # JAX takes over an array without a copy if it starts on a multiple of 64 bytes.
+    memory = np.zeros(math.prod(shape) + 8)
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    result = memory[start : start + math.prod(shape)].reshape(shape)
+    result[: len(signal)] = signal
+    return result

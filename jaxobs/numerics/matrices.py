@@ -20,7 +20,7 @@ from .arrays import Array, ArrayLike
 from .checks import finite
 from .loops import batch_maximum, select
 from .precision import tiny
-from .tracing import T, frozen, is_traced, namespace
+from .tracing import T, is_traced, namespace, without_gradient
 
 _TAYLOR_TERMS = 18
 _MAX_SQUARINGS = 60
@@ -86,7 +86,7 @@ def input_responses(
     n, m = B.shape
     # Scaling B to unit size keeps the input's units out of the number of squarings.
     size = xp.abs(B * dt / scale[:, None]).sum(axis=0)
-    size = frozen(xp.where(size > 0, size, 1.0))
+    size = without_gradient(xp.where(size > 0, size, 1.0))
     top = xp.concatenate([A * dt, B * dt, np.zeros((n, m))], axis=1)
     augmented = xp.concatenate([top, np.eye(2 * m, n + 2 * m, k=n + m)])
     result = expm_with(augmented, xp.concatenate([scale, 1 / size, 1 / size]))[:n]
@@ -94,7 +94,7 @@ def input_responses(
 
 
 @jax.checkpoint
-def accumulated_noise(
+def discretised_noise(
     A: Float[Array, "n n"], Q: Float[Array, "n n"], dt: Array, scale: Float[Array, " n"]
 ) -> Float[Array, "n n"]:
     """The covariance after `dt` of x' = Ax + white noise of intensity Q, from a known x.
@@ -232,7 +232,7 @@ def matrix_sign(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return rescaled(Z, 1 / scale)
 
 
-def from_roots(roots: Array) -> Float[Array, " n"]:
+def polynomial_from_roots(roots: Array) -> Float[Array, " n"]:
     """The coefficients after the leading 1 of the polynomial with these roots."""
     xp = namespace(roots)
     coefficients = np.ones(1)

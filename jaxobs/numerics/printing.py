@@ -12,7 +12,7 @@ from .checks import is_number
 from .tracing import is_traced
 
 
-def described(module: Any) -> str:
+def module_repr(module: Any) -> str:
     """A module's `repr`: like its constructor's call, with large arrays reduced to their shape."""
     parts = []
     for field in dataclasses.fields(module):
@@ -54,7 +54,7 @@ def show(values: ArrayLike, digits: int = 6) -> str:
     return f"{re:.{digits}g}{im:+.{digits}g}j" if im else f"{re:.{digits}g}"
 
 
-def entries(name: str, value: Any) -> list[tuple[str, np.ndarray]]:
+def named_arrays(name: str, value: Any) -> list[tuple[str, np.ndarray]]:
     """The arrays of numbers in a parameter, which may be a module, under their dotted names."""
     found = []
     for path, leaf in jax.tree.leaves_with_path(value):

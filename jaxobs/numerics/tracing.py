@@ -24,15 +24,15 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
-def frozen(tree: T) -> T:
+def without_gradient(tree: T) -> T:
     """`stop_gradient` for a pytree that may hold functions too."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
-def known(tree: T) -> T | None:
+def concrete(tree: T) -> T | None:
     """`tree` with its values on the host, or None under `jit` and `vmap`."""
     # Under plain `grad` the values exist, and dropping the tangent uncovers them.
-    bare = frozen(tree)
+    bare = without_gradient(tree)
     if is_traced(bare):
         return None
     return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, bare)

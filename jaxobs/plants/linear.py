@@ -12,8 +12,7 @@ from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import finite, matrix, positive
 from ..numerics.matrices import balancing, input_responses, product
 from ..numerics.tracing import namespace
-from .base import AbstractPlant
-from .sample_time import as_sample_time
+from .base import AbstractPlant, as_sample_time
 
 
 class LinearPlant(AbstractPlant):

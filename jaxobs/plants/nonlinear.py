@@ -13,8 +13,7 @@ from jaxtyping import Float
 from ..errors import InputError
 from ..numerics.arrays import Array
 from ..numerics.checks import as_pytree, count
-from .base import AbstractPlant
-from .sample_time import as_sample_time
+from .base import AbstractPlant, as_sample_time
 
 
 class NonlinearPlant(AbstractPlant):

@@ -7,8 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..analysis.diagnostics.survey import Survey
-from ..data.estimates import Estimate
-from ..data.frames import column_names
+from ..data.estimates import Estimate, column_names
 from ..data.logs import SIGNALS, Log
 from ..errors import InputError
 from ..running.validation import require_pair

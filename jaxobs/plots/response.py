@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..analysis.linear.state_space import error_gains, linear_system
-from ..data.frames import column_names
+from ..data.estimates import column_names
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import ArrayLike
 from ..numerics.checks import positive

@@ -14,7 +14,7 @@ from ..interface.starts import GivenStart
 from ..interface.step import Feed, changing_part, finished_step, with_changing_part
 from ..interface.validation import SampleReader, report_step
 from ..numerics.arrays import Array, ArrayLike
-from ..numerics.tracing import known
+from ..numerics.tracing import concrete
 from .validation import require_observer
 
 # Larger parts of the carry stay on the device, and are updated in place.
@@ -104,7 +104,7 @@ class LiveObserver:
         return row
 
     def _compile(self, outputs: int, inputs: int, nominal: bool) -> _Compiled:
-        start, size = known(self._start) or self._start, len(self._small)
+        start, size = concrete(self._start) or self._start, len(self._small)
         leaves, state_layout = jax.tree.flatten(changing_part(start))
 
         def unpacked_step(vector: Array, large: list[Array]) -> tuple[Any, Any]:

@@ -19,7 +19,7 @@ from ..interface.step import (
 from ..interface.system import AbstractHybridSystem
 from ..numerics.arrays import Array
 from ..numerics.loops import scan_first, select_carry
-from ..numerics.tracing import frozen
+from ..numerics.tracing import without_gradient
 
 
 class Environment(NamedTuple):
@@ -84,7 +84,7 @@ def replay(
     """The rows for the first `samples` of a log, and a bound on the estimates in them."""
 
     def add_up(total: Array, item: Feed, row: Estimate) -> tuple[Array, Estimate]:
-        return total + magnitude(frozen(row)), row
+        return total + magnitude(without_gradient(row)), row
 
     result = rollout(
         observer, state, feed, Environment(jnp.zeros(()), respond=add_up), stop=samples

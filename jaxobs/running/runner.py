@@ -24,10 +24,9 @@ from ..interface.starts import FirstSample, GivenStart, Start, initial_estimate
 from ..interface.step import Feed, ObserverState, begin
 from ..interface.validation import check_if_known
 from ..numerics.arrays import Array, Flag
-from ..numerics.loops import in_any_run, recomputed
-from ..numerics.padding import padded, padded_length
+from ..numerics.loops import in_any_run, padded, padded_length, recomputed
 from ..numerics.tracing import is_traced
-from ..plants.base import sizes
+from ..plants.base import signal_sizes
 from .divergence import Outcome, judged, report_run, timed
 from .validation import validate_log
 
@@ -156,7 +155,7 @@ def _outcome_of_leaves(
 
 
 def _least_length(observer: AbstractObserver) -> int:
-    if not observer._traits().is_built_in or sizes(observer.plant).states > _MANY_STATES:
+    if not observer._traits().is_built_in or signal_sizes(observer.plant).states > _MANY_STATES:
         return _LEAST_IF_WIDE
     return _LEAST_IF_FINISHED if _has_finish(observer) else _LEAST
 

@@ -16,7 +16,7 @@ from ..interface.starts import FirstSample, GivenStart
 from ..interface.step import Feed, begin, is_accepted, magnitude, sample_of
 from ..numerics.arrays import Array
 from ..numerics.loops import row_of
-from ..numerics.tracing import frozen
+from ..numerics.tracing import without_gradient
 from .divergence import Outcome
 from .rollout import replay
 from .runner import Job, run
@@ -83,7 +83,7 @@ def _forward_and_back(job: Job) -> tuple[Outcome, PyTree]:
     forward, largest = replay(smoother.forward, state, feed, samples + 1)
     rows = smoother.backward(state.design, forward, feed.u_now, samples)
     # The padding's y is that of a state of zero, which may be NaN.
-    largest += magnitude(frozen(row_of(rows, held[: len(rows.valid)])))
+    largest += magnitude(without_gradient(row_of(rows, held[: len(rows.valid)])))
     forward = row_of(Estimate(forward.x, y=forward.y, valid=forward.valid), slice(-1))
     rows = _valid_near_samples(rows, job, filtering._coasting)
     return Outcome(rows, largest, job.accepted & is_accepted(filtering), forward), state.design

@@ -17,8 +17,8 @@ from ..interface.samples import KERNEL_MARGIN, STEADY_RUN, Sampling
 from ..interface.validation import check_channels, sampling_for, validate_intervals
 from ..numerics.arrays import Array, Flag
 from ..numerics.precision import is_single_precision
-from ..numerics.tracing import is_traced, known
-from ..plants.sample_time import even_intervals
+from ..numerics.tracing import concrete, is_traced
+from ..plants.base import even_intervals
 
 # Sample times are grouped by the preferred numbers 1, 1.25, 1.6, 2, 2.5, …: ten to a decade.
 _GROUP_RATIO = 10**0.1
@@ -58,7 +58,7 @@ def validate_log(
     require_observer(observer)
     require_log(log)
     check_channels(observer.plant, log.y.shape[-1], 0 if log.u is None else log.u.shape[-1])
-    y = known(log.y)
+    y = concrete(log.y)
     if y is not None and is_single_precision():
         check_resolution(y)
     missing = None if y is None else np.isnan(y)

@@ -20,12 +20,11 @@ from ..numerics.arrays import Array
 from ..numerics.loops import scan_in_blocks
 from ..numerics.matrices import balancing
 from ..numerics.precision import epsilon
-from ..plants.base import sizes
+from ..plants.base import signal_sizes
 from ..plants.linear import LinearPlant
 from ..running.rollout import Environment, rollout
-from ..solvers.crossing import integrate
-from ..solvers.exact_linear import Transition
-from ..solvers.one_long_step import in_one_step_or
+from ..solvers.fixed_step import Transition
+from ..solvers.integration import dormand_prince_or, integrate
 from .scenario import Scenario
 from .sensor import normal, reading, sensor_error
 
@@ -71,7 +70,7 @@ def run(
     draw_key, noise_key, dropout_key, process_key = jax.random.split(key, 4)
     scenario = scenario.draw(draw_key)
     plant = scenario.plant
-    samples, outputs = len(scenario.t), sizes(plant).outputs
+    samples, outputs = len(scenario.t), signal_sizes(plant).outputs
     u, d = scenario.u.samples, scenario.d.samples
     offset = None if scenario.output_disturbance is None else scenario.output_disturbance.samples
     error = sensor_error(scenario, outputs, noise_key, dropout_key)
@@ -141,7 +140,7 @@ def _plant_step(scenario: Scenario) -> Callable[[Array, Array, _Interval], Array
         )
         if not scenario._tries_one_step:
             return usual()
-        return in_one_step_or(
+        return dormand_prince_or(
             usual, lambda *given: plant.dynamics(*given), inputs_at, x, interval.dt
         )
 

@@ -15,8 +15,8 @@ from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import as_pytree, limit_pair, real, vector
 from ..numerics.precision import epsilon
 from ..numerics.tracing import is_traced
-from ..plants.base import AbstractPlant, sizes
-from ..solvers.suitability import check_solver
+from ..plants.base import AbstractPlant, signal_sizes
+from ..solvers.integration import check_solver
 from .signals import Signal
 
 _SIGNALS = ("u", "d", "output_disturbance", "reference")
@@ -192,7 +192,7 @@ class Scenario(eqx.Module):
     def _converted(self, name: str, value: Any) -> Any:
         """An argument, or a value from `randomize`, checked and in the form that is stored."""
         plant = self.plant
-        states, inputs, outputs, disturbances = sizes(plant)
+        states, inputs, outputs, disturbances = signal_sizes(plant)
         if name == "plant":
             if _layout(value) != _layout(plant):
                 raise InputError("A random plant must have the kind and sizes of the scenario's.")
@@ -210,7 +210,7 @@ class Scenario(eqx.Module):
 
 
 def _layout(plant: Any) -> tuple[Any, ...]:
-    return type(plant), sizes(plant), getattr(plant, "dt", None)
+    return type(plant), signal_sizes(plant), getattr(plant, "dt", None)
 
 
 def _level(value: ArrayLike, name: str, size: int) -> Array | None:

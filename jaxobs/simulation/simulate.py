@@ -14,8 +14,7 @@ from ..interface.starts import GivenStart, initial_estimate
 from ..interface.step import ObserverState, begin
 from ..interface.validation import check_channels, check_if_known
 from ..numerics.tracing import is_traced
-from ..plants.base import sizes
-from ..plants.sample_time import check_sample_time, even_intervals
+from ..plants.base import check_sample_time, even_intervals, signal_sizes
 from ..running.divergence import check_simulated
 from ..running.validation import require_observer, validate_timeline
 from .run import SimulatedRun, as_key, run
@@ -90,7 +89,7 @@ def _checked(scenario: Any) -> Scenario:
     drawn = scenario
     if scenario.randomize is not None:
         drawn = eqx.filter_eval_shape(Scenario.draw, scenario, as_key(0))
-    check_channels(plant, sizes(plant).outputs, drawn.u.samples.shape[1])
+    check_channels(plant, signal_sizes(plant).outputs, drawn.u.samples.shape[1])
     return drawn
 
 
@@ -101,7 +100,7 @@ def _sampling(
     solver: diffrax.AbstractSolver | None,
 ) -> Sampling:
     require_observer(observer)
-    check_channels(observer.plant, sizes(scenario.plant).outputs, drawn.u.samples.shape[1])
+    check_channels(observer.plant, signal_sizes(scenario.plant).outputs, drawn.u.samples.shape[1])
     complete = drawn.dropout is None
     smooth_input = drawn.u.function is not None
     return validate_timeline(observer, scenario.timeline, complete, smooth_input, solver).sampling

@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # Its `stats` takes half a second, and loads only on use.
 from jaxtyping import Bool, Float
 
-from ..data.frames import columns_of, frame
+from ..data.estimates import columns_of, frame
 from ..data.logs import Log
 from ..errors import InputError
 from ..interface.observer import AbstractObserver
@@ -16,7 +16,7 @@ from ..interface.starts import FirstSample, GivenStart
 from ..interface.step import begin
 from ..numerics.arrays import Array
 from ..numerics.printing import show
-from ..numerics.tracing import known
+from ..numerics.tracing import concrete
 from ..simulation.run import run
 from .measures import ERRORS, MEASURES, Measures, Plan
 
@@ -140,7 +140,7 @@ class Sweep:
         runs = self.diverged.shape[-1]
         if len(index) != self.diverged.ndim or not -runs <= index[-1] < runs:
             raise InputError(f"index must be (*grid, run), within {self.diverged.shape}.")
-        log = known(_replay(self._plan, self.observer_at(index), np.uint32(index[-1] % runs)))
+        log = concrete(_replay(self._plan, self.observer_at(index), np.uint32(index[-1] % runs)))
         return eqx.tree_at(lambda log: log.timeline, log, self._plan.scenario.timeline)
 
     @property

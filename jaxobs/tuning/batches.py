@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.samples import GAP, Sampling
 from ..numerics.arrays import Array
-from ..numerics.padding import padded_length
+from ..numerics.loops import padded_length
 from ..numerics.tracing import is_traced
 from ..running.divergence import check_simulated
 from ..running.validation import validate_log

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..analysis.diagnostics.findings import Finding, Findings
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
-from ..numerics.printing import entries, show
+from ..numerics.printing import named_arrays, show
 
 # A parameter with more numbers than this is printed as their count.
 _MOST_SHOWN = 24
@@ -87,12 +87,12 @@ class Fit:
         return "\n".join(lines + Findings(self.findings).lines())
 
     def _parameter_lines(self, name: str) -> list[str]:
-        values = entries(name, self.parameters[name])
+        values = named_arrays(name, self.parameters[name])
         size = sum(value.size for _, value in values)
         if size > _MOST_SHOWN:
             return [f"  {name} = ... ({size:,} numbers)"]
         lines = [f"  {label} = {show(value)}" for label, value in values]
         if self.standard_errors is not None:
-            for k, (_, error) in enumerate(entries(name, self.standard_errors[name])):
+            for k, (_, error) in enumerate(named_arrays(name, self.standard_errors[name])):
                 lines[k] += f" +/- {show(error, 2)}"
         return lines

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, PyTree
 
-from ..data.estimates import Estimate
-from ..data.innovations import Innovations, log_likelihood
+from ..data.estimates import Estimate, Innovations, log_likelihood
 from ..data.logs import SIGNALS, Log
 from ..errors import InputError, argument
 from ..interface.observer import AbstractObserver

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..numerics.loops import over_first_axis
-from ..numerics.tracing import known, namespace
+from ..numerics.tracing import concrete, namespace
 from .batches import Batch
 from .coordinates.vector import Coordinates
 from .losses import Loss, SampleLosses
@@ -44,7 +44,7 @@ class Objective(eqx.Module):
 
     def observer_with(self, values: Values) -> AbstractObserver:
         plain = jax.tree.map(_real_if_possible, values)
-        return known(self.observer.with_parameters(plain)) or self.observer
+        return concrete(self.observer.with_parameters(plain)) or self.observer
 
     def allows(self, values: Values) -> bool:
         try:

@@ -21,7 +21,7 @@ from ...numerics.checks import positive
 from ...numerics.precision import epsilon
 from ...observers.guarded.observer import GuardedObserver
 from ...observers.parts.delay_line import DelayLine
-from ...plants.base import sizes
+from ...plants.base import signal_sizes
 from ...plants.linear import LinearPlant
 from ...running.rollout import rollout
 from ...running.validation import require_observer
@@ -68,7 +68,7 @@ def linear_system(observer: AbstractObserver, dt: ArrayLike | None) -> LinearSys
 
 def _sampled(observer: AbstractObserver, dt: float) -> LinearSystem:
     """The Jacobian of the observer's own step, once its memory has filled."""
-    _, m, p, _ = sizes(observer.plant)
+    _, m, p, _ = signal_sizes(observer.plant)
     sampling = sampling_for(observer, dt, regular=observer.max_delay is not None)
     if m is None:
         raise InputError("A plant with a phi is not linear, so its observer is no linear system.")

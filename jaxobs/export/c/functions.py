@@ -17,7 +17,7 @@ from ...interface.observer import AbstractObserver
 from ...interface.starts import FirstSample, initial_estimate
 from ...interface.step import ObserverState, changing_part, with_changing_part
 from ...interface.system import first_carry
-from ...numerics.tracing import known
+from ...numerics.tracing import concrete
 from .settings import ExportSettings
 from .translator import scalars
 from .translator.control_flow import overwrite
@@ -114,7 +114,7 @@ def _promoted(start: ObserverState, settings: ExportSettings) -> ObserverState:
 def _check_precision(settings: ExportSettings) -> None:
     """Refuse an observer whose design is sound in float64, but not in the code's precision."""
     try:
-        (known(settings.observer) or settings.observer).check(settings.dt)
+        (concrete(settings.observer) or settings.observer).check(settings.dt)
     except ValueError as error:
         needs = "This observer needs " + argument("dtype", "float64")
         raise InputError(needs + ". In float32: " + message_of(error)) from error

@@ -11,7 +11,7 @@ from ...interface.observer import AbstractObserver
 from ...interface.starts import GivenStart
 from ...numerics.checks import count, positive
 from ...numerics.tracing import is_traced
-from ...plants.base import sizes
+from ...plants.base import signal_sizes
 from ...plants.normal_forms import TriangularPlant
 from ...running.validation import require_observer
 
@@ -52,11 +52,11 @@ class ExportSettings(NamedTuple):
 
     @property
     def outputs(self) -> int:
-        return sizes(self.observer.plant).outputs
+        return signal_sizes(self.observer.plant).outputs
 
     @property
     def states(self) -> int:
-        return sizes(self.observer.plant).states
+        return signal_sizes(self.observer.plant).states
 
     @property
     def is_float32(self) -> bool:
@@ -109,7 +109,7 @@ def _dtype(dtype: Any) -> np.dtype:
 def _inputs(observer: AbstractObserver, given: Any) -> int:
     """The length of u: the plant's own, or the one `given`, or the least with which φ works."""
     plant = observer.plant
-    needed = sizes(plant).inputs
+    needed = signal_sizes(plant).inputs
     if needed is not None:
         if given not in (None, needed):
             raise InputError(f"The plant has {needed} input(s), not {given}. Leave inputs out.")

@@ -14,7 +14,7 @@ from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import finite, matrix
 from ...numerics.matrices import rescaled
 from ...numerics.printing import show
-from ...numerics.tracing import known
+from ...numerics.tracing import concrete
 from ...plants.linear import LinearPlant, require_linear
 from .structure import are_well_conditioned, in_natural_units
 
@@ -84,7 +84,7 @@ def functional_existence(
         An observer of order 2 exists, the least possible.
     """
     check_form(form)
-    values = known(require_linear(plant, "FunctionalObserver", discrete=True))
+    values = concrete(require_linear(plant, "FunctionalObserver", discrete=True))
     if values is None:
         raise InputError(
             "The observer's order depends on the plant, which is hidden under jit and vmap. "

@@ -22,9 +22,9 @@ from ...numerics.arrays import Array, ArrayLike, ComplexLike
 from ...numerics.checks import finite, matrix, vector
 from ...numerics.matrices import balancing, product, rescaled
 from ...numerics.precision import epsilon
-from ...numerics.tracing import is_traced, known, namespace
+from ...numerics.tracing import concrete, is_traced, namespace
+from ...plants.base import check_sample_time
 from ...plants.linear import LinearPlant
-from ...plants.sample_time import check_sample_time
 from ..parts.known_input import less_feedthrough
 from ..parts.linear_dynamics import decay_rate
 from . import classics, equations
@@ -119,7 +119,7 @@ class FunctionalObserver(AbstractObserver):
         poles = 0.5 if poles is None and Z is None else poles
         if _choices is None or "ranks" not in _choices:
             report = functional_existence(plant, functional, form=form)
-            values = cast(LinearPlant, known(plant))  # The report has refused a traced plant.
+            values = cast(LinearPlant, concrete(plant))  # The report has refused a traced plant.
             found = None
             # Choices with no ranks in them come from a version 1 file.
             if _choices is not None:

@@ -17,7 +17,7 @@ from ...interface.system import Traits
 from ...interface.wrapper import AbstractWrapper
 from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import limits_by_channel
-from ...plants.base import sizes
+from ...plants.base import signal_sizes
 from .equations import Guard, Verdict
 
 # A gate any narrower would reject a good share of ordinary noise.
@@ -74,12 +74,12 @@ class GuardedObserver(AbstractWrapper):
         if isinstance(observer, GuardedObserver):
             raise InputError("This observer is guarded already. Give one guard both wrap and gate.")
         self.observer = observer
-        outputs = sizes(observer.plant).outputs
+        outputs = signal_sizes(observer.plant).outputs
         self.wrap = limits_by_channel(wrap, "wrap", outputs)
         self.gate = limits_by_channel(gate, "gate", outputs)
 
     def check(self, dt: float | None = None) -> None:
-        limits_by_channel(self.wrap, "wrap", sizes(self.plant).outputs)
+        limits_by_channel(self.wrap, "wrap", signal_sizes(self.plant).outputs)
         if self.gate is not None and not (self.gate >= _LEAST_GATE).all():
             raise InputError(
                 f"gate counts standard deviations, not y's units, and must be at least "
@@ -88,7 +88,7 @@ class GuardedObserver(AbstractWrapper):
         super().check(dt)
 
     def start(self, design: PyTree, x0: Float[Array, " n"]) -> _Carry:
-        p = sizes(self.plant).outputs
+        p = signal_sizes(self.plant).outputs
         verdict = Verdict(jnp.zeros(p), jnp.zeros(p, bool), jnp.zeros(p, bool))
         return _Carry(self.observer.start(design.inner, x0), Guard.empty(p, design.dt), verdict)
 

@@ -11,8 +11,8 @@ from jaxtyping import Float
 
 from ...interface.samples import Sample
 from ...numerics.arrays import Array
-from ...numerics.tracing import frozen
-from ...solvers.crossing import Stiffness
+from ...numerics.tracing import without_gradient
+from ...solvers.integration import Stiffness
 from ..parts.injection import LastMeasurement, inject
 from ..parts.linear_dynamics import LinearFlow
 from . import equations
@@ -109,7 +109,7 @@ def _stiffness(model: ChainModel, chain: Chain, u: Float[Array, " m"]) -> Stiffn
     """The fastest mode that φ gives the chain here, to within a factor of two."""
     if model.plant.phi is None:
         return None
-    plant, x, u = frozen((model.plant, jnp.concatenate(model.saturated(chain)[:-1]), u))
+    plant, x, u = without_gradient((model.plant, jnp.concatenate(model.saturated(chain)[:-1]), u))
     along = jax.linearize(lambda x: plant.known_part(x, u), x)[1]
     # The slopes of φ by diagonal, from the main one down. On the kth, a mode is a slope's kth root.
     diagonals: dict[int, list[Array]] = {}

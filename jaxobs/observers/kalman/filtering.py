@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from ...data.estimates import Estimate
-from ...data.innovations import Innovations
+from ...data.estimates import Estimate, Innovations
 from ...interface.samples import Sample
 from ...numerics.arrays import Array
 from . import equations

@@ -19,15 +19,15 @@ from jaxtyping import Float
 from ...interface.samples import Sample, Sampling
 from ...numerics.arrays import Array
 from ...numerics.matrices import (
-    accumulated_noise,
     balancing,
+    discretised_noise,
     expm_with,
     product,
     rescaled,
     spectral_radius_bound,
 )
 from ...numerics.taylor import TaylorSeries
-from ...numerics.tracing import frozen
+from ...numerics.tracing import without_gradient
 from ...plants.base import AbstractPlant
 from ...plants.linear import LinearPlant
 from ..parts.linear_dynamics import LinearFlow
@@ -113,7 +113,7 @@ class LinearModel(eqx.Module):
             return
         dt = sampling.dt
         self.flow = flow = LinearFlow(plant.A, plant.B, sampling)
-        self.nominal_noise = accumulated_noise(plant.A, Q, dt, flow.scale)
+        self.nominal_noise = discretised_noise(plant.A, Q, dt, flow.scale)
 
         def differentiate(noise: Array) -> Array:
             half = product(plant.A * dt, noise)
@@ -129,7 +129,7 @@ class LinearModel(eqx.Module):
         if flow is None:
             return Affine(plant.dynamics(mean, sample.u, np.zeros(0)), plant.A, noise)
         if not sample.nominal:
-            exact = functools.partial(accumulated_noise, plant.A, self.Q, sample.dt, flow.scale)
+            exact = functools.partial(discretised_noise, plant.A, self.Q, sample.dt, flow.scale)
             noise = exact() if series is None else series.at(sample.samples - 1, exact)
         step = flow.transition(sample)
         return Affine(flow.across(sample, mean, sample.u, sample.u_end, step), step.state, noise)
@@ -169,7 +169,7 @@ class NonlinearModel(eqx.Module):
             return *method.through(dynamics, mean, probes), half + half.T + self.Q
 
         start = mean, method.probes, jnp.zeros_like(self.Q)
-        rate = frozen(self)._rate(*frozen((mean, P, sample)))
+        rate = without_gradient(self)._rate(*without_gradient((mean, P, sample)))
         return method.affine(*sample.solve(diffrax.ODETerm(field), start, rate=rate))
 
     def sensor(self, mean: Float[Array, " n"], P: FactoredCovariance, sample: Sample) -> Affine:
@@ -189,7 +189,7 @@ class NonlinearModel(eqx.Module):
         if self.plant.dt is not None:
             return A, self.Q, H
         scale = balancing(A)
-        return expm_with(A * dt, scale), accumulated_noise(A, self.Q, dt, scale), H
+        return expm_with(A * dt, scale), discretised_noise(A, self.Q, dt, scale), H
 
     def _dynamics(self, state: Float[Array, " n"], u: Array) -> Float[Array, " n"]:
         x, d = state[: self.plant.states], state[self.plant.states :]

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...data.estimates import Estimate
-from ...data.innovations import log_likelihood
+from ...data.estimates import Estimate, log_likelihood
 from ...design.observability import observability
 from ...errors import InputError, warn
 from ...interface.coasting import Limits
@@ -18,13 +17,11 @@ from ...interface.observer import AbstractObserver
 from ...interface.samples import Sample, Sampling
 from ...interface.system import Smoother, Traits
 from ...numerics.arrays import Array, ArrayLike
-from ...numerics.checks import real
-from ...numerics.covariances import as_matrix, covariance, is_covariance
+from ...numerics.checks import as_matrix, covariance, is_covariance, real
 from ...numerics.precision import is_single_precision
-from ...numerics.tracing import known, namespace
-from ...plants.base import AbstractPlant
+from ...numerics.tracing import concrete, namespace
+from ...plants.base import AbstractPlant, check_sample_time
 from ...plants.linear import as_linear
-from ...plants.sample_time import check_sample_time
 from . import diffuse
 from .filtering import Carry, Design, corrected, estimate_of, predicted, prediction
 from .models import METHODS, LinearModel, NonlinearModel
@@ -230,7 +227,7 @@ class KalmanObserver(AbstractObserver):
 
 def _is_diffuse(P0: ArrayLike | None) -> bool:
     """Whether `P0` is known to assume nothing about some state."""
-    values = np.inf if P0 is None else known(real(P0, "P0"))
+    values = np.inf if P0 is None else concrete(real(P0, "P0"))
     return values is not None and bool(np.isinf(values).any())
 
 

@@ -18,7 +18,7 @@ from ...interface.samples import STEADY_RUN
 from ...numerics.arrays import Array, ArrayLike
 from ...numerics.checks import count, finite, positive
 from ...numerics.matrices import balancing, expm, input_responses
-from ...numerics.printing import described
+from ...numerics.printing import module_repr
 from ...numerics.tracing import namespace
 from ..parts.delay_line import HALF_WIDTH, NEIGHBOURS, DelayLine, gaussian
 
@@ -39,7 +39,7 @@ class AbstractOperator(eqx.Module):
     memory: eqx.AbstractVar[Array]
 
     def __repr__(self) -> str:
-        return described(self)
+        return module_repr(self)
 
     @abc.abstractmethod
     def lags(self, dt: Array, slots: int) -> Int[Array, "#rows taps"]:

@@ -24,8 +24,8 @@ from ...interface.system import Traits
 from ...numerics.arrays import Array, ArrayLike, ComplexLike
 from ...numerics.checks import matrix
 from ...numerics.matrices import product
+from ...plants.base import check_sample_time
 from ...plants.linear import LinearPlant, require_linear
-from ...plants.sample_time import check_sample_time
 from ..parts.injection import LastMeasurement, LinearInjection
 from ..parts.known_input import less_feedthrough
 from ..parts.linear_dynamics import linear_limits

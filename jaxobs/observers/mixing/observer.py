@@ -20,7 +20,7 @@ from ...interface.samples import Sample, Sampling
 from ...numerics.arrays import Array, ArrayLike, ComplexLike
 from ...numerics.checks import matrix, positive
 from ...numerics.matrices import product
-from ...numerics.tracing import known, namespace
+from ...numerics.tracing import concrete, namespace
 from ...plants.linear import LinearPlant, require_linear
 from ..parts.delay_line import HALF_WIDTH, HEADROOM, capacity
 from ..parts.injection import LastMeasurement, LinearInjection
@@ -133,11 +133,13 @@ class MixingObserver(AbstractObserver):
         if sum(choice is not None for choice in (poles, gain, covariances)) != 1:
             raise InputError("Give one of poles, gain and covariances.")
         self.max_period = capacity(max_period, self.period, "max_period")
-        values, nominal = known(plant), known(self.period)
+        values, nominal = concrete(plant), concrete(self.period)
         # Under jit the structure is that of a period which the buffer suits.
         typical = self.max_period / HEADROOM if nominal is None else float(nominal)
         if fast_rate is None:
-            fast_rate = choose_fast_rate(known(plant.A), max(typical, self.max_period / HEADROOM))
+            fast_rate = choose_fast_rate(
+                concrete(plant.A), max(typical, self.max_period / HEADROOM)
+            )
         has_fast_modes = fast_rate not in (None, math.inf)
         self.fast_rate = float(positive(fast_rate, "fast_rate")) if has_fast_modes else None
         if values is not None and nominal is not None:

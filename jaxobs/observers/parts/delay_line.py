@@ -16,7 +16,7 @@ from ...interface.samples import GAP, Sample, Sampling
 from ...numerics.arrays import Array, Flag
 from ...numerics.checks import finite
 from ...numerics.loops import computed_if
-from ...numerics.tracing import T, known, namespace
+from ...numerics.tracing import T, concrete, namespace
 
 # The Gaussian kernel reaches this many samples each way.
 HALF_WIDTH = 4
@@ -30,7 +30,7 @@ HEADROOM = 1.5
 
 def capacity(given: float | None, delay: Array | float, name: str) -> float:
     """The seconds that a buffer holds: as `given`, or enough for the longest `delay`."""
-    longest = known(delay)
+    longest = concrete(delay)
     if given is None and longest is None:
         raise InputError(f"The delay is traced here, so give {name} to size the buffer.")
     held = HEADROOM * float(longest or 0.0) if given is None else float(finite(given, name))

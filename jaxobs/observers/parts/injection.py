@@ -18,7 +18,7 @@ from ...interface.samples import Sample, Sampling
 from ...numerics.arrays import Array
 from ...numerics.loops import select
 from ...numerics.matrices import product
-from ...solvers.exact_linear import Transition
+from ...solvers.fixed_step import Transition
 from .linear_dynamics import LinearFlow
 
 

@@ -10,7 +10,7 @@ from ...interface.samples import Sample
 from ...numerics.arrays import Array
 from ...numerics.matrices import product
 from ...plants.linear import LinearPlant
-from ...solvers.exact_linear import Transition
+from ...solvers.fixed_step import Transition
 from .linear_dynamics import LinearFlow
 
 

@@ -15,8 +15,8 @@ from ...numerics.arrays import Array
 from ...numerics.matrices import balancing, input_responses, product, spectral_radius_bound
 from ...numerics.taylor import TaylorSeries
 from ...plants.linear import LinearPlant
-from ...solvers.crossing import integrate
-from ...solvers.exact_linear import ExactLinear, Transition
+from ...solvers.fixed_step import ExactLinear, Transition
+from ...solvers.integration import integrate
 
 # An output is spare if the error decays at least this share as fast without it.
 SPARE_DECAY = 1 / 3

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from ...interface.samples import Sample
 from ...numerics.arrays import Array
 from ...numerics.loops import recomputed
-from ...numerics.matrices import from_roots, product, solve_small, spectral_radius_bound
+from ...numerics.matrices import polynomial_from_roots, product, solve_small, spectral_radius_bound
 from ...numerics.precision import epsilon, tiny
 from .equations import Row, spread_over, tustin_step, unit_of
 from .frequency_locking import FrequencyLockedLoop, LoopState
@@ -57,7 +57,7 @@ class LeastSquaresLaw(eqx.Module):
 
         def polynomial_of(tones: Array) -> Array:
             roots = np.concatenate([1j * tones, -1j * tones, np.zeros(bias)])
-            return np.append(from_roots(roots)[::-1], 1.0)
+            return np.append(polynomial_from_roots(roots)[::-1], 1.0)
 
         self.poly, self.unit, self.memory = poly, unit, memory
         self.band, self.loop = band, loop

@@ -19,9 +19,9 @@ from ...interface.samples import Sample, Sampling
 from ...interface.system import Traits
 from ...numerics.arrays import Array, ArrayLike, ComplexLike
 from ...numerics.checks import count, finite, matrix, positive, vector
-from ...numerics.matrices import from_roots
+from ...numerics.matrices import polynomial_from_roots
 from ...numerics.printing import show
-from ...numerics.tracing import is_traced, known
+from ...numerics.tracing import concrete, is_traced
 from ...plants.normal_forms import OutputFeedbackPlant
 from ..parts.linear_dynamics import LinearFlow, decay_rate
 from . import equations
@@ -132,8 +132,8 @@ class SinusoidObserver(AbstractObserver):
         self.gamma = None if gamma is None else _checked_gamma(gamma, size)
         self.F = None if F is None else matrix(F, "F", size, size)
         self.G = None if G is None else vector(G, "G", size)
-        if band is None and known(self.F) is not None:
-            poles = np.linalg.eigvals(cast(Array, known(self.F)))
+        if band is None and concrete(self.F) is not None:
+            poles = np.linalg.eigvals(cast(Array, concrete(self.F)))
             _check_hurwitz(poles, "F")
             band = np.abs(poles).min() / 2, np.abs(poles).max()
         if band is None:
@@ -150,7 +150,7 @@ class SinusoidObserver(AbstractObserver):
         self.k = None
         if plant is not None:
             if k is None:
-                k = -from_roots(np.full(plant.states, -equations.unit_of(self.band)))
+                k = -polynomial_from_roots(np.full(plant.states, -equations.unit_of(self.band)))
             self.k = vector(k, "k", plant.states)
 
     def check(self, dt: float | None = None) -> None:
@@ -237,7 +237,7 @@ class SinusoidObserver(AbstractObserver):
             return law, law.poly[1] / law.poly[0] / unit
         is_warped = self.unbiased and self.gamma is None
         poles = equations.prewarped(self.filters, dt) if is_warped else self.filters
-        poly = from_roots(poles / unit)[::-1]
+        poly = polynomial_from_roots(poles / unit)[::-1]
         # The more the filters attenuate the band, the longer their transient outweighs it.
         attenuation = jnp.log1p((self.band[1] / jnp.abs(self.filters)) ** 2).sum() / 2
         slowest = (jnp.real(self.filters) ** -4).sum() ** 0.25 * (8 + attenuation) / TIME_CONSTANTS

@@ -11,10 +11,9 @@ from jaxtyping import Bool, Float
 
 from ...data.estimates import Estimate
 from ...interface.samples import GAP, Sample
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, smoothstep
 from ...numerics.loops import recomputed
 from ...numerics.precision import tiny
-from ...numerics.ramps import smoothstep
 from ...plants.normal_forms import OutputFeedbackPlant
 from ..parts.linear_dynamics import LinearFlow
 from . import equations

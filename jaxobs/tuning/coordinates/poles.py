@@ -12,7 +12,7 @@ from jaxtyping import Float
 from ...errors import InputError
 from ...interface.domains import Poles, Polynomial
 from ...numerics.arrays import Array
-from ...numerics.matrices import from_roots
+from ...numerics.matrices import polynomial_from_roots
 
 # Equal poles start this far apart (in q), and a deadbeat pole this far from zero, since the loss
 # has no slope at either point.
@@ -73,7 +73,7 @@ class PoleCoordinates(eqx.Module):
         decay = jnp.maximum(jnp.exp(logs) * jnp.cos(angles), jnp.exp(self._least) * (1 - 1e-12))
         poles = -decay + 1j * jnp.exp(logs) * jnp.sin(angles)
         if self._sign is not None:
-            return self._sign * from_roots(poles)
+            return self._sign * polynomial_from_roots(poles)
         return jnp.exp(poles) if self._discrete else poles
 
     def clips(self, z: Array) -> bool:

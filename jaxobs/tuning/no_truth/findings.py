@@ -16,7 +16,7 @@ from ...interface.domains import Positive
 from ...interface.parameters import parameter_path
 from ...interface.starts import GivenStart
 from ...numerics.checks import is_number
-from ...numerics.printing import entries
+from ...numerics.printing import named_arrays
 from ...running.estimate import estimate
 from ..batches import Batcher
 from ..fit import Fit
@@ -94,11 +94,11 @@ def _on_bounds(fit: Fit, bounded: set[str], dt: float) -> Iterator[Finding]:
 def _not_fixed(fit: Fit, objective: Objective) -> Iterator[Finding]:
     """A finding if any of the plant's tuned constants is not identifiable from the log."""
     names = [name for name in fit.parameters if "plant" in parameter_path(fit.observer, name)]
-    constants = [item for name in names for item in entries(name, fit.parameters[name])]
+    constants = [item for name in names for item in named_arrays(name, fit.parameters[name])]
     if not 0 < sum(np.size(value) for _, value in constants) <= _MOST_CONSTANTS:
         return
     if fit.standard_errors is not None:
-        errors = [item for name in names for item in entries(name, fit.standard_errors[name])]
+        errors = [item for name in names for item in named_arrays(name, fit.standard_errors[name])]
         loose = [
             name
             for (name, value), (_, error) in zip(constants, errors, strict=True)
@@ -124,7 +124,7 @@ def _loose(objective: Objective, values: dict[str, Any], name: str) -> Iterator[
     numbers, rest = eqx.partition(values[name], eqx.is_inexact_array)
     leaves, layout = jax.tree.flatten(numbers)
     base = objective.evaluate(values)
-    for k, (label, value) in enumerate(entries(name, values[name])):
+    for k, (label, value) in enumerate(named_arrays(name, values[name])):
         for entry in np.flatnonzero(value):
             is_entry = np.arange(value.size).reshape(value.shape) == entry
             for factor in (0.5, 1.5):

@@ -1,28 +1,34 @@
-"""Integrating a diffrax term over one sample interval: in one step, in substeps, or adaptively."""
+"""Integrating over one sample interval, and refusing the diffrax solvers that cannot.
+
+`integrate` takes one step, several substeps, or adaptive steps. `dormand_prince_or` first tries one
+Dormand-Prince 8(7) step, which in a batch is many times faster than an adaptive solver's loops.
+"""
 
 import functools
+import typing
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
+from ..errors import InputError
 from ..numerics.arrays import Array
 from ..numerics.loops import (
     MOST_ITERATIONS,
     batch_maximum,
     bounded_loop,
+    computed_if,
     in_any_run,
     replaced_if,
     select,
 )
 from ..numerics.precision import OFF_ROUND, epsilon
-from .exact_linear import ExactLinear
-from .one_step import OneStepSolver
-from .rk4 import RK4
-from .suitability import check_terms
+from ..numerics.tracing import is_differentiated
+from .fixed_step import RK4, ExactLinear, OneStepSolver
 
 # RK4 is stable up to rate·step ≈ 2.6. At a third it is also accurate to 4e-5 a step.
 _RATE_TIMES_STEP = 1 / 3
@@ -165,3 +171,88 @@ def _substeps(needed: Array, samples: Array) -> tuple[Int[Array, ""], Array]:
     too_stiff = needed > jnp.minimum(_MAX_SUBSTEPS_PER_SAMPLE * samples, MOST_ITERATIONS)
     substeps = jnp.where(too_stiff, 1.0, jnp.fmax(needed, samples))
     return jnp.ceil(substeps).astype(jnp.int32), too_stiff
+
+
+# The Butcher tableau. Its last stage serves only a next step, and is left out.
+_TABLEAU = diffrax.Dopri8.tableau
+# Up to this many states are kept apart, which lets the runs of a batch share vector instructions.
+_MOST_APART = 12
+
+
+def dormand_prince_or(
+    adaptively: Callable[[], Array],
+    dynamics: Callable[..., Array],
+    inputs_at: Callable[[Array], tuple[Array, ...]],
+    x: Float[Array, " n"],
+    duration: Float[Array, ""],
+) -> Float[Array, " n"]:
+    """The solution of x' = dynamics(x, *inputs_at(t)) at `duration`.
+
+    Each run of a batch keeps the single step if that is accurate, and else takes `adaptively()`.
+    """
+    times = duration * np.append(0.0, _TABLEAU.c[:-1])
+    # Outside a branch, XLA would work out the sines in an input anew for each run of a batch.
+    inputs, rate = computed_if(duration > 0, lambda: (jax.vmap(inputs_at)(times), 1 / duration))
+    moved, error = _dormand_prince(jax.jit(dynamics, inline=True), inputs, x, rate)
+    relative, absolute = tolerances(order=8)
+    is_accurate = (abs(error) <= absolute + relative * jnp.maximum(abs(x), abs(moved))).all()
+    # A rejected step may overflow, and its unused derivative would turn the gradient to NaN.
+    is_accurate &= jnp.isfinite(moved).all() & ~is_differentiated(moved)
+    moved = jax.lax.stop_gradient(moved)
+    # A run that is lost already would only slow the others.
+    redo = ~is_accurate & jnp.isfinite(x).all()
+    return replaced_if(in_any_run(redo), lambda x: jnp.where(redo, adaptively(), x), moved)
+
+
+def _dormand_prince(
+    dynamics: Callable[..., Array], inputs: tuple[Array, ...], x: Float[Array, " n"], rate: Array
+) -> tuple[Array, Array]:
+    """A step of 1/`rate` seconds and its error, as by `diffrax.Dopri8` with the stages unrolled."""
+    parts = len(x) if len(x) <= _MOST_APART else 1
+    stages: list[list[Array]] = []
+
+    def weighted(weights: Any, start: Array) -> Array:
+        """`start` plus the weighted sum of the stages so far."""
+        terms = [(float(w), stage) for w, stage in zip(weights, stages, strict=False) if w]
+        totals = []
+        for k, total in enumerate(jnp.split(start, parts)):
+            for weight, stage in terms:
+                total = total + weight * stage[k]
+            totals.append(total)
+        return jnp.concatenate(totals)
+
+    for weights, *now in zip([(), *_TABLEAU.a_lower[:-1]], *inputs, strict=True):
+        slopes = jnp.split(dynamics(weighted(weights, x), *now), parts)
+        # XLA keeps a quotient, where it would work out a product again for every later stage.
+        stages.append([slope / rate for slope in slopes])
+    return weighted(_TABLEAU.b_sol, x), weighted(_TABLEAU.b_error, jnp.zeros_like(x))
+
+
+_ADVICE = "Use diffrax.Tsit5(), or diffrax.Kvaerno5() for a stiff flow."
+
+
+def check_solver(solver: Any) -> None:
+    if solver is None:
+        return
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(
+            f"solver must be a diffrax solver such as diffrax.Tsit5(), not {solver!r}."
+        )
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        check_solver(solver.solver)
+    if isinstance(solver, diffrax.LeapfrogMidpoint):
+        raise InputError(
+            f"{type(solver).__name__} needs the step before, and a flow starts afresh at each "
+            f"sample, so it would be no better than Euler's method. {_ADVICE}"
+        )
+
+
+def check_terms(solver: diffrax.AbstractSolver, terms: Any) -> None:
+    # A solver asks for a tuple of terms, a generic such as MultiTerm[...], or a plain class.
+    wanted = solver.term_structure
+    kind = type(wanted) if isinstance(wanted, tuple) else (typing.get_origin(wanted) or wanted)
+    if isinstance(kind, type) and not isinstance(terms, kind):
+        raise InputError(
+            f"{type(solver).__name__} needs a flow that is split into several terms, as a "
+            f"{kind.__name__}, and this one is a single {type(terms).__name__}. {_ADVICE}"
+        )

@@ -1,5 +1,10 @@
-"""Exact steps of linear flows, by the matrix exponential with a first-order hold on the input."""
+"""Our two diffrax solvers, which take fixed steps.
 
+`RK4` is the classical Runge-Kutta method, with cubic Hermite dense output. `ExactLinear` steps by
+the matrix exponential, with a first-order hold on the input.
+"""
+
+import abc
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
@@ -10,7 +15,86 @@ from jaxtyping import Float, PyTree
 
 from ..numerics.arrays import Array
 from ..numerics.matrices import balancing, input_responses, product
-from .one_step import OneStepSolver
+
+
+class OneStepSolver(diffrax.AbstractSolver):
+    """The diffrax boilerplate of a solver that keeps no state and estimates no error."""
+
+    term_structure: ClassVar[Any] = diffrax.AbstractTerm
+
+    @abc.abstractmethod
+    def advance(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> PyTree:
+        """The solution at `t1`."""
+
+    @abc.abstractmethod
+    def _dense_info(
+        self, terms: Any, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: PyTree
+    ) -> dict[str, PyTree]:
+        """The arguments of `interpolation_cls` for this step."""
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: None,
+        made_jump: Any,
+    ) -> tuple[PyTree, None, dict[str, PyTree], None, Any]:
+        y1 = self.advance(terms, t0, t1, y0, args)
+        dense_info = self._dense_info(terms, t0, t1, y0, y1, args)
+        return y1, None, dense_info, None, diffrax.RESULTS.successful
+
+
+class RK4(OneStepSolver):
+    """The classical Runge-Kutta method as a diffrax solver, and the default for nonlinear flows.
+
+    Its stages are unrolled, which makes it several times faster than solvers that loop over
+    them. It has no error estimate, so it takes fixed steps. `SaveAt(ts=...)` keeps its order.
+
+    Examples:
+        >>> import diffrax
+        >>> import jaxobs as jo
+        >>> decay = diffrax.ODETerm(lambda t, x, args: -x)
+        >>> solution = diffrax.diffeqsolve(decay, jo.RK4(), t0=0, t1=1, dt0=0.1, y0=1.0)
+        >>> print(f"{solution.ys[0]:.5f}")
+        0.36788
+    """
+
+    interpolation_cls: ClassVar[Any] = diffrax.ThirdOrderHermitePolynomialInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def advance(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> PyTree:
+        control = terms.contr(t0, t1)
+        middle = (t0 + t1) / 2
+
+        def moved(slope: PyTree, divisor: int) -> PyTree:
+            """y0 + slope · (t1 − t0) / divisor."""
+            increment = terms.prod(slope, jax.tree.map(lambda c: c / divisor, control))
+            return jax.tree.map(lambda y, change: y + change, y0, increment)
+
+        k1 = terms.vf(t0, y0, args)
+        k2 = terms.vf(middle, moved(k1, 2), args)
+        k3 = terms.vf(middle, moved(k2, 2), args)
+        k4 = terms.vf(t1, moved(k3, 1), args)
+        return moved(jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4), 6)
+
+    def _dense_info(
+        self, terms: Any, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: PyTree
+    ) -> dict[str, PyTree]:
+        control = terms.contr(t0, t1)
+        k0 = terms.vf_prod(t0, y0, args, control)
+        k1 = terms.vf_prod(t1, y1, args, control)
+        return {"y0": y0, "y1": y1, "k0": k0, "k1": k1}
 
 
 class Transition(NamedTuple):
