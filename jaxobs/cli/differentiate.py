@@ -17,7 +17,6 @@ from .observers import by_channel
 from .outputs import prepare, write_all
 from .reading import read_given_log
 from .reports import ESTIMATES, FIGURE, OBSERVER, table_and_figure
-from .wording import as_options
 
 
 def command(options: argparse.Namespace) -> None:
@@ -26,7 +25,7 @@ def command(options: argparse.Namespace) -> None:
     found = differentiate(log, options.derivatives, wrap=by_channel(options.wrap))
     names, measured = channel_names(options, log), quantities(options, log)
     findings = Findings(found.findings).renamed([q.name for q in measured])
-    print(as_options(dataclasses.replace(found, findings=findings)._summary(names)))
+    print(dataclasses.replace(found, findings=findings)._summary(names))
     labels = [q.derivative(order) for order in range(options.derivatives + 1) for q in measured]
     table, figure = frame(_columns(found, log, labels)), derivatives_figure(found, log, labels)
     writers = table_and_figure(table, figure, log, names)

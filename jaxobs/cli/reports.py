@@ -26,7 +26,6 @@ from .figures import estimate_figure
 from .labels import channel_names, labels, quantities
 from .outputs import Writers
 from .reading import first_estimate
-from .wording import as_options
 
 if TYPE_CHECKING:
     import pandas
@@ -65,7 +64,8 @@ def estimate_files(
     if findings is None:
         findings = Findings.ranked(findings_of(est, log, skipped, seen))
         findings = findings.renamed([quantity.name for quantity in measured])
-        print(*map(as_options, findings.lines()), sep="\n", end="\n" * bool(findings))
+        if findings:
+            print(findings)
     if getattr(options, "smooth", False):
         # The column and the panel of y stay what they are called: a prediction.
         shown = dataclasses.replace(smooth(observer, log, x0), y=est.y)

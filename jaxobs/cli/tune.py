@@ -13,7 +13,6 @@ from .observers import described_observer, guarded
 from .outputs import prepare, write_all
 from .reading import check_input_is_used, first_estimate, read_given_log
 from .reports import ESTIMATES, FIGURE, OBSERVER, despiked, estimate_files
-from .wording import as_options
 
 
 def command(options: argparse.Namespace) -> None:
@@ -29,7 +28,7 @@ def command(options: argparse.Namespace) -> None:
             observer, despiked(options, observer, log), options.params, options.skip, **settings
         )
     findings = Findings(fit.findings).renamed([q.name for q in quantities(options, log)])
-    print(as_options(repr(dataclasses.replace(fit, findings=findings))))
+    print(dataclasses.replace(fit, findings=findings))
     # Against a truth, tune looks for none.
     printed = None if fit.loss_name == "estimation" else fit.findings
     writers = estimate_files(options, fit.observer, log, fit.skip, printed)

@@ -129,7 +129,7 @@ class SampleReader:
 
     def __init__(self, observer: AbstractHybridSystem) -> None:
         self._observer = observer
-        self._sizes: tuple[int, int, int] | None = None
+        self._lengths: tuple[int, int, int] | None = None
         self._check_intervals = observer.check_intervals
 
     def read(
@@ -143,16 +143,16 @@ class SampleReader:
         """The numbers in y, u and u_now."""
         outputs, held = as_float_list(y, "y"), [] if u is None else as_float_list(u, "u")
         now = held if u_now is None else as_float_list(u_now, "u_now")
-        signal_sizes = len(outputs), len(held), len(now)
+        lengths = len(outputs), len(held), len(now)
         is_usual = (
-            signal_sizes == self._sizes
+            lengths == self._lengths
             and math.isfinite(sum(held + now))
             and not any(map(math.isinf, outputs))
             and (dt is None or (isinstance(dt, float) and 0 < dt < math.inf))
         )
         if not is_usual:
             validate_sample(self._observer, outputs, held, now, dt, first)
-            self._sizes = signal_sizes
+            self._lengths = lengths
         elif dt is not None and not first:
             self._check_intervals(np.array([dt]))
         return outputs, held, now

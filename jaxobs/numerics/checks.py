@@ -32,7 +32,7 @@ def real(value: ArrayLike, name: str) -> Array:
             raise TypeError(f"it holds {array.dtype.name}")
         return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
+        raise InputError(name + f" must be a rectangular array of real numbers: {error}") from None
 
 
 def unconverted(value: ArrayLike) -> np.ndarray:
@@ -45,17 +45,17 @@ def unconverted(value: ArrayLike) -> np.ndarray:
 def finite(value: ArrayLike, name: str) -> Array:
     array = real(value, name)
     if not is_traced(array) and not np.isfinite(array).all():
-        raise InputError(f"{name} must be finite, but it holds NaN or infinity.")
+        raise InputError(name + " must be finite, but it holds NaN or infinity.")
     return array
 
 
 def positive(value: ArrayLike, name: str, *, scalar: bool = True) -> Array:
     array = finite(value, name)
     if scalar and array.ndim:
-        raise InputError(f"{name} must be one number, not an array of shape {array.shape}.")
+        raise InputError(name + f" must be one number, not an array of shape {array.shape}.")
     values = concrete(array)
     if values is not None and (values <= 0).any():
-        raise InputError(f"{name} must be positive, not {values}.")
+        raise InputError(name + f" must be positive, not {values}.")
     return array
 
 
@@ -94,13 +94,13 @@ def limits_by_channel(value: ArrayLike | None, name: str, channels: int) -> Arra
     if is_traced(array):
         return array
     if (array <= 0).any():
-        raise InputError(f"{name} must be positive, or None for a channel without, not {value}.")
+        raise InputError(name + f" must be positive, or None for a channel without, not {value}.")
     return np.where(np.isnan(array), np.inf, array)
 
 
 def count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise InputError(name + f" must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 

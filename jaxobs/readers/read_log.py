@@ -3,7 +3,7 @@
 import codecs
 import os
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -100,17 +100,17 @@ def read_log(
     wanted = [column for columns in (_listed(time), *chosen.values()) for column in columns]
     options = Options(
         wanted=wanted,
-        rate=None if rate is None else float(_checked(positive, rate, "rate")),
+        rate=None if rate is None else float(positive(rate, argument("rate"))),
         time_unit=time_unit,
         time_format=time_format,
         encoding=encoding,
         delimiter=delimiter,
         decimal=decimal,
-        skip_rows=_checked(count, skip_rows, "skip_rows", least=0),
+        skip_rows=count(skip_rows, argument("skip_rows"), least=0),
         sheet=sheet,
         bad_rows=bad_rows,
         repeats=repeats,
-        run=None if run is None else _checked(count, run, "run", least=0),
+        run=None if run is None else count(run, argument("run"), least=0),
         hold_input=bool(hold_input),
     )
     _check_options(options)
@@ -138,14 +138,6 @@ def _listed(columns: Chosen) -> list[Column]:
     if columns is None:
         return []
     return [columns] if isinstance(columns, str | int | np.integer) else list(columns)
-
-
-def _checked(check: Callable[..., Any], value: Any, name: str, **limits: int) -> Any:
-    """Run a check of a number, so that its refusal names the option on the command line."""
-    try:
-        return check(value, name, **limits)
-    except InputError as error:
-        raise InputError(argument(name) + str(error).removeprefix(name)) from None
 
 
 def _check_options(options: Options) -> None:

@@ -42,10 +42,10 @@ def judged(outcome: Outcome, y: Float[Array, "samples p"]) -> tuple[Estimate, In
     """
     rows, largest, accepted, forward = outcome
     xp, samples = namespace(outcome, y), len(y)
-    onset = valid_until = xp.where(accepted, divergence_onset(rows, y, largest), 0)
+    onset = valid_until = xp.where(accepted, _divergence_onset(rows, y, largest), 0)
     if forward is not None:
         # A divergence spoils every smoothed row, but it began in the forward pass.
-        began = divergence_onset(forward, y, largest)
+        began = _divergence_onset(forward, y, largest)
         onset = xp.where(began < samples, began, onset)
         valid_until = xp.where(onset < samples, 0, samples)
     if xp is np and onset == samples:
@@ -62,21 +62,30 @@ def concluded(
     return judged(Outcome(finished, magnitude(rows)), y)[0]
 
 
-def divergence_onset(rows: Estimate, y: Float[Array, "samples p"], largest: Any) -> Any:
+def _divergence_onset(rows: Estimate, y: Float[Array, "samples p"], largest: Array) -> Array | int:
     """The sample at which a run began to diverge, or else the number of samples."""
     xp = namespace(rows, y, largest)
-    if xp is np and not overflows(largest) and _ends_near(rows.y, y):
-        return len(y)
+    if xp is np and not overflows(largest):
+        return len(y) if rows.y is None else runaway_onset(rows.y, y)
     first, last = row_of(rows, 0), row_of(rows, -1)
 
     def search() -> Array:
-        far = _is_far(rows, first, y) & _is_far(last, first, y)
+        far = _is_far(rows.y, first.y, y) & _is_far(last.y, first.y, y)
         return xp.append(blown_up(rows) | far, True).argmax()
 
-    suspect = has_diverged(first, last, largest, y)
     if xp is np:
-        return search() if suspect else len(y)
-    return jax.lax.cond(in_any_run(suspect), search, lambda: jnp.asarray(len(y), int))
+        return search()
+    suspect = in_any_run(has_diverged(first, last, largest, y))
+    return jax.lax.cond(suspect, search, lambda: jnp.asarray(len(y), int))
+
+
+def runaway_onset(predicted: Float[Array, "samples p"], y: Float[Array, "samples p"]) -> int:
+    """`_divergence_onset` for known predictions that have not overflowed, which is quick."""
+    first, last = predicted[0], predicted[-1]
+    # The last sample alone clears nearly every run.
+    if max(map(abs, last.tolist())) <= 100 * max(map(abs, y[-1].tolist())):
+        return len(y)
+    return int(_is_far(predicted, first, y).argmax()) if _is_far(last, first, y) else len(y)
 
 
 def has_diverged(
@@ -86,24 +95,17 @@ def has_diverged(
 
     A finite transient that the observer recovers from is no divergence.
     """
-    return overflows(largest) | blown_up(last) | _is_far(last, first, y)
+    return overflows(largest) | blown_up(last) | _is_far(last.y, first.y, y)
 
 
-def _is_far(rows: Estimate, first: Estimate, y: Array) -> Bool[Array, "*samples"]:
-    """Whether a prediction dwarfs both every measurement and where the observer started."""
-    if rows.y is None or first.y is None:
+def _is_far(predicted: Array | None, first: Array | None, y: Array) -> Bool[Array, "*samples"]:
+    """Whether a prediction dwarfs both every measurement and the `first` prediction."""
+    if predicted is None or first is None:
         return np.asarray(False)
-    xp = namespace(rows.y, first.y, y)
+    xp = namespace(predicted, first, y)
     measured = xp.where(xp.isnan(y), 0.0, xp.abs(y)).max()
-    scale = xp.maximum(measured, xp.abs(first.y).max(initial=0.0))
-    return (measured > 0) & (xp.abs(rows.y) > _RUNAWAY * scale).any(axis=-1)
-
-
-def _ends_near(predicted: Array | None, y: Array) -> bool:
-    """Whether the last sample alone clears a finite run, as it does nearly every one."""
-    if predicted is None:
-        return True
-    return max(map(abs, predicted[-1].tolist())) <= 100 * max(map(abs, y[-1].tolist()))
+    scale = xp.maximum(measured, xp.abs(first).max(initial=0.0))
+    return (measured > 0) & (xp.abs(predicted) > _RUNAWAY * scale).any(axis=-1)
 
 
 def loop_has_diverged(x: Float[Array, "samples n"], causes: list[Array]) -> Bool[Array, ""]:

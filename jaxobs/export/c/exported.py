@@ -14,7 +14,7 @@ from ...errors import InputError, argument, warn
 from ...interface.observer import AbstractObserver
 from ...interface.starts import GivenStart
 from ...numerics.tracing import is_traced
-from ...running.divergence import divergence_onset, report_run, timed
+from ...running.divergence import report_run, runaway_onset, timed
 from ...running.validation import require_log, validate_log
 from ...storage.atomic import PathLike, check_writable, write_together
 from .check import CodeCheck, check_code, on_exported_grid
@@ -60,9 +60,7 @@ class ExportedCode:
         fields, onset = self._compiled.run(y, u, intervals)
         if "y" in fields:
             # C has tested for overflow in its own precision, but one step cannot show a runaway.
-            predictions = Estimate._of({"y": fields["y"], "valid": fields["valid"]})
-            with jax.enable_x64(True), np.errstate(over="ignore"):
-                onset = min(onset, divergence_onset(predictions, y, largest=0.0))
+            onset = min(onset, runaway_onset(fields["y"], y))
         fields["valid"][onset:] = False
         result = timed(fields, onset, log.t, self._assumes)
         if throw:
