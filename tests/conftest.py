@@ -47,10 +47,11 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listener)
 
 
-@pytest.fixture(autouse=True)
-def _optimisation(request):
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """It runs before any fixture, so that a module's fixtures are compiled as its tests are."""
     # Most tests spend their time compiling, so only those with long runs get optimised code.
-    long_runs = request.node.get_closest_marker("long_runs") or request.path.stem in (
+    long_runs = item.get_closest_marker("long_runs") or item.path.stem in (
         "test_sinusoid",
         "test_high_gain",
         "test_sweep",

@@ -16,8 +16,6 @@ import jaxobs as jo
 
 @pytest.fixture(scope="module")
 def runs():
-    # This runs before the first test asks for optimised code, and must round as that code does.
-    jax.config.update("jax_disable_most_optimizations", False)
     return swept()
 
 
