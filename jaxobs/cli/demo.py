@@ -14,7 +14,7 @@ from ..running.estimate import estimate
 from ..simulation.scenario import Scenario
 from ..simulation.simulate import simulate
 from ..tuning.tune import tune
-from .outputs import prepare, write_all
+from .files import prepare, write_all
 
 START, SKIP = (1.0, 9.0), 10.0
 

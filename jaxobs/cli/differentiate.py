@@ -11,11 +11,9 @@ from ..data.estimates import frame
 from ..data.logs import Log
 from ..numerics.arrays import Array
 from ..storage.saving import save
-from .figures import derivatives_figure
-from .labels import channel_names, quantities
+from .figures import channel_names, derivatives_figure, quantities
+from .files import prepare, read_given_log, write_all
 from .observers import by_channel
-from .outputs import prepare, write_all
-from .reading import read_given_log
 from .reports import ESTIMATES, FIGURE, OBSERVER, table_and_figure
 
 

@@ -9,8 +9,7 @@ from ..errors import InputError
 from ..export.c.check import report_with_options
 from ..export.c.exported import export_c
 from ..storage.saving import load
-from .outputs import prepare, write_all
-from .reading import check_input_is_used, first_estimate, read_given_log
+from .files import check_input_is_used, first_estimate, prepare, read_given_log, write_all
 
 
 def command(options: argparse.Namespace) -> None:

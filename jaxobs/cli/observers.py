@@ -14,7 +14,7 @@ from ..numerics.arrays import Array
 from ..observers.functional.observer import FunctionalObserver
 from ..observers.guarded.observer import GuardedObserver
 from ..observers.high_gain.observer import HighGainObserver
-from ..observers.kalman.diffuse import resolution
+from ..observers.kalman.equations import resolvable_variances
 from ..observers.kalman.observer import KalmanObserver
 from ..observers.least_squares.observer import LeastSquaresObserver
 from ..observers.least_squares.operators import Convolutions, Delays, Derivatives
@@ -97,7 +97,7 @@ def _kalman(plant: LinearPlant, log: Log, dt: float, given: dict[str, Any]) -> K
     steps = [np.diff(channel[~np.isnan(channel)]) for channel in log.y.T]
     R = np.array([step @ step / (2 * len(step)) if step.any() else 1.0 for step in steps])
     model = (plant if plant.dt else plant.discretize(dt)).augmented()
-    Q = _SLOW**2 * np.asarray(resolution(model.A, 0 * model.A, model.C, np.diag(R)))
+    Q = _SLOW**2 * np.asarray(resolvable_variances(model.A, 0 * model.A, model.C, np.diag(R)))
     guesses = {"Q": Q if plant.dt else Q / dt, "R": R}
     chosen = {name: np.squeeze(given[name]) for name in ("Q", "R", "P0") if name in given}
     return KalmanObserver(plant, **guesses | chosen)

@@ -22,10 +22,8 @@ from ..interface.observer import AbstractObserver
 from ..running.estimate import estimate
 from ..running.smooth import smooth
 from ..tuning.no_truth.recordings import Recording
-from .figures import estimate_figure
-from .labels import channel_names, labels, quantities
-from .outputs import Writers
-from .reading import first_estimate
+from .figures import channel_names, estimate_figure, labels, quantities
+from .files import Writers, first_estimate
 
 if TYPE_CHECKING:
     import pandas

@@ -4,9 +4,8 @@ import argparse
 
 from ..running.smooth import require_smoother
 from ..storage.saving import load
+from .files import check_input_is_used, prepare, read_given_log, write_all
 from .observers import guarded
-from .outputs import prepare, write_all
-from .reading import check_input_is_used, read_given_log
 from .reports import ESTIMATES, FIGURE, estimate_files
 
 

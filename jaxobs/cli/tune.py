@@ -8,10 +8,9 @@ from ..analysis.diagnostics.findings import Findings
 from ..errors import SlowSensorWarning
 from ..storage.saving import save
 from ..tuning.tune import tune
-from .labels import quantities
+from .figures import quantities
+from .files import check_input_is_used, first_estimate, prepare, read_given_log, write_all
 from .observers import described_observer, guarded
-from .outputs import prepare, write_all
-from .reading import check_input_is_used, first_estimate, read_given_log
 from .reports import ESTIMATES, FIGURE, OBSERVER, despiked, estimate_files
 
 

@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..errors import InputError
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, namespace
 from ..numerics.printing import module_repr
-from ..numerics.tracing import namespace
 
 if TYPE_CHECKING:
     import pandas

@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError
-from ..numerics.arrays import Array, ArrayLike
+from ..numerics.arrays import Array, ArrayLike, is_traced
 from ..numerics.checks import real
-from ..numerics.tracing import is_traced
 from .timelines import Timeline
 
 # The signals that an observer can estimate, and a log can hold the truth of.

@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError
-from ..numerics.arrays import Array, ArrayLike
+from ..numerics.arrays import Array, ArrayLike, concrete, is_traced, namespace
 from ..numerics.checks import positive, real, unconverted
-from ..numerics.tracing import concrete, is_traced, namespace
 
 # Samples come in bursts if pauses of this many median intervals take up this share of the time.
 _PAUSE, _PAUSED = 10, 0.9

@@ -10,14 +10,12 @@ import scipy.linalg
 from jaxtyping import Float
 
 from ..errors import InputError
-from ..numerics.arrays import Array, ArrayLike
+from ..numerics.arrays import Array, ArrayLike, concrete, is_traced, namespace, without_gradient
 from ..numerics.checks import as_matrix, covariance
 from ..numerics.matrices import balancing, least_squares, matrix_sign, rescaled
-from ..numerics.tracing import concrete, is_traced, namespace, without_gradient
 from ..plants.linear import LinearPlant, require_linear
-from .observability import find_staircase, growth, hidden_modes
+from .observability import find_staircase, growth, hidden_modes, natural_units, power_of_two
 from .placement import check_form
-from .units import natural_units, power_of_two
 
 
 def kalman_gain(

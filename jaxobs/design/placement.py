@@ -15,9 +15,8 @@ import scipy.optimize
 from jaxtyping import Complex, Float
 
 from ..errors import InputError
-from ..numerics.arrays import Array, ComplexLike
+from ..numerics.arrays import Array, ComplexLike, concrete, namespace
 from ..numerics.matrices import least_squares
-from ..numerics.tracing import concrete, namespace
 from ..plants.linear import LinearPlant, require_linear
 from .observability import Observability, StaircaseForm, find_staircase, hidden_modes
 from .poles import (

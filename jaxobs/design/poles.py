@@ -5,9 +5,8 @@ import scipy.optimize
 from jaxtyping import Complex
 
 from ..errors import InputError, UnstableError, warn
-from ..numerics.arrays import Array, ComplexLike
+from ..numerics.arrays import Array, ComplexLike, is_traced, namespace
 from ..numerics.printing import show
-from ..numerics.tracing import is_traced, namespace
 from .observability import growth
 
 # A pole that is missed by more than this, relatively, is reported.

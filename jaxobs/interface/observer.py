@@ -9,12 +9,10 @@ import diffrax
 import equinox as eqx
 
 from ..data.estimates import Estimate
-from ..numerics.arrays import Array, ArrayLike
+from ..numerics.arrays import Array, ArrayLike, concrete, is_traced
 from ..numerics.printing import module_repr
-from ..numerics.tracing import concrete, is_traced
 from ..plants.base import even_intervals
-from .domains import Domain
-from .parameters import read_parameter, write_parameter
+from .parameters import Domain, read_parameter, write_parameter
 from .starts import GivenStart, initial_estimate
 from .step import ObserverState, begin, finished_step, ready_to_step
 from .system import AbstractHybridSystem

@@ -1,7 +1,12 @@
-"""Finding an observer's parameters by name, wherever in it they are kept."""
+"""An observer's parameters: finding them by name, and the domains of values that they may take.
+
+Observers declare the domains, and tuning obeys them.
+"""
 
 import dataclasses
 import functools
+import math
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -9,9 +14,8 @@ import jax
 import numpy as np
 
 from ..errors import InputError
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, ArrayLike, is_traced, namespace
 from ..numerics.checks import finite, is_number, real
-from ..numerics.tracing import is_traced, namespace
 
 Module = TypeVar("Module", bound=eqx.Module)
 Path = tuple[str | int, ...]
@@ -98,3 +102,93 @@ def _like(old: Array, value: Any, name: str) -> Array:
     if is_another_matrix or value.ndim and value.size != np.size(old):
         raise InputError(f"{name} has shape {shape}, but the new value has shape {value.shape}.")
     return value.reshape(shape) if value.ndim else xp.full(shape, value)
+
+
+@dataclass(frozen=True)
+class Real:
+    """The domain of a parameter that is searched on a linear scale.
+
+    Observers declare domains in `domains`, and `tune` takes them in `bounds`.
+
+    Args:
+        lower: The least value: one number, or one for each entry.
+        upper: The greatest.
+        scale: A typical size for each entry. By default it is found from the value and the loss.
+        basins: Whether the loss has several minima along it, so that tuning tries several starts.
+        hard: Whether `upper` is a limit that a user's bounds cannot pass.
+    """
+
+    lower: ArrayLike = -math.inf
+    upper: ArrayLike = math.inf
+    scale: ArrayLike | None = None
+    basins: bool = False
+    hard: bool = False
+
+
+@dataclass(frozen=True)
+class Positive:
+    """The domain of a positive parameter, which is searched on a logarithmic scale.
+
+    Args:
+        lower: The least value: one number, or one for each entry.
+        upper: The greatest.
+        basins: Whether the loss has several minima along it, so that tuning tries several starts.
+        hard: Whether `upper` is a limit that a user's bounds cannot pass.
+    """
+
+    lower: ArrayLike = 0.0
+    upper: ArrayLike = math.inf
+    basins: bool = False
+    hard: bool = False
+
+
+@dataclass(frozen=True)
+class Poles:
+    """The domain of stable poles, which are real or come in conjugate pairs.
+
+    Args:
+        radius: The least and greatest |s| in rad/s. The least also bounds a pair's decay rate.
+        damping: The least damping ratio.
+        discrete: Whether the poles are z, and bounded through s = ln z, in radians a sample.
+        basins: Whether the loss has several minima, so that tuning tries several starts.
+    """
+
+    radius: tuple[float, float] = (0.0, math.inf)
+    damping: float = 0.3
+    discrete: bool = False
+    basins: bool = False
+
+    @staticmethod
+    def sampled_at(dt: float, discrete: bool = False) -> "Poles":
+        """Every pole that samples `dt` apart can resolve, down to all but deadbeat."""
+        if discrete:
+            return Poles((0.0, 8.0), discrete=True)
+        return Poles((0.0, math.pi / dt))
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """The domain of coefficients c, by the roots of sⁿ + sign·(c₁sⁿ⁻¹ + … + cₙ).
+
+    Args:
+        poles: Where those roots may lie.
+        sign: 1 or −1.
+        scaled_by: The name of a parameter that scales all the roots. If it is tuned too, cₙ stays
+            fixed, since the two are redundant.
+    """
+
+    poles: Poles
+    sign: int = 1
+    scaled_by: str | None = None
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The domain of a covariance, which keeps its form and its zeros. Its variances are bounded."""
+
+    lower: ArrayLike = 0.0
+    upper: ArrayLike = math.inf
+    hard: bool = False
+
+
+Domain = Real | Positive | Poles | Polynomial | Covariance

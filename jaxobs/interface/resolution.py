@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..errors import InputError, warn
-from ..numerics.arrays import Array
-from ..numerics.precision import epsilon
+from ..numerics.arrays import Array, epsilon
 
 # The change from sample to sample must be this many roundings, which costs under 1 %.
 _LEAST_ROUNDINGS = 100

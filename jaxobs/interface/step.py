@@ -11,10 +11,15 @@ from jaxtyping import Bool, Float, PyTree
 
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS
-from ..numerics.arrays import Array, Flag
+from ..numerics.arrays import (
+    Array,
+    Flag,
+    is_single_precision,
+    namespace,
+    overflows,
+    without_gradient,
+)
 from ..numerics.loops import in_any_run, select_carry, with_rings, without_rings
-from ..numerics.precision import is_single_precision, overflows
-from ..numerics.tracing import namespace, without_gradient
 from ..plants.base import signal_sizes
 from .coasting import CoastingLimit, SampleAge
 from .resolution import Increments

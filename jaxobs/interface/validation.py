@@ -15,9 +15,8 @@ from jaxtyping import Float
 
 from ..data.estimates import Estimate
 from ..errors import DivergenceError, InputError, warn
-from ..numerics.arrays import Array, ArrayLike, Flag
+from ..numerics.arrays import Array, ArrayLike, Flag, concrete, is_traced, without_gradient
 from ..numerics.checks import as_float_list, finite, positive, real, vector
-from ..numerics.tracing import concrete, is_traced, without_gradient
 from ..plants.base import AbstractPlant, keeps_sample_time, signal_sizes
 from ..solvers.integration import check_solver
 from .resolution import COARSE

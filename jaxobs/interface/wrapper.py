@@ -9,8 +9,8 @@ from jaxtyping import Float, PyTree
 from ..data.estimates import Estimate
 from ..numerics.arrays import Array
 from .coasting import Limits
-from .domains import Domain
 from .observer import AbstractObserver
+from .parameters import Domain
 from .samples import Sampling
 from .system import Smoother, Traits
 

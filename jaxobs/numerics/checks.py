@@ -14,9 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..errors import InputError
-from .arrays import Array, ArrayLike
-from .precision import epsilon
-from .tracing import concrete, is_traced, namespace
+from .arrays import Array, ArrayLike, concrete, epsilon, is_traced, namespace
 
 
 def real(value: ArrayLike, name: str) -> Array:

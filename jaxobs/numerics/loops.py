@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from .arrays import Array
-from .tracing import T
+from .arrays import Array, T
 
 _LOOP_WIDTH, _LOOP_LEVELS = 32, 3
 MOST_ITERATIONS = _LOOP_WIDTH**_LOOP_LEVELS

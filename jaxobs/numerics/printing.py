@@ -7,9 +7,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .arrays import ArrayLike
+from .arrays import ArrayLike, is_traced
 from .checks import is_number
-from .tracing import is_traced
 
 
 def module_repr(module: Any) -> str:

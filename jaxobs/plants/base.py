@@ -17,10 +17,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..errors import InputError
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, namespace
 from ..numerics.checks import positive
 from ..numerics.printing import module_repr
-from ..numerics.tracing import namespace
 
 
 class AbstractPlant(eqx.Module):

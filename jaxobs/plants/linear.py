@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError
-from ..numerics.arrays import Array, ArrayLike
+from ..numerics.arrays import Array, ArrayLike, namespace
 from ..numerics.checks import finite, matrix, positive
 from ..numerics.matrices import balancing, input_responses, product
-from ..numerics.tracing import namespace
 from .base import AbstractPlant, as_sample_time
 
 

@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError
-from ..numerics.arrays import Array, ArrayLike
+from ..numerics.arrays import Array, ArrayLike, is_traced
 from ..numerics.checks import as_pytree, count, finite, vector
-from ..numerics.tracing import is_traced
 from .linear import AbstractNormalForm, LinearPlant
 from .nonlinear import call_for_vector, check_indexing, explaining_errors
 

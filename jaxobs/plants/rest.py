@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, epsilon, tiny
 from ..numerics.matrices import balancing, rescaled
-from ..numerics.precision import epsilon, tiny
 from .base import AbstractPlant
 from .linear import as_linear
 from .normal_forms import TriangularPlant

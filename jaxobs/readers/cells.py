@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..errors import argument
-from .faults import Fault
+from .table import Fault
 
 _NANS = ("nan", "-nan", "nan(ind)", "-nan(ind)")
 _DASHES = ("-", "--", "–", "—")

@@ -10,11 +10,10 @@ import pandas as pd
 from ..data.timelines import Stamps, as_numpy_times, has_times, stamps_of_times
 from ..errors import InputError, argument
 from .cells import decimal_mark, is_date, is_value, to_numbers
-from .dates import DateParser, is_long_number, joined, long_numbers
-from .faults import Faults, note
 from .limits import check_rows
 from .selection import FIRST_ROWS, clocks_of_columns
-from .table import Options, SampleClock, Table, TableData
+from .table import Faults, Options, SampleClock, Table, TableData, note
+from .times import DateParser, is_long_number, joined, long_numbers
 
 # A column's decimal mark is judged by this many cells.
 _SAMPLED = 2000

@@ -15,8 +15,8 @@ from ..storage.documents import read_json
 from .binary.hierarchies import is_mat, mat_tree
 from .binary.variables import Tree
 from .columns import LazyArray
-from .faults import note
 from .formats import library_errors_explained
+from .table import note
 
 _MATRICES = ("A", "B", "C", "D", "G", "G2")
 _SAMPLE_TIMES = ("dt", "ts")

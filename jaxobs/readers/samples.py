@@ -8,10 +8,9 @@ import pandas as pd
 
 from ..data.timelines import NANOSECONDS, Stamps
 from ..errors import InputError, argument
-from .faults import note, places
 from .names import TIME_UNITS
 from .selection import LoggedSignal
-from .table import Options, SampleClock, Table, TableData
+from .table import Options, SampleClock, Table, TableData, note, places
 from .times import stamps_of, unit_of
 
 # Instruments write this for a reading beyond their range.

@@ -13,7 +13,6 @@ import numpy as np
 
 from ..errors import InputError, argument, message_of
 from .cells import decimal_mark, to_numbers
-from .faults import note
 from .names import (
     MONITOR_STAMP,
     TIME_UNITS,
@@ -26,7 +25,7 @@ from .names import (
     split_unit,
     words_of,
 )
-from .table import Options, SampleClock, Table
+from .table import Options, SampleClock, Table, note
 
 _USUAL_TIMES = ("time", "t", "timestamp", MONITOR_STAMP)
 _VALUES = ("value", "values", "val", "data", "reading")

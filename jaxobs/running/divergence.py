@@ -12,10 +12,8 @@ from ..data.estimates import Assumptions, Estimate
 from ..errors import DivergenceError, warn
 from ..interface.observer import AbstractObserver
 from ..interface.step import blown_up, magnitude
-from ..numerics.arrays import Array, Flag
+from ..numerics.arrays import Array, Flag, is_traced, namespace, overflows
 from ..numerics.loops import in_any_run, row_of
-from ..numerics.precision import overflows
-from ..numerics.tracing import is_traced, namespace
 
 # A prediction this many times larger than anything measured has diverged, though finite.
 _RUNAWAY = 1e6

@@ -13,8 +13,7 @@ from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart
 from ..interface.step import Feed, changing_part, finished_step, with_changing_part
 from ..interface.validation import SampleReader, report_step
-from ..numerics.arrays import Array, ArrayLike
-from ..numerics.tracing import concrete
+from ..numerics.arrays import Array, ArrayLike, concrete
 from .validation import require_observer
 
 # Larger parts of the carry stay on the device, and are updated in place.

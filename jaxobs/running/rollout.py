@@ -17,9 +17,8 @@ from ..interface.step import (
     with_changing_part,
 )
 from ..interface.system import AbstractHybridSystem
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, without_gradient
 from ..numerics.loops import scan_first, select_carry
-from ..numerics.tracing import without_gradient
 
 
 class Environment(NamedTuple):

@@ -23,9 +23,8 @@ from ..interface.samples import Sampling
 from ..interface.starts import FirstSample, GivenStart, Start, initial_estimate
 from ..interface.step import Feed, ObserverState, begin
 from ..interface.validation import check_if_known
-from ..numerics.arrays import Array, Flag
+from ..numerics.arrays import Array, Flag, is_traced
 from ..numerics.loops import in_any_run, padded, padded_length, recomputed
-from ..numerics.tracing import is_traced
 from ..plants.base import signal_sizes
 from .divergence import Outcome, judged, report_run, timed
 from .validation import validate_log

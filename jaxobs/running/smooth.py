@@ -14,9 +14,8 @@ from ..interface.coasting import CoastingLimit, SampleAge
 from ..interface.observer import AbstractObserver
 from ..interface.starts import FirstSample, GivenStart
 from ..interface.step import Feed, begin, is_accepted, magnitude, sample_of
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, without_gradient
 from ..numerics.loops import row_of
-from ..numerics.tracing import without_gradient
 from .divergence import Outcome
 from .rollout import replay
 from .runner import Job, run

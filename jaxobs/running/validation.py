@@ -15,9 +15,7 @@ from ..interface.observer import AbstractObserver
 from ..interface.resolution import check_resolution
 from ..interface.samples import KERNEL_MARGIN, STEADY_RUN, Sampling
 from ..interface.validation import check_channels, sampling_for, validate_intervals
-from ..numerics.arrays import Array, Flag
-from ..numerics.precision import is_single_precision
-from ..numerics.tracing import concrete, is_traced
+from ..numerics.arrays import Array, Flag, concrete, is_single_precision, is_traced
 from ..plants.base import even_intervals
 
 # Sample times are grouped by the preferred numbers 1, 1.25, 1.6, 2, 2.5, …: ten to a decade.

@@ -13,7 +13,7 @@ from ..interface.samples import Sampling
 from ..interface.starts import GivenStart, initial_estimate
 from ..interface.step import ObserverState, begin
 from ..interface.validation import check_channels, check_if_known
-from ..numerics.tracing import is_traced
+from ..numerics.arrays import is_traced
 from ..plants.base import check_sample_time, even_intervals, signal_sizes
 from ..running.divergence import check_simulated
 from ..running.validation import require_observer, validate_timeline

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from ..errors import InputError
-from ..numerics.arrays import Array
+from ..numerics.arrays import OFF_ROUND, Array, epsilon, is_differentiated
 from ..numerics.loops import (
     MOST_ITERATIONS,
     batch_maximum,
@@ -26,8 +26,6 @@ from ..numerics.loops import (
     replaced_if,
     select,
 )
-from ..numerics.precision import OFF_ROUND, epsilon
-from ..numerics.tracing import is_differentiated
 from .fixed_step import RK4, ExactLinear, OneStepSolver
 
 # RK4 is stable up to rate·step ≈ 2.6. At a third it is also accurate to 4e-5 a step.

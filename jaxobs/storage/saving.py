@@ -13,8 +13,7 @@ import numpy as np
 from ..design.poles import reaches
 from ..errors import InputError, message_of, warn
 from ..interface.observer import AbstractObserver
-from ..numerics.arrays import Array
-from ..numerics.tracing import is_traced
+from ..numerics.arrays import Array, is_traced
 from ..running.validation import require_observer
 from .atomic import PathLike, replacing
 from .documents import laid_out, read_json

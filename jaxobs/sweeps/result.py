@@ -14,9 +14,8 @@ from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.starts import FirstSample, GivenStart
 from ..interface.step import begin
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, concrete
 from ..numerics.printing import show
-from ..numerics.tracing import concrete
 from ..simulation.run import run
 from .measures import ERRORS, MEASURES, Measures, Plan
 

@@ -15,9 +15,8 @@ from ..data.logs import Log
 from ..errors import InputError, NoObserverError, UnstableError
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart, initial_estimate
-from ..numerics.arrays import Array, ArrayLike
+from ..numerics.arrays import Array, ArrayLike, is_single_precision
 from ..numerics.checks import as_pytree, count, positive
-from ..numerics.precision import is_single_precision
 from ..running.divergence import report_invalid_rows
 from ..simulation.run import as_key, run, to_words
 from ..simulation.scenario import SENSOR_LEVELS, Scenario
@@ -27,8 +26,7 @@ from ..storage.migrations import as_in_checkpoint_format_1
 from .checkpoints import format_1_key
 from .measures import INVALID, Plan
 from .result import Sweep
-from .schedule import run_all
-from .sharding import from_first_process
+from .schedule import from_first_process, run_all
 
 # The default chunk, and the most samples that it may hold in all.
 _CPU_CHUNK, _ACCELERATOR_CHUNK, _CHUNK_SAMPLES = 128, 16_384, 2**24

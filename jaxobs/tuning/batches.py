@@ -15,9 +15,8 @@ from ..data.timelines import Timeline, usual_spacing
 from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.samples import GAP, Sampling
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, is_traced
 from ..numerics.loops import padded_length
-from ..numerics.tracing import is_traced
 from ..running.divergence import check_simulated
 from ..running.validation import validate_log
 from ..simulation.run import run

@@ -17,10 +17,9 @@ from ..errors import InputError, argument
 from ..interface.observer import AbstractObserver
 from ..interface.starts import FirstSample, Start
 from ..interface.step import Feed, ObserverState, begin, changing_part, with_changing_part
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, namespace
 from ..numerics.checks import vector
 from ..numerics.loops import over_first_axis, scan_in_blocks
-from ..numerics.tracing import namespace
 from ..running.divergence import concluded
 from ..running.rollout import rollout
 from ..simulation.run import run

@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..interface.observer import AbstractObserver
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, concrete, namespace
 from ..numerics.loops import over_first_axis
-from ..numerics.tracing import concrete, namespace
 from .batches import Batch
 from .coordinates.vector import Coordinates
 from .losses import Loss, SampleLosses

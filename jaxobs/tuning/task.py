@@ -18,9 +18,14 @@ from ..numerics.checks import as_pytree, finite
 from ..simulation.scenario import Scenario
 from .batches import Batch, Batcher, DataSplit
 from .losses import KINDS, Loss
-from .no_truth.choice import can_be_smoothed, choose_loss, relative_weights
 from .no_truth.findings import NoTruthSetup
-from .no_truth.recordings import Recording, window_with_motion
+from .no_truth.recordings import (
+    Recording,
+    can_be_smoothed,
+    choose_loss,
+    relative_weights,
+    window_with_motion,
+)
 
 
 class TuneArguments(NamedTuple):

@@ -14,9 +14,8 @@ from ..data.logs import Log
 from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart
-from ..numerics.arrays import Array, ArrayLike
+from ..numerics.arrays import Array, ArrayLike, on_device
 from ..numerics.checks import count
-from ..numerics.tracing import on_device
 from ..running.validation import require_observer
 from ..simulation.run import as_key
 from ..simulation.scenario import Scenario

@@ -9,9 +9,9 @@ from ...data.estimates import Estimate
 from ...data.logs import Log
 from ...data.timelines import slow_channels
 from ...errors import InputError
-from ...numerics.tracing import is_traced
+from ...numerics.arrays import is_traced
 from ...running.validation import require_log, require_pair, slow_sensor
-from ..sensor.motion import is_at_rest
+from ..sensor.noise import is_at_rest
 from .findings import Finding, Findings, channel_name
 from .residual_findings import FEWEST_ROWS, of_residuals, of_start
 from .sensor_findings import of_sensor

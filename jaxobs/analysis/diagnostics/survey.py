@@ -1,19 +1,24 @@
-"""`Survey`: what the detectors and a fitted model say of one channel's sensor."""
+"""`Survey`: what the detectors and a fitted model say of one channel's unwrapped samples."""
 
 import functools
 from collections.abc import Iterable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...data.estimates import Estimate
 from ...data.logs import Log
+from ...interface.observer import AbstractObserver
 from ...numerics.arrays import Array
+from ...observers.guarded.observer import GuardedObserver
+from ...plants.normal_forms import TriangularPlant
+from ...running.estimate import estimate
+from ..sensor.bad_readings import find_excursions, find_spikes
 from ..sensor.differences import Inputs, Samples
-from ..sensor.excursions import find_excursions
-from ..sensor.motion import find_motion
-from ..sensor.noise import NoiseVariances, Staircase, find_noise, find_staircase
-from ..sensor.spikes import find_spikes
+from ..sensor.noise import NoiseVariances, Staircase, find_motion, find_noise, find_staircase
 from ..sensor.wrapping import Wrapping, find_wrapping
 from ..signal_models.channels import ChannelModel
 
@@ -148,3 +153,29 @@ def holds_motion(surveyed: Iterable[Survey], first: int, stop: float = np.inf) -
         if motion.any()
     ]
     return not shares or max(shares) > _NEGLIGIBLE
+
+
+USUAL_GATE = 6.0
+
+
+class _NullObserver(AbstractObserver):
+    """Estimates nothing, so that a guard can run alone."""
+
+    plant: TriangularPlant
+
+    def start(self, design: None, x0: Any) -> tuple[()]:
+        return ()
+
+    def readout(self, design: None, carry: tuple[()], sample: Any) -> Estimate:
+        return Estimate(x=jnp.zeros(self.plant.states))
+
+
+def unwrapped(log: Log, wrap: Any) -> Float[np.ndarray, "samples channels"]:
+    """y with its wraps undone. Spikes stay in, but a gate keeps them from counting as turns."""
+    if wrap is None:
+        return np.asarray(log.y, float)
+    plant = TriangularPlant(1, channels=log.y.shape[1])
+    guard = GuardedObserver(_NullObserver(plant), wrap, USUAL_GATE)
+    with jax.enable_x64(True):
+        copy = Log(jax.tree.map(np.array, log.timeline), log.y)
+        return np.add(copy.y, estimate(guard, copy).extra["unwrapping"])

@@ -11,9 +11,8 @@ from ...data.estimates import Estimate
 from ...data.logs import Log
 from ...errors import InputError
 from ...interface.observer import AbstractObserver
-from ...numerics.arrays import Array, ArrayLike
+from ...numerics.arrays import Array, ArrayLike, is_traced
 from ...numerics.checks import count, limits_by_channel
-from ...numerics.tracing import is_traced
 from ...observers.guarded.observer import GuardedObserver
 from ...observers.kalman.observer import KalmanObserver
 from ...running.estimate import estimate
@@ -21,10 +20,9 @@ from ...running.smooth import smooth
 from ...running.validation import require_log
 from ..diagnostics.findings import Finding, Findings
 from ..diagnostics.sensor_findings import of_sensor, stops_at_a_gate
-from ..diagnostics.survey import surveys
+from ..diagnostics.survey import USUAL_GATE, surveys, unwrapped
 from ..signal_models.channels import ChannelModel, kalman_filter, run_by_channel
 from ..signal_models.models import HIGHEST_ORDER
-from .unwrapping import USUAL_GATE, unwrapped
 
 _GATED = "They were left out, and the observer has a gate against them. Check the sensor."
 _UNGATED = "They were left out, but no gate can stop them: in a live loop, pass NaN for them."

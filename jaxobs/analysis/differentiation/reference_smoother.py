@@ -17,7 +17,7 @@ from jaxtyping import Float
 from ...data.estimates import Estimate
 from ...data.logs import Log
 from ...numerics.arrays import Array
-from ...observers.kalman.diffuse import resolution
+from ...observers.kalman.equations import resolvable_variances
 from ...observers.kalman.observer import KalmanObserver
 from ...plants.base import AbstractPlant
 from ...plants.linear import LinearPlant, as_linear
@@ -111,7 +111,7 @@ def _fit_filter(
     linear: Any = jax.device_get(eqx.filter_jit(augmented.linearised)(x0, u))
     F = linear.A if plant.dt else scipy.linalg.expm(linear.A * dt)
     sizes = np.array([max(s.noise_variance, r) for s, r in zip(surveyed, R, strict=True)])
-    units = np.asarray(resolution(F, 0 * F, linear.C, np.diag(sizes)))
+    units = np.asarray(resolvable_variances(F, 0 * F, linear.C, np.diag(sizes)))
     P0 = np.append(_WIDE * units[:n], sizes @ np.repeat(noise_C[:, ::2], 2, axis=1))
     is_white = ~noise_C.any(axis=1)
 

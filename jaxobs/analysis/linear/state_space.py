@@ -16,9 +16,8 @@ from ...interface.observer import AbstractObserver
 from ...interface.starts import initial_estimate
 from ...interface.step import Feed, advance, begin
 from ...interface.validation import sampling_for
-from ...numerics.arrays import Array, ArrayLike
+from ...numerics.arrays import Array, ArrayLike, epsilon
 from ...numerics.checks import positive
-from ...numerics.precision import epsilon
 from ...observers.guarded.observer import GuardedObserver
 from ...observers.parts.delay_line import DelayLine
 from ...plants.base import signal_sizes

@@ -16,8 +16,14 @@ import numpy as np
 
 from ..sensor.differences import Samples, detrended
 from ..sensor.noise import Staircase
-from .fitting import MOST_BANDWIDTH, MOST_BANDWIDTH_PER_CUTOFF, Candidate, fit
-from .likelihood import GriddedSamples, Likelihood
+from .likelihood import (
+    MOST_BANDWIDTH,
+    MOST_BANDWIDTH_PER_CUTOFF,
+    Candidate,
+    GriddedSamples,
+    Likelihood,
+    fit,
+)
 from .models import SignalModel
 
 # The first search is on this many stretches of this many rows. Its finalists see the whole log.

@@ -1,23 +1,206 @@
-"""`CodeCheck`: the verdict on exported code, in words."""
+"""`CodeCheck`: how far exported code is from `estimate`, and how long float32 will keep up."""
 
 import dataclasses
 import math
 import textwrap
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from ...analysis.diagnostics.diagnose import diagnose
 from ...analysis.diagnostics.findings import Finding, Findings
+from ...analysis.sensor.differences import Samples, resolution
+from ...analysis.sensor.noise import find_noise
 from ...data.estimates import Estimate
-from ...data.logs import Log
+from ...data.logs import SIGNALS, Log
 from ...data.timelines import Timeline
-from ...errors import AccuracyWarning, argument, message_of, with_options
+from ...errors import AccuracyWarning, InputError, argument, message_of, with_options
+from ...interface.observer import AbstractObserver
+from ...running.estimate import estimate
 from ...running.validation import require_log
-from .comparison import CompiledRun, Growth, Reference, first_to_fail, rms
 from .settings import ExportSettings
+
+# A difference is harmless under the first share of a signal, or the second of its own noise.
+_OF_SIGNAL, _OF_NOISE = 0.01, 1 / 3
+# A signal that is under this share of the difference is zero, but for float64's own rounding.
+_ZERO = 1e-4
+# A y with less noise than the first share of its range is made up, and is given the second share.
+_NOISELESS, _FINE_SENSOR = 1e-10, 1e-5
+# Each stretch is judged by itself, so that a large move does not excuse the rest after it.
+_STRETCHES, _SHORTEST_STRETCH = 8, 50
+# A state grows if it has kept to one direction for this share of its range,
+_ONE_WAY = 0.9
+# and its trend is this many times the scatter about it, over one of these last shares of the log.
+_STEADY, _LAST_SHARES = 20.0, (0.5, 0.25)
+# An unwrapped angle that has gained this many turns will go on, however unsteadily.
+_FEWEST_TURNS = 2
+# A user's own carry is looked at this many times, in those of its arrays that are this short.
+_SNAPSHOTS, _MOST_ENTRIES = 32, 16
+
+
+class CompiledRun(NamedTuple):
+    estimate: Estimate
+    # The members of the C state, after each of some numbers of samples.
+    states: Callable[[Sequence[int]], np.ndarray]
+
+
+class Stretch(NamedTuple):
+    """The comparison of one channel over one stretch of the log. The figures are RMS values."""
+
+    name: str
+    start: float
+    difference: float
+    # The largest difference that would do no harm.
+    harmless: float
+    # The difference in units of `harmless`.
+    excess: float
+
+
+class Reference:
+    """Python's estimate in float64, and a second one with more noise, to show what noise does."""
+
+    def __init__(self, settings: ExportSettings, log: Log) -> None:
+        self.log = log
+        self.elapsed = np.asarray(log.elapsed)
+        y = np.column_stack([self._noisier(channel) for channel in np.asarray(log.y).T])
+        noisier = Log(log.timeline, y, log.u, smooth_input=log.smooth_input)
+        with jax.enable_x64(True):
+            self.expected = jax.device_get(estimate(settings.observer, log, settings.x0))
+            self._noisy = jax.device_get(
+                estimate(settings.observer, noisier, settings.x0, throw=False)
+            )
+        # The start's transient would pass for signal.
+        self.rows = np.flatnonzero(self.expected.valid & (np.arange(len(log)) >= len(log) // 10))
+        if len(self.rows) < 4:
+            raise InputError("Too few rows of the estimate are valid to compare. Use a longer log.")
+
+    def _noisier(self, y: Samples) -> Samples:
+        """One channel of y, with as much of the sensor's noise again."""
+        t, given = self.elapsed[~np.isnan(y)], y[~np.isnan(y)]
+        size = find_noise(t, given, None).white ** 0.5
+        if size < _NOISELESS * np.ptp(given):
+            # A coarse sensor shows no noise between its steps.
+            is_coarse = np.mean(np.diff(given) == 0) > 0.5 or not (given % 1).any()
+            step = resolution(given) / 12**0.5 if is_coarse else 0.0
+            size = step if step > _NOISELESS * np.ptp(given) else _FINE_SENSOR * np.ptp(given)
+        return y + np.random.default_rng(0).normal(0, size, len(y))
+
+    def channels(self, found: Estimate) -> Iterator[tuple[str, Samples, Samples, Samples]]:
+        """Each channel's name, expected values, difference from them, and change with noise."""
+        for name in (*SIGNALS, "y"):
+            if getattr(self.expected, name) is None:
+                continue
+            each = (getattr(e, name)[self.rows].T for e in (self.expected, found, self._noisy))
+            for k, (expected, own, noisy) in enumerate(zip(*each, strict=True)):
+                noise = np.nan_to_num(noisy - expected)
+                if self._noisy.diverged:
+                    noise = np.zeros_like(noise)
+                yield f"{name}[{k}]", expected, own - expected, noise
+
+    def stretches(self, found: Estimate) -> Iterator[Stretch]:
+        count = max(min(_STRETCHES, len(self.rows) // _SHORTEST_STRETCH), 1)
+        for name, expected, difference, noise in self.channels(found):
+            # An offset tells nothing of how well y is predicted.
+            is_y = name.startswith("y")
+            if is_y and np.ptp(expected) <= _NOISELESS * np.abs(expected).max():
+                continue
+            for rows in np.array_split(np.arange(len(self.rows)), count):
+                size = float(np.std(expected) if is_y else rms(expected[rows]))
+                harmless = max(_OF_SIGNAL * size, _OF_NOISE * rms(noise[rows]))
+                own = rms(difference[rows])
+                excess = _excess(own, harmless)
+                usual_size = np.median(np.abs(expected[rows]))
+                is_zero = usual_size <= _ZERO * np.median(np.abs(difference[rows]))
+                if is_zero:
+                    harmless, excess = max(harmless, own), 0.0
+                start = float(self.elapsed[self.rows[rows[0]]])
+                yield Stretch(name, start, own, harmless, excess)
+
+
+def _excess(difference: float, harmless: float) -> float:
+    if difference == 0:
+        return 0.0
+    return math.inf if math.isnan(difference) or harmless == 0 else difference / harmless
+
+
+def rms(values: Samples) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+class Growth(NamedTuple):
+    """A signal that grows without bound, and the seconds from the log's start that it `lasts`."""
+
+    lasts: float
+    name: str
+    is_integer: bool
+
+
+def first_to_fail(
+    observer: AbstractObserver, reference: Reference, run: CompiledRun, stretches: list[Stretch]
+) -> Growth | None:
+    """The growing signal that float32 will fail on first, if any signal grows.
+
+    Rounding is in proportion to a number's size, and integers end at 2³¹.
+    """
+    t = reference.elapsed[reference.rows]
+    signals = [(name, t, expected) for name, expected, *_ in reference.channels(run.estimate)]
+    # The built-in families keep no clock or count whose growth does harm.
+    if not type(getattr(observer, "observer", observer)).__module__.startswith("jaxobs."):
+        signals += _carry_histories(reference, run)
+    # How much of the harmless difference the last stretch uses up. It grows with the signal.
+    last = max(each.start for each in stretches)
+    excess = max(each.excess for each in stretches if each.start == last) or np.finfo(float).eps
+    found = []
+    wrap = observer._traits().assumes.wrap
+    moduli = np.broadcast_to(np.inf if wrap is None else wrap, reference.log.y.shape[1])
+    turns = {f"y[{k}]": _FEWEST_TURNS * modulus for k, modulus in enumerate(moduli)}
+    for name, times, values in signals:
+        slope = _steady_slope(times, values.astype(float))
+        advance = float(values[-1]) - values[0]
+        if slope is None and abs(advance) > turns.get(name, np.inf):
+            slope = float(advance / np.ptp(times))
+        if slope is None:
+            continue
+        is_integer = values.dtype.kind in "iu"
+        limit = 2.0**31 if is_integer else rms(values[times >= last]) / excess
+        now = float(values[-1]) * np.sign(slope)
+        lasts = float(times[-1] + (limit - now) / abs(slope))
+        found.append(Growth(max(lasts, 0), name, is_integer))
+    # Of signals that fail at about the same time, the first is named.
+    return min(found, key=lambda each: float(f"{each.lasts:.1g}"), default=None)
+
+
+def _carry_histories(
+    reference: Reference, run: CompiledRun
+) -> Iterator[tuple[str, Samples, np.ndarray]]:
+    """The name, times and values of each number in the C state's short arrays."""
+    stops = np.unique(np.linspace(1, len(reference.log), _SNAPSHOTS).astype(int))
+    states = run.states(stops.tolist())
+    for name in states.dtype.names or ():
+        if not name.startswith("work_") and states[name].shape[1] <= _MOST_ENTRIES:
+            for values in states[name].T:
+                yield f"The carry's {name}", reference.elapsed[stops - 1], values
+
+
+def _steady_slope(t: Samples, values: Samples) -> float | None:
+    """The slope at which the values keep growing, or None if they do not."""
+    if not abs(values[-1] - values[0]) > _ONE_WAY * np.ptp(values) > 1e-9 * np.abs(values).max():
+        return None
+    for share in _LAST_SHARES:
+        rows = slice(-max(int(share * len(t)), 4), None)
+        before_end = t[rows] - t[-1]
+        slope, end = np.polyfit(before_end, values[rows], 1)
+        scatter = np.std(values[rows] - slope * before_end - end)
+        if abs(slope) * np.ptp(t[rows]) > _STEADY * scatter:
+            # A response that dies away has a trend too, but a slighter one than before.
+            is_lasting = abs(slope) * np.ptp(t) > np.ptp(values) / 2
+            return float(slope) if is_lasting else None
+    return None
+
 
 # A log is taken for even if its usual interval is within this share of the exported one.
 _NEARLY_EVEN = 0.02

@@ -13,12 +13,11 @@ from ...data.logs import Log
 from ...errors import InputError, argument, warn
 from ...interface.observer import AbstractObserver
 from ...interface.starts import GivenStart
-from ...numerics.tracing import is_traced
+from ...numerics.arrays import is_traced
 from ...running.divergence import report_run, runaway_onset, timed
 from ...running.validation import require_log, validate_log
 from ...storage.atomic import PathLike, check_writable, write_together
-from .check import CodeCheck, check_code, on_exported_grid
-from .comparison import CompiledRun
+from .check import CodeCheck, CompiledRun, check_code, on_exported_grid
 from .compiled import CompiledCode, LiveCode
 from .settings import ExportSettings
 from .sources import generate_code

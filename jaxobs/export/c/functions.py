@@ -17,7 +17,7 @@ from ...interface.observer import AbstractObserver
 from ...interface.starts import FirstSample, initial_estimate
 from ...interface.step import ObserverState, changing_part, with_changing_part
 from ...interface.system import first_carry
-from ...numerics.tracing import concrete
+from ...numerics.arrays import concrete
 from .settings import ExportSettings
 from .translator import scalars
 from .translator.control_flow import overwrite

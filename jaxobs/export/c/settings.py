@@ -9,8 +9,8 @@ import numpy as np
 from ...errors import InputError, argument
 from ...interface.observer import AbstractObserver
 from ...interface.starts import GivenStart
+from ...numerics.arrays import is_traced
 from ...numerics.checks import count, positive
-from ...numerics.tracing import is_traced
 from ...plants.base import signal_sizes
 from ...plants.normal_forms import TriangularPlant
 from ...running.validation import require_observer

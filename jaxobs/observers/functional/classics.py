@@ -4,9 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ...errors import InputError
-from ...numerics.arrays import Array, ArrayLike
+from ...numerics.arrays import Array, ArrayLike, namespace
 from ...numerics.checks import matrix
-from ...numerics.tracing import namespace
 from ...plants.linear import LinearPlant, require_linear
 from .structure import in_sound_units
 

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...numerics.arrays import Array
-from ...numerics.tracing import namespace
+from ...numerics.arrays import Array, namespace
 from ...plants.linear import LinearPlant
 
 

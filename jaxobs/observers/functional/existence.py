@@ -6,15 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ...design.observability import find_staircase
+from ...design.observability import equilibrated_rank, find_staircase, natural_units
 from ...design.placement import check_form
-from ...design.units import equilibrated_rank, natural_units
 from ...errors import InputError
-from ...numerics.arrays import Array, ArrayLike
+from ...numerics.arrays import Array, ArrayLike, concrete
 from ...numerics.checks import finite, matrix
 from ...numerics.matrices import rescaled
 from ...numerics.printing import show
-from ...numerics.tracing import concrete
 from ...plants.linear import LinearPlant, require_linear
 from .structure import are_well_conditioned, in_natural_units
 

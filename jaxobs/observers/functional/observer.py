@@ -9,20 +9,26 @@ import scipy.linalg
 from jaxtyping import Bool, Complex, Float
 
 from ...data.estimates import Estimate
+from ...design.observability import equilibrated_rank
 from ...design.placement import Placement, design_placement
 from ...design.poles import as_poles, check_design
-from ...design.units import equilibrated_rank
 from ...errors import InputError
 from ...interface.coasting import Limits
-from ...interface.domains import Domain, Poles
 from ...interface.observer import AbstractObserver
+from ...interface.parameters import Domain, Poles
 from ...interface.samples import Sample, Sampling
 from ...interface.system import Traits
-from ...numerics.arrays import Array, ArrayLike, ComplexLike
+from ...numerics.arrays import (
+    Array,
+    ArrayLike,
+    ComplexLike,
+    concrete,
+    epsilon,
+    is_traced,
+    namespace,
+)
 from ...numerics.checks import finite, matrix, vector
 from ...numerics.matrices import balancing, product, rescaled
-from ...numerics.precision import epsilon
-from ...numerics.tracing import concrete, is_traced, namespace
 from ...plants.base import check_sample_time
 from ...plants.linear import LinearPlant
 from ..parts.known_input import less_feedthrough

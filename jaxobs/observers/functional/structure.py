@@ -5,8 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...design.observability import Observability, StaircaseForm, find_staircase, hidden_modes
-from ...design.units import natural_units, power_of_two
+from ...design.observability import (
+    Observability,
+    StaircaseForm,
+    find_staircase,
+    hidden_modes,
+    natural_units,
+    power_of_two,
+)
 from ...errors import warn
 from ...numerics.arrays import Array
 from ...plants.linear import LinearPlant

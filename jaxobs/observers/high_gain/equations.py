@@ -17,8 +17,7 @@ import scipy.optimize
 from jaxtyping import Float
 
 from ...errors import InputError
-from ...numerics.arrays import Array
-from ...numerics.tracing import namespace
+from ...numerics.arrays import Array, namespace
 from ...plants.normal_forms import TriangularPlant
 
 # Separate arrays, not the rows of one, let a batch of runs use the processor's vector units.

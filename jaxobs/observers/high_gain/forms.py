@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...interface.samples import Sample
-from ...numerics.arrays import Array
-from ...numerics.tracing import without_gradient
+from ...numerics.arrays import Array, without_gradient
 from ...solvers.integration import Stiffness
 from ..parts.injection import LastMeasurement, inject
 from ..parts.linear_dynamics import LinearFlow

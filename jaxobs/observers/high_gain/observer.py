@@ -11,13 +11,12 @@ from jaxtyping import Float
 from ...data.estimates import Estimate
 from ...errors import InputError, UnstableError
 from ...interface.coasting import CoastingLimit, Limits
-from ...interface.domains import Domain, Poles, Polynomial, Positive
 from ...interface.observer import AbstractObserver
+from ...interface.parameters import Domain, Poles, Polynomial, Positive
 from ...interface.samples import Sample, Sampling
-from ...numerics.arrays import Array, ArrayLike
+from ...numerics.arrays import Array, ArrayLike, epsilon
 from ...numerics.checks import count, limit_pair, matrix, positive, vector
 from ...numerics.matrices import spectral_radius_bound
-from ...numerics.precision import epsilon
 from ...numerics.printing import show
 from ...plants.normal_forms import TriangularPlant
 from ..parts.injection import LastMeasurement

@@ -13,9 +13,8 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float
 
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, epsilon
 from ...numerics.matrices import product
-from ...numerics.precision import epsilon
 
 # What is left after this many roundings' worth has cancelled is taken for zero.
 _ROUNDINGS = 8

@@ -17,8 +17,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ...interface.samples import Sample, Sampling
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, without_gradient
 from ...numerics.matrices import (
+    TaylorSeries,
     balancing,
     discretised_noise,
     expm_with,
@@ -26,8 +27,6 @@ from ...numerics.matrices import (
     rescaled,
     spectral_radius_bound,
 )
-from ...numerics.taylor import TaylorSeries
-from ...numerics.tracing import without_gradient
 from ...plants.base import AbstractPlant
 from ...plants.linear import LinearPlant
 from ..parts.linear_dynamics import LinearFlow

@@ -12,21 +12,18 @@ from ...data.estimates import Estimate, log_likelihood
 from ...design.observability import observability
 from ...errors import InputError, warn
 from ...interface.coasting import Limits
-from ...interface.domains import Covariance, Domain
 from ...interface.observer import AbstractObserver
+from ...interface.parameters import Covariance, Domain
 from ...interface.samples import Sample, Sampling
 from ...interface.system import Smoother, Traits
-from ...numerics.arrays import Array, ArrayLike
+from ...numerics.arrays import Array, ArrayLike, concrete, is_single_precision, namespace
 from ...numerics.checks import as_matrix, covariance, is_covariance, real
-from ...numerics.precision import is_single_precision
-from ...numerics.tracing import concrete, namespace
 from ...plants.base import AbstractPlant, check_sample_time
 from ...plants.linear import as_linear
-from . import diffuse
-from .filtering import Carry, Design, corrected, estimate_of, predicted, prediction
+from . import equations
+from .filtering import Carry, Design, coasting_limit, corrected, estimate_of, predicted, prediction
 from .models import METHODS, LinearModel, NonlinearModel
 from .smoother import RauchTungStriebel
-from .steady_state import coasting_limit
 
 # Variances in float32, with room for the products that they enter.
 _SINGLE_RANGE = 1e-35, 1e30
@@ -171,11 +168,13 @@ class KalmanObserver(AbstractObserver):
         model = LinearModel(linear, Q, R, sampling)
         if not self._is_diffuse:
             return Design(model, None)
-        return Design(model, diffuse.resolution(*model.nominal(np.zeros(0), sampling.dt), R))
+        return Design(
+            model, equations.resolvable_variances(*model.nominal(np.zeros(0), sampling.dt), R)
+        )
 
     def start(self, design: Design, x0: Float[Array, " n"]) -> Carry:
         P0 = as_matrix(np.asarray(np.inf) if self.P0 is None else self.P0, self._size)
-        belief = diffuse.first_belief(self._with_disturbance(x0), P0, design.units)
+        belief = equations.first_belief(self._with_disturbance(x0), P0, design.units)
         return Carry.of(belief, self.plant.outputs)
 
     def flow(self, design: Design, carry: Carry, sample: Sample) -> Carry:

@@ -28,9 +28,17 @@ from ...numerics.matrices import product
 from ...plants.base import AbstractPlant
 from .equations import Belief
 from .factored_covariance import FactoredCovariance, triangular
-from .filtering import Carry, Design, corrected, estimate_of, predicted, prediction
+from .filtering import (
+    Carry,
+    Design,
+    corrected,
+    estimate_of,
+    is_unchanged,
+    predicted,
+    prediction,
+    unless_settled,
+)
 from .models import LinearModel
-from .steady_state import is_unchanged, unless_settled
 
 
 class _Link(NamedTuple):

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, is_traced, namespace
 from ...numerics.matrices import balancing, expm_with, least_squares, product
-from ...numerics.tracing import is_traced, namespace
 from ...plants.linear import LinearPlant
 from .operators import Operators
 

@@ -9,13 +9,12 @@ from jaxtyping import Bool, Float
 from ...data.estimates import Estimate
 from ...errors import NoObserverError, warn
 from ...interface.coasting import Limits
-from ...interface.domains import Domain
 from ...interface.observer import AbstractObserver
+from ...interface.parameters import Domain
 from ...interface.samples import KERNEL_MARGIN, Sample, Sampling, buffer_slots
-from ...numerics.arrays import Array
+from ...numerics.arrays import OFF_ROUND, Array, epsilon
 from ...numerics.loops import in_any_run, replaced_if
 from ...numerics.matrices import product
-from ...numerics.precision import OFF_ROUND, epsilon
 from ...plants.linear import LinearPlant, require_linear
 from ..parts.delay_line import DelayLine, capacity
 from ..parts.known_input import ForcedResponse, less_feedthrough

@@ -13,13 +13,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...errors import InputError
-from ...interface.domains import Domain, Positive, Real
+from ...interface.parameters import Domain, Positive, Real
 from ...interface.samples import STEADY_RUN
-from ...numerics.arrays import Array, ArrayLike
+from ...numerics.arrays import Array, ArrayLike, namespace
 from ...numerics.checks import count, finite, positive
 from ...numerics.matrices import balancing, expm, input_responses
 from ...numerics.printing import module_repr
-from ...numerics.tracing import namespace
 from ..parts.delay_line import HALF_WIDTH, NEIGHBOURS, DelayLine, gaussian
 
 _HIGHEST_DERIVATIVE = 10

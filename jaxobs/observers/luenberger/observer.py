@@ -17,8 +17,8 @@ from ...design.placement import Placement, design_placement, error_pair
 from ...design.poles import check_design
 from ...errors import InputError
 from ...interface.coasting import Limits
-from ...interface.domains import Domain, Poles
 from ...interface.observer import AbstractObserver
+from ...interface.parameters import Domain, Poles
 from ...interface.samples import Sample, Sampling
 from ...interface.system import Traits
 from ...numerics.arrays import Array, ArrayLike, ComplexLike

@@ -13,9 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...interface.samples import GAP, Sample, Sampling
-from ...numerics.arrays import Array, smoothstep
+from ...numerics.arrays import OFF_ROUND, Array, smoothstep
 from ...numerics.matrices import product
-from ...numerics.precision import OFF_ROUND
 from ..parts.delay_line import HALF_WIDTH, NEIGHBOURS, DelayLine, cubic, gaussian
 from ..parts.known_input import ForcedResponse
 

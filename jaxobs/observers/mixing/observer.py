@@ -14,20 +14,25 @@ from ...design.placement import Placement, design_placement
 from ...design.poles import check_design
 from ...errors import InputError
 from ...interface.coasting import Limits
-from ...interface.domains import Domain, Poles, Positive
 from ...interface.observer import AbstractObserver
+from ...interface.parameters import Domain, Poles, Positive
 from ...interface.samples import Sample, Sampling
-from ...numerics.arrays import Array, ArrayLike, ComplexLike
+from ...numerics.arrays import Array, ArrayLike, ComplexLike, concrete, namespace
 from ...numerics.checks import matrix, positive
 from ...numerics.matrices import product
-from ...numerics.tracing import concrete, namespace
 from ...plants.linear import LinearPlant, require_linear
 from ..parts.delay_line import HALF_WIDTH, HEADROOM, capacity
 from ..parts.injection import LastMeasurement, LinearInjection
 from ..parts.known_input import ForcedResponse, less_feedthrough
 from ..parts.linear_dynamics import LinearFlow, linear_limits
-from .equations import MixedModel, mixed_model, residuals
-from .existence import check_growth, check_harmonics, choose_fast_rate
+from .equations import (
+    MixedModel,
+    check_growth,
+    check_harmonics,
+    choose_fast_rate,
+    mixed_model,
+    residuals,
+)
 from .history import History, OutputIntegral, Recalled, Tap, regular_tap, taylor_rows
 
 # The shortest period in samples, at which the kernels still read only the past.

@@ -13,10 +13,9 @@ from jaxtyping import Bool, Float, Int
 
 from ...errors import InputError
 from ...interface.samples import GAP, Sample, Sampling
-from ...numerics.arrays import Array, Flag
+from ...numerics.arrays import Array, Flag, T, concrete, namespace
 from ...numerics.checks import finite
 from ...numerics.loops import computed_if
-from ...numerics.tracing import T, concrete, namespace
 
 # The Gaussian kernel reaches this many samples each way.
 HALF_WIDTH = 4

@@ -12,8 +12,13 @@ from ...design.placement import Placement
 from ...interface.coasting import CoastingLimit, Limits
 from ...interface.samples import Sample, Sampling
 from ...numerics.arrays import Array
-from ...numerics.matrices import balancing, input_responses, product, spectral_radius_bound
-from ...numerics.taylor import TaylorSeries
+from ...numerics.matrices import (
+    TaylorSeries,
+    balancing,
+    input_responses,
+    product,
+    spectral_radius_bound,
+)
 from ...plants.linear import LinearPlant
 from ...solvers.fixed_step import ExactLinear, Transition
 from ...solvers.integration import integrate

@@ -15,9 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, tiny
 from ...numerics.matrices import product, solve_small
-from ...numerics.precision import tiny
 from ...plants.normal_forms import OutputFeedbackPlant
 
 Row = Float[Array, " s"]

@@ -17,8 +17,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ...interface.samples import Sample
-from ...numerics.arrays import Array, smoothstep
-from ...numerics.precision import tiny
+from ...numerics.arrays import Array, smoothstep, tiny
 from .equations import Row, spread_over, unit_of
 
 # A phasor forgets this many times faster than its frequency, which damps the loop well.

@@ -13,10 +13,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ...interface.samples import Sample
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, epsilon, tiny
 from ...numerics.loops import recomputed
 from ...numerics.matrices import polynomial_from_roots, product, solve_small, spectral_radius_bound
-from ...numerics.precision import epsilon, tiny
 from .equations import Row, spread_over, tustin_step, unit_of
 from .frequency_locking import FrequencyLockedLoop, LoopState
 

@@ -13,15 +13,14 @@ from ...design.observability import find_staircase
 from ...design.poles import as_poles, check_conjugate
 from ...errors import InputError, UnstableError, argument
 from ...interface.coasting import CoastingLimit, Limits
-from ...interface.domains import Domain, Poles, Polynomial, Positive
 from ...interface.observer import AbstractObserver
+from ...interface.parameters import Domain, Poles, Polynomial, Positive
 from ...interface.samples import Sample, Sampling
 from ...interface.system import Traits
-from ...numerics.arrays import Array, ArrayLike, ComplexLike
+from ...numerics.arrays import Array, ArrayLike, ComplexLike, concrete, is_traced
 from ...numerics.checks import count, finite, matrix, positive, vector
 from ...numerics.matrices import polynomial_from_roots
 from ...numerics.printing import show
-from ...numerics.tracing import concrete, is_traced
 from ...plants.normal_forms import OutputFeedbackPlant
 from ..parts.linear_dynamics import LinearFlow, decay_rate
 from . import equations

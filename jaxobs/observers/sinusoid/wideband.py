@@ -11,9 +11,8 @@ from jaxtyping import Bool, Float
 
 from ...data.estimates import Estimate
 from ...interface.samples import GAP, Sample
-from ...numerics.arrays import Array, smoothstep
+from ...numerics.arrays import Array, smoothstep, tiny
 from ...numerics.loops import recomputed
-from ...numerics.precision import tiny
 from ...plants.normal_forms import OutputFeedbackPlant
 from ..parts.linear_dynamics import LinearFlow
 from . import equations

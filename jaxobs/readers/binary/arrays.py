@@ -17,9 +17,8 @@ import scipy.io.wavfile
 
 from ...errors import InputError
 from ..columns import LazyArray, column_table, frame_table
-from ..faults import note
 from ..limits import check_rows, check_unpacked
-from ..table import Options, SampleClock, Table
+from ..table import Options, SampleClock, Table, note
 from .variables import NamedArray, array_table, tree_table
 
 # A smaller array is read at once, since it may state the sample time.

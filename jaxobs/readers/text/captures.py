@@ -7,13 +7,11 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ..cells import is_value
-from ..faults import note
 from ..names import MONITOR_STAMP, is_time_like, matches
-from ..table import Options
+from ..table import Options, note
 from .delimiters import find_delimiter, split_singly
-from .layout import Row, is_comment, usual_width
+from .layout import GarbledRow, Row, is_comment, usual_width
 from .rows import NumberedRows
-from .stray_rows import GarbledRow
 
 Splitter = Callable[[Iterator[str]], NumberedRows]
 

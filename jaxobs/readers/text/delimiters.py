@@ -9,8 +9,7 @@ from collections.abc import Iterator
 
 from ...errors import InputError, argument
 from ..cells import is_missing, is_value
-from ..faults import CORRECT_OR_SKIP
-from ..table import Options
+from ..table import CORRECT_OR_SKIP, Options
 from .layout import Row, is_comment, usual_width
 from .rows import NumberedRows
 

@@ -14,12 +14,23 @@ import numpy as np
 from ...errors import argument
 from ..cells import decimal_mark, is_date, is_flag, is_missing, is_value
 from ..columns import ColumnBuilder
-from ..dates import USUAL_UNIT, is_long_number
-from ..faults import note, places
 from ..selection import FIRST_ROWS, clocks_of_columns
-from ..table import Options, SampleClock, Table, TableData, stated_timing
-from .layout import Layout, Row, filled_width, find_layout, is_blank, is_comment, labelled_numbers
-from .stray_rows import GarbledRow, is_another_header, is_status, lost_its_end, lost_its_start
+from ..table import Options, SampleClock, Table, TableData, note, places, stated_timing
+from ..times import USUAL_UNIT, is_long_number
+from .layout import (
+    GarbledRow,
+    Layout,
+    Row,
+    filled_width,
+    find_layout,
+    is_another_header,
+    is_blank,
+    is_comment,
+    is_status,
+    labelled_numbers,
+    lost_its_end,
+    lost_its_start,
+)
 
 # The header, the delimiter and the decimal mark are found from this many rows.
 HEAD_ROWS = 2000

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...errors import InputError
-from ...interface.domains import Covariance
+from ...interface.parameters import Covariance
 from ...numerics.arrays import Array
 
 Entries = tuple[tuple[int, int], ...]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from ...errors import InputError
-from ...interface.domains import Positive, Real
+from ...interface.parameters import Positive, Real
 from ...numerics.arrays import Array
 
 # Between finite bounds, a unit is at most this share of the range.

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...errors import InputError
-from ...interface.domains import Poles, Polynomial
+from ...interface.parameters import Poles, Polynomial
 from ...numerics.arrays import Array
 from ...numerics.matrices import polynomial_from_roots
 

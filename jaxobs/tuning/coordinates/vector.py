@@ -10,9 +10,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...errors import InputError
-from ...interface.domains import Covariance, Domain, Poles, Polynomial, Positive, Real
 from ...interface.observer import AbstractObserver
-from ...interface.parameters import parameter_path
+from ...interface.parameters import (
+    Covariance,
+    Domain,
+    Poles,
+    Polynomial,
+    Positive,
+    Real,
+    parameter_path,
+)
 from ...numerics.arrays import Array
 from ...numerics.checks import is_number, real
 from .covariances import CovarianceCoordinates

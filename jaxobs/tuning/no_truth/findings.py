@@ -12,8 +12,7 @@ import numpy as np
 from ...analysis.diagnostics.diagnose import findings_of
 from ...analysis.diagnostics.findings import Finding, Findings
 from ...errors import AccuracyWarning, Message
-from ...interface.domains import Positive
-from ...interface.parameters import parameter_path
+from ...interface.parameters import Positive, parameter_path
 from ...interface.starts import GivenStart
 from ...numerics.checks import is_number
 from ...numerics.printing import named_arrays

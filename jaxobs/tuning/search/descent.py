@@ -17,9 +17,8 @@ import optax
 from jaxtyping import Bool, Float
 
 from ...errors import InputError
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, epsilon
 from ...numerics.loops import select
-from ...numerics.precision import epsilon
 from ..objective import LogObjective, Points
 
 _FIRST_RADIUS = 0.5

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...numerics.arrays import Array
-from ...numerics.precision import epsilon
+from ...numerics.arrays import Array, epsilon
 from ..objective import Objective, Values
 
 # Each coordinate costs a pass over the data.
