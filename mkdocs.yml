@@ -56,5 +56,6 @@ nav:
       - conventions.md
       - reference.md
       - performance.md
+      - systems.md
       - upgrading.md
       - developing.md
