@@ -20,22 +20,18 @@ _SAMPLED = 2000
 
 
 class ColumnBuilder:
-    """Gathers blocks of cells, which may be numbers, dates or text, into a `TableData`."""
+    """Gathers blocks of cells, which may be numbers, dates or text, into a `TableData`.
+
+    `noun` is what messages call a row: "line" or "row" in text, and "sample" in arrays.
+    """
 
     def __init__(
-        self,
-        headings: list[str],
-        signals: list[int],
-        clock: SampleClock,
-        options: Options,
-        noun: str,
-        *,
-        is_text: bool,
+        self, names: list[str], signals: list[int], clock: SampleClock, options: Options, noun: str
     ) -> None:
-        self._names = [heading.strip() or k for k, heading in enumerate(headings)]
+        self._names = [name.strip() or k for k, name in enumerate(names)]
         self._times = clock.columns
         self._options = options
-        self._is_text = is_text
+        self._is_text = noun != "sample"
         # With a rate and no times, a row's place is its time, so a damaged row stays, as missing.
         keeps_places = options.rate is not None and not clock.columns
         self.faults = Faults(noun, keeps_places or options.bad_rows == "skip")
@@ -56,7 +52,7 @@ class ColumnBuilder:
         else:
             for k, parts in zip(self._times, self._stamps, strict=True):
                 parts.append(self._as_stamps(k, cells[k], numbers))
-            self._are_dates = self._are_parsed_dates(cells)
+        self._are_dates = self._dates is not None or self._are_parsed_dates(cells)
         for k, parts in self._signals.items():
             parts.append(self._as_numbers(k, cells[k], numbers))
 
@@ -70,8 +66,7 @@ class ColumnBuilder:
         else:
             fault = self.faults.in_column(self._names[self._times[0]], numbers)
             times = [self._dates.stamps(fault)]
-        are_dates = self._are_dates or self._dates is not None
-        return TableData(columns, times, are_dates, numbers, self.faults, self._is_text)
+        return TableData(columns, times, self._are_dates, numbers, self.faults, self._is_text)
 
     def _are_parsed_dates(self, cells: Mapping[int, Any]) -> bool:
         return len(self._times) == 1 and has_times(cells[self._times[0]])
@@ -177,17 +172,14 @@ def frame_table(frame: Any, options: Options) -> Table:
 def column_table(names: list[str], columns: list[Any], options: Options) -> Table:
     """A table of arrays or `LazyArray`s, each with a row for each sample."""
     if options.skip_rows:
-        note(
-            argument("skip_rows")
-            + " applies to text and to sheets alone, so every sample was read."
-        )
+        applies = " applies to text and to sheets alone, so every sample was read."
+        note(argument("skip_rows") + applies)
 
     def loaded(k: int) -> Any:
         return columns[k].load() if isinstance(columns[k], LazyArray) else columns[k]
 
     def texts(k: int) -> np.ndarray:
-        cells = (cell.decode("latin-1") if isinstance(cell, bytes) else cell for cell in loaded(k))
-        return np.array([str(cell).strip() for cell in cells])
+        return np.array([cell.strip() for cell in _as_text(loaded(k))])
 
     def read(signals: list[int], clock: SampleClock) -> TableData:
         lengths = {names[k] or k: columns[k].shape[0] for k in (*clock.columns, *signals)}
@@ -198,7 +190,7 @@ def column_table(names: list[str], columns: list[Any], options: Options) -> Tabl
         if clock.only is not None:
             rows = texts(clock.only[0]) == clock.only[1]
             numbers = numbers[rows]
-        result = ColumnBuilder(names, signals, clock, options, "sample", is_text=False)
+        result = ColumnBuilder(names, signals, clock, options, "sample")
         if len(numbers):
             result.add({k: loaded(k)[rows] for k in {*clock.columns, *signals}}, numbers)
         return result.data()

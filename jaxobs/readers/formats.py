@@ -10,10 +10,8 @@ from .binary import arrays, hierarchies
 from .binary.variables import tree_table
 from .binary.workbooks import workbook_table
 from .limits import MAX_BYTES, check_size, check_unpacked
-from .table import Options, SampleClock, Table, TableData
+from .table import Options, Table
 from .text.files import text_table
-
-Reader = Callable[[Path, Options], Table]
 
 
 def _zip_table(path: Path, options: Options) -> Table:
@@ -38,7 +36,7 @@ def _hdf5_table(path: Path, options: Options) -> Table:
 
 
 # By the bytes that a file starts with. Any other file is MAT, or else text.
-_READERS: dict[tuple[bytes, ...], Reader] = {
+_READERS: dict[tuple[bytes, ...], Callable[[Path, Options], Table]] = {
     (b"\x89HDF",): _hdf5_table,
     (b"\x93NUMPY",): arrays.npy_table,
     (b"PK\x03\x04",): _zip_table,
@@ -60,12 +58,9 @@ def open_table(path: Path, options: Options) -> Table:
         reader = _mat_table if hierarchies.is_mat(path) else text_table
     with library_errors_explained():
         table = reader(path, options)
-
-    def read(signals: list[int], clock: SampleClock) -> TableData:
-        with library_errors_explained():
-            return table.read(signals, clock)
-
-    return table if reader is text_table else table._replace(read=read)
+    if reader is text_table:
+        return table
+    return table._replace(read=library_errors_explained()(table.read))
 
 
 @contextlib.contextmanager

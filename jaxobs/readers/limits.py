@@ -10,7 +10,7 @@ from pathlib import Path
 from ..errors import InputError
 
 MAX_BYTES = 8 * 1024**3
-MAX_ROWS = 100_000_000
+_MAX_ROWS = 100_000_000
 # At its peak, reading takes this much for each row, and for each channel of a row.
 _BYTES_A_ROW = 56
 _BYTES_A_VALUE = 24
@@ -22,9 +22,8 @@ _MEMORY_STATUS = struct.Struct("=2I7Q")
 
 def check_size(size: int, limit: int, unit: str) -> None:
     if size > limit:
-        raise InputError(
-            f"It holds {size:,} {unit}, and the limit is {limit:,}. Split or decimate it."
-        )
+        what = f"It holds {size:,} {unit}, and the limit is {limit:,}."
+        raise InputError(f"{what} Split or decimate it.")
 
 
 def check_unpacked(size: int) -> None:
@@ -32,20 +31,20 @@ def check_unpacked(size: int) -> None:
     check_size(size, free_memory(), "bytes unpacked, too many for the memory that is free")
 
 
-def most_rows(channels: int) -> int:
+def _most_rows(channels: int) -> int:
     free = free_memory()
     usable = max(free - _BYTES_TO_START, free // 2)
-    return min(MAX_ROWS, usable // (_BYTES_A_ROW + _BYTES_A_VALUE * channels))
+    return min(_MAX_ROWS, usable // (_BYTES_A_ROW + _BYTES_A_VALUE * channels))
 
 
 def check_rows(rows: int, channels: int, unit: str = "rows") -> None:
-    check_size(rows, MAX_ROWS, unit)
-    check_size(rows, most_rows(channels), f"{unit}, too many for the memory that is free")
+    check_size(rows, _MAX_ROWS, unit)
+    check_size(rows, _most_rows(channels), f"{unit}, too many for the memory that is free")
 
 
 def check_lines(path: Path, channels: int) -> None:
     """Refuse a text file with too many lines. Counting is a hundred times faster than reading."""
-    limit = most_rows(channels)
+    limit = _most_rows(channels)
     # A row takes at least two bytes.
     if path.stat().st_size > 2 * limit:
         lines = 0

@@ -27,13 +27,15 @@ TIME_UNITS = {word: seconds for seconds, words in _SECONDS.items() for word in w
 _RATES = {1.0: "hz sa/s s/s sps", 1e3: "khz ksa/s ks/s ksps", 1e6: "mhz msa/s ms/s msps"}
 HERTZ = {"": 1.0} | {word: hertz for hertz, words in _RATES.items() for word in words.split()}
 COUNTERS = ("sequence", "index", "sample", "samples", "count")
-# Among other words, these are units only if they come last; and these never are.
+# Among other words, the first are units only if they come last, and the second never are.
 _LAST_ONLY = ("s", "h", "hr", "min")
 _AMBIGUOUS = ("d", "day", "second")
 _TIME_WORDS = ("time", "t", "timestamp", "stamp", "zeit", "elapsed", "millis", "micros")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{<]([^()\[\]]*)[)\]}>]")
 _IN_BRACKETS = re.compile(r"[(\[{<]([^()\[\]{}<>]*)[)\]}>]")
 _CAMEL = re.compile(r"(.*[a-z])([A-Z][A-Za-z]*)")
+_WORD_BREAK = re.compile(r"(?<=[a-z]{2})(?=[A-Z])|(?<=time)(?=[mun]s)|(?<=stamp)(?=[mun]s)")
+_OF_DAY = re.compile(r"(?i)[ _]?(?:of|(?<=s[ _])in)[ _]?(?:the )?(?:day|hour|minute)(?![a-z])")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/_,\s-]\s*)(\w+)")
 
 
@@ -61,18 +63,14 @@ def split_unit(heading: str) -> tuple[str, str]:
 
 
 def words_of(heading: str, with_digits: bool = False) -> list[str]:
-    spaced = re.sub(
-        r"(?<=[a-z]{2})(?=[A-Z])|(?<=time)(?=[mun]s)|(?<=stamp)(?=[mun]s)", " ", heading
-    )
+    spaced = _WORD_BREAK.sub(" ", heading)
     return re.findall(r"[^\W_]+" if with_digits else r"[^\W\d_]+", folded(spaced))
 
 
 def time_unit_in(heading: str) -> str:
     """The unit of time anywhere in a heading, as in `ms_since_boot`; or any other unit, or none."""
     # "Time of day" is not in days.
-    heading = re.sub(
-        r"(?i)[ _]?(?:of|(?<=s[ _])in)[ _]?(?:the )?(?:day|hour|minute)(?![a-z])", "", heading
-    )
+    heading = _OF_DAY.sub("", heading)
     # Capitals that open a heading in lower case are an abbreviation, as in US Eastern time.
     heading = re.sub(r"^\s*[A-Z]{2}[ _](?=.*[a-z])(?!since|from)", "", heading)
     name, last = split_unit(heading)

@@ -36,8 +36,7 @@ def read_plant(path: PathLike, name: str | None = None, dt: float | None = None)
         else:
             given = _of_document(read_json(file))
         given = {key: _plain(value) for key, value in given.items()}
-        if dt is None:
-            dt = given.get("dt")
+        dt = given.get("dt") if dt is None else dt
         arguments: Any = {"B": None} | given | {"dt": dt or None}
         return LinearPlant(**arguments)
     except ValueError as error:
@@ -94,9 +93,7 @@ def _of_workspace(tree: Tree, name: str | None, dt: float | None) -> dict[str, A
     scopes = dict(_scopes(tree))
     models = {path: found for path, scope in scopes.items() if (found := _matrices(scope))}
     if name is not None:
-        models = {
-            path: model for path, model in models.items() if path.strip(".") == name.strip(".")
-        }
+        models = {path: keys for path, keys in models.items() if path.strip(".") == name.strip(".")}
     if not models:
         raise _lacking(path + key for path, scope in scopes.items() for key in scope)
     if len(models) > 1:

@@ -161,13 +161,9 @@ def _build_log(
             by_clock.setdefault(signal.clock, []).append(signal)
     samples = merged([read_samples(table, clock, own, options) for clock, own in by_clock.items()])
     samples = with_held_inputs(samples, found.get("u", []), options)
-    arrays: dict[str, Any] = {
-        part: _side_by_side([samples.columns[signal] for signal in signals])
-        for part, signals in found.items()
-    }
+    arrays: dict[str, Any] = {}
+    for part, signals in found.items():
+        columns = [samples.columns[signal] for signal in signals]
+        # A single column is not copied.
+        arrays[part] = np.column_stack(columns) if len(columns) > 1 else columns[0]
     return Log(Timeline(samples.stamps), **arrays, smooth_input=smooth_input)
-
-
-def _side_by_side(columns: list[np.ndarray]) -> np.ndarray:
-    """The columns as one matrix. A single column is not copied."""
-    return np.column_stack(columns) if len(columns) > 1 else columns[0]

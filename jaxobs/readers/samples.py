@@ -20,8 +20,9 @@ _FEW = 2
 _FEW_SHARE = 0.1
 # If more stamps than this share repeat, they are too coarse for the samples.
 _COARSE = 0.3
-_HOLD = "set " + argument("hold_input", True) + " if it is logged on change."
-_FILL_IN = "Fill in the input that was applied, or " + _HOLD
+_FILL_IN = "Fill in the input that was applied, or set " + argument("hold_input", True)
+_FILL_IN += " if it is logged on change."
+_KEEP_ONE = argument("repeats") + " to 'first', 'last' or 'mean', for one sample at each time."
 
 
 class Samples(NamedTuple):
@@ -37,9 +38,7 @@ class Samples(NamedTuple):
 
     def at(self, rows: Any) -> "Samples":
         columns = {signal: values[rows] for signal, values in self.columns.items()}
-        return self._replace(
-            stamps=self.stamps.at(rows), columns=columns, numbers=self.numbers[rows]
-        )
+        return Samples(self.stamps.at(rows), columns, self.numbers[rows], self.noun, self.damaged)
 
     def place(self, row: Any) -> str:
         return f"{self.noun} {self.numbers[row]}"
@@ -58,10 +57,9 @@ def read_samples(
     _find_faults(data, signals)
     data = _without_faults(data, options)
     columns = {signal: data.columns[signal.column] for signal in signals}
-    samples = Samples(
-        stamps_of(table, clock, data, options), columns, data.numbers, data.faults.noun
-    )
-    is_valid = np.isfinite(samples.stamps.seconds)
+    stamps = stamps_of(table, clock, data, options)
+    samples = Samples(stamps, columns, data.numbers, data.faults.noun)
+    is_valid = np.isfinite(stamps.seconds)
     if not is_valid.all():
         for row in np.flatnonzero(~is_valid):
             data.faults.add(samples.numbers[row], f"The time is invalid at {samples.place(row)}.")
@@ -182,14 +180,11 @@ def _without_repeats(samples: Samples, repeats: str, remedy: str | None) -> Samp
     if not is_repeat.any():
         return samples
     if repeats == "error":
-        keep_one = (
-            argument("repeats") + " to 'first', 'last' or 'mean', for one sample at each time."
-        )
         if remedy is None and is_repeat.mean() > _COARSE:
             use_rate = argument("rate") + " in place of " + argument("time")
-            remedy = "If the stamps are too coarse, set " + use_rate + "; or else set " + keep_one
+            remedy = "If the stamps are too coarse, set " + use_rate + "; or else set " + _KEEP_ONE
         where = places(samples.noun, samples.numbers[is_repeat])
-        raise InputError(f"Time repeats at {where}. " + (remedy or "Set " + keep_one))
+        raise InputError(f"Time repeats at {where}. " + (remedy or "Set " + _KEEP_ONE))
 
     def one_each(values: np.ndarray) -> np.ndarray:
         """The first, last or mean value at each time, passing over those that are missing."""
@@ -206,8 +201,7 @@ def merged(parts: Sequence[Samples]) -> Samples:
         return parts[0]
     stamps = [part.stamps for part in parts]
     seconds = np.concatenate([each.seconds for each in stamps])
-    have_ticks = all(each.ticks is not None for each in stamps)
-    is_exact = have_ticks and len({each.per_second for each in stamps}) == 1
+    is_exact = all(t.ticks is not None and t.per_second == stamps[0].per_second for t in stamps)
     if max(each.seconds[0] for each in stamps) > min(each.seconds[-1] for each in stamps):
         raise InputError("The signals' own times do not overlap. Choose signals of one recording.")
     if is_exact:

@@ -12,22 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError, argument, message_of
+from . import names
 from .cells import decimal_mark, to_numbers
-from .names import (
-    MONITOR_STAMP,
-    TIME_UNITS,
-    Column,
-    by_alias,
-    find_column,
-    is_name,
-    is_time_like,
-    matches,
-    split_unit,
-    words_of,
-)
+from .names import Column, matches, split_unit, words_of
 from .table import Options, SampleClock, Table, note
 
-_USUAL_TIMES = ("time", "t", "timestamp", MONITOR_STAMP)
+_USUAL_TIMES = ("time", "t", "timestamp", names.MONITOR_STAMP)
 _VALUES = ("value", "values", "val", "data", "reading")
 # A column is judged to be a clock by this many rows.
 FIRST_ROWS = 50
@@ -44,7 +34,7 @@ def clocks_of_columns(
     headings: Sequence[str], first_cells: Callable[[int], list[str]]
 ) -> dict[int, SampleClock]:
     """Each column's clock, where rising time columns of one kind recur: the last to its left."""
-    times = [k for k, heading in enumerate(headings[:-1]) if is_time_like(heading)]
+    times = [k for k, heading in enumerate(headings[:-1]) if names.is_time_like(heading)]
 
     def kind(k: int) -> tuple[str, ...]:
         """A time column's unit and words, less numbers and the name of the signal beside it."""
@@ -62,11 +52,8 @@ def clocks_of_columns(
     times = list(filter(rises, times)) if len(times) > 1 else []
     kinds = collections.Counter(map(kind, times))
     times = [k for k in times if kinds[kind(k)] > 1]
-    return {
-        k: SampleClock((max(time for time in times if time < k),))
-        for k in range(len(headings))
-        if times and k > times[0] and k not in times
-    }
+    signals = [k for k in range(times[0], len(headings)) if k not in times] if times else []
+    return {k: SampleClock((max(time for time in times if time < k),)) for k in signals}
 
 
 def chosen_signals(
@@ -95,9 +82,9 @@ def chosen_signals(
 
     def signal(column: Column) -> LoggedSignal:
         if column in labelled:
-            names, name = labelled[column]
-            values = _value_column(table, common, names)
-            return LoggedSignal(values, common._replace(only=(names, name)), name)
+            k, label = labelled[column]
+            values = _value_column(table, common, k)
+            return LoggedSignal(values, common._replace(only=(k, label)), label)
         k = columns[column]
         _check_is_one_signal(table, k)
         clock = table.own_clocks.get(k, common) if keeps_own else common
@@ -108,19 +95,19 @@ def chosen_signals(
 
 def _find(table: Table, column: Column) -> int:
     if isinstance(column, str) and not matches(table.headings, column):
-        found = by_alias(table.aliases, column)
+        found = names.by_alias(table.aliases, column)
         if len(found) == 1:
             return found.pop()
         if found:
             fitting = ", ".join(repr(table.headings[k]) for k in sorted(found))
             raise InputError(f"{column!r} fits {fitting}. Give one of those.")
     try:
-        return find_column(table.headings, column)
+        return names.find_column(table.headings, column)
     except ValueError as error:
-        names = [name for k in _name_columns(table) for name in table.labels[k]()[:40]]
-        if not names or not is_name(column):
+        labels = [label for k in _name_columns(table) for label in table.labels[k]()[:40]]
+        if not labels or not names.is_name(column):
             raise
-        listed = ", ".join(map(repr, names))
+        listed = ", ".join(map(repr, labels))
         raise InputError(message_of(error) + f" Its rows name {listed}.") from None
 
 
@@ -131,7 +118,7 @@ def _usual_clock(table: Table, signals: list[int]) -> SampleClock:
 
     def is_sure(k: int) -> bool:
         unit = split_unit(table.headings[k])[1] or table.units[k]
-        return is_time_like(table.headings[k]) or unit in TIME_UNITS
+        return names.is_time_like(table.headings[k]) or unit in names.TIME_UNITS
 
     ranked = [*filter(is_sure, found), *(k for k in found if k not in signals)]
     return table.clock._replace(columns=tuple(ranked[:1]))
@@ -143,10 +130,9 @@ def _given_clock(table: Table, time: list[Column], own: list[SampleClock | None]
     except ValueError:
         # A name that every signal's own time has means that one.
         clocks = [each for each in own if each and each.columns]
-        names = [re.split(r"[./:]", table.headings[each.columns[0]])[-1] for each in clocks]
-        if len(time) > 1 or not 0 < len(own) == len(clocks):
-            raise
-        if not all(matches([name], str(time[0])) for name in names):
+        tails = [re.split(r"[./:]", table.headings[each.columns[0]])[-1] for each in clocks]
+        is_common = all(matches([tail], str(time[0])) for tail in tails)
+        if len(time) > 1 or not 0 < len(own) == len(clocks) or not is_common:
             raise
         return clocks[0]
 
@@ -168,24 +154,22 @@ def _name_columns(table: Table) -> list[int]:
 
 def _labelled(table: Table, column: Column) -> tuple[int, str] | None:
     """In a long table, the column of names that holds this name, and its spelling there."""
-    if not is_name(column) or matches([*table.headings, *table.aliases], str(column)):
+    if not names.is_name(column) or matches([*table.headings, *table.aliases], str(column)):
         return None
     for k in _name_columns(table):
-        names = table.labels[k]()
-        if matches(names, str(column)):
-            return k, names[find_column(names, column)]
+        labels = table.labels[k]()
+        if matches(labels, str(column)):
+            return k, labels[names.find_column(labels, column)]
     return None
 
 
-def _value_column(table: Table, clock: SampleClock, names: int) -> int:
+def _value_column(table: Table, clock: SampleClock, name_column: int) -> int:
     others = [k for k in range(len(table.headings)) if k not in (*clock.columns, *table.labels)]
-    named = [k for name in _VALUES for k in matches(table.headings, name)]
-    found = named or others
+    found = [k for name in _VALUES for k in matches(table.headings, name)] or others
     if len(found) != 1:
-        raise InputError(
-            f"Column {table.name_of(names)!r} names the signals, but it is not clear which holds "
-            "their values. Set " + argument("time") + ", or head that column 'value'."
-        )
+        what = f"Column {table.name_of(name_column)!r} names the signals, but it is not clear which"
+        remedy = "Set " + argument("time") + ", or head that column 'value'."
+        raise InputError(f"{what} holds their values. " + remedy)
     return found[0]
 
 
@@ -194,10 +178,8 @@ def _check_is_one_signal(table: Table, column: int) -> None:
     if not any(matches([table.headings[column]], name) for name in _VALUES):
         return
     for k in _name_columns(table)[:1]:
-        names = table.labels[k]()
-        if 1 < len(names) < 1000:
-            note(
-                f"{table.name_of(column)!r} may hold several signals by turns, which "
-                f"{table.name_of(k)!r} names. For one of them, give its name, such as "
-                f"{names[0]!r}."
-            )
+        labels = table.labels[k]()
+        if 1 < len(labels) < 1000:
+            what = f"{table.name_of(column)!r} may hold several signals by turns"
+            remedy = f"For one of them, give its name, such as {labels[0]!r}."
+            note(f"{what}, which {table.name_of(k)!r} names. {remedy}")

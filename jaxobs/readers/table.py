@@ -1,7 +1,4 @@
-"""`Table`, which every format's reader returns, the `Options` that it is given, and its `Faults`.
-
-A damaged row is refused with a remedy, or counted and then reported in a warning.
-"""
+"""`Table`, which every format's reader returns, the `Options` it is given, and its `Faults`."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -15,8 +12,14 @@ from .names import HERTZ, TIME_UNITS, Column, is_name, split_unit
 
 # fault(row, what is wrong with it). A third argument is a remedy for which skipping is no cure.
 Fault = Callable[..., None]
+_STEPS = re.compile(
+    r"(?:x ?)?increment|delta ?[xt]|dt|ts|"
+    r"(?:sampl(?:e|ing)|time) ?(?:interval|period|step)|sample ?time"
+)
+_RATES = re.compile(r"fs|rate|sampl(?:e|ing) ?(?:rate|frequency)")
 _LISTED = 5
 CORRECT_OR_SKIP = "Correct or delete it, or set " + argument("bad_rows", "skip") + "."
+_CHECK_COLUMNS = "That is all of them: check the columns that were chosen."
 
 
 def note(message: str) -> None:
@@ -32,7 +35,7 @@ def places(noun: str, numbers: Sequence[int] | np.ndarray) -> str:
 
 
 class Faults:
-    """The damaged rows of one reading. Unless it is tolerant, the first raises an error."""
+    """The damaged rows of one reading: counted for a warning if tolerant, and else refused."""
 
     def __init__(self, noun: str, is_tolerant: bool) -> None:
         self.noun = noun
@@ -56,22 +59,13 @@ class Faults:
         return fault
 
     def refuse(self, are_all: bool) -> None:
-        remedy = CORRECT_OR_SKIP
-        if are_all:
-            remedy = "That is all of them: check the columns that were chosen."
+        remedy = _CHECK_COLUMNS if are_all else CORRECT_OR_SKIP
         raise InputError(self._first + f" {len(self.numbers):,} rows are damaged. " + remedy)
 
     def report(self, outcome: str) -> None:
         if self.numbers:
             where = places(self.noun, sorted(self.numbers))
             note(f"{len(self.numbers):,} bad row(s) {outcome}, at {where}. " + self._first)
-
-
-_STEPS = re.compile(
-    r"(?:x ?)?increment|delta ?[xt]|dt|ts|"
-    r"(?:sampl(?:e|ing)|time) ?(?:interval|period|step)|sample ?time"
-)
-_RATES = re.compile(r"fs|rate|sampl(?:e|ing) ?(?:rate|frequency)")
 
 
 class Options(NamedTuple):

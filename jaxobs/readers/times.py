@@ -28,9 +28,15 @@ _NUMERIC_DATE = re.compile(
 # Too long for a float: nanoseconds since the epoch, and seconds to nine places.
 _LONG_WHOLE = "[0-9]{16,19}"
 _LONG_DECIMAL = "[0-9]{7,10}[.,][0-9]{9}"
-_TIME_FORMAT = argument("time_format")
 # What pandas parses dates into. Arrow must do the same, or their seconds would round differently.
 USUAL_UNIT = "ns" if int(pd.__version__.split(".")[0]) < 3 else "us"
+# The years 2000 to 2100 as epoch seconds.
+_RECENT = (9.46e8, 4.11e9)
+# And 2000 to 2050 as a spreadsheet counts days.
+_SPREADSHEET_DATES = (36526, 54789)
+_NO_UNITS = ("", "-", "utc", "unix", "epoch")
+_COUNTER_BITS = (8, 16, 24, 31, 32)
+_TIME, _RATE, _TIME_UNIT, _TIME_FORMAT = map(argument, ("time", "rate", "time_unit", "time_format"))
 
 
 def is_long_number(cell: str) -> bool:
@@ -70,10 +76,8 @@ class DateParser:
         text = pd.Series(cells, dtype=str).str.strip()
         text = text.mask(text.str.lower().isin(MISSING))
         readings = {form: _parsed(text, form) for form in self._read}
-        is_given = text.notna().to_numpy()
-        failed = {
-            form: np.flatnonzero(np.isnan(t.seconds) & is_given) for form, t in readings.items()
-        }
+        given = text.notna().to_numpy()
+        failed = {form: np.flatnonzero(np.isnan(t.seconds) & given) for form, t in readings.items()}
         fewest = min(failed.values(), key=len)
         for row in fewest:
             what = f"holds {text.iloc[row]!r:.60}, which is not a time in a format that fits the "
@@ -84,17 +88,14 @@ class DateParser:
 
     def stamps(self, fault: Fault) -> Stamps:
         """All the times, in the format under which they run backwards least."""
-        readings = {}
-        for form, parts in self._read.items():
-            t = joined(parts)
-            is_time_of_day = form.startswith(("clock", "%H", "%I"))
-            readings[form] = _past_midnight(t) if is_time_of_day else t
+        readings = {form: joined(parts) for form, parts in self._read.items()}
+        times_of_day = [form for form in readings if form.startswith(("clock", "%H", "%I"))]
+        readings |= {form: _past_midnight(readings[form]) for form in times_of_day}
         with_short_years = (t for form, t in readings.items() if "%y" in form)
         if self._is_guessed and any(map(_skips_a_year, with_short_years)):
-            what = (
-                "starts times that skip a year from one day to the next, unless the year is first."
-            )
-            fault(0, what, "Set " + _TIME_FORMAT + ", such as '%y/%m/%d %H:%M:%S'.")
+            what = "starts times that skip a year from one day to the next"
+            remedy = "Set " + _TIME_FORMAT + ", such as '%y/%m/%d %H:%M:%S'."
+            fault(0, f"{what}, unless the year is first.", remedy)
         if len(readings) == 1:
             return readings.popitem()[1]
         steps = {form: np.nan_to_num(np.diff(t.seconds)) for form, t in readings.items()}
@@ -181,7 +182,7 @@ def _times(text: Any, form: str) -> np.ndarray:
     return as_numpy_times(times.dt.tz_localize(None))
 
 
-def compact_dates(values: np.ndarray) -> Stamps | None:
+def _compact_dates(values: np.ndarray) -> Stamps | None:
     """The dates of whole numbers that spell YYYYMMDD or YYYYMMDDhhmmss, or else None."""
     for form, digits in (("%Y%m%d", 8), ("%Y%m%d%H%M%S", 14)):
         if values.min() >= 17 * 10 ** (digits - 2) and values.max() < 22 * 10 ** (digits - 2):
@@ -189,15 +190,6 @@ def compact_dates(values: np.ndarray) -> Stamps | None:
             if np.isnat(times).mean() < 0.1:
                 return stamps_of_times(times)
     return None
-
-
-# The years 2000 to 2100 as epoch seconds.
-_RECENT = (9.46e8, 4.11e9)
-# And 2000 to 2050 as a spreadsheet counts days.
-_SPREADSHEET_DATES = (36526, 54789)
-_NO_UNITS = ("", "-", "utc", "unix", "epoch")
-_COUNTER_BITS = (8, 16, 24, 31, 32)
-_TIME, _RATE, _TIME_UNIT = map(argument, ("time", "rate", "time_unit"))
 
 
 def stamps_of(table: Table, clock: SampleClock, data: TableData, options: Options) -> Stamps:
@@ -213,7 +205,7 @@ def stamps_of(table: Table, clock: SampleClock, data: TableData, options: Option
         what = f"The time {name!r} has {given.seconds.shape[1]} columns."
         raise InputError(f"{what} Choose one, as " + argument("time", f"{heading}[0]") + ".")
     if len(data.times) > 1:
-        return _with_fraction(table, clock, data.times, options)
+        return _with_fraction(table, clock, data, options)
     unit = unit_of(table, clock.columns[0], options.time_unit)
     given = _unwrapped(_with_ticks(given))
     if options.rate or unit in COUNTERS or (not unit and name in COUNTERS):
@@ -225,7 +217,7 @@ def stamps_of(table: Table, clock: SampleClock, data: TableData, options: Option
         raise InputError(f"The column {name!r} counts samples. Set " + _RATE + " in Hz.")
     # Nobody counts twenty million days, so YYYYMMDD is a date under that unit too.
     if TIME_UNITS.get(unit, DAY) == DAY and _is_whole(given):
-        dates = compact_dates(given.seconds)
+        dates = _compact_dates(given.seconds)
         if dates is not None:
             return dates
     if unit not in TIME_UNITS:
@@ -276,9 +268,7 @@ def _in_seconds(given: Stamps, unit: float) -> Stamps:
 
 def _unwrapped(given: Stamps) -> Stamps:
     """Undo a counter's overflows: the falls that a power of two turns into ordinary steps."""
-    if given.ticks is None or not _is_whole(given):
-        return given
-    if not (given.ticks[1:] < given.ticks[:-1]).any():
+    if given.ticks is None or given.per_second != 1 or (given.ticks[1:] >= given.ticks[:-1]).all():
         return given
     steps = np.diff(given.ticks)
     falls = np.flatnonzero(steps < 0)
@@ -297,11 +287,9 @@ def _unwrapped(given: Stamps) -> Stamps:
     return given
 
 
-def _with_fraction(
-    table: Table, clock: SampleClock, times: list[Stamps], options: Options
-) -> Stamps:
+def _with_fraction(table: Table, clock: SampleClock, data: TableData, options: Options) -> Stamps:
     """Times from a column of whole seconds and one of the part of a second, in a finer unit."""
-    whole, part = (each.seconds for each in times[:2])
+    whole, part = (each.seconds for each in data.times[:2])
     whole_unit = unit_of(table, clock.columns[0]) or "s"
     part_unit = unit_of(table, clock.columns[1], options.time_unit)
     if not part_unit and part.max() >= 1e6:
@@ -309,7 +297,7 @@ def _with_fraction(
     size = TIME_UNITS.get(part_unit, 1.0)
     is_seconds = TIME_UNITS.get(whole_unit) == 1 and not (whole % 1).any()
     is_fraction = size < 1 and 0 <= part.min() <= part.max() <= 1 / size
-    if len(times) > 2 or not is_seconds or not is_fraction:
+    if len(data.times) > 2 or not is_seconds or not is_fraction:
         raise InputError(
             "Two time columns must be a date and a time of day, or whole seconds and a part of a "
             "second. Give one column, or set " + _TIME_UNIT + " to the unit of the second."

@@ -152,7 +152,5 @@ def _import_extra(module: str, kind: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(
-            f"It is a {kind} file, which needs an extra: pip install 'jaxobs[{kind.lower()}]', or "
-            f"pip install {module}."
-        ) from None
+        remedy = f"pip install 'jaxobs[{kind.lower()}]', or pip install {module}"
+        raise InputError(f"It is a {kind} file, which needs an extra: {remedy}.") from None

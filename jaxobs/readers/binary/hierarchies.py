@@ -37,11 +37,8 @@ def mat_tree(path: Path) -> Tree:
     numbers = path.stat().st_size // 8
     # SciPy cannot list a file that holds an object, such as a string or a datetime.
     with contextlib.suppress(TypeError):
-        numbers = sum(
-            int(np.prod(shape, dtype=float))
-            for _, shape, kind in scipy.io.whosmat(path)
-            if kind != "sparse"
-        )
+        shapes = [shape for _, shape, kind in scipy.io.whosmat(path) if kind != "sparse"]
+        numbers = sum(int(np.prod(shape, dtype=float)) for shape in shapes)
     check_unpacked(8 * numbers)
     with warnings.catch_warnings(action="ignore"):
         found = scipy.io.loadmat(path, simplify_cells=True)
@@ -102,11 +99,8 @@ def hdf5_tree(path: Path) -> Tree:
                 if key.lower() in ("unit", "units"):
                     tree[f"{name}.units"] = _text(unit)
         for holder in (item, *(item[name] for name in own if isinstance(item[name], h5py.Dataset))):
-            facts = {
-                key: value
-                for key, value in holder.attrs.items()
-                if isinstance(value, np.number) and not key.startswith("MATLAB")
-            }
+            numbers = [(key, x) for key, x in holder.attrs.items() if isinstance(x, np.number)]
+            facts = {key: x for key, x in numbers if not key.startswith("MATLAB")}
             if facts:
                 tree[f"attributes of {holder.name}"] = facts
         return tree

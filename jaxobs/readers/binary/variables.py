@@ -14,6 +14,7 @@ from ..table import Options, SampleClock, Table, stated_timing
 
 # A dict of arrays, numbers, text, further dicts, and lists of dicts.
 Tree = dict[str, Any]
+_Aliases = dict[str, set[int]]
 # The fields of a record that hold one signal's name, and its samples.
 _NAMES = ("label", "name", "signalname")
 _SAMPLES = ("values", "data")
@@ -39,14 +40,12 @@ def tree_table(tree: Tree, options: Options) -> Table:
     """A table of the arrays in a tree, with any sample time that its single numbers state."""
     # Variables in lists come last, so that they change no other's column number.
     found = sorted(_variables(tree, ()), key=lambda each: each.is_listed)
+    loaded = [each for each in found if isinstance(each.array, np.ndarray)]
     facts = [
         (each.path[-1] + (f" ({each.unit})" if each.unit else ""), float(np.squeeze(each.array)))
-        for each in found
-        if isinstance(each.array, np.ndarray)
-        and each.array.size == 1
-        and each.array.dtype.kind in "iuf"
+        for each in loaded
         # In a workspace x0 is the initial state, and not an instrument's first time.
-        and each.path[-1] != "x0"
+        if each.array.size == 1 and each.array.dtype.kind in "iuf" and each.path[-1] != "x0"
     ]
     signals = [each._replace(array=_by_sample(each.array)) for each in found]
     signals = [each for each in signals if len(each.array.shape) in (1, 2) and each.array.shape[0]]
@@ -99,11 +98,9 @@ def _variables(tree: Tree, path: tuple[str, ...]) -> Iterator[NamedArray]:
         elif type(value) in (np.ndarray, LazyArray, int, float) or isinstance(value, np.number):
             array = value if isinstance(value, LazyArray) else np.asarray(value)
             is_samples = key.lower() in _SAMPLES
-            unit = texts.get(f"{key.lower()}.units", "")
-            if is_samples and not unit:
-                unit = texts.get("unit", "")
-            if folded(unit) not in TIME_UNITS:
-                unit = ""
+            record_unit = texts.get("unit", "") if is_samples else ""
+            unit = texts.get(f"{key.lower()}.units") or record_unit
+            unit = unit if folded(unit) in TIME_UNITS else ""
             yield NamedArray((*path, key), array, label if is_samples else "", unit, clock)
 
 
@@ -128,12 +125,11 @@ def _with_fields(variables: list[NamedArray]) -> list[NamedArray]:
     return result
 
 
-def _headings(variables: list[NamedArray]) -> tuple[list[str], dict[str, set[int]]]:
+def _headings(variables: list[NamedArray]) -> tuple[list[str], _Aliases]:
     """Each variable's shortest unique name, and the variables that each other name may mean."""
-    short = [
-        (each.label if each.is_listed else each.path[-1]) or ".".join(each.path)
-        for each in variables
-    ]
+    full = [".".join(each.path) for each in variables]
+    short = [(each.label if each.is_listed else each.path[-1]) for each in variables]
+    short = [name or full[k] for k, name in enumerate(short)]
     counts = collections.Counter(short)
     aliases = collections.defaultdict(set)
     for k, each in enumerate(variables):
@@ -141,13 +137,10 @@ def _headings(variables: list[NamedArray]) -> tuple[list[str], dict[str, set[int
         paths = [lead + joint.join(tail) for tail in tails for lead, joint in _PATH_FORMS]
         for name in filter(None, (*paths, each.label, each.label.split("/")[-1])):
             aliases[name].add(k)
-    pairs = zip(short, variables, strict=True)
-    return [name if counts[name] == 1 else ".".join(each.path) for name, each in pairs], aliases
+    return [name if counts[name] == 1 else full[k] for k, name in enumerate(short)], aliases
 
 
-def _matrix_column(
-    name: str, variables: list[NamedArray], aliases: dict[str, set[int]]
-) -> NamedArray | None:
+def _matrix_column(name: str, variables: list[NamedArray], aliases: _Aliases) -> NamedArray | None:
     """The column that a name such as "x[0]" means, unless a variable has that very name."""
     found = re.fullmatch(r"(.*)\[(\d+)\]", name.strip())
     if not found or name in aliases:
@@ -166,7 +159,8 @@ def _matrix_column(
 
 def _own_clocks(variables: list[NamedArray]) -> dict[int, SampleClock]:
     """Each signal's clock: the one that it states, or the nearest time of its own length."""
-    times = {k: each for k, each in enumerate(variables) if _is_time(each)}
+    vectors = {k: each for k, each in enumerate(variables) if len(each.array.shape) == 1}
+    times = {k: each for k, each in vectors.items() if is_time_like(each.label or each.path[-1])}
     clocks = {}
     for k, each in enumerate(variables):
         length = each.array.shape[:1]
@@ -193,10 +187,6 @@ def _own_clocks(variables: list[NamedArray]) -> dict[int, SampleClock]:
 def _is_under(variable: NamedArray, record: tuple[str, ...]) -> bool:
     """Whether a variable is a field of a record. A list of one is read as just that record."""
     return variable.path[:-1] in (record, (*record[:-1], record[-1].removesuffix("(1)")))
-
-
-def _is_time(variable: NamedArray) -> bool:
-    return len(variable.array.shape) == 1 and is_time_like(variable.label or variable.path[-1])
 
 
 def _nearness(time: NamedArray, signal: NamedArray) -> tuple[int, bool, bool]:

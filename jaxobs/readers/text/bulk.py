@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute
-import pyarrow.csv
+from pyarrow import csv
 
 from ..limits import free_memory
 from .rows import BulkPlan, CellBlock, NumberedRows
@@ -102,25 +102,17 @@ def _parsed(stretch: bytes, delimiter: str, plan: BulkPlan) -> dict[int, Any] | 
     has_quotes = b'"' in stretch
     # Where an empty line might not show as a row with no value, rows are counted against lines.
     is_counted = has_quotes or plan.width == 1 or set(plan.kinds.values()) <= {"text", "empty"}
+    quote = '"' if has_quotes else False
+    reading = csv.ReadOptions(use_threads=False, block_size=len(stretch) + 1, column_names=names)
+    parsing = csv.ParseOptions(delimiter=delimiter, quote_char=quote, ignore_empty_lines=is_counted)
+    converting = csv.ConvertOptions(
+        column_types=types,
+        include_columns=list(types),
+        null_values=_MISSING,
+        decimal_point=plan.decimal,
+    )
     try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(stretch),
-            read_options=pyarrow.csv.ReadOptions(
-                use_threads=False, block_size=len(stretch) + 1, column_names=names
-            ),
-            parse_options=pyarrow.csv.ParseOptions(
-                delimiter=delimiter,
-                quote_char='"' if has_quotes else False,
-                ignore_empty_lines=is_counted,
-            ),
-            convert_options=pyarrow.csv.ConvertOptions(
-                column_types=types,
-                include_columns=list(types),
-                null_values=_MISSING,
-                decimal_point=plan.decimal,
-            ),
-            memory_pool=_POOL,
-        )
+        table = csv.read_csv(pa.BufferReader(stretch), reading, parsing, converting, _POOL)
     except pa.ArrowException:
         return None
     if (is_counted and len(table) != _count(stretch, "\n")) or not _is_all_data(table, plan):
@@ -132,31 +124,31 @@ def _parsed(stretch: bytes, delimiter: str, plan: BulkPlan) -> dict[int, Any] | 
     }
 
 
+def _compute(function: str, *columns: Any, **options: Any) -> Any:
+    return getattr(pyarrow.compute, function)(*columns, **options, memory_pool=_POOL)
+
+
 def _is_all_data(table: Any, plan: BulkPlan) -> bool:
     """Whether no row may be a comment, a spacer or a status line, or lacks a whole-number time."""
     if any(table[str(k)].null_count for k, kind in plan.kinds.items() if kind == "whole"):
         return False
 
-    def compute(function: str, *columns: Any, **options: Any) -> Any:
-        return getattr(pyarrow.compute, function)(*columns, **options, memory_pool=_POOL)
-
     def starts_with(pattern: str) -> Any:
-        return compute("match_substring_regex", table["0"], pattern=rf"^{pattern}")
+        return _compute("match_substring_regex", table["0"], pattern=rf"^{pattern}")
 
     is_text = plan.kinds[0] == "text"
-    if is_text and compute("any", starts_with(r"\s*[#%/]")).as_py():
+    if is_text and _compute("any", starts_with(r"\s*[#%/]")).as_py():
         return False
     valued = [column for column in table.columns if column.type not in (pa.string(), pa.null())]
     if plan.width == 1 or not all(column.null_count for column in valued):
         return True
-    has_value = [compute("is_valid", column) for column in valued]
+    has_value = [_compute("is_valid", column) for column in valued]
     if is_text:
         has_value.append(starts_with(r"\d"))
-    return compute("all", functools.reduce(functools.partial(compute, "or_"), has_value)).as_py()
+    return _compute("all", functools.reduce(functools.partial(_compute, "or_"), has_value)).as_py()
 
 
 def _as_numpy(column: Any) -> np.ndarray:
     if column.null_count and column.type == pa.float64():
-        compute: Any = pyarrow.compute
-        column = compute.coalesce(column, pa.scalar(np.nan, memory_pool=_POOL), memory_pool=_POOL)
+        column = _compute("coalesce", column, pa.scalar(np.nan, memory_pool=_POOL))
     return column.to_numpy()

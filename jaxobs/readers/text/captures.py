@@ -10,7 +10,7 @@ from ..cells import is_value
 from ..names import MONITOR_STAMP, is_time_like, matches
 from ..table import Options, note
 from .delimiters import find_delimiter, split_singly
-from .layout import GarbledRow, Row, is_comment, usual_width
+from .layout import GarbledRow, Row, is_comment, mostly, usual_width
 from .rows import NumberedRows
 
 Splitter = Callable[[Iterator[str]], NumberedRows]
@@ -57,22 +57,15 @@ def find_capture(head: list[str], options: Options) -> Splitter | None:
     """The way to split these lines if they are a capture's, and None if they are a table's."""
     last = [line for line in head[-60:] if re.search(r"\d", line) and not is_comment([line])]
     tail = list(map(_split_stamp, last[len(last) // 3 :]))
-    is_stamped = _mostly([bool(line.stamp) for line in tail])
-    has_pairs = _mostly([_pairs_in(line.text)[1] for line in tail])
+    is_stamped = mostly(line.stamp for line in tail)
+    has_pairs = mostly(_pairs_in(line.text)[1] for line in tail)
     if has_pairs and not _are_plain_columns(last, options):
         return _PairSplitter(list(map(_split_stamp, head)), options, is_stamped).rows
     if is_stamped:
         return _stamped_splitter(list(map(_split_stamp, head)), options)
-    if _mostly([bool(_TUPLE.fullmatch(line.text)) for line in tail]):
-        skipped = options.skip_rows
-        return lambda lines: split_singly(
-            map(_untupled, itertools.islice(lines, skipped, None)), ",", skipped
-        )
+    if mostly(_TUPLE.fullmatch(line.text) for line in tail):
+        return lambda lines: _tuple_rows(lines, options.skip_rows)
     return None
-
-
-def _mostly(flags: list[bool]) -> bool:
-    return 2 * sum(flags) > len(flags)
 
 
 def _split_stamp(line: str) -> _MonitorLine:
@@ -84,8 +77,10 @@ def _split_stamp(line: str) -> _MonitorLine:
     return _MonitorLine(stamp, found[2] or found[4] or "", line[found.end() :])
 
 
-def _untupled(line: str) -> str:
-    return _TUPLE.sub(r"\1", line) if _TUPLE.fullmatch(line) else line
+def _tuple_rows(lines: Iterator[str], skipped: int) -> NumberedRows:
+    kept = itertools.islice(lines, skipped, None)
+    bare = (_TUPLE.sub(r"\1", line) if _TUPLE.fullmatch(line) else line for line in kept)
+    return split_singly(bare, ",", skipped)
 
 
 def _are_plain_columns(lines: list[str], options: Options) -> bool:
@@ -99,7 +94,7 @@ def _are_plain_columns(lines: list[str], options: Options) -> bool:
         cells = [row[k].strip() if 0 <= k < len(row) else "" for k in options.numbers]
         return all(is_value(cell) and not cell.endswith(",") for cell in cells)
 
-    return _mostly(list(map(fits, rows)))
+    return mostly(map(fits, rows))
 
 
 def _stamped_splitter(head: list[_MonitorLine], options: Options) -> Splitter:

@@ -10,11 +10,13 @@ from collections.abc import Iterator
 from ...errors import InputError, argument
 from ..cells import is_missing, is_value
 from ..table import CORRECT_OR_SKIP, Options
-from .layout import Row, is_comment, usual_width
+from .layout import Row, is_comment, mostly, usual_width
 from .rows import NumberedRows
 
 # In order of preference, where several fit equally well. A space stands for any run of blanks.
 _DELIMITERS = "\t;|, "
+# A line of data starts with a number.
+_DATA = re.compile(r"\W*\d")
 _ONE_NUMBER = re.compile(r"[-+]?\d+(,\d+)?(e[-+]?\d+)?\s*", re.I)
 
 
@@ -34,9 +36,8 @@ def split(lines: Iterator[str], delimiter: str, before: int = 0) -> NumberedRows
     try:
         for row in reader:
             # A stray quote would swallow the rows up to the next one.
-            if reader.line_num > number + 1 and re.search(
-                rf"\n[-\d][^\n]*{re.escape(delimiter)}", "".join(row)
-            ):
+            is_long = reader.line_num > number + 1
+            if is_long and re.search(rf"\n[-\d][^\n]*{re.escape(delimiter)}", "".join(row)):
                 raise csv.Error("a quote is never closed")
             number = reader.line_num
             yield row, before + number
@@ -60,7 +61,7 @@ def find_delimiter(head: list[str], options: Options) -> str:
         return declared[1]
     lines = [line for line in head if line.strip() and not is_comment([line])]
     # Status lines at the end say nothing of the delimiter.
-    while len(lines) > 2 and not re.match(r"\W*\d", lines[-1]) and _end_in_numbers(lines):
+    while len(lines) > 2 and not _DATA.match(lines[-1]) and mostly(map(_DATA.match, lines[-20:])):
         lines.pop()
     tail = lines[-max(min(len(lines) // 3, 40), 2) :]
 
@@ -85,10 +86,6 @@ def find_delimiter(head: list[str], options: Options) -> str:
     if best == "," and all(map(_ONE_NUMBER.fullmatch, tail)):
         return _one_column_or_two(lines, options)
     return best
-
-
-def _end_in_numbers(lines: list[str]) -> bool:
-    return 2 * sum(bool(re.match(r"\W*\d", line)) for line in lines[-20:]) > len(lines[-20:])
 
 
 def _one_column_or_two(lines: list[str], options: Options) -> str:

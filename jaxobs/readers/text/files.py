@@ -56,12 +56,9 @@ def text_table(path: Path, options: Options) -> Table:
     if options.delimiter is not None and len(options.delimiter) != 1:
         what = f" must be one character, not {options.delimiter!r}."
         raise InputError(argument("delimiter") + what)
-    source_of = functools.partial(
-        RowSource,
-        noun="line",
-        ends_in_mid_line=bool(end) and not end.endswith((b"\n", b"\r")),
-        check_size=functools.partial(check_lines, path),
-    )
+    is_cut = bool(end) and not end.endswith((b"\n", b"\r"))
+    check = functools.partial(check_lines, path)
+    source_of = functools.partial(RowSource, noun="line", ends_in_mid_line=is_cut, check_size=check)
     capture = find_capture(head, options)
     if capture is not None:
         # A capture skips its own rows.
@@ -100,9 +97,7 @@ def _find_encoding(path: Path, options: Options) -> str:
     broken = text[:-1].count("\ufffd")
     usual = "utf-8" if 2 * broken <= len(re.findall(r"[^\0-\x7f]", text)) else "cp1252"
     # Digits are the same in every code page, so only the names that were asked for can choose.
-    names = [
-        folded(name) for name in options.wanted if isinstance(name, str) and not name.isascii()
-    ]
+    names = [folded(n) for n in options.wanted if isinstance(n, str) and not n.isascii()]
     if not names:
         return usual
     for encoding in (usual, "utf-8", *_CODE_PAGES):

@@ -6,6 +6,7 @@ A stray row holds no sample. It is a status line, or a line that a capture cut s
 import collections
 import math
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,16 @@ _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|#+$)|%|//)")
 _SKIP_ROWS = argument("skip_rows")
 _NO_NUMBERS = "No rows of numbers were found. Check that it is a table; if it is, set "
 _NO_NUMBERS += argument("delimiter") + ", " + argument("encoding") + " or " + _SKIP_ROWS + "."
+# A way of writing numbers is the file's own if this many other rows keep to it.
+_FEWEST_ALIKE = 3
+# A number that has lost digits is this many times further from the next than the others are.
+_JUMP = 3
+# Alone on a line, these stand for a reading.
+_ERROR_CODES = ("ovf", "over", "overflow", "overload", "err", "error")
+
+
+class GarbledRow(Row):
+    """A line of a capture that is part data, and could not be split into its cells."""
 
 
 class Layout(NamedTuple):
@@ -50,15 +61,17 @@ def usual_width(rows: list[Row]) -> int:
     return collections.Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
 
 
+def mostly(conditions: Iterable[object]) -> bool:
+    flags = list(map(bool, conditions))
+    return 2 * sum(flags) > len(flags)
+
+
 def find_layout(rows: list[Row], names: list[str]) -> Layout:
     """The layout. Its header is the row that has the `names`, or the words above the data."""
     kinds = _ColumnKinds(rows)
     # In a long table the names are in the rows of data.
-    named = [
-        k
-        for k, row in enumerate(rows)
-        if names and not kinds.is_data(row) and all(matches(row, name) for name in names)
-    ]
+    others = [k for k, row in enumerate(rows) if names and not kinds.is_data(row)]
+    named = [k for k in others if all(matches(rows[k], name) for name in names)]
     candidates = range(min(named, default=0), len(rows))
     data = next((k for k in candidates if kinds.is_data(rows[k])), len(rows))
     header = max((k for k in named if k < data), default=None)
@@ -194,21 +207,8 @@ def _is_rule(row: Row) -> bool:
 def _looks_like_units(row: Row) -> bool:
     cells = [folded(cell) for cell in row if cell.strip()]
     bracketed = all(cell[:1] in "([" for cell in cells)
-    return bracketed or any(
-        cell.strip("()[]") in (*TIME_UNITS, *COUNTERS) for cell in cells[:2] if cell != "d"
-    )
-
-
-# A way of writing numbers is the file's own if this many other rows keep to it.
-_FEWEST_ALIKE = 3
-# A number that has lost digits is this many times further from the next than the others are.
-_JUMP = 3
-# Alone on a line, these stand for a reading.
-_ERROR_CODES = ("ovf", "over", "overflow", "overload", "err", "error")
-
-
-class GarbledRow(Row):
-    """A line of a capture that is part data, and could not be split into its cells."""
+    units = (*TIME_UNITS, *COUNTERS)
+    return bracketed or any(cell.strip("()[]") in units for cell in cells[:2] if cell != "d")
 
 
 def is_status(row: Row, layout: Layout) -> bool:
@@ -234,9 +234,7 @@ def is_status(row: Row, layout: Layout) -> bool:
 def is_another_header(row: Row, layout: Layout) -> bool:
     """Whether the row has some of the header's names in other places."""
     names, headings = _names(row), _names(layout.headings)
-    is_moved = any(
-        name in headings and headings[k : k + 1] != [name] for k, name in enumerate(names)
-    )
+    is_moved = any(n in headings and headings[k : k + 1] != [n] for k, n in enumerate(names))
     return is_moved and len(set(names) & set(headings)) > 1 and not any(map(is_value, row))
 
 

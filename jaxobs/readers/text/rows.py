@@ -17,20 +17,8 @@ from ..columns import ColumnBuilder
 from ..selection import FIRST_ROWS, clocks_of_columns
 from ..table import Options, SampleClock, Table, TableData, note, places, stated_timing
 from ..times import USUAL_UNIT, is_long_number
-from .layout import (
-    GarbledRow,
-    Layout,
-    Row,
-    filled_width,
-    find_layout,
-    is_another_header,
-    is_blank,
-    is_comment,
-    is_status,
-    labelled_numbers,
-    lost_its_end,
-    lost_its_start,
-)
+from . import layout as layouts
+from .layout import GarbledRow, Layout, Row, filled_width, is_blank, is_comment
 
 # The header, the delimiter and the decimal mark are found from this many rows.
 HEAD_ROWS = 2000
@@ -75,14 +63,14 @@ def row_table(source: RowSource, options: Options) -> Table:
     skipped = options.skip_rows
     numbered = list(itertools.islice(source.rows(), skipped, skipped + HEAD_ROWS))
     head = [row for row, _ in numbered]
-    layout = find_layout(head, options.names)
+    layout = layouts.find_layout(head, options.names)
     first = head[layout.first] if layout.first < len(head) else []
     if not any(layout.headings) and len(first) > 2 and first == list(map(str, range(len(first)))):
         remedy = "if it is a header, set " + argument("skip_rows") + " to 1."
         note("The first row, 0, 1, 2, …, is read as data; " + remedy)
     data = [row for row in head[layout.first :] if not is_comment(row)]
     options = options._replace(decimal=options.decimal or _decimal(data, source.delimiter))
-    facts = labelled_numbers(head[: layout.first], options.decimal)
+    facts = layouts.labelled_numbers(head[: layout.first], options.decimal)
     clock = stated_timing(fact[:2] for fact in facts)
     firsts = data[:FIRST_ROWS]
     own_clocks = clocks_of_columns(layout.headings, lambda k: [r[k] for r in firsts if len(r) > k])
@@ -166,9 +154,7 @@ class _RowReader:
         self._options = options
         self._clock = clock
         self._wanted = sorted({*signals, *clock.columns})
-        self._columns = ColumnBuilder(
-            layout.headings, signals, clock, options, source.noun, is_text=True
-        )
+        self._columns = ColumnBuilder(layout.headings, signals, clock, options, source.noun)
         self._whole_rows = [row for row, _ in head[layout.first :] if self._is_whole(row)]
         self._status: list[tuple[Row, int]] = []
 
@@ -186,9 +172,7 @@ class _RowReader:
         return self._columns.data()
 
     def _chunks(self) -> Iterator[CellBlock | list[tuple[Row, int]]]:
-        first = self._layout.first
-        if self._has_cut_start():
-            first += 1
+        first = self._layout.first + (1 if self._has_cut_start() else 0)
         plan = self._bulk_plan(first)
         if plan is None or self._source.in_bulk is None:
             rows = self._source.rows()
@@ -241,7 +225,7 @@ class _RowReader:
         matters = 0 in self._wanted or isinstance(row, GarbledRow)
         if not (is_first_line and matters):
             return False
-        is_cut = lost_its_start(row, self._whole_rows[1:], 0 in self._clock.columns)
+        is_cut = layouts.lost_its_start(row, self._whole_rows[1:], 0 in self._clock.columns)
         if is_cut:
             self._report_cut(row, number, " If it is whole, put an empty line above it.")
         return is_cut
@@ -252,11 +236,11 @@ class _RowReader:
             return chunk
         others = {at: each for each, at in self._head[self._layout.first :] + chunk[-HEAD_ROWS:]}
         whole = [each for at, each in others.items() if at != number and self._is_whole(each)]
-        if (is_status(row, self._layout) and not self._is_sample(row)) or not whole:
+        if (layouts.is_status(row, self._layout) and not self._is_sample(row)) or not whole:
             return chunk
         fewest = max(self._layout.least, min(self._layout.most, *map(len, whole)))
         is_short = isinstance(row, GarbledRow) or len(row) < fewest
-        if not is_short and not (len(row) - 1 in self._wanted and lost_its_end(row, whole)):
+        if not is_short and not (len(row) - 1 in self._wanted and layouts.lost_its_end(row, whole)):
             return chunk
         self._report_cut(row, number, "" if is_short else " If it is whole, end it with a newline.")
         return chunk[:-1]
@@ -291,10 +275,10 @@ class _RowReader:
         if is_comment(row):
             return None
         where = f"{self._source.noun.capitalize()} {number}"
-        if is_another_header(row, layout):
+        if layouts.is_another_header(row, layout):
             what = f"{where} heads the columns in another order."
             self._columns.faults.add(number, what, "Split the file there.")
-        if not self._is_sample(row) and is_status(row, layout):
+        if not self._is_sample(row) and layouts.is_status(row, layout):
             self._status.append((row, number))
             return None
         if self._is_whole(row):
