@@ -28,7 +28,7 @@ class Traits(NamedTuple):
     starts_with_d: bool = False
     # Whether each interval must be the plant's sample time, where the plant is discrete.
     keeps_sample_time: bool = False
-    # Whether a promise of even, complete samples is worth a compilation of its own.
+    # Whether a promise of even, complete samples is worth a compilation, even with no buffer.
     is_faster_if_regular: bool = False
     # For an observer that ignores y outside a band: its rows' prediction errors within that band.
     band_error: Callable[[Estimate], Float[Array, "*samples p"]] | None = None
@@ -101,8 +101,8 @@ class AbstractHybridSystem(eqx.Module):
         return None
 
     def _traits(self) -> Traits:
-        is_built_in = type(self).__module__.startswith("jaxobs.")
-        return Traits(is_built_in=is_built_in, is_faster_if_regular=self.max_delay is not None)
+        # This also runs under `jit`, where a user's `max_delay` may not be computable.
+        return Traits(is_built_in=type(self).__module__.startswith("jaxobs."))
 
     def _operating_limits(self, design: PyTree, sampling: Sampling, x0: Array) -> Limits | None:
         """How long the observer may coast, and what `check` would say, computed in JAX."""

@@ -31,6 +31,8 @@ class Outcome(NamedTuple):
     accepted: Flag = True
     # The rows of a smoother's forward pass.
     forward: Estimate | None = None
+    # The rows to judge, if `finish` may since have changed more than their `extra`.
+    unfinished: Estimate | None = None
 
 
 def judged(outcome: Outcome, y: Float[Array, "samples p"]) -> tuple[Estimate, Int[Array, ""]]:
@@ -38,9 +40,9 @@ def judged(outcome: Outcome, y: Float[Array, "samples p"]) -> tuple[Estimate, In
 
     Known rows are judged in NumPy, which spares compiling the verdict, and traced ones in JAX.
     """
-    rows, largest, accepted, forward = outcome
+    rows, largest, accepted, forward, unfinished = outcome
     xp, samples = namespace(outcome, y), len(y)
-    onset = valid_until = xp.where(accepted, _divergence_onset(rows, y, largest), 0)
+    onset = valid_until = xp.where(accepted, _divergence_onset(unfinished or rows, y, largest), 0)
     if forward is not None:
         # A divergence spoils every smoothed row, but it began in the forward pass.
         began = _divergence_onset(forward, y, largest)
@@ -57,7 +59,7 @@ def concluded(
 ) -> Estimate:
     """A rollout's rows as `estimate` would return them, for a user's own loss or metric."""
     finished = jax.vmap(lambda row: observer.finish(design, row))(rows)
-    return judged(Outcome(finished, magnitude(rows)), y)[0]
+    return judged(Outcome(finished, magnitude(rows), unfinished=rows), y)[0]
 
 
 def _divergence_onset(rows: Estimate, y: Float[Array, "samples p"], largest: Array) -> Array | int:

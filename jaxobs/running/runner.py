@@ -98,6 +98,8 @@ def _outcome(passes: Passes, job: Job) -> Outcome:
             row = jax.tree.map(lambda a, rows: jnp.where(is_real, a, rows[0]), row, outcome.rows)
         return job.observer.finish(design, row)
 
+    if not job.observer._traits().is_built_in:
+        outcome = outcome._replace(unfinished=dataclasses.replace(outcome.rows, extra={}))
     indices = jnp.arange(len(outcome.rows.valid))
     return outcome._replace(rows=jax.vmap(finish)(indices, outcome.rows))
 

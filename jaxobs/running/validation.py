@@ -90,10 +90,13 @@ def validate_timeline(
     smooth_input: bool,
     solver: diffrax.AbstractSolver | None,
 ) -> Validation:
+    traits = observer._traits()
+    # A buffer is faster if no sample is missing, which a gate cannot promise.
+    has_ungated_buffer = observer.max_delay is not None and traits.assumes.gate is None
     sampling = sampling_for(
         observer,
         timeline.dt or timeline.intervals[0],
-        regular=observer._traits().is_faster_if_regular and complete and timeline.even,
+        regular=(traits.is_faster_if_regular or has_ungated_buffer) and complete and timeline.even,
         smooth_input=smooth_input,
         solver=solver,
         _stamps=_kind_of_stamps(observer, timeline),
