@@ -50,7 +50,7 @@ def with_options(text: str) -> str:
 
 
 class InputError(ValueError):
-    """jaxobs refuses its input, in words meant for users. Other libraries' errors are not."""
+    """jaxobs refuses its input. Unlike another library's error, the message is meant for users."""
 
 
 class UnstableError(InputError):
@@ -87,7 +87,7 @@ class AccuracyWarning(UserWarning):
 
 
 class SlowSensorWarning(AccuracyWarning):
-    """Silenced where a finding says the same."""
+    """A channel is too slow for a fixed gain. Callers silence it where a finding says the same."""
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:

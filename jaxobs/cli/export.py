@@ -4,6 +4,7 @@ import argparse
 import functools
 import shutil
 import tempfile
+from typing import Any
 
 from ..errors import InputError
 from ..export.c.check import report_with_options
@@ -24,17 +25,9 @@ def command(options: argparse.Namespace) -> None:
     if dt is None:
         raise InputError("Give the sample time as --dt, or a log that has it as --check.")
     x0 = first_estimate(options)
+    settings: dict[str, Any] = {"x0": x0, "uneven": options.uneven, "extra": not options.no_extra}
     with tempfile.TemporaryDirectory() as scratch:
-        code = export_c(
-            observer,
-            dt,
-            scratch,
-            options.name,
-            options.dtype,
-            x0,
-            options.uneven,
-            extra=not options.no_extra,
-        )
+        code = export_c(observer, dt, scratch, options.name, options.dtype, **settings)
         # The check comes first, so that if it raises, no files stand in the way of the next try.
         check = None if log is None else code.check(log)
         files = (code.header, code.source)

@@ -23,6 +23,9 @@ from ..plots.estimates import draw_estimate, plot_residuals
 # A log with more than `_LONG` rows gets a close-up of `_CLOSE_UP` of them.
 _LONG, _CLOSE_UP = 3000, 500
 _HERTZ = 1 / (2 * np.pi)
+# A heading such as "angle (rad)". A number in brackets is no unit, but a matrix's column.
+_WITH_UNIT = re.compile(r"(.+?)\s*[(\[]\s*(?!\d+\s*[)\]])([^()\[\]]+?)\s*[)\]]")
+_PER_SECOND = ("", "/s", "/s²", "/s³", "/s⁴")
 
 
 def estimate_figure(
@@ -146,11 +149,6 @@ def _draw_spectra(axis: Axes, est: Estimate, log: Log, name: str) -> None:
     highest = min(4 * band[1], 0.5 / step)
     axis.set(xlabel="frequency (Hz)", ylabel="spectrum (per √Hz)", xlim=(0, highest))
     axis.legend(loc="upper right", ncols=3, fontsize="small")
-
-
-# A heading such as "angle (rad)". A number in brackets is no unit, but a matrix's column.
-_WITH_UNIT = re.compile(r"(.+?)\s*[(\[]\s*(?!\d+\s*[)\]])([^()\[\]]+?)\s*[)\]]")
-_PER_SECOND = ("", "/s", "/s²", "/s³", "/s⁴")
 
 
 class Quantity(NamedTuple):

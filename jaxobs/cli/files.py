@@ -18,16 +18,16 @@ from ..readers.read_log import headings_of, read_log
 from ..storage.atomic import check_writable, write_together
 from .options import COLUMNS, READING
 
+Writers = dict[str, Callable[[Path], object]]
+
 
 def read_given_log(options: argparse.Namespace) -> Log:
     given = {name: value for name, value in vars(options).items() if name in (*COLUMNS, *READING)}
     log = read_log(options.log, **given)
     options.headings = headings_of(log)
     missing, dt = int(np.isnan(log.y).sum()), log.dt or 0.0
-    summary = (
-        f"Read {len(log):,} samples, {dt:g} s apart ({1 / dt:g} Hz) over {log.elapsed[-1]:g} s"
-    )
-    print(f"{summary}, {missing:,} missing" if missing else summary)
+    line = f"Read {len(log):,} samples, {dt:g} s apart ({1 / dt:g} Hz) over {log.elapsed[-1]:g} s"
+    print(f"{line}, {missing:,} missing" if missing else line)
     return log
 
 
@@ -41,9 +41,6 @@ def check_input_is_used(observer: AbstractObserver, log: Log) -> None:
 
 def first_estimate(options: argparse.Namespace) -> GivenStart:
     return "auto" if options.x0 in (None, ["auto"]) else options.x0
-
-
-Writers = dict[str, Callable[[Path], object]]
 
 
 def prepare(options: argparse.Namespace, *names: str) -> None:

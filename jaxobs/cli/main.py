@@ -60,12 +60,11 @@ def _suit_the_console() -> None:
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
-    """θ becomes theta, é becomes e, and a character with no plain form its escape."""
+    """Replace a character: θ by theta, é by e, and one with no plain form by its escape."""
     assert isinstance(error, UnicodeEncodeError)
     character = error.object[error.start]
-    bare = "".join(
-        c for c in unicodedata.normalize("NFKD", character) if not unicodedata.combining(c)
-    )
+    parts = unicodedata.normalize("NFKD", character)
+    bare = "".join(part for part in parts if not unicodedata.combining(part))
     name = unicodedata.name(bare[0], "") if bare else ""
     if name.startswith("GREEK"):
         bare = name.split()[-1].lower().replace("lamda", "lambda")

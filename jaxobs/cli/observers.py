@@ -76,9 +76,8 @@ def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserve
         return FunctionalObserver(discrete, poles(np.exp(-_SLOW)))
     if kind == "mixing":
         period = needed("period")
-        return MixingObserver(
-            plant, period, poles(-2 / (period or 1)), zero_mean="zero_mean" in given
-        )
+        start = poles(-2 / (period or 1))
+        return MixingObserver(plant, period, start, zero_mean="zero_mean" in given)
     operators: list[Any] = [Delays(given["delays"])] if "delays" in given else []
     if "rates" in given or "window" in given:
         operators.append(Convolutions(needed("rates"), needed("window")))

@@ -25,20 +25,13 @@ COLUMNS = {
     "d": "true disturbances (default: none)",
     "output_disturbance": "true sensor errors (default: none)",
 }
-READING = (
-    "rate",
-    "time_unit",
-    "time_format",
-    "encoding",
-    "delimiter",
-    "decimal",
-    "skip_rows",
-    "sheet",
-    "bad_rows",
-    "repeats",
-    "run",
-    "hold_input",
-)
+_LAYOUT = ("time_unit", "time_format", "encoding", "delimiter", "decimal", "skip_rows", "sheet")
+READING = ("rate", *_LAYOUT, "bad_rows", "repeats", "run", "hold_input")
+# Kinds of option, as arguments of `add_argument`.
+_FLAG: dict[str, Any] = {"action": "store_true"}
+_NUMBERS: dict[str, Any] = {"type": float, "nargs": "+"}
+_SECONDS: dict[str, Any] = {"type": float, "metavar": "SECONDS"}
+_COUNT: dict[str, Any] = {"type": int, "metavar": "N"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -60,30 +53,19 @@ def make_parser() -> argparse.ArgumentParser:
     run.add_argument("saved", metavar="OBSERVER", type=Path, help="an observer.json from tune")
     run.add_argument(
         "--smooth",
-        action="store_true",
         help="use the whole log for each row; for a Kalman filter (default: causal)",
+        **_FLAG,
     )
-    run.add_argument(
-        "--skip",
-        type=float,
-        metavar="SECONDS",
-        help="left out of the printed error (default: a tenth)",
-    )
+    run.add_argument("--skip", help="left out of the printed error (default: a tenth)", **_SECONDS)
     differentiate = command(
         "differentiate", "Find derivatives with no model; write them, their filter and a figure."
     )
-    differentiate.add_argument(
-        "--derivatives", type=int, default=2, metavar="N", help="how many (default 2)"
-    )
+    differentiate.add_argument("--derivatives", default=2, help="how many (default 2)", **_COUNT)
     export = command("export", "Write a saved observer as C, and check that code on a log.")
     _add_export_options(export)
     for sub in (tune, run, differentiate):
-        sub.add_argument(
-            "log",
-            metavar="LOG",
-            type=Path,
-            help="text, MAT, HDF5, NPZ, WAV, Parquet, xlsx, TDMS, ULog",
-        )
+        formats = "text, MAT, HDF5, NPZ, WAV, Parquet, xlsx, TDMS, ULog"
+        sub.add_argument("log", metavar="LOG", type=Path, help=formats)
     for sub in (tune, run, export):
         _add_log_options(sub, ("time", "y", "u") if sub is export else COLUMNS)
         sub.add_argument(
@@ -94,39 +76,28 @@ def make_parser() -> argparse.ArgumentParser:
         )
     _add_log_options(differentiate, ("time", "y"))
     for sub in (tune, run, differentiate):
-        add = sub.add_argument_group(
-            "a rough sensor: one value, or one for each channel, with inf for none"
-        ).add_argument
-        add(
-            "--wrap",
-            type=float,
-            nargs="+",
-            metavar="MODULUS",
-            help="at which y wraps, such as 360 (default: none)",
-        )
+        title = "a rough sensor: one value, or one for each channel, with inf for none"
+        add = sub.add_argument_group(title).add_argument
+        meaning = "at which y wraps, such as 360 (default: none)"
+        add("--wrap", metavar="MODULUS", help=meaning, **_NUMBERS)
         if sub is not differentiate:
-            add(
-                "--gate",
-                type=float,
-                nargs="+",
-                metavar="SIGMAS",
-                help="reject samples this far off, such as 6 (default: none)",
-            )
-            add(
-                "--despike",
-                action="store_true",
-                help="find spikes and stuck readings, and leave them out (default: no)",
-            )
+            meaning = "reject samples this far off, such as 6 (default: none)"
+            add("--gate", metavar="SIGMAS", help=meaning, **_NUMBERS)
+            meaning = "find spikes and stuck readings, and leave them out (default: no)"
+            add("--despike", help=meaning, **_FLAG)
     _add_observer_options(tune)
     for sub in (demo, tune, run, differentiate, export):
         group = sub.add_argument_group("output")
         group.add_argument(
             "--out", type=Path, default=Path(), metavar="DIR", help="where files go (default: here)"
         )
-        group.add_argument(
-            "--force", action="store_true", help="replace files that exist (default: refuse)"
-        )
+        group.add_argument("--force", help="replace files that exist (default: refuse)", **_FLAG)
     return parser
+
+
+def _choice(meaning: str, *choices: str) -> dict[str, Any]:
+    """The arguments of `add_argument` for one of several words. The first is the default."""
+    return {"choices": choices, "default": choices[0], "help": f"{meaning} (default: {choices[0]})"}
 
 
 def _number_or_auto(word: str) -> float | str:
@@ -136,7 +107,7 @@ def _number_or_auto(word: str) -> float | str:
 def _add_export_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("saved", metavar="OBSERVER", type=Path, help="an observer.json from tune or differentiate")
-    add("--dt", type=float, metavar="SECONDS", help="the sample time (default: that of --check)")
+    add("--dt", help="the sample time (default: that of --check)", **_SECONDS)
     add(
         "--check",
         dest="log",
@@ -145,26 +116,16 @@ def _add_export_options(parser: argparse.ArgumentParser) -> None:
         help="compile the code, and compare it with Python on this log (default: no)",
     )
     add("--name", default="observer", help="of the files and functions (default: observer)")
-    add(
-        "--dtype",
-        choices=("float32", "float64"),
-        default="float32",
-        help="the arithmetic (default: float32)",
-    )
-    add("--uneven", action="store_true", help="take an interval for each step (default: even)")
-    add("--no-extra", action="store_true", help="leave out now.extra (default: keep it)")
+    add("--dtype", **_choice("the arithmetic", "float32", "float64"))
+    add("--uneven", help="take an interval for each step (default: even)", **_FLAG)
+    add("--no-extra", help="leave out now.extra (default: keep it)", **_FLAG)
 
 
 def _add_log_options(parser: argparse.ArgumentParser, columns: Collection[str]) -> None:
     add = parser.add_argument_group("columns, by name or by number from 0").add_argument
     for name in columns:
-        add(
-            f"--{name.replace('_', '-')}",
-            nargs="+",
-            action="extend",
-            metavar="COLUMN",
-            help=COLUMNS[name],
-        )
+        option = f"--{name.replace('_', '-')}"
+        add(option, nargs="+", action="extend", metavar="COLUMN", help=COLUMNS[name])
     add("--rate", type=float, metavar="HZ", help="the sample rate (default: from the time column)")
     add = parser.add_argument_group("where a file is ambiguous").add_argument
     add("--time-unit", help="ns, us, ms, s, min, h or d (default: from the heading, else s)")
@@ -176,46 +137,28 @@ def _add_log_options(parser: argparse.ArgumentParser, columns: Collection[str]) 
         help=r"such as ';' or '\t' (default: detected)",
     )
     add("--decimal", choices=".,", metavar="MARK", help="'.' or ',' (default: detected)")
-    add(
-        "--skip-rows",
-        type=int,
-        default=0,
-        metavar="N",
-        help="rows to ignore at the top (default 0)",
-    )
+    add("--skip-rows", default=0, help="rows to ignore at the top (default 0)", **_COUNT)
     add("--sheet", help="of a workbook (default: the only one with numbers)")
     add = parser.add_argument_group("where a file is rough").add_argument
-    add(
-        "--bad-rows",
-        choices=("error", "skip"),
-        default="error",
-        help="what to do with damaged rows (default: error)",
-    )
-    add(
-        "--repeats",
-        choices=("error", "first", "last", "mean"),
-        default="error",
-        help="which sample to keep where a time repeats (default: error)",
-    )
-    add("--run", type=int, metavar="N", help="where the clock restarts, from 0 (default: none)")
+    add("--bad-rows", **_choice("what to do with damaged rows", "error", "skip"))
+    rules = ("error", "first", "last", "mean")
+    add("--repeats", **_choice("which sample to keep where a time repeats", *rules))
+    add("--run", help="where the clock restarts, from 0 (default: none)", **_COUNT)
     if "u" in columns:
-        add("--hold-input", action="store_true", help="u is logged on change (default: always)")
+        add("--hold-input", help="u is logged on change (default: always)", **_FLAG)
 
 
 def _add_observer_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the observer, and where tuning starts").add_argument
-    add(
-        "--observer", choices=OBSERVERS, default="high-gain", help="the family (default: high-gain)"
-    )
+    add("--observer", **_choice("the family", *OBSERVERS))
 
     def option(name: str, meaning: str, **settings: Any) -> None:
         users = ", ".join(kind for kind, names in OBSERVERS.items() if name in names)
         add(f"--{name.replace('_', '-')}", default=None, help=f"{users}: {meaning}", **settings)
 
-    numbers = {"type": float, "nargs": "+"}
     option("order", "the plant's order (default 2)", type=int)
     option("theta", "the bandwidth in rad/s (default: 0.05 a sample)", type=float)
-    option("gains", "order + 1 of them (default: every pole at -theta)", **numbers)
+    option("gains", "order + 1 of them (default: every pole at -theta)", **_NUMBERS)
     option(
         "plant",
         "a JSON or MAT file of A, B, C, D, G, G2, dt (no default)",
@@ -229,9 +172,8 @@ def _add_observer_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--plant-dt",
-        type=float,
-        metavar="SECONDS",
         help="the model's sample time, or 0 if it is continuous (default: the file's)",
+        **_SECONDS,
     )
     option(
         "poles",
@@ -240,28 +182,21 @@ def _add_observer_options(parser: argparse.ArgumentParser) -> None:
         nargs="+",
     )
     option("period", "of the sensor's error, in seconds (no default)", type=float)
-    option("zero_mean", "the error averages to zero (default: it need not)", action="store_true")
-    option("delays", "in seconds (default: none)", **numbers)
-    option("rates", "of convolutions, in 1/s (default: none)", **numbers)
+    option("zero_mean", "the error averages to zero (default: it need not)", **_FLAG)
+    option("delays", "in seconds (default: none)", **_NUMBERS)
+    option("rates", "of convolutions, in 1/s (default: none)", **_NUMBERS)
     option("window", "of convolutions, in seconds (default: none)", type=float)
     option("derivatives", "their orders (default: none)", type=int, nargs="+")
     option("tones", "how many (default 1)", type=int)
-    option("bias", "there is an offset too (default: none)", action="store_true")
-    option(
-        "band",
-        "where the tones are, in rad/s (no default)",
-        type=float,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-    )
-    option("band_hz", "the same in Hz (no default)", type=float, nargs=2, metavar=("LOW", "HIGH"))
-    option(
-        "narrow", "hear only the band, for a faint tone (default: all of y)", action="store_true"
-    )
-    option("b", "the plant's input vector (default: the tones are in y itself)", **numbers)
-    option("Q", "process noise: one variance, or one for each state (default: a guess)", **numbers)
-    option("R", "sensor noise: one variance, or one for each output (default: a guess)", **numbers)
-    option("P0", "the variances of the error in x0 (default: infinite)", **numbers)
+    option("bias", "there is an offset too (default: none)", **_FLAG)
+    edges = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}
+    option("band", "where the tones are, in rad/s (no default)", **edges)
+    option("band_hz", "the same in Hz (no default)", **edges)
+    option("narrow", "hear only the band, for a faint tone (default: all of y)", **_FLAG)
+    option("b", "the plant's input vector (default: the tones are in y itself)", **_NUMBERS)
+    option("Q", "process noise: one variance, or one for each state (default: a guess)", **_NUMBERS)
+    option("R", "sensor noise: one variance, or one for each output (default: a guess)", **_NUMBERS)
+    option("P0", "the variances of the error in x0 (default: infinite)", **_NUMBERS)
     add = parser.add_argument_group("tuning").add_argument
     add(
         "--params",
@@ -274,6 +209,6 @@ def _add_observer_options(parser: argparse.ArgumentParser) -> None:
         choices=("smoothed", "prediction", "estimation", "likelihood", "band"),
         help="what to minimise (default: chosen from the log, and printed)",
     )
-    add("--skip", type=float, metavar="SECONDS", help="left out of the loss (default: a tenth)")
+    add("--skip", help="left out of the loss (default: a tenth)", **_SECONDS)
     add("--holdout", type=float, metavar="SHARE", help="kept at the end to validate (default 0.2)")
-    add("--horizon", type=int, default=1, metavar="N", help="samples to predict ahead (default 1)")
+    add("--horizon", default=1, help="samples to predict ahead (default 1)", **_COUNT)

@@ -101,12 +101,8 @@ def table_and_figure(
 def _write_table(table: "pandas.DataFrame", path: Path) -> None:
     """Write CSV in UTF-8, through Arrow, which is ten times faster than pandas."""
     columns = [table.iloc[:, k].to_numpy() for k in range(table.shape[1])]
-    cells = [
-        pyarrow.array(
-            np.where(each, "True", "False") if each.dtype == bool else each, from_pandas=True
-        )
-        for each in columns
-    ]
+    columns = [np.where(each, "True", "False") if each.dtype == bool else each for each in columns]
+    cells = [pyarrow.array(each, from_pandas=True) for each in columns]
     with path.open("wb") as file:
         file.write(table[:0].to_csv(index=False, lineterminator="\n").encode())
         style = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")

@@ -23,12 +23,11 @@ def command(options: argparse.Namespace) -> None:
     if options.holdout is not None:
         settings["holdout"] = options.holdout
     with warnings.catch_warnings(action="ignore", category=SlowSensorWarning):
-        fit = tune(
-            observer, despiked(options, observer, log), options.params, options.skip, **settings
-        )
+        cleaned = despiked(options, observer, log)
+        fit = tune(observer, cleaned, options.params, options.skip, **settings)
     findings = Findings(fit.findings).renamed([q.name for q in quantities(options, log)])
     print(dataclasses.replace(fit, findings=findings))
-    # Against a truth, tune looks for none.
+    # Where the log has a truth, `tune` looks for no findings, so the report does.
     printed = None if fit.loss_name == "estimation" else fit.findings
     writers = estimate_files(options, fit.observer, log, fit.skip, printed)
     write_all(options, writers | {OBSERVER: lambda path: save(path, fit.observer)})

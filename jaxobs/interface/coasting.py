@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from ..numerics.arrays import Array
 from .samples import GAP, Sample
 
-# By then the observer would have forgotten its last sample, and only the model is left.
+# After this many, the observer has forgotten its last sample, and only the model is left.
 _TIME_CONSTANTS = 5
 # Repeated poles are computed only this well, and a round limit would sit on a sample.
 _SLACK = 1 + 1e-4
@@ -29,7 +29,7 @@ class CoastingLimit(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """What a family says of one design. `coasting` is None if its own `valid` covers holes."""
+    """The limits of one design. `coasting` is None if the observer's own `valid` covers holes."""
 
     # Whether `check` would pass, for when tracing hides the values from it.
     sound: Bool[Array, ""]

@@ -12,23 +12,17 @@ from ..data.estimates import Estimate
 from ..numerics.arrays import Array, ArrayLike, concrete, is_traced
 from ..numerics.printing import module_repr
 from ..plants.base import even_intervals
+from . import validation
 from .parameters import Domain, read_parameter, write_parameter
 from .starts import GivenStart, initial_estimate
 from .step import ObserverState, begin, finished_step, ready_to_step
 from .system import AbstractHybridSystem
-from .validation import (
-    check_if_known,
-    report_step,
-    sampling_for,
-    validate_intervals,
-    validate_sample,
-)
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _hashable(method: Method) -> Method:
-    """Bind so that `jax.jit` and `lax.scan` take the method: Equinox's binding hashes arrays."""
+    """Bind a method so that `jit` and `scan` can hash it. Equinox's binding would hash arrays."""
 
     def bind(self: Any) -> Any:
         bound = functools.partial(method, self)
@@ -139,9 +133,9 @@ class AbstractObserver(AbstractHybridSystem):
         Returns:
             The state before the first `step`.
         """
-        sampling = sampling_for(self, dt, smooth_input=smooth_input, solver=solver)
-        accepted = validate_intervals(self, even_intervals(sampling.dt))
-        checked = check_if_known(self, sampling.dt)
+        sampling = validation.sampling_for(self, dt, smooth_input=smooth_input, solver=solver)
+        accepted = validation.validate_intervals(self, even_intervals(sampling.dt))
+        checked = validation.check_if_known(self, sampling.dt)
         state = begin(self, sampling, initial_estimate(self.plant, x0), checked=checked)
         return ready_to_step(self, state, accepted)
 
@@ -167,10 +161,10 @@ class AbstractObserver(AbstractHybridSystem):
         Returns:
             The new state, and the estimate at this sample.
         """
-        feed, accepted = validate_sample(self, y, u, u_now, dt, state.first)
+        feed, accepted = validation.validate_sample(self, y, u, u_now, dt, state.first)
         state, now, coarse = _compiled_step(self, state, feed, accepted)
         if not is_traced(now, coarse):
-            report_step(now, coarse, self._traits().remedy)
+            validation.report_step(now, coarse, self._traits().remedy)
         return state, now
 
 

@@ -1,7 +1,4 @@
-"""An observer's parameters: finding them by name, and the domains of values that they may take.
-
-Observers declare the domains, and tuning obeys them.
-"""
+"""An observer's parameters: finding them by name, and the domains that tuning keeps them in."""
 
 import dataclasses
 import functools
@@ -99,7 +96,7 @@ def _like(old: Array, value: Any, name: str) -> Array:
         value = real(value, name) if has_infinity else finite(value, name)
     shape = np.shape(old)
     is_another_matrix = value.squeeze().ndim > 1 and np.ndim(old) > 1 and value.shape != shape
-    if is_another_matrix or value.ndim and value.size != np.size(old):
+    if is_another_matrix or (value.ndim and value.size != np.size(old)):
         raise InputError(f"{name} has shape {shape}, but the new value has shape {value.shape}.")
     return value.reshape(shape) if value.ndim else xp.full(shape, value)
 
@@ -161,9 +158,7 @@ class Poles:
     @staticmethod
     def sampled_at(dt: float, discrete: bool = False) -> "Poles":
         """Every pole that samples `dt` apart can resolve, down to all but deadbeat."""
-        if discrete:
-            return Poles((0.0, 8.0), discrete=True)
-        return Poles((0.0, math.pi / dt))
+        return Poles((0.0, 8.0), discrete=True) if discrete else Poles((0.0, math.pi / dt))
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+import operator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,14 +12,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS
-from ..numerics.arrays import (
-    Array,
-    Flag,
-    is_single_precision,
-    namespace,
-    overflows,
-    without_gradient,
-)
+from ..numerics.arrays import Array, Flag, is_single_precision, overflows, without_gradient
 from ..numerics.loops import in_any_run, select_carry, with_rings, without_rings
 from ..plants.base import signal_sizes
 from .coasting import CoastingLimit, SampleAge
@@ -94,15 +88,16 @@ def begin(
     An observer that was not `checked` on the host is checked here, in JAX. `complete` promises
     that no sample will be missing.
     """
-    complete, outputs = complete or sampling.regular, signal_sizes(observer.plant).outputs
+    complete = complete or sampling.regular
+    outputs = signal_sizes(observer.plant).outputs
     # Accelerators would otherwise round the design's products to ten bits.
     with jax.default_matmul_precision("highest"):
-        design, limits = observer.design(sampling), None
+        design = observer.design(sampling)
         x = first_state(observer.plant, x0, observer._traits().starts_with_d)
+        limits = None
         if not (complete and checked):
-            limits = without_gradient(observer)._operating_limits(
-                *without_gradient((design, sampling, x))
-            )
+            arguments = without_gradient((design, sampling, x))
+            limits = without_gradient(observer)._operating_limits(*arguments)
     coasting = None if limits is None or complete else limits.coasting
     waits_for_sample = isinstance(x0, FirstSample) and x0.y is None
     return ObserverState(
@@ -190,19 +185,15 @@ def sample_of(
 def ready_to_step(
     observer: AbstractHybridSystem, state: ObserverState, accepted: Flag
 ) -> ObserverState:
-    """`state`, equipped for `finished_step`."""
-    increments = (
-        Increments.none(signal_sizes(observer.plant).outputs) if is_single_precision() else None
-    )
+    """Add to `state` what `finished_step` needs for its checks."""
+    outputs = signal_sizes(observer.plant).outputs
+    increments = Increments.none(outputs) if is_single_precision() else None
     accepted = jnp.asarray(accepted & is_accepted(state))
     return dataclasses.replace(state, _accepted=accepted, _increments=increments)
 
 
 def finished_step(
-    observer: AbstractHybridSystem,
-    state: ObserverState,
-    feed: Feed,
-    accepted: Flag = True,
+    observer: AbstractHybridSystem, state: ObserverState, feed: Feed, accepted: Flag = True
 ) -> tuple[ObserverState, Estimate, Bool[Array, ""] | None]:
     """`advance` for one sample alone: the row is finished and flagged.
 
@@ -220,9 +211,8 @@ def finished_step(
 
 def blown_up(rows: Estimate) -> Bool[Array, "*samples"]:
     """Where an estimate is NaN, or so large that its square would overflow."""
-    lost = [overflows(field).any(axis=-1) for field in estimated(rows)]
-    xp = namespace(rows)
-    return xp.asarray(functools.reduce(xp.logical_or, lost) if lost else False)
+    lost: list[Any] = [overflows(field).any(axis=-1) for field in estimated(rows)]
+    return functools.reduce(operator.or_, lost) if lost else jnp.asarray(False)
 
 
 def estimated(rows: Estimate) -> list[Array]:

@@ -21,7 +21,7 @@ class WrapperDesign(NamedTuple):
 
 
 class AbstractWrapper(AbstractObserver):
-    """It has the plant, parameters, checks, traits and smoother of the observer inside it.
+    """A wrapper has the plant, parameters, checks, traits and smoother of the observer inside it.
 
     A subclass writes the step: `start`, `flow`, `predict`, `jump` and `readout`.
     """

@@ -137,9 +137,8 @@ def timed(fields: dict[str, Any], onset: Any, t: Array, assumes: Assumptions) ->
         onset = int(onset)
         diverged = np.asarray(onset < len(t))
         time = np.asarray(np.asarray(t)[onset] if diverged else np.inf)
-    return Estimate._of(
-        fields | {"t": t, "diverged": diverged, "diverged_at": time, "_assumes": assumes}
-    )
+    of_run = {"t": t, "diverged": diverged, "diverged_at": time, "_assumes": assumes}
+    return Estimate._of(fields | of_run)
 
 
 def report_run(result: Estimate, onset: Any, y: Float[Array, "samples p"], remedy: str) -> None:

@@ -8,14 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int, PyTree
 
 from ..data.estimates import Estimate
-from ..interface.step import (
-    Feed,
-    ObserverState,
-    advance,
-    changing_part,
-    magnitude,
-    with_changing_part,
-)
+from ..interface import step
+from ..interface.step import Feed, ObserverState
 from ..interface.system import AbstractHybridSystem
 from ..numerics.arrays import Array, without_gradient
 from ..numerics.loops import scan_first, select_carry
@@ -62,19 +56,19 @@ def rollout(
     def body(carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
         (before, memory), (item, is_real) = carry, inputs
         feed = environment.sense(memory, item)
-        moved, row = advance(observer, with_changing_part(state, before), feed)
+        moved, row = step.advance(observer, step.with_changing_part(state, before), feed)
         memory, kept = environment.respond(memory, item, row)
-        after = changing_part(moved)
+        after = step.changing_part(moved)
         return (after if is_real is None else select_carry(is_real, after, before), memory), kept
 
     count = len(jax.tree.leaves(items)[0])
     is_real = None if length is None else jnp.arange(count) < length
-    start, inputs = (changing_part(state), environment.memory), (items, is_real)
+    start, inputs = (step.changing_part(state), environment.memory), (items, is_real)
     if in_blocks:
         (_, memory), kept = scan_first(count if stop is None else stop, body, start, inputs)
         return Rollout(kept, None, memory)
     (end, memory), kept = jax.lax.scan(body, start, inputs)
-    return Rollout(kept, with_changing_part(state, end), memory)
+    return Rollout(kept, step.with_changing_part(state, end), memory)
 
 
 def replay(
@@ -83,9 +77,8 @@ def replay(
     """The rows for the first `samples` of a log, and a bound on the estimates in them."""
 
     def add_up(total: Array, item: Feed, row: Estimate) -> tuple[Array, Estimate]:
-        return total + magnitude(without_gradient(row)), row
+        return total + step.magnitude(without_gradient(row)), row
 
-    result = rollout(
-        observer, state, feed, Environment(jnp.zeros(()), respond=add_up), stop=samples
-    )
+    tally = Environment(jnp.zeros(()), respond=add_up)
+    result = rollout(observer, state, feed, tally, stop=samples)
     return result.kept, result.memory

@@ -29,7 +29,7 @@ from ..plants.base import signal_sizes
 from .divergence import Outcome, judged, report_run, timed
 from .validation import validate_log
 
-# The least lengths. Padding costs little, unless `finish` works on it too, or rows may be wide.
+# The least lengths to pad to. That is cheap, unless `finish` works on it too, or rows may be wide.
 _LEAST, _LEAST_IF_FINISHED, _LEAST_IF_WIDE = 8192, 1024, 64
 _MANY_STATES = 8
 
@@ -55,7 +55,8 @@ class Job(NamedTuple):
         observer: AbstractObserver, log: Log, x0: GivenStart, solver: diffrax.AbstractSolver | None
     ) -> "Job":
         sampling, accepted, spacing = validate_log(observer, log, solver)
-        is_checked, start = check_if_known(observer, spacing), initial_estimate(observer.plant, x0)
+        is_checked = check_if_known(observer, spacing)
+        start = initial_estimate(observer.plant, x0)
         if isinstance(start, FirstSample) and not is_traced(log.y) and not np.isnan(log.y[0]).any():
             start = FirstSample.in_first_row(log.y, log.u)
         signals = log.y, log.u, log.timeline.uneven_intervals
@@ -107,8 +108,8 @@ def _outcome(passes: Passes, job: Job) -> Outcome:
 def _may_be_regular(job: Job) -> bool:
     """Whether only tracing hides that no sample is missing, which makes buffers far faster."""
     # Under plain `grad` y is traced yet known, and may have been found regular already.
-    is_open = job.intervals is None and is_traced(job.y) and not job.sampling.regular
-    return is_open and job.observer.max_delay is not None
+    is_undecided = job.intervals is None and is_traced(job.y) and not job.sampling.regular
+    return is_undecided and job.observer.max_delay is not None
 
 
 @eqx.filter_jit

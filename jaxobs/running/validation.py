@@ -74,12 +74,11 @@ def validate_log(
 
 def slow_sensor(name: str, ratio: float) -> tuple[str, str]:
     """The cause and the remedy, for a channel that is too slow for a fixed gain."""
+    kalman = Message("a KalmanObserver", "--observer kalman")
     return (
         f"{name} is sampled {ratio:.3g} times less often than the fastest channel, but this "
         "observer's gain counts on having it at every step.",
-        "Use "
-        + Message("a KalmanObserver", "--observer kalman")
-        + ", which weighs each sample as it comes.",
+        "Use " + kalman + ", which weighs each sample as it comes.",
     )
 
 

@@ -43,7 +43,7 @@ def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
 def as_in_checkpoint_format_1(
     observer: AbstractObserver, scenario: Scenario, folder: PathLike
 ) -> tuple[AbstractObserver, Scenario]:
-    """What the same arguments gave under that format, so that its sweep ends as it began."""
+    """The observer and scenario as checkpoint format 1 ran them, so a sweep ends as it began."""
     # The two integrators differ by their tolerance, which a chaotic plant magnifies.
     scenario = copy.copy(scenario)
     object.__setattr__(scenario, "_tries_one_step", False)

@@ -92,9 +92,8 @@ def load(
         observer = _built(document, functions | {"like": like})
         require_observer(observer)
         if "guard" in document:
-            observer = decoded(
-                {"type": "GuardedObserver"} | document["guard"], {}, observer=observer
-            )
+            guard = {"type": "GuardedObserver"} | document["guard"]
+            observer = decoded(guard, {}, observer=observer)
         for name, function in functions.items():
             if function is not None and getattr(observer.plant, name, None) is None:
                 raise InputError(f"Its plant has no function {name}, so leave out {name}.")
