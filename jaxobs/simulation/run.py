@@ -1,4 +1,4 @@
-"""One simulated run of a plant and its sensor, in open or closed loop, as a function of its key."""
+"""One simulated run of a plant and its sensor, in open or closed loop, and its random key."""
 
 import dataclasses
 import functools
@@ -25,81 +25,6 @@ from ..running.rollout import Environment, rollout
 from ..solvers.fixed_step import Transition
 from ..solvers.integration import dormand_prince_or, integrate
 from .scenario import Scenario
-
-
-def sensor_error(
-    scenario: Scenario, outputs: int, noise_key: PRNGKeyArray, dropout_key: PRNGKeyArray
-) -> Float[Array, "samples p"]:
-    """Everything that the sensor adds. NaN marks a lost sample."""
-    shape = (len(scenario.t), outputs)
-    disturbance = scenario.output_disturbance
-    error = jnp.zeros(shape) if disturbance is None else disturbance.samples
-    if scenario.noise is not None:
-        noise = normal(noise_key, shape)
-        cutoff = scenario.noise_cutoff
-        if cutoff is not None:
-            draws = jnp.stack([noise, normal(jax.random.fold_in(noise_key, 1), shape)], axis=1)
-            filtered = _low_passed(draws, scenario.timeline.intervals[:, None] * cutoff[None])
-            noise = jnp.where(cutoff[None] > 0, filtered, noise)
-        error = error + scenario.noise[None] * noise
-    if scenario.spike_rate is not None and scenario.spike_size is not None:
-        chance = jax.random.uniform(jax.random.fold_in(dropout_key, 1), shape, jnp.float32)
-        sign = jnp.where(chance < scenario.spike_rate[None] / 2, -1.0, 1.0)
-        error = error + (chance < scenario.spike_rate[None]) * sign * scenario.spike_size[None]
-    if scenario.dropout is not None:
-        lost = jax.random.uniform(dropout_key, shape, jnp.float32) < scenario.dropout[None]
-        error = jnp.where(lost, jnp.nan, error)
-    return error
-
-
-def reading(scenario: Scenario, y: Float[Array, "*samples p"]) -> Float[Array, "*samples p"]:
-    """`y` quantised and then wrapped, in each channel whose step or modulus is not zero."""
-
-    def rounded(y: Array, unit: Array) -> Array:
-        unit = jnp.broadcast_to(jnp.where(unit > 0, unit, 1.0), y.shape)
-        return jax.lax.stop_gradient(unit * jnp.floor(y / unit + 0.5))
-
-    step, modulus = scenario.quantisation, scenario.wrap
-    if step is not None:
-        # The staircase passes the gradient of its mean slope, so that a closed loop can be tuned.
-        coarse = rounded(y, step) + (y - jax.lax.stop_gradient(y))
-        y = jnp.where(jnp.broadcast_to(step > 0, y.shape), coarse, y)
-    if modulus is not None:
-        y = jnp.where(jnp.broadcast_to(modulus > 0, y.shape), y - rounded(y, modulus), y)
-    return y
-
-
-def normal(key: PRNGKeyArray, shape: tuple[int, int]) -> Array:
-    # Drawn in float32: several times cheaper, and the same noise in either precision.
-    return jax.random.normal(key, shape, jnp.float32).astype(float)
-
-
-def _low_passed(
-    draws: Float[Array, "samples 2 p"], angles: Float[Array, "samples p"]
-) -> Float[Array, "samples p"]:
-    """Samples of white noise through an analogue second-order Butterworth filter, of variance one.
-
-    The state is the noise and its slope, whose covariance is I. So a step F adds noise of I − F Fᵀ.
-    """
-    phase = jnp.where(angles > 0, angles, 1.0) / np.sqrt(2)
-    cos, sin = jnp.exp(-phase) * jnp.cos(phase), jnp.exp(-phase) * jnp.sin(phase)
-    # Nothing is carried into the first sample, which makes the noise stationary from the start.
-    # F is [[a, b], [−b, d]].
-    a, b, d = (part.at[0].set(0.0) for part in (cos + sin, np.sqrt(2) * sin, cos - sin))
-    # [[own, shared], [0, slope]] is a square root of I − F Fᵀ.
-    slope = jnp.sqrt(1 - b**2 - d**2)
-    shared = b * (a - d) / slope
-    own = jnp.sqrt(jnp.maximum(1 - a**2 - b**2 - shared**2, 0.0))
-    pushes = own * draws[:, 0] + shared * draws[:, 1], slope * draws[:, 1]
-
-    def step(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, Array]:
-        x, v = state
-        a, b, d, push_x, push_v = item
-        x, v = a * x + b * v + push_x, d * v - b * x + push_v
-        return (x, v), x
-
-    return jax.lax.scan(step, (0 * a[0], 0 * a[0]), (a, b, d, *pushes))[1]
-
 
 _WORD = 2**32
 _THREEFRY = "threefry2x32"
@@ -146,11 +71,10 @@ def run(
     samples, outputs = len(scenario.t), signal_sizes(plant).outputs
     u, d = scenario.u.samples, scenario.d.samples
     offset = None if scenario.output_disturbance is None else scenario.output_disturbance.samples
-    error = sensor_error(scenario, outputs, noise_key, dropout_key)
+    error = _sensor_error(scenario, outputs, noise_key, dropout_key)
     if plant is None:
-        y = reading(scenario, error)
         x, output = jnp.zeros((samples, 0)), jnp.zeros((samples, outputs))
-        return SimulatedRun(y, u, x, d, offset, output, None, None)
+        return SimulatedRun(_reading(scenario, error), u, x, d, offset, output, None, None)
     rows = None
     if observer is not None and state is not None and scenario.controller is not None:
         intervals = _intervals(scenario, process_key)
@@ -161,15 +85,16 @@ def run(
         _, x = scan_in_blocks(lambda x, item: (move(x, *item), x), jnp.asarray(scenario.x0), inputs)
     assert x is not None
     output = jax.vmap(plant.output)(x, u, d)
+    y = _reading(scenario, output + error)
     reference = None if scenario.reference is None else scenario.reference.samples
-    return SimulatedRun(reading(scenario, output + error), u, x, d, offset, output, reference, rows)
+    return SimulatedRun(y, u, x, d, offset, output, reference, rows)
 
 
 def _intervals(scenario: Scenario, key: PRNGKeyArray) -> _Interval:
     dt = jnp.roll(scenario.timeline.intervals, -1)
     noise = None
     if scenario.process_noise is not None and scenario.plant is not None:
-        noise = scenario.process_noise[None] * normal(key, (len(dt), len(scenario.x0)))
+        noise = scenario.process_noise[None] * _normal(key, (len(dt), len(scenario.x0)))
         if scenario.plant.dt is None:
             noise = noise * jnp.sqrt(dt)[:, None]  # The increments of Brownian motion.
     return _Interval(jnp.asarray(scenario.t), dt, scenario.d.samples, noise)
@@ -186,6 +111,8 @@ def _plant_step(scenario: Scenario) -> Callable[[Array, Array, _Interval], Array
         B = jnp.hstack([plant.B, plant.G])
         exact = functools.partial(Transition.of, plant.A, B, scale=balancing(plant.A))
         nominal = exact(timeline.intervals[0]) if timeline.even else None
+    solver = scenario.solver or diffrax.Tsit5()
+    solve = functools.partial(integrate, adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=4))
 
     def flow(x: Array, u: Array, interval: _Interval) -> Array:
         if plant.dt is not None:
@@ -201,21 +128,12 @@ def _plant_step(scenario: Scenario) -> Callable[[Array, Array, _Interval], Array
             t = interval.t + jnp.clip(since, margin, interval.dt - margin)
             return scenario.u.between(t, u), scenario.d.between(t, interval.d)
 
-        usual = functools.partial(
-            integrate,
-            diffrax.ODETerm(lambda since, x, _: plant.dynamics(x, *inputs_at(since))),
-            scenario.solver or diffrax.Tsit5(),
-            x,
-            None,
-            interval.dt,
-            samples=None if timeline.even else interval.dt / timeline.intervals[0],
-            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=4),
-        )
+        term = diffrax.ODETerm(lambda since, x, _: plant.dynamics(x, *inputs_at(since)))
+        samples = None if timeline.even else interval.dt / timeline.intervals[0]
+        usual = functools.partial(solve, term, solver, x, None, interval.dt, samples=samples)
         if not scenario._tries_one_step:
             return usual()
-        return dormand_prince_or(
-            usual, lambda *given: plant.dynamics(*given), inputs_at, x, interval.dt
-        )
+        return dormand_prince_or(usual, lambda *a: plant.dynamics(*a), inputs_at, x, interval.dt)
 
     def move(x: Array, u: Array, interval: _Interval) -> Array:
         x = flow(x, u, interval)
@@ -255,7 +173,7 @@ def _close_loop(
     def sense(memory: Any, item: Any) -> Feed:
         x, held, _ = memory
         interval, error, dt = item
-        return Feed(reading(scenario, plant.output(x, held, interval.d) + error), held, held, dt)
+        return Feed(_reading(scenario, plant.output(x, held, interval.d) + error), held, held, dt)
 
     def respond(memory: Any, item: Any, row: Estimate) -> tuple[Any, Any]:
         x, held, controller_state = memory
@@ -270,6 +188,80 @@ def _close_loop(
     start = scenario.x0, scenario.u.samples[0], scenario.controller_state
     items = intervals, error, scenario.timeline.uneven_intervals
     return rollout(observer, state, items, Environment(start, sense, respond)).kept
+
+
+def _sensor_error(
+    scenario: Scenario, outputs: int, noise_key: PRNGKeyArray, dropout_key: PRNGKeyArray
+) -> Float[Array, "samples p"]:
+    """Everything that the sensor adds. NaN marks a lost sample."""
+    shape = (len(scenario.t), outputs)
+    disturbance = scenario.output_disturbance
+    error = jnp.zeros(shape) if disturbance is None else disturbance.samples
+    if scenario.noise is not None:
+        noise = _normal(noise_key, shape)
+        cutoff = scenario.noise_cutoff
+        if cutoff is not None:
+            draws = jnp.stack([noise, _normal(jax.random.fold_in(noise_key, 1), shape)], axis=1)
+            filtered = _low_passed(draws, scenario.timeline.intervals[:, None] * cutoff[None])
+            noise = jnp.where(cutoff[None] > 0, filtered, noise)
+        error = error + scenario.noise[None] * noise
+    if scenario.spike_rate is not None and scenario.spike_size is not None:
+        chance = jax.random.uniform(jax.random.fold_in(dropout_key, 1), shape, jnp.float32)
+        sign = jnp.where(chance < scenario.spike_rate[None] / 2, -1.0, 1.0)
+        error = error + (chance < scenario.spike_rate[None]) * sign * scenario.spike_size[None]
+    if scenario.dropout is not None:
+        lost = jax.random.uniform(dropout_key, shape, jnp.float32) < scenario.dropout[None]
+        error = jnp.where(lost, jnp.nan, error)
+    return error
+
+
+def _reading(scenario: Scenario, y: Float[Array, "*samples p"]) -> Float[Array, "*samples p"]:
+    """`y` quantised and then wrapped, in each channel whose step or modulus is not zero."""
+
+    def rounded(y: Array, unit: Array) -> Array:
+        unit = jnp.broadcast_to(jnp.where(unit > 0, unit, 1.0), y.shape)
+        return jax.lax.stop_gradient(unit * jnp.floor(y / unit + 0.5))
+
+    step, modulus = scenario.quantisation, scenario.wrap
+    if step is not None:
+        # The staircase passes the gradient of its mean slope, so that a closed loop can be tuned.
+        coarse = rounded(y, step) + (y - jax.lax.stop_gradient(y))
+        y = jnp.where(jnp.broadcast_to(step > 0, y.shape), coarse, y)
+    if modulus is not None:
+        y = jnp.where(jnp.broadcast_to(modulus > 0, y.shape), y - rounded(y, modulus), y)
+    return y
+
+
+def _normal(key: PRNGKeyArray, shape: tuple[int, int]) -> Array:
+    # Drawn in float32: several times cheaper, and the same noise in either precision.
+    return jax.random.normal(key, shape, jnp.float32).astype(float)
+
+
+def _low_passed(
+    draws: Float[Array, "samples 2 p"], angles: Float[Array, "samples p"]
+) -> Float[Array, "samples p"]:
+    """Samples of white noise through an analogue second-order Butterworth filter, of variance one.
+
+    The state is the noise and its slope, whose covariance is I. So a step F adds noise of I − F Fᵀ.
+    """
+    phase = jnp.where(angles > 0, angles, 1.0) / np.sqrt(2)
+    cos, sin = jnp.exp(-phase) * jnp.cos(phase), jnp.exp(-phase) * jnp.sin(phase)
+    # Nothing is carried into the first sample, which makes the noise stationary from the start.
+    # F is [[a, b], [−b, d]].
+    a, b, d = (part.at[0].set(0.0) for part in (cos + sin, np.sqrt(2) * sin, cos - sin))
+    # [[own, shared], [0, slope]] is a square root of I − F Fᵀ.
+    slope = jnp.sqrt(1 - b**2 - d**2)
+    shared = b * (a - d) / slope
+    own = jnp.sqrt(jnp.maximum(1 - a**2 - b**2 - shared**2, 0.0))
+    pushes = own * draws[:, 0] + shared * draws[:, 1], slope * draws[:, 1]
+
+    def step(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, Array]:
+        x, v = state
+        a, b, d, push_x, push_v = item
+        x, v = a * x + b * v + push_x, d * v - b * x + push_v
+        return (x, v), x
+
+    return jax.lax.scan(step, (0 * a[0], 0 * a[0]), (a, b, d, *pushes))[1]
 
 
 def as_key(key: PRNGKeyArray | int | None) -> PRNGKeyArray:

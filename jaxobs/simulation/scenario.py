@@ -17,6 +17,10 @@ from ..numerics.checks import as_pytree, finite, limit_pair, real, vector
 from ..plants.base import AbstractPlant, signal_sizes
 from ..solvers.integration import check_solver
 
+_SIGNALS = ("u", "d", "output_disturbance", "reference")
+_CHANCES = ("dropout", "spike_rate")
+SENSOR_LEVELS = ("noise", "noise_cutoff", "quantisation", "spike_size", "wrap", *_CHANCES)
+_LEVELS = (*SENSOR_LEVELS, "process_noise")
 # Where in each interval a function is probed: off any round period, and just before the end.
 _PROBES = (0.318, 0.999)
 
@@ -100,12 +104,6 @@ def _steps_at_samples(
         return False
     inside = (t[:-1] + part * np.diff(t) for part in _PROBES)
     return all(np.array_equal(_tabulate(function, traceable, s, ""), samples[:-1]) for s in inside)
-
-
-_SIGNALS = ("u", "d", "output_disturbance", "reference")
-_CHANCES = ("dropout", "spike_rate")
-SENSOR_LEVELS = ("noise", "noise_cutoff", "quantisation", "spike_size", "wrap", *_CHANCES)
-_LEVELS = (*SENSOR_LEVELS, "process_noise")
 
 
 class Scenario(eqx.Module):
@@ -266,10 +264,7 @@ class Scenario(eqx.Module):
             raise InputError(f"randomize must return a dict with keys among {allowed}, not {got}.")
         values = [self._converted(name, value) for name, value in drawn.items()]
         return eqx.tree_at(
-            lambda s: [getattr(s, name) for name in drawn],
-            self,
-            values,
-            is_leaf=lambda n: n is None,
+            lambda s: [getattr(s, n) for n in drawn], self, values, is_leaf=lambda a: a is None
         )
 
     def _converted(self, name: str, value: Any) -> Any:

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-import diffrax
 import equinox as eqx
+from diffrax import AbstractSolver
 from jaxtyping import PRNGKeyArray
 
 from ..data.logs import Log
@@ -27,7 +27,7 @@ def simulate(
     *,
     observer: AbstractObserver | None = None,
     x0: GivenStart = None,
-    solver: diffrax.AbstractSolver | None = None,
+    solver: AbstractSolver | None = None,
 ) -> Log:
     """Run a scenario once.
 
@@ -71,7 +71,7 @@ def simulate(
 
 
 def validate_scenario(
-    observer: AbstractObserver, scenario: Scenario, solver: diffrax.AbstractSolver | None
+    observer: AbstractObserver, scenario: Scenario, solver: AbstractSolver | None
 ) -> Sampling:
     """Check that the observer fits the scenario, and describe its sampling."""
     return _sampling(observer, scenario, _checked(scenario), solver)
@@ -94,10 +94,7 @@ def _checked(scenario: Any) -> Scenario:
 
 
 def _sampling(
-    observer: AbstractObserver,
-    scenario: Scenario,
-    drawn: Scenario,
-    solver: diffrax.AbstractSolver | None,
+    observer: AbstractObserver, scenario: Scenario, drawn: Scenario, solver: AbstractSolver | None
 ) -> Sampling:
     require_observer(observer)
     check_channels(observer.plant, signal_sizes(scenario.plant).outputs, drawn.u.samples.shape[1])

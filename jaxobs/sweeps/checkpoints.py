@@ -1,7 +1,6 @@
 """The folder from which a killed sweep resumes, and telling whether it is this sweep's.
 
 It holds `sweep.json`, which identifies the sweep, and chunks `runs-<first>.npz` of finished runs.
-
 A sweep is identified in public names, so that the folder outlasts a release.
 """
 
@@ -32,121 +31,14 @@ from ..storage.documents import read_json
 from ..storage.encoding import arguments_of
 from .measures import INVALID, Measures, Plan
 
-# An array with more entries is described by two sums, and so many first runs are kept.
-_MOST_ENTRIES, _FIRST_RUNS = 64, 256
-# Errors that are as small as rounding, but come from noise, repeat to this share of the largest.
-_NOISE_REPEATS = 0.02
-
-
-def description(plan: Plan, runs: int) -> dict[str, Any]:
-    """The settings that must be exactly equal."""
-    return {
-        "observer": type(plan.observer).__name__,
-        "runs": runs,
-        "key": np.asarray(plan.key).tolist(),
-        "grid": {name: np.real(values).tolist() for name, values in plan.points.items()},
-        "samples": [len(plan.scenario.t), plan.skipped],
-    }
-
-
-def settings(plan: Plan) -> dict[str, Any]:
-    """Every other setting under its dotted name: numbers as a list, anything else as text."""
-    parts = {
-        name: getattr(plan, name) for name in ("observer", "scenario", "x0", "settle", "metric")
-    }
-    parts |= {"solver": plan.sampling.solver, "grid": plan.points}
-    return dict(item for name, part in parts.items() for item in _flattened(name, part))
-
-
-def first_runs(block: Measures) -> dict[str, list[float]]:
-    """A number for each measure of each first run. They reveal a changed function."""
-    kept = {name: values[:_FIRST_RUNS] for name, values in block.items() if name != INVALID}
-    return {
-        name: np.where(np.isfinite(v), v, 0).reshape(len(v), -1).sum(axis=1, dtype=float).tolist()
-        for name, v in kept.items()
-    }
-
-
-def differing_setting(saved: dict[str, Any], now: dict[str, Any]) -> str | None:
-    """The name of the first setting that differs by more than rounding between machines."""
-    tolerance = max(1e-9, 100 * epsilon())
-    for name, new in now.items():
-        # A setting that only one side has may come from another release, and is no difference.
-        if name not in saved:
-            continue
-        old = saved[name]
-        if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-            change = np.abs(np.subtract(old, new)).max(initial=0)
-            if change > tolerance * np.abs(old).max(initial=0):
-                return name
-        elif old != new:
-            return name
-    return None
-
-
-def runs_agree(saved: dict[str, Any], fresh: dict[str, Any], plan: Plan) -> bool:
-    """Whether the runs that both hold came out the same."""
-    names = set(saved) - {INVALID}
-    if names != set(fresh) - {INVALID}:
-        return False
-    # Noise is drawn in float32, and its last bit differs between JAX releases.
-    tolerance = max(1e-5, epsilon() ** 0.5)
-    shared = min(len(saved["diverged"]), len(fresh["diverged"]))
-    is_noisy = plan.scenario.noise is not None or plan.scenario.process_noise is not None
-
-    def agree(name: str) -> bool:
-        old = np.array(saved[name][:shared], float)
-        new = np.array(fresh[name][:shared], float)
-        # An error of mere rounding does not repeat. One that noise drives does, however small.
-        rounding = 1e3 * epsilon()
-        if is_noisy:
-            rounding = min(rounding, _NOISE_REPEATS * np.abs(old[np.isfinite(old)]).max(initial=0))
-        return old.shape == new.shape and np.allclose(old, new, tolerance, rounding, equal_nan=True)
-
-    return all(map(agree, names))
-
-
-def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """The settings in `value` and in all its parts, under dotted names that begin with `name`."""
-    if eqx.is_array_like(value) and not jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key):
-        yield name, _summary(np.ravel(value))
-        return
-    is_public = isinstance(value, AbstractObserver | AbstractPlant | diffrax.AbstractSolver)
-    if value is None or isinstance(value, str):
-        yield name, str(value)
-    else:
-        yield name, type(value).__name__ if is_public else "given"
-    for key, part in _parts(value).items():
-        yield from _flattened(f"{name}.{key}", part)
-
-
-def _parts(value: Any) -> dict[Any, Any]:
-    # A module's keys are its public fields, so a renamed field drops out of the comparison.
-    if isinstance(value, dict):
-        return value
-    if isinstance(value, tuple | list):
-        return dict(enumerate(value))
-    if isinstance(value, functools.partial):
-        return dict(enumerate(value.args)) | value.keywords
-    if not isinstance(value, eqx.Module) or isinstance(value, diffrax.AbstractSolver):
-        return {}
-    names = (field.name for field in dataclasses.fields(value))
-    return arguments_of(value) or {n: getattr(value, n) for n in names if not n.startswith("_")}
-
-
-def _summary(values: np.ndarray) -> list[float]:
-    if np.iscomplexobj(values):
-        values = np.append(np.real(values), np.imag(values))
-    values = np.nan_to_num(values.astype(float), posinf=0.0, neginf=0.0)
-    if len(values) > _MOST_ENTRIES:
-        return [float(np.abs(values).sum()), float(values @ np.cos(np.arange(len(values))))]
-    return values.tolist()
-
-
 _FORMAT = 2
 _MANIFEST = "sweep.json"
 # In a chunk, the digest of the manifest that it belongs to. Format 1 has none.
 _OWNER = "sweep"
+# An array with more entries is described by two sums, and so many first runs are kept.
+_MOST_ENTRIES, _FIRST_RUNS = 64, 256
+# Errors that are as small as rounding, but come from noise, repeat to this share of the largest.
+_NOISE_REPEATS = 0.02
 
 
 class Checkpoint:
@@ -156,12 +48,7 @@ class Checkpoint:
         self._folder = Path(folder)
         self._saved = np.zeros(runs, bool)
         self._damaged: list[Path] = []
-        ours = {
-            "format": _FORMAT,
-            "sweep": description(plan, runs),
-            "settings": settings(plan),
-            "first runs": first_runs(first_block),
-        }
+        ours = _identity(plan, runs, first_block)
         manifest = self._folder / _MANIFEST
         has_chunks = any(self._folder.glob("runs-*.npz"))
         if not manifest.exists():
@@ -245,20 +132,118 @@ def stretches(mask: Bool[np.ndarray, " runs"]) -> list[list[int]]:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
+def _fits(chunk: Measures, first: int, into: Measures) -> bool:
+    return set(chunk) | {INVALID} == set(into) and all(
+        values.shape == into[name][first : first + len(chunk["diverged"])].shape
+        for name, values in chunk.items()
+    )
+
+
+def _identity(plan: Plan, runs: int, first_block: Measures) -> dict[str, Any]:
+    """The contents of a sweep's manifest."""
+    exact = {
+        "observer": type(plan.observer).__name__,
+        "runs": runs,
+        "key": np.asarray(plan.key).tolist(),
+        "grid": {name: np.real(values).tolist() for name, values in plan.points.items()},
+        "samples": [len(plan.scenario.t), plan.skipped],
+    }
+    # Every other setting goes under its dotted name: numbers as a list, anything else as text.
+    parts = {n: getattr(plan, n) for n in ("observer", "scenario", "x0", "settle", "metric")}
+    parts |= {"solver": plan.sampling.solver, "grid": plan.points}
+    settings = dict(item for name, part in parts.items() for item in _flattened(name, part))
+    # A number for each measure of each first run reveals a changed function.
+    kept = {name: values[:_FIRST_RUNS] for name, values in first_block.items() if name != INVALID}
+    sums = {
+        name: np.where(np.isfinite(v), v, 0).reshape(len(v), -1).sum(axis=1, dtype=float).tolist()
+        for name, v in kept.items()
+    }
+    return {"format": _FORMAT, "sweep": exact, "settings": settings, "first runs": sums}
+
+
+def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The settings in `value` and in all its parts, under dotted names that begin with `name`."""
+    if eqx.is_array_like(value) and not jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key):
+        yield name, _summary(np.ravel(value))
+        return
+    is_public = isinstance(value, AbstractObserver | AbstractPlant | diffrax.AbstractSolver)
+    if value is None or isinstance(value, str):
+        yield name, str(value)
+    else:
+        yield name, type(value).__name__ if is_public else "given"
+    for key, part in _parts(value).items():
+        yield from _flattened(f"{name}.{key}", part)
+
+
+def _parts(value: Any) -> dict[Any, Any]:
+    # A module's keys are its public fields, so a renamed field drops out of the comparison.
+    if isinstance(value, dict):
+        return value
+    if isinstance(value, tuple | list):
+        return dict(enumerate(value))
+    if isinstance(value, functools.partial):
+        return dict(enumerate(value.args)) | value.keywords
+    if not isinstance(value, eqx.Module) or isinstance(value, diffrax.AbstractSolver):
+        return {}
+    names = (field.name for field in dataclasses.fields(value))
+    return arguments_of(value) or {n: getattr(value, n) for n in names if not n.startswith("_")}
+
+
+def _summary(values: np.ndarray) -> list[float]:
+    if np.iscomplexobj(values):
+        values = np.append(np.real(values), np.imag(values))
+    values = np.nan_to_num(values.astype(float), posinf=0.0, neginf=0.0)
+    if len(values) > _MOST_ENTRIES:
+        return [float(np.abs(values).sum()), float(values @ np.cos(np.arange(len(values))))]
+    return values.tolist()
+
+
 def _difference(theirs: dict[str, Any], ours: dict[str, Any], plan: Plan) -> str | None:
     """Why the saved manifest is not that of our sweep, or None if it is."""
     if theirs["format"] > _FORMAT:
         return "was written by a newer jaxobs"
     name = next((n for n, value in ours["sweep"].items() if theirs["sweep"][n] != value), None)
     if theirs["format"] > 1:
-        name = name or differing_setting(theirs["settings"], ours["settings"])
+        name = name or _differing_setting(theirs["settings"], ours["settings"])
         if not runs_agree(theirs["first runs"], ours["first runs"], plan):
             name = name or "first runs"
     return None if name is None else f"is from a different sweep: it differs in its {name}"
 
 
-def _fits(chunk: Measures, first: int, into: Measures) -> bool:
-    return set(chunk) | {INVALID} == set(into) and all(
-        values.shape == into[name][first : first + len(chunk["diverged"])].shape
-        for name, values in chunk.items()
-    )
+def _differing_setting(saved: dict[str, Any], now: dict[str, Any]) -> str | None:
+    """The name of the first setting that differs by more than rounding between machines."""
+    tolerance = max(1e-9, 100 * epsilon())
+    for name, new in now.items():
+        # A setting that only one side has may come from another release, and is no difference.
+        if name not in saved:
+            continue
+        old = saved[name]
+        if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+            change = np.abs(np.subtract(old, new)).max(initial=0)
+            if change > tolerance * np.abs(old).max(initial=0):
+                return name
+        elif old != new:
+            return name
+    return None
+
+
+def runs_agree(saved: dict[str, Any], fresh: dict[str, Any], plan: Plan) -> bool:
+    """Whether the runs that both hold came out the same."""
+    names = set(saved) - {INVALID}
+    if names != set(fresh) - {INVALID}:
+        return False
+    # Noise is drawn in float32, and its last bit differs between JAX releases.
+    tolerance = max(1e-5, epsilon() ** 0.5)
+    shared = min(len(saved["diverged"]), len(fresh["diverged"]))
+    is_noisy = plan.scenario.noise is not None or plan.scenario.process_noise is not None
+
+    def agree(name: str) -> bool:
+        old = np.array(saved[name][:shared], float)
+        new = np.array(fresh[name][:shared], float)
+        # An error of mere rounding does not repeat. One that noise drives does, however small.
+        rounding = 1e3 * epsilon()
+        if is_noisy:
+            rounding = min(rounding, _NOISE_REPEATS * np.abs(old[np.isfinite(old)]).max(initial=0))
+        return old.shape == new.shape and np.allclose(old, new, tolerance, rounding, equal_nan=True)
+
+    return all(map(agree, names))

@@ -32,6 +32,16 @@ INVALID = "invalid"
 Measures = dict[str, np.ndarray]
 
 
+class _Step(NamedTuple):
+    """A sample for the observer, with what its estimate is scored against."""
+
+    feed: Feed
+    truth: dict[str, Array]
+    scored: Bool[Array, "*samples"]
+    # The time of the next sample.
+    until: Float[Array, "*samples"]
+
+
 class _ChannelTally(NamedTuple):
     """The tally of one channel of one error."""
 
@@ -41,7 +51,7 @@ class _ChannelTally(NamedTuple):
     whole_peak: Array
     unsettled_until: Array
 
-    def after(self, error: Array, step: "_Step", settle: Array) -> "_ChannelTally":
+    def after(self, error: Array, step: _Step, settle: Array) -> "_ChannelTally":
         size = jnp.abs(error)
         whole_peak = jnp.maximum(self.whole_peak, size)
         kept = jnp.where(step.scored, size, 0.0)
@@ -49,16 +59,6 @@ class _ChannelTally(NamedTuple):
         unsettled = jnp.where(size > settle * whole_peak, step.until, self.unsettled_until)
         squares = self.squares + kept**2
         return _ChannelTally(squares, jnp.maximum(self.peak, kept), whole_peak, unsettled)
-
-
-class _Step(NamedTuple):
-    """A sample for the observer, with what its estimate is scored against."""
-
-    feed: Feed
-    truth: dict[str, Array]
-    scored: Bool[Array, "*samples"]
-    # The time of the next sample.
-    until: Float[Array, "*samples"]
 
 
 class _Tally(NamedTuple):
@@ -163,12 +163,9 @@ class Plan(eqx.Module):
         truth = {name: value for name, value in result.signals().items() if name in SIGNALS}
         if result.reference is not None and result.rows is not None:
             truth["tracking"] = result.output - result.reference
-        return _Step(
-            Feed.of_log(result.y, result.u, timeline.uneven_intervals),
-            truth,
-            scored=jnp.arange(len(result.y)) >= self.skipped,
-            until=jnp.append(timeline.elapsed[1:], jnp.inf),
-        )
+        feed = Feed.of_log(result.y, result.u, timeline.uneven_intervals)
+        scored = jnp.arange(len(result.y)) >= self.skipped
+        return _Step(feed, truth, scored, until=jnp.append(timeline.elapsed[1:], jnp.inf))
 
     def _tallied(
         self, observer: AbstractObserver, state: ObserverState, steps: _Step, rows: Estimate | None
@@ -200,8 +197,5 @@ def _errors(row: Estimate, truth: dict[str, Array]) -> dict[str, Array]:
 
 def _unscored(row: Estimate, errors: dict[str, Any]) -> Estimate:
     """The part of a row that has no truth, so that no error would show its divergence."""
-    return Estimate(
-        y=row.y,
-        valid=row.valid,
-        **{name: getattr(row, name) for name in SIGNALS if name not in errors},
-    )
+    signals = {name: getattr(row, name) for name in SIGNALS if name not in errors}
+    return Estimate(y=row.y, valid=row.valid, **signals)

@@ -109,17 +109,12 @@ class Sweep:
         edge = np.full((1, *values.shape[1:]), np.inf)
         ranked: Any = np.concatenate([-edge, np.sort(values, axis=0), edge])
         ranks = {q: scipy.stats.binom.ppf(tails, runs, q).astype(int) + [0, 1] for q in quantiles}
+        levels = {q: ranked[int(np.ceil(q * runs - 1e-9))] for q in quantiles}
+        bounds = {q: ranked[rank] for q, rank in ranks.items()}
         lost = self.diverged.sum(axis=-1)
         least = np.nan_to_num(scipy.stats.beta.ppf(tails[0], lost, runs - lost + 1), nan=0.0)
         most = np.nan_to_num(scipy.stats.beta.ppf(tails[1], lost + 1, runs - lost), nan=1.0)
-        return Summary(
-            mean,
-            interval,
-            {q: ranked[int(np.ceil(q * runs - 1e-9))] for q in quantiles},
-            {q: ranked[rank] for q, rank in ranks.items()},
-            lost / runs,
-            np.stack([least, most]),
-        )
+        return Summary(mean, interval, levels, bounds, lost / runs, np.stack([least, most]))
 
     def worst(self, measure: str | None = None, channel: int = 0) -> tuple[int, ...]:
         """The index `(*grid, run)` of the largest value of `measure`."""
@@ -154,8 +149,7 @@ class Sweep:
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each grid point and run."""
         indices = np.indices(self.diverged.shape).reshape(self.diverged.ndim, -1)
-        named = self._point(indices)
-        named["run"] = indices[-1]
+        named = self._point(indices) | {"run": indices[-1]}
         for name, values in self._measures.items():
             named[name] = values.reshape(self.diverged.size, -1)
         return frame(columns_of(named))
@@ -170,11 +164,8 @@ class Sweep:
         *grid, runs = self.diverged.shape
         points = list(np.ndindex(*grid))
         where = f" at {len(points)} grid points" if self.grid else ""
-        lines = [
-            f"Sweep of {type(self._plan.observer).__name__}: {runs:,} runs{where}, "
-            f"{self.diverged.sum():,} diverged",
-            f"  {measure}: median [5 %, 95 %]",
-        ]
+        title = f"Sweep of {type(self._plan.observer).__name__}: {runs:,} runs{where}"
+        lines = [f"{title}, {self.diverged.sum():,} diverged", f"  {measure}: median [5 %, 95 %]"]
         for point in points[:_MOST_SHOWN]:
             place = "".join(f"{name} = {show(v, 4)}: " for name, v in self._point(point).items())
             low, median, high = (show(q[point].squeeze(), 3) for q in summary.quantiles.values())

@@ -1,5 +1,6 @@
 """Turning logs and scenarios into stacked runs, split into tuning and held-out data."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -39,16 +40,16 @@ class Batch(eqx.Module):
     sampling: Sampling
     # None on an even grid.
     intervals: Float[Array, " samples"] | None
-    signals: dict[str, Array] | None
-    scenario: Scenario | None
-    keys: PRNGKeyArray | None
     # The samples that count towards the loss.
     scored: Bool[Array, "runs samples"]
+    signals: dict[str, Array] | None = None
+    scenario: Scenario | None = None
+    keys: PRNGKeyArray | None = None
     # Where each run's padding begins, if any has some.
-    lengths: Int[Array, " runs"] | None
+    lengths: Int[Array, " runs"] | None = None
     # Only a user's loss needs these two. With them, each log is compiled anew.
-    timeline: Timeline | None
-    skipped: int = eqx.field(static=True)
+    timeline: Timeline | None = None
+    skipped: int = eqx.field(static=True, default=0)
     # Whether every run is known to have every channel in its first row.
     starts_at_once: bool = eqx.field(static=True, default=False)
 
@@ -144,8 +145,6 @@ class Batcher(NamedTuple):
                 sampling,
                 intervals=None if timeline.even else timeline.intervals[shown[0]],
                 signals=signals,
-                scenario=None,
-                keys=None,
                 scored=scored,
                 lengths=stops if is_padded else None,
                 timeline=timeline if self.whole_logs else None,
@@ -163,22 +162,16 @@ class Batcher(NamedTuple):
         timeline = scenario.timeline
         keys = jax.random.split(key, self.runs if scenario.is_random else 1)
         skipped = self._skipped(timeline, 0)
-        signals = None
-        if scenario.controller is None:
-            signals = _simulate_runs(scenario, keys)
-            if "x" in signals:
-                check_simulated(signals["x"], scenario.t)
-        return Batch(
-            sampling,
-            intervals=timeline.uneven_intervals,
-            signals=signals,
-            scenario=scenario if signals is None else None,
-            keys=keys if signals is None else None,
-            scored=np.tile(np.arange(len(scenario.t)) >= skipped, (len(keys), 1)),
-            lengths=None,
-            timeline=timeline if self.whole_logs else None,
-            skipped=skipped if self.whole_logs else 0,
-        )
+        scored = np.tile(np.arange(len(scenario.t)) >= skipped, (len(keys), 1))
+        batch = Batch(sampling, timeline.uneven_intervals, scored)
+        if self.whole_logs:
+            batch = dataclasses.replace(batch, timeline=timeline, skipped=skipped)
+        if scenario.controller is not None:
+            return dataclasses.replace(batch, scenario=scenario, keys=keys)
+        signals = _simulate_runs(scenario, keys)
+        if "x" in signals:
+            check_simulated(signals["x"], scenario.t)
+        return dataclasses.replace(batch, signals=signals)
 
     def _skipped(self, timeline: Timeline, first: int) -> int:
         """The number of rows to skip. By default a tenth, or the observer's buffer, up to half."""

@@ -71,10 +71,8 @@ class Fit:
             lines.append(f"    chosen because {self.loss_reason}")
         if self.validation_loss is not None:
             spread = "" if self.validation_error is None else f" +/- {self.validation_error:.2g}"
-            lines.append(
-                f"  on held-out data: {self.initial_validation_loss:.4g} -> "
-                f"{self.validation_loss:.4g}{spread}"
-            )
+            change = f"{self.initial_validation_loss:.4g} -> {self.validation_loss:.4g}"
+            lines.append(f"  on held-out data: {change}{spread}")
         if len(self.start_losses) > 1:
             near = self.start_losses <= self.start_losses[0] + 0.01 * abs(self.start_losses[0])
             lines.append(f"  {near.sum()} of {len(near)} starts ended within 1 % of the best")

@@ -200,9 +200,8 @@ def _look_ahead(
     def block(before: PyTree, item: tuple[Feed, Array]) -> tuple[PyTree, Estimate]:
         part, first = item
         left = None if length is None else length - first
-        run = functools.partial(
-            rollout, observer, with_changing_part(state, before), in_blocks=False, length=left
-        )
+        start = with_changing_part(state, before)
+        run = functools.partial(rollout, observer, start, in_blocks=False, length=left)
         # Each block is run twice: blind for its predictions, and with y to start the next block.
         blind = run(part._replace(y=jnp.full_like(part.y, jnp.nan))).kept
         seen, after, _ = run(part)

@@ -57,9 +57,8 @@ class Objective(eqx.Module):
         return self.evaluate(values).loss if self.allows(values) else np.inf
 
     def evaluate(self, values: Values, batches: list[Batch] | None = None) -> "Evaluation":
-        parts = jax.device_get(
-            _sample_losses(values, self.observer, self.loss, batches or self.batches)
-        )
+        batches = batches or self.batches
+        parts = jax.device_get(_sample_losses(values, self.observer, self.loss, batches))
         # Summed on the host, since XLA is slow to compile a sum of flags.
         with np.errstate(all="ignore"):
             return Evaluation(float(self.loss.total(parts)), parts)
@@ -148,11 +147,9 @@ class Evaluation:
 
     @property
     def invalid_share(self) -> float:
-        shares = [
-            (part.scored & ~part.valid).sum(axis=1) / np.maximum(part.scored.sum(axis=1), 1)
-            for part in self._parts
-        ]
-        return float(np.hstack(shares).mean())
+        invalid = np.hstack([(part.scored & ~part.valid).sum(axis=1) for part in self._parts])
+        scored = np.hstack([part.scored.sum(axis=1) for part in self._parts])
+        return float((invalid / np.maximum(scored, 1)).mean())
 
     def is_clearly_worse(self, other: "Evaluation") -> bool:
         """Whether this loss exceeds `other`, on the same data, by more than chance explains."""
@@ -166,11 +163,7 @@ class Evaluation:
 
     def standard_error(self, tail: float | None) -> float | None:
         """The standard error of the loss, from its runs, or by batch means if they are few."""
-        runs = [
-            errors[counted]
-            for batch in self._parts
-            for errors, counted in zip(batch.losses, batch.counted, strict=True)
-        ]
+        runs = [run[part.counted[k]] for part in self._parts for k, run in enumerate(part.losses)]
         if len(runs) < _PARTS and tail is None:
             runs = [part for errors in runs for part in np.array_split(errors, _PARTS)]
         means = np.array([errors.mean() for errors in runs if len(errors)])

@@ -19,13 +19,7 @@ from ..simulation.scenario import Scenario
 from .batches import Batch, Batcher, DataSplit
 from .losses import KINDS, Loss
 from .no_truth.findings import NoTruthSetup
-from .no_truth.recordings import (
-    Recording,
-    can_be_smoothed,
-    choose_loss,
-    relative_weights,
-    window_with_motion,
-)
+from .no_truth.recordings import Recording, can_smooth, choose_loss, choose_weights, choose_window
 
 
 class TuneArguments(NamedTuple):
@@ -41,10 +35,8 @@ class TuneArguments(NamedTuple):
     x0: GivenStart
 
     def as_loss(self, observer: AbstractObserver) -> Loss:
-        if callable(self.loss):
-            kind, function = None, as_pytree(self.loss, "loss")
-        else:
-            kind, function = self.loss, None
+        kind = None if callable(self.loss) else self.loss
+        function = as_pytree(self.loss, "loss") if callable(self.loss) else None
         x0 = initial_estimate(observer.plant, self.x0)
         return Loss(kind, function, self.weights, x0, self.horizon, self.tail)
 
@@ -66,10 +58,8 @@ def task_for(batcher: Batcher, given: TuneArguments, key: PRNGKeyArray) -> Task:
     has_truth = batch.signals is None or any(
         name in batch.signals and getattr(row, name) is not None for name in SIGNALS
     )
-    args = given._replace(loss=_checked_loss(given, observer, batch.scenario, has_truth))
-    if args.loss == "smoothed":
-        _check_smoothable(observer, row, args)
-    elif has_truth or isinstance(given.data, Scenario):
+    args = given._replace(loss=_checked_loss(given, observer, batch, row, has_truth))
+    if args.loss != "smoothed" and (has_truth or isinstance(given.data, Scenario)):
         return Task(data, args.as_loss(observer), batcher)
     # A horizon, or a weight on y, implies the prediction loss.
     may_choose = given.loss is None and given.horizon == 1 and "y" not in (given.weights or {})
@@ -88,10 +78,11 @@ def checked_weights(given: Any, loss: Any) -> dict[str, Array] | None:
 
 
 def _checked_loss(
-    args: TuneArguments, observer: AbstractObserver, closed_loop: Scenario | None, has_truth: bool
+    args: TuneArguments, observer: AbstractObserver, batch: Batch, row: Estimate, has_truth: bool
 ) -> Any:
     """The loss that the user named, which must apply, or else the default one."""
     traits = observer._traits()
+    closed_loop = batch.scenario
     tracks = closed_loop is not None and closed_loop.reference is not None
     has_likelihood = traits.has_likelihood and closed_loop is None and args.weights is None
     has_band = traits.band_error is not None
@@ -116,23 +107,18 @@ def _checked_loss(
             "weights. Otherwise use " + argument("loss", "prediction") + "."
         )
     if loss == "band" and not has_band:
-        raise InputError(
-            "The band loss needs a SinusoidObserver with " + argument("narrow", True) + "."
-        )
+        narrow = argument("narrow", True)
+        raise InputError("The band loss needs a SinusoidObserver with " + narrow + ".")
     if args.horizon > 1 and loss != "prediction":
         raise InputError("horizon applies to the prediction loss only.")
-    return loss
-
-
-def _check_smoothable(observer: AbstractObserver, row: Estimate, args: TuneArguments) -> None:
     is_simulated = isinstance(args.data, Scenario) or isinstance(args.validation, Scenario)
-    if is_simulated or not can_be_smoothed(observer, row):
+    if loss == "smoothed" and (is_simulated or not can_smooth(observer, row)):
+        remedy = "A Scenario has truth, for " + argument("loss", "estimation")
         raise InputError(
             "The smoothed loss needs logs, and an observer of a plant's x or d with no tones or "
-            "periodic error. A Scenario has truth, for "
-            + argument("loss", "estimation")
-            + "; else use 'prediction'."
+            "periodic error. " + remedy + "; else use 'prediction'."
         )
+    return loss
 
 
 def _task_without_truth(
@@ -140,12 +126,11 @@ def _task_without_truth(
 ) -> Task:
     observer = batcher.observer
     holdout = args.holdout if args.validation is None else 0.0
-    window, recordings = window_with_motion(batcher, _recordings(observer, args.data), holdout)
+    window, recordings = choose_window(batcher, _recordings(observer, args.data), holdout)
     batcher = batcher._replace(skip=window.skip)
     reason = None
     if may_choose:
-        is_smoothable = can_be_smoothed(observer, row)
-        loss, reason = choose_loss(args.loss, args.weights, recordings, is_smoothable)
+        loss, reason = choose_loss(args.loss, args.weights, recordings, can_smooth(observer, row))
         args = args._replace(loss=loss)
     ignores_spikes = may_choose or args.loss == "smoothed"
     if ignores_spikes:
@@ -172,7 +157,7 @@ def _with_cleaned_logs(
     if args.validation is not None and not isinstance(args.validation, Scenario):
         args = args._replace(validation=list(map(cleaned, _recordings(observer, args.validation))))
     if is_smoothed and args.weights is None:
-        args = args._replace(weights=relative_weights(observer.plant, row, recordings, args.data))
+        args = args._replace(weights=choose_weights(observer.plant, row, recordings, args.data))
     return args
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...errors import InputError
 from ...interface.parameters import Covariance
 from ...numerics.arrays import Array
+from .entries import shaped_bound
 
 Entries = tuple[tuple[int, int], ...]
 # A variable is dependent if the earlier ones explain all but this share of its variance.
@@ -39,13 +39,8 @@ class CovarianceCoordinates(eqx.Module):
         linked = (full != 0) & np.outer(is_tuned, is_tuned)
         self._factor = _correlation_factor(np.where(linked, full, np.eye(len(full)) * ~is_tuned))
         self._free, self._cancelling = _free_and_cancelling(linked, np.diagonal(self._factor) > 0)
-        try:
-            lower = _diagonal(np.broadcast_to(domain.lower, value.shape))
-            upper = _diagonal(np.broadcast_to(domain.upper, value.shape))
-        except ValueError:
-            raise InputError(
-                f"Each bound of {name} must be one number, or shaped like it."
-            ) from None
+        lower = _diagonal(shaped_bound(domain.lower, value.shape, name))
+        upper = _diagonal(shaped_bound(domain.upper, value.shape, name))
         with np.errstate(divide="ignore"):
             box = np.log(np.maximum([lower, upper], 0)[:, is_tuned] / diagonal[is_tuned])
         self.box = np.hstack([box, np.outer([-np.inf, np.inf], np.ones(len(self._free)))])

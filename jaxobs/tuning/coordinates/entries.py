@@ -36,12 +36,7 @@ class EntryCoordinates(eqx.Module):
         leaves = jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array))
 
         def by_entry(side: Any) -> np.ndarray:
-            try:
-                return np.concatenate([np.broadcast_to(side, a.shape).ravel() for a in leaves])
-            except ValueError:
-                raise InputError(
-                    f"Each bound of {name} must be one number, or shaped like it."
-                ) from None
+            return np.concatenate([shaped_bound(side, a.shape, name).ravel() for a in leaves])
 
         self.given = value
         self.origin = np.concatenate([np.ravel(leaf) for leaf in leaves])
@@ -55,11 +50,8 @@ class EntryCoordinates(eqx.Module):
             return
         most = _SHARE_OF_RANGE * (self.limits[1] - self.limits[0])
         # The observer's own range tells the scale. A user's bounds may be far too wide for that.
-        has_range = (
-            isinstance(declared, Real)
-            and np.isfinite(np.subtract(declared.upper, declared.lower)).all()
-        )
-        if has_range or (domain.basins and np.isfinite(most).all()):
+        span = np.subtract(declared.upper, declared.lower) if isinstance(declared, Real) else np.inf
+        if np.isfinite(span).all() or (domain.basins and np.isfinite(most).all()):
             self.sizes = most
         elif domain.scale is not None:
             self.sizes = np.minimum(by_entry(domain.scale), most)
@@ -91,6 +83,13 @@ class EntryCoordinates(eqx.Module):
 
     def clips(self, z: Array) -> bool:
         return False
+
+
+def shaped_bound(bound: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+    try:
+        return np.broadcast_to(bound, shape)
+    except ValueError:
+        raise InputError(f"Each bound of {name} must be one number, or shaped like it.") from None
 
 
 def _typical_size(value: np.ndarray) -> np.ndarray:

@@ -10,16 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...errors import InputError
+from ...interface import parameters
 from ...interface.observer import AbstractObserver
-from ...interface.parameters import (
-    Covariance,
-    Domain,
-    Poles,
-    Polynomial,
-    Positive,
-    Real,
-    parameter_path,
-)
+from ...interface.parameters import Covariance, Domain, Poles, Polynomial, Positive, Real
 from ...numerics.arrays import Array
 from ...numerics.checks import is_number, real
 from .covariances import CovarianceCoordinates
@@ -115,8 +108,8 @@ class Coordinates(eqx.Module):
 
 def _domains(observer: AbstractObserver, names: tuple[str, ...], dt: float) -> dict[str, Domain]:
     """The domain that the observer declares for each name, by default any real number."""
-    declared = {parameter_path(observer, n): d for n, d in observer.domains(dt).items()}
-    domains = {name: declared.get(parameter_path(observer, name), Real()) for name in names}
+    declared = {parameters.parameter_path(observer, n): d for n, d in observer.domains(dt).items()}
+    domains = {n: declared.get(parameters.parameter_path(observer, n), Real()) for n in names}
     for name, domain in domains.items():
         if isinstance(domain, Polynomial):
             if domain.scaled_by not in domains:

@@ -98,11 +98,8 @@ def _not_fixed(fit: Fit, objective: Objective) -> Iterator[Finding]:
         return
     if fit.standard_errors is not None:
         errors = [item for name in names for item in named_arrays(name, fit.standard_errors[name])]
-        loose = [
-            name
-            for (name, value), (_, error) in zip(constants, errors, strict=True)
-            if (error > np.abs(value)).any()
-        ]
+        pairs = zip(constants, errors, strict=True)
+        loose = [name for (name, value), (_, error) in pairs if (error > np.abs(value)).any()]
     else:
         values = jax.tree.map(lambda a: np.asarray(a) if is_number(a) else a, fit.parameters)
         loose = [label for name in names for label in _loose(objective, values, name)]

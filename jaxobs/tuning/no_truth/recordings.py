@@ -16,6 +16,10 @@ from ...plants.base import AbstractPlant
 from ...plants.normal_forms import TriangularPlant
 from ..batches import Batcher, DefaultHoldout
 
+_FEWEST_SAMPLES = 12
+_STEPS = "y moves in coarse steps, and prediction error would reward following them"
+_FILTERED = "the noise is filtered, and prediction error would reward following it"
+
 
 class Recording(NamedTuple):
     """A log, with a survey of each channel's sensor."""
@@ -51,9 +55,8 @@ class Recording(NamedTuple):
         if not is_tuned.all():
             truth = np.where(is_tuned, truth, smoother(_replaced(self.log, y=clean)))
         x, d = np.split(truth, [plant.states], axis=1)
-        return _replaced(
-            self.without_spikes(), x=x, d=d if d.size else None, output_disturbance=None
-        )
+        d = d if d.size else None
+        return _replaced(self.without_spikes(), x=x, d=d, output_disturbance=None)
 
     def _clean(self) -> np.ndarray:
         """y unwrapped, and with NaN for each spike."""
@@ -75,7 +78,7 @@ class TuningWindow(NamedTuple):
     validates_motion: bool = True
 
 
-def window_with_motion(
+def choose_window(
     batcher: Batcher, recordings: list[Recording], holdout: float
 ) -> tuple[TuningWindow, list[Recording]]:
     """The window, and the recordings divided by it. A default that leaves out all motion gives way.
@@ -109,12 +112,7 @@ def _replaced(log: Log, **signals: Any) -> Log:
     return Log(fields.pop("timeline"), **fields | signals)
 
 
-_FEWEST_SAMPLES = 12
-_STEPS = "y moves in coarse steps, and prediction error would reward following them"
-_FILTERED = "the noise is filtered, and prediction error would reward following it"
-
-
-def can_be_smoothed(observer: AbstractObserver, row: Estimate) -> bool:
+def can_smooth(observer: AbstractObserver, row: Estimate) -> bool:
     """Whether the smoothed loss applies. The smoother models no tones and no periodic error."""
     has_tones = observer._traits().estimates_tones or row.output_disturbance is not None
     estimates = row.x is not None or row.d is not None
@@ -135,15 +133,12 @@ def choose_loss(
     if min(len(survey.y) for survey in surveys) < _FEWEST_SAMPLES:
         return default, "there is no truth, and a channel has too few samples to smooth"
     for survey in surveys:
-        if survey.coloured is None or survey.wrapping is not None:
-            continue
-        if survey.staircase is not None:
-            return "smoothed", _STEPS
-        return "smoothed", _FILTERED
+        if survey.coloured is not None and survey.wrapping is None:
+            return "smoothed", _FILTERED if survey.staircase is None else _STEPS
     return default, "there is no truth, and the noise looks white"
 
 
-def relative_weights(
+def choose_weights(
     plant: AbstractPlant, row: Estimate, recordings: list[Recording], logs: list[Log]
 ) -> dict[str, Array]:
     """Weights of one over each signal's variance. In its own units, d would swamp the states."""

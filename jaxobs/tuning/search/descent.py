@@ -21,6 +21,7 @@ from ...numerics.arrays import Array, epsilon
 from ...numerics.loops import select
 from ..objective import LogObjective, Points
 
+Optimizer = optax.GradientTransformation | None
 _FIRST_RADIUS = 0.5
 # Descent ends after this many steps in a row that each gain less than the problem's tolerance.
 _PATIENCE = 3
@@ -42,7 +43,7 @@ class BestPoints(NamedTuple):
 
 
 def descend(
-    problem: LogObjective, z: Points, optimizer: optax.GradientTransformation | None
+    problem: LogObjective, z: Points, optimizer: Optimizer
 ) -> Generator[BestPoints, None, BestPoints]:
     """Yield after each evaluation, until every start has converged.
 
@@ -70,9 +71,7 @@ class _Descent:
     def __init__(self, problem: LogObjective, z: Points, optimizer: Any) -> None:
         self._problem = problem
         self._monotone = optimizer is None
-        self._stepper = (
-            _QuasiNewton(z) if optimizer is None else _GivenOptimizer(optimizer, problem, z)
-        )
+        self._stepper = _QuasiNewton(z) if self._monotone else _UserOptimizer(optimizer, problem, z)
         f, g = problem.values_and_gradients(z)
         f = np.where(np.isfinite(f) & np.isfinite(g).all(axis=1), f, np.inf)
         self.best = BestPoints(z, f, np.isinf(f), np.zeros(len(z), bool))
@@ -149,8 +148,7 @@ class _Descent:
 @jax.jit
 @jax.vmap
 def _lbfgs_step(state: Any, z: Array, g: Array, moved: Array, restart: Array) -> tuple[Any, Any]:
-    fresh = _LBFGS.init(z)
-    scaled, updated = _LBFGS.update(g, select(restart, fresh, state), z)
+    scaled, updated = _LBFGS.update(g, select(restart, _LBFGS.init(z), state), z)
     return select(moved, updated, state), scaled
 
 
@@ -179,7 +177,7 @@ class _QuasiNewton:
         return np.where(usable[:, None], direction, steepest)
 
 
-class _GivenOptimizer:
+class _UserOptimizer:
     """The update that a user's optimiser makes at each start."""
 
     def __init__(self, optimizer: Any, problem: LogObjective, z: Points) -> None:

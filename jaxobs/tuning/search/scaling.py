@@ -8,7 +8,6 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-import equinox as eqx
 import numpy as np
 
 from ...numerics.arrays import Flag
@@ -68,7 +67,7 @@ def rescaled(objective: Objective, starts: int) -> Objective:
         if decades is not None and abs(decades - reference) > _HARMLESS:
             units[k] = 10.0 ** (decades - reference)
     units = np.minimum(units, np.maximum(np.ptp(coordinates.box, axis=0) / 10, 1.0))
-    coordinates = eqx.tree_at(lambda c: c.units, coordinates, units)
+    coordinates = dataclasses.replace(coordinates, units=units)
     return dataclasses.replace(objective, coordinates=coordinates)
 
 
@@ -81,10 +80,9 @@ def _is_near_zero(part: Part) -> Flag:
 def _decades(moves: Callable[[int], list[float]]) -> int | None:
     """The power of ten that a unit needs; None if the loss does not tell."""
     # On the edge of what is valid, one side fails at any distance and is no guide.
-    on_edge = np.isinf(moves(-_MOST_DECADES)).any()
+    combine = min if np.isinf(moves(-_MOST_DECADES)).any() else max
 
     def is_too_far(decades: int) -> bool:
-        combine = min if on_edge else max
         return combine(moves(decades), default=0.0) >= _MOVE
 
     # Outwards from the guess, since an absurd value can be very slow to run.

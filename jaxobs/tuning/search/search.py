@@ -4,11 +4,9 @@ import dataclasses
 import itertools
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import optax
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
@@ -17,9 +15,9 @@ from ...running.divergence import report_invalid_rows
 from ..batches import Batch
 from ..fit import Fit
 from ..objective import Evaluation, LogObjective, Objective, Points, Values
-from .descent import BestPoints, descend
+from .descent import BestPoints, Optimizer, descend
 from .scaling import rescaled
-from .standard_errors import MOST_COORDINATES, standard_errors
+from .standard_errors import standard_errors
 from .starts import search_variances, starting_points
 
 # Held-out data that gets worse by the first share draws a warning, unless that may be chance; by
@@ -29,7 +27,7 @@ _WORSE, _FAR_WORSE = 0.05, 0.5
 _INVALID_ROWS = 0.5
 
 
-@dataclass
+@dataclasses.dataclass
 class Search:
     """The state of a tuning. `fit` can report it at any step, as after Ctrl-C."""
 
@@ -45,12 +43,7 @@ class Search:
     interrupted: bool = False
 
     def run(
-        self,
-        starts: int,
-        key: PRNGKeyArray,
-        optimizer: optax.GradientTransformation | None,
-        steps: int,
-        progress: bool | None,
+        self, starts: int, key: PRNGKeyArray, optimizer: Optimizer, steps: int, verbose: bool | None
     ) -> None:
         if steps:
             coordinates = self.objective.coordinates
@@ -64,7 +57,7 @@ class Search:
             raise DivergenceError("No start was found that has a finite loss. " + remedy)
         problem = LogObjective(self.objective, typical)
         trail = itertools.islice(_descents(problem, points, optimizer), steps)
-        hidden = None if progress is None else not progress
+        hidden = None if verbose is None else not verbose
         if sys.stderr is None:  # A windowed program on Windows has no console.
             hidden = True
         with tqdm(trail, "tuning", steps, leave=False, disable=hidden) as bar:
@@ -78,7 +71,6 @@ class Search:
         objective, reached = self.objective, self.reached
         coordinates = objective.coordinates
         point, values, result = coordinates.start, coordinates.given, given
-        loss = self.history[0]
         resting, converged = (), False
         if reached is not None:
             best = int(reached.values.argmin())
@@ -92,7 +84,6 @@ class Search:
             tuned = objective.evaluate(found)
             if tuned.loss < self.to_beat:
                 point, values, result = z, found, tuned
-                loss = tuned.loss
             resting = coordinates.resting(z)
             if not resting and reached.blocked[best]:
                 # The observer's own check stopped descent, and does not say for which parameter.
@@ -104,21 +95,16 @@ class Search:
             observer=observer,
             parameters={name: observer.parameter(name) for name in coordinates.names},
             loss_name=objective.loss.kind or "custom",
-            loss=loss,
+            loss=self.history[0] if result is given else result.loss,
             initial_loss=self.history[0],
             history=np.array(self.history),
             start_losses=self.start_losses,
             at_bounds=resting,
             converged=converged,
             interrupted=self.interrupted,
-            standard_errors=self._standard_errors(point),
+            standard_errors=None if self.interrupted else standard_errors(objective, point),
             **self._validation(values, held_out),
         )
-
-    def _standard_errors(self, point: np.ndarray) -> Values | None:
-        loss = self.objective.loss
-        applies = loss.is_likelihood and loss.tail is None and len(point) <= MOST_COORDINATES
-        return standard_errors(self.objective, point) if applies and not self.interrupted else None
 
     def _validation(self, values: Values, held_out: list[Batch]) -> dict[str, Any]:
         """The three validation fields of a `Fit`. It warns if tuning made that loss worse."""
@@ -131,18 +117,17 @@ class Search:
         rise = (after.loss - before.loss) / objective.loss.unit(before.loss)
         is_worse = rise > _FAR_WORSE or (rise > _WORSE and after.is_clearly_worse(before))
         if np.isfinite(self.to_beat) and is_worse and self.validates_motion:
+            remedy = "Tune on more, or on all with " + argument("holdout", 0) + "."
             warn(
                 f"On the held-out data the tuned observer is worse than the one given: its loss is "
                 f"{after.loss:.4g} against {before.loss:.4g}. That data differs from what was "
-                "tuned on, or there was too little. Tune on more, or on all with "
-                + argument("holdout", 0)
-                + "."
+                "tuned on, or there was too little. " + remedy
             )
         error = after.standard_error(objective.loss.tail)
         return dict(zip(names, (after.loss, before.loss, error), strict=True))
 
 
-def _descents(problem: LogObjective, points: Points, optimizer: Any) -> Iterator[BestPoints]:
+def _descents(problem: LogObjective, points: Points, optimizer: Optimizer) -> Iterator[BestPoints]:
     """Descend, and go on from wherever a variance proves to have been stuck."""
     while True:
         reached = yield from descend(problem, points, optimizer)

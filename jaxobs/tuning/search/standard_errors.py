@@ -16,13 +16,15 @@ from ...numerics.arrays import Array, epsilon
 from ..objective import Objective, Values
 
 # Each coordinate costs a pass over the data.
-MOST_COORDINATES = 200
+_MOST_COORDINATES = 200
 # Along a ridge, parameters together have under this share of the effect that each has alone.
 _RIDGE = 3e-3
 
 
-def standard_errors(objective: Objective, z: np.ndarray) -> Values:
-    """The standard error of each parameter at `z`, in that parameter's shape."""
+def standard_errors(objective: Objective, z: np.ndarray) -> Values | None:
+    """The standard error of each parameter at `z`, in its shape; None where they do not apply."""
+    if not objective.loss.is_likelihood or objective.loss.tail or len(z) > _MOST_COORDINATES:
+        return None
     slopes = [_slopes(objective, z, direction) for direction in np.eye(len(z))]
     # The information is factorᵀ factor, and `jacobians` are the parameters' by the coordinates.
     factor, jacobians = jax.tree.map(lambda *a: np.stack(a, axis=-1).astype(float), *slopes)

@@ -108,5 +108,5 @@ def _line_search(
 
 
 def _is_variance(part: Part) -> np.ndarray:
-    count = len(part.variances) if isinstance(part, CovarianceCoordinates) else 0
-    return np.arange(len(part.start)) < count
+    variances = len(part.variances) if isinstance(part, CovarianceCoordinates) else 0
+    return np.arange(len(part.start)) < variances
