@@ -13,11 +13,9 @@ from .structure import in_sound_units
 def chang(plant: LinearPlant, L1: ArrayLike, L2: ArrayLike) -> Float[Array, "n+q p"]:
     """The gain Z that gives Chang's observer, with L₀ = I in the predictor form."""
     require_linear(plant, "Chang's observer", discrete=True)
-    gains = (
-        matrix(L1, "L1", plant.states, plant.outputs),
-        matrix(L2, "L2", plant.disturbances, plant.outputs),
-    )
-    return namespace(gains).concatenate(gains)
+    L1 = matrix(L1, "L1", plant.states, plant.outputs)
+    L2 = matrix(L2, "L2", plant.disturbances, plant.outputs)
+    return namespace(L1, L2).concatenate([L1, L2])
 
 
 def kim_rew(

@@ -138,10 +138,9 @@ def _directions(plant: LinearPlant, scale: Float[Array, " n"]) -> Float[Array, "
 
 
 def _check_disturbances(plant: LinearPlant) -> None:
-    entry = np.vstack([plant.G, plant.G2])
     if not plant.disturbances:
         raise InputError("The plant has no disturbance to estimate. Give it G, G2 or both.")
-    rank = equilibrated_rank(entry)
+    rank = equilibrated_rank(np.vstack([plant.G, plant.G2]))
     if rank < plant.disturbances:
         raise InputError(
             f"G (with G2) has rank {rank} but {plant.disturbances} columns, so the disturbances "

@@ -18,15 +18,8 @@ from ...interface.observer import AbstractObserver
 from ...interface.parameters import Domain, Poles
 from ...interface.samples import Sample, Sampling
 from ...interface.system import Traits
-from ...numerics.arrays import (
-    Array,
-    ArrayLike,
-    ComplexLike,
-    concrete,
-    epsilon,
-    is_traced,
-    namespace,
-)
+from ...numerics import arrays
+from ...numerics.arrays import Array, ArrayLike, ComplexLike, concrete, namespace
 from ...numerics.checks import finite, matrix, vector
 from ...numerics.matrices import balancing, product, rescaled
 from ...plants.base import check_sample_time
@@ -126,10 +119,8 @@ class FunctionalObserver(AbstractObserver):
         if _choices is None or "ranks" not in _choices:
             report = functional_existence(plant, functional, form=form)
             values = cast(LinearPlant, concrete(plant))  # The report has refused a traced plant.
-            found = None
             # Choices with no ranks in them come from a version 1 file.
-            if _choices is not None:
-                found = as_in_version_1(values, report.functional, form)
+            found = None if _choices is None else as_in_version_1(values, report.functional, form)
             if found is None:
                 if not report.exists:
                     raise InputError(f"The observer does not exist. {report}")
@@ -312,7 +303,7 @@ class FunctionalObserver(AbstractObserver):
     def _is_determined(self, pair: FunctionalPair) -> Bool[Array, ""]:
         """Whether the rank condition holds for the plant's present values."""
         size = abs(pair.L).max() * namespace(self).maximum(abs(self._scaled()[0].A).max(), 1)
-        rounding = 1e3 * epsilon() if is_traced(self) else 0.0
+        rounding = 1e3 * arrays.epsilon() if arrays.is_traced(self) else 0.0
         return abs(pair.missing).max() <= max(1e-8, rounding) * size
 
     def _operating_limits(self, design: _Design, sampling: Sampling, x0: Array) -> Limits:

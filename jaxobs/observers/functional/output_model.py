@@ -65,7 +65,6 @@ class OutputModel(NamedTuple):
         )
 
     def corrected(self, state: Float[Array, " r"], y_and_v: Array) -> Float[Array, " r"]:
-        """The model's state after a sample."""
         first = len(self.direct)
         direct = product(self.direct, y_and_v)
         return jnp.concatenate([direct, state[first:] + product(self.gain, direct - state[:first])])

@@ -5,25 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...design.observability import (
-    Observability,
-    StaircaseForm,
-    find_staircase,
-    hidden_modes,
-    natural_units,
-    power_of_two,
-)
+from ...design import observability
+from ...design.observability import Observability, StaircaseForm, find_staircase, power_of_two
 from ...errors import warn
 from ...numerics.arrays import Array
 from ...plants.linear import LinearPlant
-from .equations import (
-    FunctionalPair,
-    functional_pair,
-    inverse_and_complement,
-    observed,
-    pseudo_inverse,
-    selector,
-)
+from . import equations
 
 _RANK_TOLERANCE = 1e-11
 # The user's own units serve if the design misses its identities by less than this in them. A gain
@@ -43,7 +30,7 @@ class Units(NamedTuple):
     @staticmethod
     def of(plant: LinearPlant, functional: Array, state: Array, output: Array) -> "Units":
         """These units of the state and the output, with those that they give each entry of v."""
-        sizes = power_of_two(np.abs(selector(plant, functional) * state).max(axis=1))
+        sizes = power_of_two(np.abs(equations.selector(plant, functional) * state).max(axis=1))
         return Units(*(tuple(part.tolist()) for part in (state, output, sizes)))
 
     def as_given(self) -> "Units":
@@ -91,7 +78,7 @@ class Assessment(NamedTuple):
     """What was found of one L₀, in one choice of units."""
 
     structure: Structure
-    pair: FunctionalPair
+    pair: equations.FunctionalPair
     # The combinations of M's rows that are more than rounding, and that rounding.
     rows: Float[Array, "independent seen"]
     noise: float
@@ -112,7 +99,7 @@ class Assessment(NamedTuple):
 def in_natural_units(plant: LinearPlant, functional: Array, form: str) -> Assessment:
     """The assessment in units that the plant itself suggests, where ranks can be trusted."""
     model = plant.augmented()
-    state, weights = natural_units(model.A, model.C, discrete=True)
+    state, weights = observability.natural_units(model.A, model.C, discrete=True)
     return _assess(plant, functional, form, Units.of(plant, functional, state, 1 / weights))
 
 
@@ -153,19 +140,19 @@ def as_in_version_1(plant: LinearPlant, functional: Array, form: str) -> Assessm
 def _assess(plant: LinearPlant, functional: Array, form: str, units: Units) -> Assessment:
     plant, functional = units.applied(plant, functional)
     model = plant.augmented()
-    L, seen = selector(plant, functional), observed(plant, form)
+    L, seen = equations.selector(plant, functional), equations.observed(plant, form)
     cut = _rank_cut(seen, L)
-    pair = functional_pair(plant, functional, form, cut)
+    pair = equations.functional_pair(plant, functional, form, cut)
 
     # The rounding in M, as the pseudo-inverses magnify it.
-    inverse, rest = inverse_and_complement(L)
+    inverse, rest = equations.inverse_and_complement(L)
     size = np.linalg.norm(seen, 2)
-    magnified = max(1.0, size * np.linalg.norm(pseudo_inverse(seen @ rest, cut), 2))
+    magnified = max(1.0, size * np.linalg.norm(equations.pseudo_inverse(seen @ rest, cut), 2))
     noise = float(3e-14 * magnified * size * np.linalg.norm(inverse, 2))
     U, strengths, _ = np.linalg.svd(pair.M, full_matrices=False)
     rows = U.T[: max((strengths > noise).sum(), 1)]
     M = rows @ pair.M
-    fixed = hidden_modes(pair.F, M, find_staircase(pair.F, M, noise), discrete=True)
+    fixed = observability.hidden_modes(pair.F, M, find_staircase(pair.F, M, noise), discrete=True)
 
     scales = np.linalg.norm(L @ model.A, axis=1) + np.linalg.norm(L, axis=1)
     determined = bool((np.linalg.norm(pair.missing, axis=1) <= 1e-9 * scales).all())
@@ -182,17 +169,15 @@ def _misfit(
         return np.inf
     units, pair = found.structure.units, found.pair
     plant, _ = units.applied(plant, functional)
-    moved, seen = pair.L @ plant.augmented().A, observed(plant, form)
+    moved, seen = pair.L @ plant.augmented().A, equations.observed(plant, form)
     columns = np.divide(natural.structure.units.state, units.state)
 
     def relative(miss: Array, whole: Array) -> float:
         size = power_of_two(np.abs(whole * columns).max(axis=1))
         return float((np.abs(miss * columns).max(axis=1) / size).max())
 
-    return max(
-        relative(moved - pair.exact @ seen - pair.F @ pair.L, np.abs(moved) + np.abs(pair.L)),
-        relative(pair.free @ seen - pair.M @ pair.L, seen),
-    )
+    of_F = relative(moved - pair.exact @ seen - pair.F @ pair.L, np.abs(moved) + np.abs(pair.L))
+    return max(of_F, relative(pair.free @ seen - pair.M @ pair.L, seen))
 
 
 def _rank_cut(rows: Array, L: Array) -> float:
@@ -200,7 +185,7 @@ def _rank_cut(rows: Array, L: Array) -> float:
 
     It is judged against the rows themselves, since the part outside may be pure rounding.
     """
-    values = np.linalg.svdvals(rows @ inverse_and_complement(L)[1])
+    values = np.linalg.svdvals(rows @ equations.inverse_and_complement(L)[1])
     kept = values[values > _RANK_TOLERANCE * np.linalg.norm(rows, 2)]
     if not len(kept):
         return 0.0

@@ -75,11 +75,9 @@ class _Trackers(NamedTuple):
         states = jnp.asarray(self.states) + gains * error[None]
         least = jnp.maximum(self.usual, resolution[None])
         most = jnp.where((taken >= WARM_UP) & (least > 0), _MOST_COUNTED * least, jnp.inf)
-        return _Trackers(
-            states.at[0].set(jnp.where(is_first, y[None], states[0])),
-            self.usual + (jnp.minimum(jnp.abs(error), most) - self.usual) / jnp.maximum(taken, 1),
-            self.recent + (jnp.abs(error) - self.recent) / _RECENT,
-        )
+        states = states.at[0].set(jnp.where(is_first, y[None], states[0]))
+        usual = self.usual + (jnp.minimum(abs(error), most) - self.usual) / jnp.maximum(taken, 1)
+        return _Trackers(states, usual, self.recent + (abs(error) - self.recent) / _RECENT)
 
 
 class Guard(NamedTuple):

@@ -127,16 +127,14 @@ class GuardedObserver(AbstractWrapper):
         """`sample` as the observer inside gets it: unwrapped, and missing if it was rejected."""
         present = sample.present & ~verdict.rejected
         y = jnp.where(present, sample.y + verdict.unwrapping, 0.0)
-        return dataclasses.replace(
-            sample, y=y, present=present, sampling=self._inner_sampling(sample.sampling)
-        )
+        sampling = self._inner_sampling(sample.sampling)
+        return dataclasses.replace(sample, y=y, present=present, sampling=sampling)
 
     def _traits(self) -> Traits:
         inner = super()._traits()
-        return inner._replace(
-            assumes=inner.assumes._replace(wrap=self.wrap, gate=self.gate),
-            is_faster_if_regular=inner.is_faster_if_regular and self.gate is None,
-        )
+        assumes = inner.assumes._replace(wrap=self.wrap, gate=self.gate)
+        is_faster = inner.is_faster_if_regular and self.gate is None
+        return inner._replace(assumes=assumes, is_faster_if_regular=is_faster)
 
 
 def _verdict(

@@ -58,11 +58,9 @@ def injection(gains: Float[Array, " k"], theta: Float[Array, " channels"]) -> Ch
     return [gain * theta ** (k + 1) for k, gain in enumerate(gains)]
 
 
-def continuous_field(
-    model: ChainModel, injection: Chain, chain: Chain, y: Array, u: Array
-) -> Chain:
-    """x̂' in the continuous-output form."""
-    return moved(model.drift(chain, chain, u), injection, y - chain[0])
+def continuous_field(model: ChainModel, gains: Chain, chain: Chain, y: Array, u: Array) -> Chain:
+    """x̂' in the continuous-output form, with the `gains` that `injection` gives."""
+    return moved(model.drift(chain, chain, u), gains, y - chain[0])
 
 
 def predictor_error(at_sample: Array, injection: Chain, t: Array | float) -> Array:
@@ -160,13 +158,12 @@ def peak_gains(gains: Float[Array, " k"], sampled_at: float | None) -> Float[Arr
         flow = error_matrix(gains)
         period = 0.05 / float(np.abs(poles(gains)).max())
         step = scipy.linalg.expm(flow * period)
-        nodes, weights = np.polynomial.legendre.leggauss(2)
     else:
         period = sampled_at
         flow = np.eye(size, k=1)
         step = period_map(gains, period)
-        nodes, weights = np.polynomial.legendre.leggauss(32)
     # Gauss-Legendre quadrature within each period.
+    nodes, weights = np.polynomial.legendre.leggauss(2 if sampled_at is None else 32)
     responses = np.stack([scipy.linalg.expm(flow * period * (n + 1) / 2)[:, -1] for n in nodes], 1)
     total = np.zeros(size)
     # Stack many periods side by side, so that slow decay takes few passes.

@@ -75,9 +75,8 @@ class ContinuousOutput(NamedTuple):
         def correct(y_start: Array, y_end: Array) -> Chain:
             def field(t: Any, chain: Chain, _: None) -> Chain:
                 y = y_start + (y_end - y_start) * (t / sample.dt)
-                return equations.continuous_field(
-                    model, design.injection, chain, y, sample.input(t)
-                )
+                u = sample.input(t)
+                return equations.continuous_field(model, design.injection, chain, y, u)
 
             fastest = design.fastest if rate is None else rate.at_least(design.fastest)
             # The result is discarded after a gap, so it need not be resolved.

@@ -25,6 +25,8 @@ from . import equations
 from .equations import ChainModel
 from .forms import Carry, ContinuousOutput, Design, WithPredictor
 
+_SAVED = ("plant", "theta", "gains", "disturbance_degree", "limits", "predictor")
+
 
 class HighGainObserver(AbstractObserver):
     """Estimates the state and the disturbance of a `TriangularPlant` from its first state.
@@ -59,14 +61,7 @@ class HighGainObserver(AbstractObserver):
     _limits: Float[Array, "2 estimates"] | None
     disturbance_degree: int = eqx.field(static=True)
     predictor: bool = eqx.field(static=True)
-    _saved_arguments: ClassVar[tuple[str, ...]] = (
-        "plant",
-        "theta",
-        "gains",
-        "disturbance_degree",
-        "limits",
-        "predictor",
-    )
+    _saved_arguments: ClassVar[tuple[str, ...]] = _SAVED
 
     def __init__(
         self,
@@ -85,10 +80,9 @@ class HighGainObserver(AbstractObserver):
         self.plant = plant
         self.disturbance_degree = count(disturbance_degree, "disturbance_degree", least=0)
         self.predictor = bool(predictor)
-        theta = positive(theta, "theta", scalar=False)
-        self.theta = (
-            vector(theta, "theta (one per channel)", plant.channels) if theta.ndim else theta
-        )
+        self.theta = positive(theta, "theta", scalar=False)
+        if self.theta.ndim:
+            self.theta = vector(self.theta, "theta (one per channel)", plant.channels)
         size = plant.order + 1 + disturbance_degree
         if gains is None:
             gains = [math.comb(size, k + 1) for k in range(size)]
@@ -118,10 +112,8 @@ class HighGainObserver(AbstractObserver):
         region = Poles((min(centre / 4, radii.min()), max(4 * centre, radii.max())), damping=0.5)
         # The continuous-output form is always stable, but gains nothing past Nyquist.
         theta_dt = self.sampling_limit() * np.max(self.theta) if self.predictor else np.pi / centre
-        return {
-            "theta": Positive(upper=0.98 * theta_dt / dt, hard=self.predictor),
-            "gains": Polynomial(region, scaled_by="theta"),
-        }
+        theta = Positive(upper=0.98 * theta_dt / dt, hard=self.predictor)
+        return {"theta": theta, "gains": Polynomial(region, scaled_by="theta")}
 
     @property
     def tuned_by_default(self) -> tuple[str, ...]:
@@ -148,14 +140,11 @@ class HighGainObserver(AbstractObserver):
         weight = np.eye(size) if Q is None else matrix(Q, "Q", size, size)
         if lipschitz < 0 or not np.allclose(weight, weight.T) or np.linalg.eigvalsh(weight)[0] <= 0:
             raise InputError("lipschitz must not be negative, and Q must be positive definite.")
-        return min(
-            equations.certified_period(np.asarray(self.gains), float(theta), lipschitz, weight)
-            for theta in np.atleast_1d(self.theta)
-        )
+        gains = np.asarray(self.gains)
+        thetas = map(float, np.atleast_1d(self.theta))
+        return min(equations.certified_period(gains, theta, lipschitz, weight) for theta in thetas)
 
-    def error_bound(
-        self, slope: float = 1.0, dt: float | None = None
-    ) -> Float[Array, " estimates"]:
+    def error_bound(self, slope: float = 1.0, dt: float | None = None) -> Float[Array, " n+q"]:
         """The largest lasting error in each of x̂ and d̂ while |d'| ≤ `slope`. It leaves φ out.
 
         With `dt` and the predictor it is exact at the samples; otherwise it is the limit of fast
@@ -163,13 +152,12 @@ class HighGainObserver(AbstractObserver):
         """
         self.check(dt)
         gains = np.asarray(self.gains)
-        rows = self.plant.order + 1
         columns = [
             equations.peak_gains(gains, theta * dt if dt and self.predictor else None)
             / theta ** np.arange(len(gains), 0, -1)
             for theta in np.broadcast_to(self.theta, self.plant.channels)
         ]
-        return slope * np.stack(columns, axis=1)[:rows].ravel()
+        return slope * np.stack(columns, axis=1)[: self.plant.order + 1].ravel()
 
     def design(self, sampling: Sampling) -> Design:
         theta = jnp.broadcast_to(self.theta, self.plant.channels)
@@ -188,9 +176,8 @@ class HighGainObserver(AbstractObserver):
         chain = self._model.blocks(x0) + [zero] * (self.disturbance_degree + 1)
         if self.predictor:
             return WithPredictor(chain, zero)
-        return ContinuousOutput(
-            chain, chain[0], LastMeasurement.absent(len(chain) * len(zero), len(zero))
-        )
+        last = LastMeasurement.absent(len(chain) * len(zero), len(zero))
+        return ContinuousOutput(chain, chain[0], last)
 
     def flow(self, design: Design, carry: Carry, sample: Sample) -> Carry:
         return carry.flow(self._model, design, sample)

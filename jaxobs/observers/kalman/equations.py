@@ -22,6 +22,10 @@ from ...numerics.arrays import Array, epsilon
 from ...numerics.matrices import product
 from .factored_covariance import FactoredCovariance, deviations, gram_schmidt, triangular
 
+# A diffuse variance, in the state's units, as a power of one over the rounding unit. At 1 it biases
+# an estimate as much as rounding does, and at 2 its own rounding is as large as the noise.
+_WIDTH = 1.25
+
 
 class Affine(NamedTuple):
     """A function near the mean: `value` + `matrix` (x − mean) + a noise of covariance `noise`."""
@@ -82,11 +86,6 @@ def corrected_means(
     for k in range(p):
         both = both - below[:, k : k + 1] * both[k : k + 1]
     return both[p:], -both[:p]
-
-
-# As a power of one over the rounding unit. At 1 the belief biases an estimate as much as rounding
-# does, and at 2 its own rounding is as large as the noise.
-_WIDTH = 1.25
 
 
 def resolvable_variances(F: Array, Q: Array, H: Array, R: Array) -> Float[Array, " n"]:

@@ -49,38 +49,6 @@ def unless_settled(is_settled: Flag, compute: Callable[[], T], known: T) -> T:
     return jax.lax.cond(in_any_run(jnp.logical_not(is_settled)), compute, lambda: known)
 
 
-def coasting_limit(F: Array, Q: Array, H: Array, R: Array, dt: Array) -> CoastingLimit:
-    """How long the filter may coast, from the slowest mode that its steady state forgets."""
-    p = len(H)
-    scale = jnp.sqrt(resolvable_variances(F, Q, H, R))
-    F, Q, H = rescaled(F, scale), Q / jnp.outer(scale, scale), H * scale[None]
-    # Doubling needs some noise in every sensor, and correlations hardly move a time constant.
-    noise = jnp.diagonal(R) + epsilon() ** 0.5 * (H**2).sum(axis=1)
-    # The first row uses every sensor, and each further one leaves a sensor out.
-    is_used = np.vstack([np.ones(p), 1 - np.eye(p)]) if p > 1 else np.ones((1, 1))
-    weights = is_used / noise[None]
-    errors = jax.vmap(lambda w: _settled_error(F, Q, H.T @ (w[:, None] * H)))(weights)
-    rates = decay_rates(errors, dt=1.0)
-    is_forgotten = (rates > _SLOWEST_DECAY) & jnp.isfinite(errors).all(axis=(1, 2))[:, None]
-    slowest = jnp.where(is_forgotten, rates, jnp.inf).min(axis=1)
-    modes = is_forgotten.sum(axis=1)
-    spare = (modes[1:] >= modes[0]) & (slowest[1:] > SPARE_DECAY * slowest[0]) if p > 1 else None
-    return CoastingLimit.of(jnp.where(modes[0] > 0, slowest[0] / dt, 0.0), spare)
-
-
-def _settled_error(F: Array, Q: Array, information: Array) -> Float[Array, "n n"]:
-    """F (I − KH), by doubling the Riccati recursion. Unlike `kalman_gain`, it takes any Q."""
-    identity = jnp.eye(len(F))
-
-    def double(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        A, G, P = state
-        inverse = jnp.linalg.inv(identity + P @ G)
-        return A @ inverse @ A, G + A.T @ G @ inverse @ A, P + A @ inverse @ P @ A.T
-
-    P = jax.lax.fori_loop(0, _DOUBLINGS, double, (F, information, Q))[2]
-    return F @ jnp.linalg.inv(identity + P @ information)
-
-
 class Design(NamedTuple):
     model: LinearModel | NonlinearModel
     # For a diffuse start, each state's natural variance.
@@ -168,14 +136,43 @@ def estimate_of(
 ) -> Estimate:
     """The row that reports `belief`. A state that the samples have yet to fix has infinite std."""
     mean = belief.means[:, 0]
-    unfixed = is_still_diffuse(
-        belief.means, variances + (0.0 if design.units is None else design.units)
-    )
+    units = 0.0 if design.units is None else design.units
+    unfixed = is_still_diffuse(belief.means, variances + units)
     std = jnp.where(unfixed, jnp.inf, deviations(variances))
     extra = {}
     if full_covariance:
         extra["covariance"] = jnp.where(jnp.diag(unfixed), jnp.inf, belief.covariance.matrix)
     d, d_std = (mean[states:], std[states:]) if len(mean) > states else (None, None)
-    return Estimate(
-        mean[:states], d, x_std=std[:states], d_std=d_std, valid=~jnp.any(unfixed), extra=extra
-    )
+    x, x_std = mean[:states], std[:states]
+    return Estimate(x, d, x_std=x_std, d_std=d_std, valid=~jnp.any(unfixed), extra=extra)
+
+
+def coasting_limit(F: Array, Q: Array, H: Array, R: Array, dt: Array) -> CoastingLimit:
+    """How long the filter may coast, from the slowest mode that its steady state forgets."""
+    p = len(H)
+    scale = jnp.sqrt(resolvable_variances(F, Q, H, R))
+    F, Q, H = rescaled(F, scale), Q / jnp.outer(scale, scale), H * scale[None]
+    # Doubling needs some noise in every sensor, and correlations hardly move a time constant.
+    noise = jnp.diagonal(R) + epsilon() ** 0.5 * (H**2).sum(axis=1)
+    # The first row uses every sensor, and each further one leaves a sensor out.
+    is_used = np.vstack([np.ones(p), 1 - np.eye(p)]) if p > 1 else np.ones((1, 1))
+    errors = jax.vmap(lambda w: _settled_error(F, Q, H.T @ (w[:, None] * H)))(is_used / noise[None])
+    rates = decay_rates(errors, dt=1.0)
+    is_forgotten = (rates > _SLOWEST_DECAY) & jnp.isfinite(errors).all(axis=(1, 2))[:, None]
+    slowest = jnp.where(is_forgotten, rates, jnp.inf).min(axis=1)
+    modes = is_forgotten.sum(axis=1)
+    spare = (modes[1:] >= modes[0]) & (slowest[1:] > SPARE_DECAY * slowest[0]) if p > 1 else None
+    return CoastingLimit.of(jnp.where(modes[0] > 0, slowest[0] / dt, 0.0), spare)
+
+
+def _settled_error(F: Array, Q: Array, information: Array) -> Float[Array, "n n"]:
+    """F (I − KH), by doubling the Riccati recursion. Unlike `kalman_gain`, it takes any Q."""
+    identity = jnp.eye(len(F))
+
+    def double(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        A, G, P = state
+        inverse = jnp.linalg.inv(identity + P @ G)
+        return A @ inverse @ A, G + A.T @ G @ inverse @ A, P + A @ inverse @ P @ A.T
+
+    P = jax.lax.fori_loop(0, _DOUBLINGS, double, (F, information, Q))[2]
+    return F @ jnp.linalg.inv(identity + P @ information)

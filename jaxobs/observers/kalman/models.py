@@ -17,25 +17,18 @@ import numpy as np
 from jaxtyping import Float
 
 from ...interface.samples import Sample, Sampling
+from ...numerics import matrices
 from ...numerics.arrays import Array, without_gradient
-from ...numerics.matrices import (
-    TaylorSeries,
-    balancing,
-    discretised_noise,
-    expm_with,
-    product,
-    rescaled,
-    spectral_radius_bound,
-)
+from ...numerics.matrices import TaylorSeries, discretised_noise, product
 from ...plants.base import AbstractPlant
 from ...plants.linear import LinearPlant
 from ..parts.linear_dynamics import LinearFlow
 from .equations import Affine
 from .factored_covariance import FactoredCovariance, deviations, triangular
 
+VectorFunction = Callable[[Array], Array]
 # The rate, per interval, that stands for a covariance which the interval's noise wholly renews.
 _RENEWAL_RATE = 3.0
-VectorFunction = Callable[[Array], Array]
 # Sigma points this many variances out have the Gaussian's fourth moment. With them, this is the
 # scaled unscented transform with α = 1, β = 2 and κ = 3 − n.
 _REACH = 3.0
@@ -187,8 +180,8 @@ class NonlinearModel(eqx.Module):
         A, H = (jax.jacfwd(function)(mean, u) for function in (self._dynamics, self.output))
         if self.plant.dt is not None:
             return A, self.Q, H
-        scale = balancing(A)
-        return expm_with(A * dt, scale), discretised_noise(A, self.Q, dt, scale), H
+        scale = matrices.balancing(A)
+        return matrices.expm_with(A * dt, scale), discretised_noise(A, self.Q, dt, scale), H
 
     def _dynamics(self, state: Float[Array, " n"], u: Array) -> Float[Array, " n"]:
         x, d = state[: self.plant.states], state[self.plant.states :]
@@ -201,6 +194,6 @@ class NonlinearModel(eqx.Module):
         added = jnp.diagonal(self.Q) * sample.dt
         variances = P.variances + added
         variances = jnp.where(variances > 0, variances, 1.0)
-        A = rescaled(jax.jacfwd(self._dynamics)(mean, sample.u), deviations(variances))
-        renewed = (added / variances).max()
-        return jnp.maximum(2 * spectral_radius_bound(A), _RENEWAL_RATE * renewed / sample.dt)
+        A = matrices.rescaled(jax.jacfwd(self._dynamics)(mean, sample.u), deviations(variances))
+        share = (added / variances).max()
+        return jnp.maximum(2 * matrices.spectral_radius_bound(A), _RENEWAL_RATE * share / sample.dt)

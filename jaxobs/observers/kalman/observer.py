@@ -25,6 +25,7 @@ from .filtering import Carry, Design, coasting_limit, corrected, estimate_of, pr
 from .models import METHODS, LinearModel, NonlinearModel
 from .smoother import RauchTungStriebel
 
+_SAVED = ("plant", "Q", "R", "P0", "method", "full_covariance")
 # Variances in float32, with room for the products that they enter.
 _SINGLE_RANGE = 1e-35, 1e30
 _REMEDY = (
@@ -72,14 +73,7 @@ class KalmanObserver(AbstractObserver):
     method: str = eqx.field(static=True)
     full_covariance: bool = eqx.field(static=True)
     _is_diffuse: bool = eqx.field(static=True)
-    _saved_arguments: ClassVar[tuple[str, ...]] = (
-        "plant",
-        "Q",
-        "R",
-        "P0",
-        "method",
-        "full_covariance",
-    )
+    _saved_arguments: ClassVar[tuple[str, ...]] = _SAVED
 
     def __init__(
         self,
@@ -122,9 +116,8 @@ class KalmanObserver(AbstractObserver):
         covariance(self.R, "R", self.plant.outputs)
         if dt is not None and is_single_precision():
             per_sample = self.Q * (1.0 if self.plant.dt else dt)
-            _check_float32_range(
-                self.Q, per_sample, self.R, *([] if self.P0 is None else [self.P0])
-            )
+            P0 = [] if self.P0 is None else [self.P0]
+            _check_float32_range(self.Q, per_sample, self.R, *P0)
         if self.P0 is not None:
             _checked_P0(self.P0, self._size)
             return
@@ -168,9 +161,8 @@ class KalmanObserver(AbstractObserver):
         model = LinearModel(linear, Q, R, sampling)
         if not self._is_diffuse:
             return Design(model, None)
-        return Design(
-            model, equations.resolvable_variances(*model.nominal(np.zeros(0), sampling.dt), R)
-        )
+        nominal = model.nominal(np.zeros(0), sampling.dt)
+        return Design(model, equations.resolvable_variances(*nominal, R))
 
     def start(self, design: Design, x0: Float[Array, " n"]) -> Carry:
         P0 = as_matrix(np.asarray(np.inf) if self.P0 is None else self.P0, self._size)
@@ -218,10 +210,8 @@ class KalmanObserver(AbstractObserver):
     def _operating_limits(self, design: Design, sampling: Sampling, x0: Array) -> Limits:
         given = [self.Q, self.R, *([] if self.P0 is None else [_finite_part(self.P0)])]
         nominal = design.model.nominal(self._with_disturbance(x0), sampling.dt)
-        return Limits(
-            jnp.stack([is_covariance(value) for value in given]).all(),
-            coasting_limit(*nominal, design.model.R, sampling.dt),
-        )
+        sound = jnp.stack([is_covariance(value) for value in given]).all()
+        return Limits(sound, coasting_limit(*nominal, design.model.R, sampling.dt))
 
 
 def _is_diffuse(P0: ArrayLike | None) -> bool:

@@ -26,18 +26,10 @@ from ...numerics.arrays import Array
 from ...numerics.loops import row_of, scan_first
 from ...numerics.matrices import product
 from ...plants.base import AbstractPlant
+from . import filtering
 from .equations import Belief
 from .factored_covariance import FactoredCovariance, triangular
-from .filtering import (
-    Carry,
-    Design,
-    corrected,
-    estimate_of,
-    is_unchanged,
-    predicted,
-    prediction,
-    unless_settled,
-)
+from .filtering import Carry, Design, estimate_of, is_unchanged, unless_settled
 from .models import LinearModel
 
 
@@ -84,13 +76,13 @@ class RauchTungStriebel(AbstractHybridSystem):
         return carry._replace(prior=Belief(carry.prior.means, P))
 
     def flow(self, design: Design, carry: Carry, sample: Sample) -> Carry:
-        return predicted(design, carry, sample)
+        return filtering.predicted(design, carry, sample)
 
     def predict(self, design: Design, carry: Carry, sample: Sample) -> Float[Array, " p"]:
-        return prediction(design, _renewed(carry), sample).value
+        return filtering.prediction(design, _renewed(carry), sample).value
 
     def jump(self, design: Design, carry: Carry, sample: Sample) -> Carry:
-        return corrected(design, _renewed(carry), sample)._replace(prior=carry.prior)
+        return filtering.corrected(design, _renewed(carry), sample)._replace(prior=carry.prior)
 
     def readout(self, design: Design, carry: Carry, sample: Sample) -> Estimate:
         lower, variances = carry.prior.covariance
@@ -111,9 +103,8 @@ class RauchTungStriebel(AbstractHybridSystem):
         extra = dict(rows.extra)
         links = extra.pop("link")
         last = row_of(links, samples)
-        unseen = Belief(
-            0 * last.means[n:], FactoredCovariance(jnp.eye(n), jnp.diag(last.variances[:n]))
-        )
+        means = 0 * last.means[n:]
+        unseen = Belief(means, FactoredCovariance(jnp.eye(n), jnp.diag(last.variances[:n])))
         start = _Later(last, unseen, jnp.zeros(n), jnp.asarray(False))
         back = functools.partial(self._back, design)
         _, rows = scan_first(samples, back, start, links, reverse=True)

@@ -1,7 +1,4 @@
-"""Whether a choice of operators gives W full rank, and what it does to noise and to model error.
-
-For a harmonic oscillator there are closed forms.
-"""
+"""W's rank, what the operators do to noise and model error, and closed forms for an oscillator."""
 
 import math
 from dataclasses import dataclass

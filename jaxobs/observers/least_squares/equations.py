@@ -11,12 +11,12 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from ...numerics.arrays import Array, is_traced, namespace
 from ...numerics.matrices import balancing, expm_with, least_squares, product
 from ...plants.linear import LinearPlant
-from .operators import Operators
+from .operators import Lags, Operators
 
 # The most states for which `left_inverse` is written out.
 _MOST_UNROLLED = 6
@@ -25,7 +25,7 @@ _MOST_UNROLLED = 6
 class SampledStack(NamedTuple):
     """`lags` and `taps` for each operator; W has a row for each row of taps and each output."""
 
-    lags: list[Int[Array, "#rows taps"]]
+    lags: list[Lags]
     taps: list[Float[Array, "rows taps"]]
     W: Float[Array, "stacked n"]
 

@@ -1,5 +1,6 @@
 """The least-squares observer's parameters, and its handling of samples."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -22,7 +23,7 @@ from ..parts.linear_dynamics import LinearFlow
 from .analysis import RANK_TOLERANCE, LeastSquaresAnalysis, singular_values, why_singular
 from .equations import SampledStack, is_inverse, is_square, left_inverse, noise_gain, sampled_stack
 from .operators import AbstractOperator, Operators, as_operators, longest_memory
-from .window import Design, PastOutputs, Window, solve_irregular, solve_regular, window_taps
+from .window import Design, PastOutputs, read_window, solve_irregular, solve_regular, window_taps
 
 
 class _Carry(NamedTuple):
@@ -31,7 +32,7 @@ class _Carry(NamedTuple):
     forced: ForcedResponse
     # y − Cz − Du for each copy of z; on irregular samples, then whether y was present.
     line: DelayLine
-    # On irregular samples, how many in a row have been complete and on time.
+    # On irregular samples, the streak: how many in a row have been complete and on time.
     regular_for: Float[Array, ""] | None
 
 
@@ -131,14 +132,12 @@ class LeastSquaresObserver(AbstractObserver):
         sampling = design.sampling
         copies = 2 if self.plant.inputs else 1
         columns = copies if sampling.regular else copies + 1
-        return _Carry(
-            # A span of NaN, which the buffer cannot hold, spoils the state and flags the run.
-            x=x0 + 0 * design.span,
-            solved=jnp.asarray(False),
-            forced=ForcedResponse.of(jnp.zeros_like(x0), copies),
-            line=DelayLine.empty(sampling, columns, self.plant.outputs),
-            regular_for=None if sampling.regular else jnp.zeros(()),
-        )
+        # A span of NaN, which the buffer cannot hold, spoils the state and flags the run.
+        x = x0 + 0 * design.span
+        forced = ForcedResponse.of(jnp.zeros_like(x0), copies)
+        line = DelayLine.empty(sampling, columns, self.plant.outputs)
+        regular_for = None if sampling.regular else jnp.zeros(())
+        return _Carry(x, jnp.asarray(False), forced, line, regular_for)
 
     def flow(self, design: Design, carry: _Carry, sample: Sample) -> _Carry:
         step = design.flow.transition(sample)
@@ -152,10 +151,9 @@ class LeastSquaresObserver(AbstractObserver):
         return product(self.plant.C, carry.x) + product(self.plant.D, sample.u_now)
 
     def jump(self, design: Design, carry: _Carry, sample: Sample) -> _Carry:
-        plant = self.plant
-        forced = carry.forced.renewed(self._horizon(sample), [jnp.zeros(plant.states)] * 2)
-        measured = less_feedthrough(plant, sample)
-        columns = [measured - product(plant.C, z) for z in forced.copies]
+        forced = carry.forced.renewed(self._horizon(sample), [jnp.zeros(self.plant.states)] * 2)
+        measured = less_feedthrough(self.plant, sample)
+        columns = [measured - product(self.plant.C, z) for z in forced.copies]
         filled = forced.age > design.span - 1 + OFF_ROUND
         if carry.regular_for is None:
             line = carry.line.push(jnp.stack(columns))
@@ -174,26 +172,19 @@ class LeastSquaresObserver(AbstractObserver):
         return Estimate(x=carry.x, valid=carry.solved)
 
     def _solve(
-        self,
-        design: Design,
-        line: DelayLine,
-        forced: ForcedResponse,
-        sample: Sample,
-        regular_for: Array,
+        self, design: Design, line: DelayLine, forced: ForcedResponse, sample: Sample, streak: Array
     ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
         """The unforced state, and whether it is usable. Only a window with a hole rebuilds W."""
         operators = as_operators(self.operator)
         horizon = self._horizon(sample)
-        is_irregular = in_any_run(~(regular_for > design.span + 1))
-        window = line.read_if(
-            is_irregular, lambda: Window.read(operators, sample.sampling, line, forced, horizon)
-        )
+        is_irregular = in_any_run(~(streak > design.span + 1))
+        read = functools.partial(read_window, operators, sample.sampling, line, forced, horizon)
+        window = line.read_if(is_irregular, read)
+        rebuilt = functools.partial(solve_irregular, self.plant, operators, design, window)
         if not sample.nominal:
-            return solve_irregular(self.plant, operators, design, window)
+            return rebuilt()
         usual = solve_regular(design, line, forced), jnp.asarray(True)
-        return replaced_if(
-            is_irregular, lambda _: solve_irregular(self.plant, operators, design, window), usual
-        )
+        return replaced_if(is_irregular, lambda _: rebuilt(), usual)
 
     def _horizon(self, sample: Sample) -> Float[Array, ""]:
         """The age in samples from which none is read."""

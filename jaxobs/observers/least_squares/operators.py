@@ -1,7 +1,4 @@
-"""The operators P whose outputs a least-squares observer solves from.
-
-Each has a continuous symbol p, with P y = C p(A) x, and on samples a row of taps.
-"""
+"""The operators P. Each has a continuous symbol p, with P y = C p(A) x, and on samples taps."""
 
 import abc
 import math
@@ -21,6 +18,7 @@ from ...numerics.matrices import balancing, expm, input_responses
 from ...numerics.printing import module_repr
 from ..parts.delay_line import HALF_WIDTH, NEIGHBOURS, DelayLine, gaussian
 
+Lags = Int[Array, "#rows taps"]
 _HIGHEST_DERIVATIVE = 10
 # Rates that differ by less than this, times the window, count as close.
 _CLOSE = 1.0
@@ -41,16 +39,12 @@ class AbstractOperator(eqx.Module):
         return module_repr(self)
 
     @abc.abstractmethod
-    def lags(self, dt: Array, slots: int) -> Int[Array, "#rows taps"]:
+    def lags(self, dt: Array, slots: int) -> Lags:
         """The lags that can have a tap, on evenly spaced samples."""
 
     @abc.abstractmethod
     def taps(
-        self,
-        lags: Int[Array, "#rows taps"],
-        ages: Float[Array, "#rows taps"],
-        dt: Array,
-        divided: bool,
+        self, lags: Lags, ages: Float[Array, "#rows taps"], dt: Array, divided: bool
     ) -> Float[Array, "rows taps"]:
         """The weights of the samples at `lags`, which are `ages` nominal intervals old."""
 
@@ -215,9 +209,8 @@ class Convolutions(AbstractOperator):
             blocks = input_responses(chain, np.eye(len(chain), n), self.window, balancing(chain))[1]
             return blocks.reshape(self.rows, n, n)
         shifted = [rate * np.eye(n) - A for rate in self.rates]
-        return xp.stack(
-            [input_responses(M, np.eye(n), self.window, balancing(A))[1] for M in shifted]
-        )
+        integrals = [input_responses(M, np.eye(n), self.window, balancing(A))[1] for M in shifted]
+        return xp.stack(integrals)
 
     def norms(self) -> tuple[Array, Array]:
         xp = namespace(self)
@@ -235,12 +228,8 @@ class Convolutions(AbstractOperator):
 
     def domains(self, dt: float, max_delay: float) -> dict[str, Domain]:
         reach = max(10 / max_delay, 2 * float(np.abs(self.rates).max()))
-        return {
-            "rates": Real(-reach, reach, basins=True),
-            "window": Positive(
-                min(self.rows * dt, max_delay / 2), max_delay, basins=True, hard=True
-            ),
-        }
+        window = Positive(min(self.rows * dt, max_delay / 2), max_delay, basins=True, hard=True)
+        return {"rates": Real(-reach, reach, basins=True), "window": window}
 
 
 class Derivatives(AbstractOperator):

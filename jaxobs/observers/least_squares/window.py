@@ -87,20 +87,16 @@ class Window(NamedTuple):
     residuals: Float[Array, "p taps"]
     usable: Bool[Array, "p taps"]
 
-    @staticmethod
-    def read(
-        operators: Operators,
-        sampling: Sampling,
-        line: DelayLine,
-        forced: ForcedResponse,
-        horizon: Array,
-    ) -> "Window":
-        """The window now. It uses no sample older than `horizon`, or than z's last reset."""
-        lags = _lags_to_read(operators, sampling, line)
-        ages = jnp.where(lags < 0, NEVER, line.ages(lags))
-        *residuals, present = jnp.moveaxis(line.at(lags), 0, -1)
-        held = (ages < jnp.minimum(horizon, sampling.slots)) & (ages <= forced.age + 1e-3)
-        return Window(jnp.asarray(lags), ages, forced.oldest(residuals), held[None] & (present > 0))
+
+def read_window(
+    operators: Operators, sampling: Sampling, line: DelayLine, forced: ForcedResponse, limit: Array
+) -> Window:
+    """The window now. It uses no sample older than `limit`, or than z's last reset."""
+    lags = _lags_to_read(operators, sampling, line)
+    ages = jnp.where(lags < 0, NEVER, line.ages(lags))
+    *residuals, present = jnp.moveaxis(line.at(lags), 0, -1)
+    held = (ages < jnp.minimum(limit, sampling.slots)) & (ages <= forced.age + 1e-3)
+    return Window(jnp.asarray(lags), ages, forced.oldest(residuals), held[None] & (present > 0))
 
 
 def window_taps(

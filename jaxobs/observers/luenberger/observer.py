@@ -95,9 +95,8 @@ class LuenbergerObserver(AbstractObserver):
             raise InputError("Give either poles or gain.")
         A, C = error_pair(plant, form)
         self._gain = None if gain is None else matrix(gain, "gain", len(A), len(C))
-        self._placement, self._poles = design_placement(
-            A, C, poles, plant.dt is not None, saved=_choices
-        )
+        discrete = plant.dt is not None
+        self._placement, self._poles = design_placement(A, C, poles, discrete, saved=_choices)
 
     @property
     def gain(self) -> Float[Array, "n p"]:

@@ -23,6 +23,9 @@ from ...numerics.matrices import balancing, input_responses, matrix_sign, produc
 from ...numerics.printing import show
 from ...plants.linear import LinearPlant, require_linear
 
+# The boundary between slow and fast modes is chosen among these decays a period, in nepers.
+_FAST_FROM, _SLOW_UP_TO = 4, 8
+
 
 class MixedModel(NamedTuple):
     """How the mixed measurement m depends on the state, and the split into slow and fast modes."""
@@ -35,7 +38,6 @@ class MixedModel(NamedTuple):
     backward: Float[Array, "n n"]
 
     def slow_part(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
-        """`z` projected on the slow modes."""
         return z if self.forward is None else product(self.slow, z)
 
     def measurement(self, change: Float[Array, "kinds p"], z: Array) -> Float[Array, " mixed"]:
@@ -74,10 +76,6 @@ def residuals(C: Float[Array, "p n"], measured: Array, z: Array) -> Float[Array,
     n = C.shape[1]
     r = measured - product(C, z[:n])
     return jnp.stack([r, -z[n:]]) if len(z) > n else r[None]
-
-
-# The boundary between slow and fast modes is chosen among these decays a period, in nepers.
-_FAST_FROM, _SLOW_UP_TO = 4, 8
 
 
 def choose_fast_rate(A: Array | None, period: float) -> float | None:

@@ -61,14 +61,12 @@ def regular_tap(delay: Float[Array, ""], rows: Array) -> Tap:
     return _tap(lags, lags + 1 - delay, jnp.ones(len(lags), bool), rows)
 
 
-def irregular_tap(
-    line: DelayLine, delay: Array, oldest: Array, rows: Array
-) -> tuple[DelayLine, Tap]:
-    """The tap on a line with stamps, using no sample of an age past `oldest`."""
+def irregular_tap(line: DelayLine, delay: Array, age: Array, rows: Array) -> tuple[DelayLine, Tap]:
+    """The tap on a line with stamps, using no sample older than `age`."""
     line, overrun = line.seek(delay)
     lags = line.cursor + NEIGHBOURS
     ages = line.ages(lags)
-    exists = (lags >= 0) & (ages <= oldest + 1e-3)
+    exists = (lags >= 0) & (ages <= age + 1e-3)
     # A sample that is not there counts as so far away that it has no weight.
     tap = _tap(lags, jnp.where(exists, ages - delay, 1e9 * (NEIGHBOURS - 0.5)), exists, rows)
     return line, tap._replace(weights=jnp.where(overrun, jnp.nan, tap.weights))
@@ -126,12 +124,7 @@ class History(NamedTuple):
         return History(lines, jnp.zeros((copies, kinds, outputs)), jnp.zeros(outputs, bool))
 
     def recall(
-        self,
-        sample: Sample,
-        forced: ForcedResponse,
-        delay: Array,
-        rows: Array,
-        fixed: list[Tap] | None,
+        self, sample: Sample, forced: ForcedResponse, delay: Array, rows: Array, fixed: list[Tap]
     ) -> tuple["History", Recalled]:
         """Read `delay` samples back, through the `fixed` taps if the samples are regular."""
         lines, taps, readings = [], [], []
@@ -175,12 +168,9 @@ class OutputIntegral(NamedTuple):
         area = jnp.pad(area, (len(forced.copies[0]) - len(area), 0))
         bridged = jnp.maximum(GAP * jnp.maximum(self.spacing, 1.0), period / _HOLES_TO_A_PERIOD)
         hole = present & (age > bridged)
-        updated = OutputIntegral(
-            self.value,
-            jnp.where(present, 0.0, age),
-            jnp.where(present, age, self.spacing),
-            jnp.where(hole, 0.0, self.hole_age + sample.samples),
-        )
+        new_age, spacing = jnp.where(present, 0.0, age), jnp.where(present, age, self.spacing)
+        hole_age = jnp.where(hole, 0.0, self.hole_age + sample.samples)
+        updated = OutputIntegral(self.value, new_age, spacing, hole_age)
         return forced._replace(copies=tuple(z - area for z in forced.copies)), updated
 
     def covers(self, period: Array) -> Bool[Array, " p"]:

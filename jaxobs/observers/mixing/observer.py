@@ -25,16 +25,11 @@ from ..parts.delay_line import HALF_WIDTH, HEADROOM, capacity
 from ..parts.injection import LastMeasurement, LinearInjection
 from ..parts.known_input import ForcedResponse, less_feedthrough
 from ..parts.linear_dynamics import LinearFlow, linear_limits
-from .equations import (
-    MixedModel,
-    check_growth,
-    check_harmonics,
-    choose_fast_rate,
-    mixed_model,
-    residuals,
-)
+from . import equations
+from .equations import MixedModel, mixed_model, residuals
 from .history import History, OutputIntegral, Recalled, Tap, regular_tap, taylor_rows
 
+_SAVED = ("plant", "period", "poles", "gain", "covariances", "max_period", "zero_mean", "fast_rate")
 # The shortest period in samples, at which the kernels still read only the past.
 _SHORTEST = HALF_WIDTH + 1
 
@@ -49,7 +44,7 @@ class _Design(NamedTuple):
     delay: Float[Array, ""]
     # What `taylor_rows` gives, and on regular samples each output's fixed tap.
     rows: Float[Array, "p terms kinds n"]
-    taps: list[Tap] | None
+    taps: list[Tap]
 
 
 class _Carry(NamedTuple):
@@ -108,16 +103,7 @@ class MixingObserver(AbstractObserver):
     zero_mean: bool = eqx.field(static=True)
     fast_rate: float | None = eqx.field(static=True)
     alternatives: ClassVar[tuple[str, ...]] = ("poles", "gain", "covariances")
-    _saved_arguments: ClassVar[tuple[str, ...]] = (
-        "plant",
-        "period",
-        "poles",
-        "gain",
-        "covariances",
-        "max_period",
-        "zero_mean",
-        "fast_rate",
-    )
+    _saved_arguments: ClassVar[tuple[str, ...]] = _SAVED
 
     def __init__(
         self,
@@ -142,19 +128,16 @@ class MixingObserver(AbstractObserver):
         # Under jit the structure is that of a period which the buffer suits.
         typical = self.max_period / HEADROOM if nominal is None else float(nominal)
         if fast_rate is None:
-            fast_rate = choose_fast_rate(
-                concrete(plant.A), max(typical, self.max_period / HEADROOM)
-            )
+            longest = max(typical, self.max_period / HEADROOM)
+            fast_rate = equations.choose_fast_rate(concrete(plant.A), longest)
         has_fast_modes = fast_rate not in (None, math.inf)
         self.fast_rate = float(positive(fast_rate, "fast_rate")) if has_fast_modes else None
         if values is not None and nominal is not None:
-            check_harmonics(values.A, typical, self.zero_mean)
+            equations.check_harmonics(values.A, typical, self.zero_mean)
         model = plant if values is None else values
         C = mixed_model(model, np.asarray(typical), self.zero_mean, self.fast_rate).C
         self._gain = None if gain is None else matrix(gain, "gain", plant.states, len(C))
-        self._covariances = (
-            None if covariances is None else _checked_covariances(covariances, plant)
-        )
+        self._covariances = None if covariances is None else _checked_pair(covariances, plant)
         # A row of C̄ under this size is only rounding.
         noise = 0.0 if values is None else 1e-12 * np.linalg.norm(values.C, axis=1)
         noise = np.resize(noise, len(C))
@@ -184,9 +167,9 @@ class MixingObserver(AbstractObserver):
                 f"The period {period:g} s is under {_SHORTEST} samples of {dt:g} s. "
                 "Use a multiple of it, or sample faster."
             )
-        check_harmonics(A, period, self.zero_mean)
+        equations.check_harmonics(A, period, self.zero_mean)
         if self.plant.inputs:
-            check_growth(A, self.max_period, period)
+            equations.check_growth(A, self.max_period, period)
         C = self._model().C
         check_design(A - self._gain_for(C) @ C, self._poles, False, warn=dt is None)
 
@@ -213,7 +196,7 @@ class MixingObserver(AbstractObserver):
             B = jnp.pad(B, ((0, p), (0, 0)))
         fits = (self.period <= self.max_period * (1 + 1e-6)) & (self.period / dt > _SHORTEST - 1e-3)
         delay = jnp.where(fits, self.period / dt, jnp.nan)
-        taps = [regular_tap(delay, row) for row in rows] if sampling.regular else None
+        taps = [regular_tap(delay, row) for row in rows] if sampling.regular else []
         return _Design(sampling, model, injection, LinearFlow(A, B, sampling), delay, rows, taps)
 
     def start(self, design: _Design, x0: Float[Array, " n"]) -> _Carry:
@@ -259,16 +242,13 @@ class MixingObserver(AbstractObserver):
         n, forced, integral = self.plant.states, carry.forced, carry.integral
         measured = less_feedthrough(self.plant, sample)
         # Fast modes are stable and are followed through a delay, so they are never reset.
-        restarts = [
-            jnp.zeros_like(z).at[:n].set(z[:n] - design.model.slow_part(z[:n]))
-            for z in forced.copies
-        ]
+        slow_part = design.model.slow_part
+        restarts = [jnp.zeros_like(z).at[:n].set(z[:n] - slow_part(z[:n])) for z in forced.copies]
         forced = forced.renewed(self.max_period / sample.sampling.dt + 2 * HALF_WIDTH, restarts)
         unwritten = jnp.stack([residuals(self.plant.C, measured, z) for z in forced.copies])
         history = carry.history._replace(unwritten=unwritten, present=sample.present)
         if integral is not None:
-            value = jnp.where(sample.present, measured, integral.value)
-            integral = integral._replace(value=value)
+            integral = integral._replace(value=jnp.where(sample.present, measured, integral.value))
         return carry._replace(forced=forced, history=history, integral=integral)
 
     def readout(self, design: _Design, carry: _Carry, sample: Sample) -> Estimate:
@@ -320,9 +300,7 @@ class MixingObserver(AbstractObserver):
         return {"fast_rate": math.inf if self.fast_rate is None else self.fast_rate}
 
 
-def _checked_covariances(
-    value: tuple[ArrayLike, ArrayLike], plant: LinearPlant
-) -> tuple[Array, Array]:
+def _checked_pair(value: tuple[ArrayLike, ArrayLike], plant: LinearPlant) -> tuple[Array, Array]:
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise InputError("covariances must be a pair (Q, R).")
     return covariances(value[0], value[1], plant.states, plant.outputs)

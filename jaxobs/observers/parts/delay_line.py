@@ -115,9 +115,7 @@ class DelayLine(NamedTuple):
             older = (lag < last) & (self.ages(lag + 1) <= delay)
             return older.astype(jnp.int32) - ((lag > 0) & (self.ages(lag) > delay))
 
-        lag = jax.lax.while_loop(
-            lambda lag: move(lag) != 0, lambda lag: lag + move(lag), self.cursor
-        )
+        lag = jax.lax.while_loop(lambda k: move(k) != 0, lambda k: k + move(k), self.cursor)
         return self._replace(cursor=lag), self.ages(lag + 1) <= delay
 
     def lags_at(self, delays: Float[Array, " delays"]) -> Int[Array, " delays"]:

@@ -21,6 +21,9 @@ from ...numerics.matrices import product
 from ...solvers.fixed_step import Transition
 from .linear_dynamics import LinearFlow
 
+# A value, and where it is present.
+Measurement = tuple[Array, Array]
+
 
 class LastMeasurement(NamedTuple):
     """The measurement at the start of an interval."""
@@ -32,9 +35,8 @@ class LastMeasurement(NamedTuple):
 
     @staticmethod
     def absent(states: int, channels: int) -> "LastMeasurement":
-        return LastMeasurement(
-            jnp.zeros(channels), jnp.zeros(channels, bool), jnp.zeros((states, channels))
-        )
+        value, present = jnp.zeros(channels), jnp.zeros(channels, bool)
+        return LastMeasurement(value, present, jnp.zeros((states, channels)))
 
 
 def inject(
@@ -42,15 +44,14 @@ def inject(
     output: Callable[[PyTree], Array],
     states: tuple[PyTree, PyTree],
     last: LastMeasurement,
-    now: tuple[Array, Array],
+    now: Measurement,
     sample: Sample,
     response: Transition,
 ) -> tuple[PyTree, Float[Array, " n"], LastMeasurement]:
     """The state after the interval, the correction to add to it, and the new last measurement.
 
     `states` are the state before, and where the model alone takes it. `correct(y_start, y_end)`
-    integrates the observer, and `response` is how its linear part answers y. `now` is the new
-    value and where it is present.
+    integrates the observer, and `response` is how its linear part answers y.
     """
     state, coasted = states
     value, present = now
@@ -83,12 +84,7 @@ class LinearInjection(eqx.Module):
         return self.model.across(sample, x, sample.u, sample.u_end)
 
     def correct(
-        self,
-        sample: Sample,
-        x: Array,
-        coasted: Array,
-        last: LastMeasurement,
-        now: tuple[Array, Array],
+        self, sample: Sample, x: Array, coasted: Array, last: LastMeasurement, now: Measurement
     ) -> tuple[Float[Array, " n"], LastMeasurement]:
         """x after the interval, and the new last measurement. The arguments are as for `inject`."""
         step = self.corrected.transition(sample)
@@ -100,7 +96,5 @@ class LinearInjection(eqx.Module):
 
         response = Transition(step.state, step.start[:, inputs:], step.end[:, inputs:])
         output = functools.partial(product, self.C)
-        state, catch_up, measurement = inject(
-            correct, output, (x, coasted), last, now, sample, response
-        )
-        return state + catch_up, measurement
+        state, catch_up, last = inject(correct, output, (x, coasted), last, now, sample, response)
+        return state + catch_up, last

@@ -1,7 +1,7 @@
 """Taking the known input out of samples: its feedthrough Du, and the forced response z."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Float
@@ -32,16 +32,13 @@ class ForcedResponse(NamedTuple):
 
     @staticmethod
     def of(z0: Float[Array, " n"], copies: int) -> "ForcedResponse":
-        """So many copies, all starting at `z0`."""
         return ForcedResponse((z0,) * copies, jnp.zeros(copies))
 
-    def across(
-        self, flow: LinearFlow, sample: Sample, step: Transition | None = None
-    ) -> "ForcedResponse":
+    def across(self, flow: LinearFlow, sample: Sample, step: Transition | None = None) -> Self:
         """The copies after `sample`'s interval. `step` is its transition, if that is known."""
         step = flow.transition(sample) if step is None else step
         moved = tuple(flow.across(sample, z, sample.u, sample.u_end, step) for z in self.copies)
-        return ForcedResponse(moved, self.ages + sample.samples)
+        return self._replace(copies=moved, ages=self.ages + sample.samples)
 
     def oldest(self, values: Sequence[Array]) -> Array:
         """The entry of `values`, one for each copy, that belongs to the copy that ran longest."""

@@ -11,14 +11,9 @@ from jaxtyping import Float
 from ...design.placement import Placement
 from ...interface.coasting import CoastingLimit, Limits
 from ...interface.samples import Sample, Sampling
+from ...numerics import matrices
 from ...numerics.arrays import Array
-from ...numerics.matrices import (
-    TaylorSeries,
-    balancing,
-    input_responses,
-    product,
-    spectral_radius_bound,
-)
+from ...numerics.matrices import TaylorSeries, product
 from ...plants.linear import LinearPlant
 from ...solvers.fixed_step import ExactLinear, Transition
 from ...solvers.integration import integrate
@@ -41,10 +36,10 @@ class LinearFlow(eqx.Module):
 
     def __init__(self, A: Float[Array, "n n"], B: Float[Array, "n m"], sampling: Sampling) -> None:
         self.A, self.B = A, B
-        self.scale = balancing(A)
+        self.scale = matrices.balancing(A)
         self.nominal = Transition.of(A, B, sampling.dt, self.scale)
         self.series = None
-        self.rate = spectral_radius_bound(A)
+        self.rate = matrices.spectral_radius_bound(A)
         if sampling._stamps != "even":
             n, m = B.shape
             state, start, end = self.nominal
@@ -65,7 +60,7 @@ class LinearFlow(eqx.Module):
         samples = sample.samples
 
         def exact() -> Array:
-            state, held, rising = input_responses(self.A, self.B, sample.dt, self.scale)
+            state, held, rising = matrices.input_responses(self.A, self.B, sample.dt, self.scale)
             return jnp.hstack([state, held, rising * samples])
 
         responses = exact() if self.series is None else self.series.at(samples - 1, exact)

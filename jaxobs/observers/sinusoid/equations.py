@@ -19,17 +19,18 @@ from ...numerics.arrays import Array, tiny
 from ...numerics.matrices import product, solve_small
 from ...plants.normal_forms import OutputFeedbackPlant
 
+Band = tuple[float, float]
 Row = Float[Array, " s"]
 # Half a step's phase, at 99 % of the Nyquist frequency.
 _MOST_ANGLE = 0.99 * np.pi / 2
 
 
-def unit_of(band: tuple[float, float]) -> float:
+def unit_of(band: Band) -> float:
     """The frequency that counts as one, so that the time scale does not matter."""
     return float(np.sqrt(band[0] * band[1]))
 
 
-def spread_over(band: tuple[float, float], points: int) -> Float[Array, " points"]:
+def spread_over(band: Band, points: int) -> Float[Array, " points"]:
     """The middles of equal parts of the band, on a log scale."""
     return np.geomspace(*band, 2 * points + 1)[1::2]
 

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from ...interface.samples import Sample
 from ...numerics.arrays import Array, smoothstep, tiny
-from .equations import Row, spread_over, unit_of
+from .equations import Band, Row, spread_over, unit_of
 
 # A phasor forgets this many times faster than its frequency, which damps the loop well.
 _PHASOR_SPEED = 2.5
@@ -45,10 +45,6 @@ class Oscillators(NamedTuple):
         return Oscillators(zero, zero, jnp.asarray(frequencies))
 
     @property
-    def phasors(self) -> Complex[Array, " tones"]:
-        return self.real + 1j * self.imag
-
-    @property
     def powers(self) -> Float[Array, " tones"]:
         return self.real**2 + self.imag**2
 
@@ -57,9 +53,8 @@ class Oscillators(NamedTuple):
         return self.rotated(jnp.cos(self.frequencies * dt), jnp.sin(self.frequencies * dt))
 
     def rotated(self, cos: Array, sin: Array) -> "Oscillators":
-        return self._replace(
-            real=cos * self.real - sin * self.imag, imag=sin * self.real + cos * self.imag
-        )
+        real, imag, frequencies = self
+        return Oscillators(cos * real - sin * imag, sin * real + cos * imag, frequencies)
 
     def turn_from(self, push: Array, powers: Array) -> Float[Array, " tones"]:
         """The angle by which `push` = 2 g e turns each phasor, given its recent squared size."""
@@ -92,9 +87,7 @@ class FrequencyLockedLoop(NamedTuple):
     to_model: Float[Array, ""]
 
     @staticmethod
-    def of(
-        band: tuple[float, float], tones: int, memory: Array, dt: Array
-    ) -> "FrequencyLockedLoop":
+    def of(band: Band, tones: int, memory: Array, dt: Array) -> "FrequencyLockedLoop":
         def warped(frequencies: Array) -> Array:
             return jnp.tan(jnp.minimum(frequencies * dt, _OF_NYQUIST * np.pi) / 2)
 
@@ -125,12 +118,10 @@ class FrequencyLockedLoop(NamedTuple):
         # The tangent of a sum of angles, of which this one is small.
         change = ahead.turn_from(push, powers) * (self.gain / (2 * _PHASOR_SPEED))
         warped = (warped + change) / jnp.maximum(1 - warped * change, 0.5)
-        return LoopState(
-            Oscillators(ahead.real + push, ahead.imag, jnp.clip(warped, *self.limits)),
-            offset + gain * error if has_offset else offset,
-            powers,
-            lock.error + gain * (error**2 + tiny() - lock.error),
-        )
+        oscillators = Oscillators(ahead.real + push, ahead.imag, jnp.clip(warped, *self.limits))
+        offset = offset + gain * error if has_offset else offset
+        mean_square = lock.error + gain * (error**2 + tiny() - lock.error)
+        return LoopState(oscillators, offset, powers, mean_square)
 
     def blended(self, lock: LoopState, fitted: Row, bias: Array) -> Row:
         """The model to use, given the `fitted` one and its relative `bias`."""
@@ -147,5 +138,4 @@ class FrequencyLockedLoop(NamedTuple):
 
 def _rising(value: Array, low: float, high: float) -> Array:
     """A smooth step from 0 at `low` to 1 at `high`."""
-    ramp = jnp.clip((value - low) * (1 / (high - low)), 0.0, 1.0)
-    return smoothstep(ramp)
+    return smoothstep(jnp.clip((value - low) * (1 / (high - low)), 0.0, 1.0))

@@ -16,11 +16,13 @@ from ...interface.samples import Sample
 from ...numerics.arrays import Array, epsilon, tiny
 from ...numerics.loops import recomputed
 from ...numerics.matrices import polynomial_from_roots, product, solve_small, spectral_radius_bound
-from .equations import Row, spread_over, tustin_step, unit_of
+from .equations import Band, Row, spread_over, tustin_step, unit_of
 from .frequency_locking import FrequencyLockedLoop, LoopState
 
+_Ends = tuple[Array, Array]
 
-class _LeastSquaresState(NamedTuple):
+
+class _FitState(NamedTuple):
     xi: Row
     # The normal equations, with their right-hand side as the last column.
     information: Float[Array, "tones tones+1"]
@@ -37,50 +39,43 @@ class LeastSquaresLaw(eqx.Module):
     """
 
     poly: Row
-    unit: float = eqx.field(static=True)
     memory: Float[Array, ""]
     # The model is prior + Σ weight · basis. Each basis polynomial passes one tone of the prior
     # and stops the others, which conditions the fit far better than powers of s do.
     prior: Row
     basis: Float[Array, "tones s"]
-    band: tuple[float, float] = eqx.field(static=True)
+    band: Band = eqx.field(static=True)
     # None for plain least squares.
     loop: FrequencyLockedLoop | None
 
     def __init__(
-        self, poly: Row, band: tuple[float, float], memory: Array, loop: FrequencyLockedLoop | None
+        self, poly: Row, band: Band, memory: Array, loop: FrequencyLockedLoop | None
     ) -> None:
-        unit = unit_of(band)
         count, bias = divmod(len(poly), 2)
-        guesses = spread_over(band, count) / unit
+        guesses = spread_over(band, count) / unit_of(band)
 
         def polynomial_of(tones: Array) -> Array:
             roots = np.concatenate([1j * tones, -1j * tones, np.zeros(bias)])
             return np.append(polynomial_from_roots(roots)[::-1], 1.0)
 
-        self.poly, self.unit, self.memory = poly, unit, memory
-        self.band, self.loop = band, loop
+        self.poly, self.band, self.memory, self.loop = poly, band, memory, loop
         self.prior = jnp.asarray(polynomial_of(guesses)[:-1])
         others = (np.delete(guesses, k) for k in range(len(guesses)))
         self.basis = jnp.stack([np.append(polynomial_of(tones), 0.0) for tones in others])
 
-    def start(self) -> _LeastSquaresState:
+    def start(self) -> _FitState:
         tones = len(self.basis)
         square = lock = None
         if self.loop is not None:
             square, lock = jnp.zeros(()), self.loop.start()
         xi, information = jnp.zeros_like(self.prior), jnp.zeros((tones, tones + 1))
-        return _LeastSquaresState(xi, information, self.prior, square, lock)
+        return _FitState(xi, information, self.prior, square, lock)
 
-    def flow(
-        self, state: _LeastSquaresState, sample: Sample, v: tuple[Array, Array], trust: Array
-    ) -> _LeastSquaresState:
+    def flow(self, state: _FitState, sample: Sample, v: _Ends, trust: Array) -> _FitState:
         return recomputed(lambda: self._fitted(state, sample, v, trust))
 
-    def _fitted(
-        self, state: _LeastSquaresState, sample: Sample, v: tuple[Array, Array], trust: Array
-    ) -> _LeastSquaresState:
-        moved, reach = tustin_step(state.xi, self.poly, sample.dt * self.unit, v[0])
+    def _fitted(self, state: _FitState, sample: Sample, v: _Ends, trust: Array) -> _FitState:
+        moved, reach = tustin_step(state.xi, self.poly, sample.dt * unit_of(self.band), v[0])
         xi = moved + reach * v[1]
         tones = len(self.basis)
         # The regressors, and then the value that they should explain.
@@ -95,22 +90,19 @@ class LeastSquaresLaw(eqx.Module):
         weights, _ = solve_small(regularised, information[:, tones] * scale)
         model = self.prior + product(self.basis.T, weights * scale)
         if self.loop is None or state.lock is None or state.square is None:
-            return _LeastSquaresState(xi, information, model, None, None)
+            return _FitState(xi, information, model, None, None)
         square = state.square * kept + trust * sample.samples * terms[-1] ** 2
         residual = square - (weights * scale * information[:, tones]).sum()
         # What the fit leaves, beside what a relative change of one in each ω² would leave.
-        squares = (spread_over(self.band, tones) / self.unit) ** 2
-        effects = (
-            jnp.diagonal(information) * jnp.maximum(squares + weights * scale, squares / 100) ** 2
-        )
+        squares = (spread_over(self.band, tones) / unit_of(self.band)) ** 2
+        diagonal = jnp.diagonal(information)
+        effects = diagonal * jnp.maximum(squares + weights * scale, squares / 100) ** 2
         is_seen = effects.min() > 0
         bias = is_seen * residual / jnp.where(is_seen, effects.min(), 1.0)
         lock = self.loop.after(state.lock, v[1], sample, has_offset=len(xi) % 2 == 1)
-        return _LeastSquaresState(
-            xi, information, self.loop.blended(lock, model, bias), square, lock
-        )
+        return _FitState(xi, information, self.loop.blended(lock, model, bias), square, lock)
 
-    def xi_and_model(self, state: _LeastSquaresState) -> tuple[Row, Row]:
+    def xi_and_model(self, state: _FitState) -> tuple[Row, Row]:
         return state.xi, state.model
 
 
@@ -154,9 +146,7 @@ class GradientLaw(eqx.Module):
     def start(self) -> _GradientState:
         return _GradientState(*jnp.zeros((3, len(self.F))))
 
-    def flow(
-        self, state: _GradientState, sample: Sample, v: tuple[Array, Array], trust: Array
-    ) -> _GradientState:
+    def flow(self, state: _GradientState, sample: Sample, v: _Ends, trust: Array) -> _GradientState:
         def field(t: Any, state: _GradientState, _: None) -> _GradientState:
             xi, zeta, psi = state
             return _GradientState(

@@ -18,7 +18,7 @@ from ...data.estimates import Estimate
 from ...interface.samples import Sample
 from ...numerics.arrays import Array
 from ...numerics.loops import select
-from .equations import tustin_step
+from .equations import Band, tustin_step
 from .frequency_locking import Oscillators
 
 # The number of fixed oscillators in the comb.
@@ -72,10 +72,10 @@ class Narrowband(eqx.Module):
     sections: Float[Array, "2 2"]
     width: Float[Array, ""]
     unit: Float[Array, ""]
-    band: tuple[float, float] = eqx.field(static=True)
+    band: Band = eqx.field(static=True)
     count: int = eqx.field(static=True)
 
-    def __init__(self, band: tuple[float, float], tones: int, memory: Array, dt: Array) -> None:
+    def __init__(self, band: Band, tones: int, memory: Array, dt: Array) -> None:
         self.band, self.count, self.memory, self.dt = band, tones, memory, dt
         low, high = self._warped(np.array(band))
         self.unit = jnp.sqrt(low * high)
@@ -147,11 +147,8 @@ class Narrowband(eqx.Module):
     def readout(self, state: _Carry, plant: Any) -> Estimate:
         order = jnp.argsort(state.oscillators.frequencies)
         tones = self._tones(state.oscillators)[order]
-        extra = {
-            "frequencies": state.oscillators.frequencies[order],
-            "_phasors": 1j * tones,
-            "band_error": state.band_error[None],
-        }
+        found = state.oscillators.frequencies[order]
+        extra = {"frequencies": found, "_phasors": 1j * tones, "band_error": state.band_error[None]}
         valid = state.elapsed > 2 * _RINGING * self.cycle
         return Estimate(output_disturbance=jnp.real(tones).sum()[None], valid=valid, extra=extra)
 
@@ -187,11 +184,9 @@ class Narrowband(eqx.Module):
         loud_for = jnp.where(is_calm, 0.0, state.loud_for + self.dt)
         # A burst that outlasts the filter's ringing is a change in the tones.
         adapting = jnp.where(loud_for > 2 * _RINGING * self.cycle, 0.25, _WATCHED / 3) * self.cycle
-        usual = jnp.where(
-            state.elapsed < _RINGING * self.cycle,
-            recent,
-            state.usual + share(adapting) * (weight * recent - state.usual),
-        )
+        is_early = state.elapsed < _RINGING * self.cycle
+        adapted = state.usual + share(adapting) * (weight * recent - state.usual)
+        usual = jnp.where(is_early, recent, adapted)
         gain = share(self.memory)
         memory = jnp.minimum(self.memory, state.elapsed / 2 + self.cycle / 2)
         push = 2 * gain * weight * error
@@ -238,7 +233,7 @@ class Narrowband(eqx.Module):
         """The tones' phasors in y: the oscillators', divided by the filter's response."""
         s = 1j * self._warped(oscillators.frequencies) / self.unit
         first, second = (self.width * s / (s**2 + b * s + a) for a, b in self.sections)
-        return oscillators.phasors / (first * second)
+        return (oscillators.real + 1j * oscillators.imag) / (first * second)
 
     def _warped(self, frequencies: Array) -> Array:
         return 2 / self.dt * jnp.tan(jnp.minimum(frequencies * self.dt, _OF_NYQUIST * np.pi) / 2)

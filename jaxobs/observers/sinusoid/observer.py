@@ -29,6 +29,8 @@ from .laws import GradientLaw, LeastSquaresLaw
 from .narrow import DEFAULT_MEMORY, MEMORY_RANGE, Narrowband
 from .wideband import TIME_CONSTANTS, Wideband
 
+_PARAMETERS = ("memory", "filters", "k", "gamma", "F", "G")
+_SAVED = ("plant", "tones", "bias", "band", *_PARAMETERS, "narrow", "unbiased")
 # The default memory, in cycles of the band's low edge.
 _MEMORY_CYCLES = 5.0
 _Design = Wideband | Narrowband
@@ -56,7 +58,7 @@ class SinusoidObserver(AbstractObserver):
         narrow: For faint tones under a strong signal, with no plant. The observer then hears only
             the band and stays in it, and `memory` alone sets how fast it follows.
         unbiased: False leaves least squares plain: noise then pulls its frequencies, and ringing
-            `filters` fall short of theirs. Files of format version 1 load that way.
+            `filters` fall short of theirs.
 
     Examples:
         >>> import numpy as np
@@ -80,20 +82,7 @@ class SinusoidObserver(AbstractObserver):
     band: tuple[float, float] = eqx.field(static=True)
     narrow: bool = eqx.field(static=True)
     unbiased: bool = eqx.field(static=True)
-    _saved_arguments: ClassVar[tuple[str, ...]] = (
-        "plant",
-        "tones",
-        "bias",
-        "band",
-        "memory",
-        "filters",
-        "k",
-        "gamma",
-        "F",
-        "G",
-        "narrow",
-        "unbiased",
-    )
+    _saved_arguments: ClassVar[tuple[str, ...]] = _SAVED
 
     def __init__(
         self,
@@ -138,9 +127,8 @@ class SinusoidObserver(AbstractObserver):
         if band is None:
             raise InputError("Give band=(low, high), the range of the tones' frequencies in rad/s.")
         self.band = _checked_band(band)
-        self.filters = None
-        if F is None and not narrow:
-            self.filters = _checked_filters(filters, self.band, size)
+        has_filters = F is None and not narrow
+        self.filters = _checked_filters(filters, self.band, size) if has_filters else None
         if memory is None and narrow:
             memory = DEFAULT_MEMORY * self._cycle_of_width
         elif memory is None:
@@ -163,8 +151,10 @@ class SinusoidObserver(AbstractObserver):
             _check_hurwitz(np.linalg.eigvals(self.F), "F")
             if find_staircase(self.F.T, self.G[None]).order < len(self.F):
                 raise InputError("(F, G) must be controllable. Change G, or leave both out.")
-        if self.gamma is not None:
-            _check_gamma(self.gamma)
+        if self.gamma is not None and self.gamma.ndim < 2:
+            positive(self.gamma, "gamma", scalar=False)
+        elif self.gamma is not None and np.linalg.eigvalsh(self.gamma + self.gamma.T)[0] <= 0:
+            raise InputError("gamma must be positive definite.")
         if self.memory is not None:
             positive(self.memory, "memory")
         if dt is not None and self.band[1] * dt > np.pi * (1 + 1e-9):
@@ -240,14 +230,12 @@ class SinusoidObserver(AbstractObserver):
         # The more the filters attenuate the band, the longer their transient outweighs it.
         attenuation = jnp.log1p((self.band[1] / jnp.abs(self.filters)) ** 2).sum() / 2
         slowest = (jnp.real(self.filters) ** -4).sum() ** 0.25 * (8 + attenuation) / TIME_CONSTANTS
-        if self.gamma is None:
-            memory = cast(Array, self.memory)
-            loop = None
-            if self.unbiased:
-                loop = FrequencyLockedLoop.of(self.band, self.tones, memory, dt)
-            return LeastSquaresLaw(poly, self.band, memory, loop), slowest
-        F = unit * jnp.eye(len(poly), k=1).at[-1].set(-poly)
-        return GradientLaw(F, unit * jnp.eye(len(poly))[-1], self.gamma, unit), slowest
+        if self.gamma is not None:
+            F = unit * jnp.eye(len(poly), k=1).at[-1].set(-poly)
+            return GradientLaw(F, unit * jnp.eye(len(poly))[-1], self.gamma, unit), slowest
+        memory = cast(Array, self.memory)
+        loop = FrequencyLockedLoop.of(self.band, self.tones, memory, dt) if self.unbiased else None
+        return LeastSquaresLaw(poly, self.band, memory, loop), slowest
 
     @property
     def _cycle_of_width(self) -> float:
@@ -266,16 +254,13 @@ class SinusoidObserver(AbstractObserver):
         is_sampled = self.band[1] * sampling.dt <= np.pi * (1 + 1e-6)
         if isinstance(design, Narrowband):
             return Limits(is_sampled & (design.memory > 0), CoastingLimit.of(1 / design.memory))
-        if self.filters is None:
-            rate = decay_rate(cast(Array, self.F))
-        else:
-            rate = -jnp.real(self.filters).max()
+        poles = self.filters
+        rate = decay_rate(cast(Array, self.F)) if poles is None else -jnp.real(poles).max()
         if self.k is not None:
             rate = jnp.minimum(rate, decay_rate(equations.filter_matrix(self.k)))
         law = design.law
         speed = jnp.diagonal(law.gamma).min() if isinstance(law, GradientLaw) else law.memory
-        sound = (rate > 0) & (speed > 0) & is_sampled
-        return Limits(sound, CoastingLimit.of(rate))
+        return Limits((rate > 0) & (speed > 0) & is_sampled, CoastingLimit.of(rate))
 
 
 def _checked_band(band: ArrayLike) -> tuple[float, float]:
@@ -301,13 +286,6 @@ def _checked_gamma(gamma: ArrayLike, size: int) -> Array:
     if gamma.ndim == 2 and not is_traced(gamma) and not (gamma - np.diag(np.diag(gamma))).any():
         return np.diag(gamma).copy()
     return gamma
-
-
-def _check_gamma(gamma: Array) -> None:
-    if gamma.ndim < 2:
-        positive(gamma, "gamma", scalar=False)
-    elif np.linalg.eigvalsh(gamma + gamma.T)[0] <= 0:
-        raise InputError("gamma must be positive definite.")
 
 
 def _check_hurwitz(poles: Array, name: str) -> None:

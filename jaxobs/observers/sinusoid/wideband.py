@@ -16,7 +16,7 @@ from ...numerics.loops import recomputed
 from ...plants.normal_forms import OutputFeedbackPlant
 from ..parts.linear_dynamics import LinearFlow
 from . import equations
-from .equations import unit_of
+from .equations import Band, unit_of
 from .laws import GradientLaw, LeastSquaresLaw
 
 Plant = OutputFeedbackPlant | None
@@ -41,9 +41,7 @@ class Settling(NamedTuple):
     undisturbed_for: Float[Array, ""]
     missing_for: Float[Array, ""]
 
-    def after(
-        self, v: Array, sample: Sample, band: tuple[float, float], settling_time: Array
-    ) -> "Settling":
+    def after(self, v: Array, sample: Sample, band: Band, settling_time: Array) -> "Settling":
         low, high = band
         elapsed, dt = sample.dt, sample.sampling.dt
         missing_for = self.missing_for + elapsed
@@ -88,7 +86,7 @@ class Wideband(eqx.Module):
     # The seconds that the filters' transient takes to die away.
     settling_time: Float[Array, ""]
     dt: Float[Array, ""]
-    band: tuple[float, float] = eqx.field(static=True)
+    band: Band = eqx.field(static=True)
 
     def start(self, x0: Float[Array, " n"]) -> _Carry:
         zero = jnp.zeros(())
@@ -101,8 +99,7 @@ class Wideband(eqx.Module):
         v_start = equations.residual(carry.p, carry.y)
         v_expected = self._expected_residual(carry, v_start, span.dt)
         filtered = self._filter(carry, span, plant)
-        held = filtered(carry.y)
-        expected = v_expected if plant is None else held[0] - v_expected
+        expected = v_expected if plant is None else filtered(carry.y)[0] - v_expected
         y = sample.y[0]
         if not sample.sampling.regular:
             y = jnp.where(sample.present[0], y, expected)
@@ -132,19 +129,16 @@ class Wideband(eqx.Module):
         xi, model = self.law.xi_and_model(carry.learned)
         row = self.law.poly - model
         extra = {}
-        x = d = hum = None
+        x = None
         if plant is not None and self.k is not None:
-            offset, row = equations.inverted_filter(
-                plant, self.k, unit_of(self.band), row, model, xi, carry.guard
-            )
-            x = carry.p - offset
+            unit = unit_of(self.band)
+            shift, row = equations.inverted_filter(plant, self.k, unit, row, model, xi, carry.guard)
+            x = carry.p - shift
         total = (row * xi).sum()
         if len(model) % 2:
             extra["bias"] = equations.modal_part(jnp.zeros(1), row, model, xi)
-        if plant is None:
-            hum = total[None] - extra.get("bias", 0.0)
-        else:
-            d = total[None]
+        hum = total[None] - extra.get("bias", 0.0) if plant is None else None
+        d = None if plant is None else total[None]
         if self._has_gradient_law:
             extra["psi"] = carry.learned.psi
         valid = carry.settling.is_over(self.settling_time) | self._has_gradient_law
