@@ -116,10 +116,8 @@ class Innovations(NamedTuple):
 
     def masked(self) -> "Innovations":
         """The innovations, with a value of zero and a deviation of one where none exists."""
-        return Innovations(
-            jnp.where(self.counts, self.innovation, 0.0),
-            jnp.where(self.counts, self.innovation_std, 1.0),
-        )
+        innovation = jnp.where(self.counts, self.innovation, 0.0)
+        return Innovations(innovation, jnp.where(self.counts, self.innovation_std, 1.0))
 
 
 def log_likelihood(rows: Estimate) -> Float[Array, "*samples"]:

@@ -63,16 +63,18 @@ class Log(eqx.Module):
         # A frame of one column is just the times, unless y names a column.
         columns = len(getattr(t, "columns", ()))
         if columns > 1 or (columns == 1 and isinstance(y, str)):
-            signals = (y, u, x, d, output_disturbance)
-            t, y, u, x, d, output_disturbance = _from_frame(t, signals)
+            t, y, u, x, d, output_disturbance = _from_frame(t, (y, u, x, d, output_disturbance))
         self.timeline = t if isinstance(t, Timeline) else Timeline(t, dt)
         samples = len(self.timeline.t)
         self.y = _columns(y, "y", samples)
         for name, signal in zip(("u", *SIGNALS), (u, x, d, output_disturbance), strict=True):
             setattr(self, name, None if signal is None else _columns(signal, name, samples))
         self.smooth_input = bool(smooth_input)
-        if not is_traced(self.y):
-            _check_has_samples(self.y)
+        if not is_traced(self.y) and np.isnan(self.y).all(axis=0).any():
+            raise InputError(
+                f"Every sample of y is missing in channel {np.isnan(self.y).all(axis=0).argmax()}, "
+                "so there is nothing to observe. Check that the right column was chosen."
+            )
         if self.u is not None and not is_traced(self.u) and np.isnan(self.u).any():
             raise InputError(
                 f"u is NaN at sample {np.isnan(self.u).any(axis=1).argmax()}. Only y may have "
@@ -109,15 +111,6 @@ class Log(eqx.Module):
 
     def __len__(self) -> int:
         return self.t.shape[-1]
-
-
-def _check_has_samples(y: Float[Array, "samples outputs"]) -> None:
-    is_empty = np.isnan(y).all(axis=0)
-    if is_empty.any():
-        raise InputError(
-            f"Every sample of y is missing in channel {is_empty.argmax()}, so there is nothing "
-            "to observe. Check that the right column was chosen."
-        )
 
 
 def _from_frame(frame: Any, signals: tuple[Any, ...]) -> list[Any]:

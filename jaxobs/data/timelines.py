@@ -65,10 +65,9 @@ class Timeline(eqx.Module):
 
     def __init__(self, t: ArrayLike | Stamps, dt: float | None = None) -> None:
         given = t if isinstance(t, Stamps) else _stamps(t)
-        stamps = given.seconds
-        if stamps.ndim == 2 and stamps.shape[1] == 1:
+        if given.seconds.shape[1:] == (1,):
             given = given.at((slice(None), 0))
-            stamps = given.seconds
+        stamps = given.seconds
         if stamps.ndim != 1:
             raise InputError(f"t must have shape (N,), but its shape is {stamps.shape}.")
         if len(stamps) < 2:
@@ -88,8 +87,7 @@ class Timeline(eqx.Module):
         if self.even:
             self.intervals = np.full(len(stamps), self.dt)
         else:
-            nominal = self.dt or xp.median(steps)
-            self.intervals = xp.concatenate([xp.asarray([nominal]), steps])
+            self.intervals = xp.concatenate([xp.asarray([self.dt or xp.median(steps)]), steps])
 
     @property
     def elapsed(self) -> Float[Array, " samples"]:
@@ -108,24 +106,18 @@ class Timeline(eqx.Module):
 
     def with_nominal(self, dt: float) -> "Timeline":
         """The same stamps and intervals, with `dt` as the nominal interval."""
-        result = Timeline(self.elapsed, dt)
-        return eqx.tree_at(lambda timeline: timeline.t, result, self.t)
+        return eqx.tree_at(lambda timeline: timeline.t, Timeline(self.elapsed, dt), self.t)
 
     def samples_in(self, skip: float) -> int:
         """How many samples the first `skip` seconds hold."""
-        elapsed = self.elapsed
-        if not 0 <= skip <= elapsed[-1]:
-            raise InputError(
-                f"skip must be between 0 and the {elapsed[-1]:g} s logged, not {skip}."
-            )
-        return int(np.searchsorted(elapsed, skip - 1e-6 * self.intervals[0]))
+        t = self.elapsed
+        if not 0 <= skip <= t[-1]:
+            raise InputError(f"skip must be between 0 and the {t[-1]:g} s logged, not {skip}.")
+        return int(np.searchsorted(t, skip - 1e-6 * self.intervals[0]))
 
 
 def usual_spacing(timeline: Timeline, missing: Bool[Array, "samples channels"]) -> Any:
-    """The median time between samples that are present, in the slowest channel.
-
-    `missing` may cover only the first samples.
-    """
+    """The slowest channel's median time between samples, over the rows that `missing` covers."""
     dt = timeline.dt or timeline.intervals[0]
     return max([dt, *_spacings(timeline, missing).values()])
 
@@ -186,19 +178,17 @@ def stamps_of_times(times: np.ndarray) -> Stamps:
 
 
 def _check_increasing(t: Array, steps: Array) -> None:
-    if not np.isfinite(t).all():
-        raise InputError(
-            f"t is NaN or infinite at sample {np.isfinite(t).argmin()}. Drop that row."
-        )
+    is_finite = np.isfinite(t)
+    if not is_finite.all():
+        raise InputError(f"t is NaN or infinite at sample {is_finite.argmin()}. Drop that row.")
     if (steps <= 0).any():
         k = int((steps <= 0).argmax()) + 1
+        at = f"at sample {k}: {t[k - 1]:.15g}, then {t[k]:.15g}"
         if steps[k - 1] == 0:
-            fault = "repeats"
             remedy = "Drop the repeated row, or keep the stamps in float64 if they were rounded."
-        else:
-            fault = "runs backwards"
-            remedy = "Sort the rows by time, or split the log there."
-        raise InputError(f"Time {fault} at sample {k}: {t[k - 1]:.15g}, then {t[k]:.15g}. {remedy}")
+            raise InputError(f"Time repeats {at}. {remedy}")
+        remedy = "Sort the rows by time, or split the log there."
+        raise InputError(f"Time runs backwards {at}. {remedy}")
 
 
 def _nominal_interval(steps: Array, span: float, tolerance: float) -> tuple[float, bool]:

@@ -25,6 +25,11 @@ _ROUNDING = 1e-14
 _MOST_SCALE = 1e100
 # A discrete plant with no rate of its own, or a slower one, counts as moving this much a step.
 _SLOWEST_STEP = 0.02
+# A coupling below one of these is cut only if the PBH test confirms the modes behind it hidden.
+_CUTS = (1e-7, 1e-10, 1e-13)
+_PBH_TOLERANCE = 1e-12
+# Modes this close to the stability boundary, relative to A, count as on it.
+_MARGIN = 1e-9
 
 
 def natural_units(
@@ -92,13 +97,6 @@ def _even_weights(influence: Float[Array, "p n"]) -> Float[Array, " p"]:
     # Least squares on the logarithms of weight[output] · influence[output, state] = size[state].
     incidence = np.hstack([np.eye(p)[outputs], -np.eye(n)[states]])
     return np.exp(np.linalg.lstsq(incidence, -np.log(influence[outputs, states]))[0][:p])
-
-
-# A coupling below one of these is cut only if the PBH test confirms the modes behind it hidden.
-_CUTS = (1e-7, 1e-10, 1e-13)
-_PBH_TOLERANCE = 1e-12
-# Modes this close to the stability boundary, relative to A, count as on it.
-_MARGIN = 1e-9
 
 
 class StaircaseForm(NamedTuple):

@@ -159,7 +159,7 @@ def design_placement(
     if wanted is not None:
         check_conjugate(wanted)
         if stairs.order and len(stairs.picks[0]) > 1:
-            placement = _more_accurate(placement, *pair, wanted, discrete)
+            placement = _more_exact(placement, *pair, wanted, discrete)
     return placement, moved
 
 
@@ -239,9 +239,7 @@ def _by_eigenvectors(H: Array, outputs: int, poles: Array, reference: Array) -> 
     return xp.linalg.solve(rows[:, 0], (rows @ shifted[:, :, :outputs])[:, 0]).real
 
 
-def _more_accurate(
-    chains: Placement, A: Array, C: Array, poles: Array, discrete: bool
-) -> Placement:
+def _more_exact(chains: Placement, A: Array, C: Array, poles: Array, discrete: bool) -> Placement:
     """`chains`, or eigenvector assignment where that reaches the poles better."""
 
     def excess(placement: Placement) -> float:

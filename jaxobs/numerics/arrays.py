@@ -28,16 +28,15 @@ ArrayLike: TypeAlias = float | Sequence[Any] | Array | Tabular
 ComplexLike: TypeAlias = complex | ArrayLike
 # The result of a test, which NumPy gives as a scalar and a constant as a plain bool.
 Flag: TypeAlias = Array | np.bool | bool
+T = TypeVar("T")
+# Users choose round numbers. A threshold is moved off them by this much, so that rounding never
+# decides which side a case falls on.
+OFF_ROUND = 0.137
 
 
 def smoothstep(share: Array) -> Array:
     """A cubic that rises from 0 to 1 with `share`, and has no slope at either end."""
     return share**2 * (3 - 2 * share)
-
-
-# Users choose round numbers. A threshold is moved off them by this much, so that rounding never
-# decides which side a case falls on.
-OFF_ROUND = 0.137
 
 
 def epsilon() -> float:
@@ -58,9 +57,6 @@ def overflows(values: Array) -> Bool[Array, "..."]:
 def tiny() -> float:
     """A size that counts as zero, yet whose reciprocal can still be squared."""
     return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.45
-
-
-T = TypeVar("T")
 
 
 def is_traced(*trees: Any) -> bool:

@@ -1,7 +1,4 @@
-"""Turning what users pass into arrays, or into an error that says what is wrong.
-
-A covariance may be given in three forms: one number, a diagonal or a matrix.
-"""
+"""Turning what users pass into arrays, or into an error that says what is wrong."""
 
 import sys
 from collections.abc import Callable
@@ -85,10 +82,9 @@ def limits_by_channel(value: ArrayLike | None, name: str, channels: int) -> Arra
     if value is None:
         return None
     array = real(value, name)
-    if array.shape not in ((), (channels,)):
-        raise InputError(
-            f"{name} must be one number or {channels}, but its shape is {array.shape}."
-        )
+    shape = array.shape
+    if shape not in ((), (channels,)):
+        raise InputError(f"{name} must be one number or {channels}, but its shape is {shape}.")
     if is_traced(array):
         return array
     if (array <= 0).any():
@@ -139,7 +135,7 @@ def is_number(leaf: Any) -> bool:
 
 
 def as_matrix(value: Array, size: int) -> Float[Array, "size size"]:
-    """The symmetric matrix that a covariance in any of the three forms stands for."""
+    """The symmetric matrix that a covariance stands for, be it a number, a diagonal or a matrix."""
     if value.ndim == 2:
         return (value + value.T) / 2
     return namespace(value).diag(value * np.ones(size))

@@ -13,20 +13,19 @@ from jaxtyping import Int, PyTree
 
 from .arrays import Array, T
 
+_Count = Int[Array, ""]
+_Body = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 _LOOP_WIDTH, _LOOP_LEVELS = 32, 3
 MOST_ITERATIONS = _LOOP_WIDTH**_LOOP_LEVELS
 # Longer runs are checkpointed in blocks, so that the reverse pass stores one block at a time.
 _BLOCK = 8192
+# From this many numbers on, a run outlasts its compilation, and padding must cost it little.
+_LONG = 2**18
 
 
 def select_carry(condition: Array, chosen: T, otherwise: T) -> T:
     """`select`, except that a ring buffer is always `chosen`'s: choosing would copy it."""
-    return jax.tree.map(
-        lambda a, b: a if _is_ring(a) else select(condition, a, b),
-        chosen,
-        otherwise,
-        is_leaf=_is_ring,
-    )
+    return with_rings(select(condition, without_rings(chosen), without_rings(otherwise)), chosen)
 
 
 def without_rings(carry: PyTree) -> PyTree:
@@ -49,7 +48,7 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def batch_maximum(value: Int[Array, ""]) -> Int[Array, ""]:
+def batch_maximum(value: _Count) -> _Count:
     """The largest value in a `vmap` batch. Branching on it stays a branch, not a `where`."""
     return value
 
@@ -65,11 +64,7 @@ def in_any_run(condition: Array) -> Array:
 
 
 def scan_in_blocks(
-    body: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
-    carry: PyTree,
-    inputs: PyTree,
-    *,
-    reverse: bool = False,
+    body: _Body, carry: PyTree, inputs: PyTree, *, reverse: bool = False
 ) -> tuple[PyTree, PyTree]:
     """`lax.scan` with gradient checkpointing, which bounds the memory of the reverse pass.
 
@@ -97,12 +92,7 @@ def scan_in_blocks(
 
 
 def scan_first(
-    count: int | Int[Array, ""],
-    body: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
-    carry: PyTree,
-    inputs: PyTree,
-    *,
-    reverse: bool = False,
+    count: int | _Count, body: _Body, carry: PyTree, inputs: PyTree, *, reverse: bool = False
 ) -> tuple[PyTree, PyTree]:
     """`scan_in_blocks` over the first `count` rows of `inputs`.
 
@@ -141,10 +131,8 @@ def recomputed(function: Callable[[], T]) -> T:
 def replaced_if(condition: Array, rare: Callable[[PyTree], PyTree], y: PyTree) -> PyTree:
     """`rare(y)` if `condition`, else `y`. The reverse pass stores nothing of `rare`'s work."""
     rare = jax.checkpoint(rare, prevent_cse=False)
-    branch = jax.checkpoint(
-        lambda y: jax.lax.cond(condition, rare, lambda y: y, y), prevent_cse=False
-    )
-    return branch(y)
+    branch = functools.partial(jax.lax.cond, condition, rare, lambda y: y)
+    return jax.checkpoint(branch, prevent_cse=False)(y)
 
 
 def computed_if(condition: Array, function: Callable[[], T]) -> T:
@@ -154,7 +142,7 @@ def computed_if(condition: Array, function: Callable[[], T]) -> T:
     return jax.lax.cond(in_any_run(condition), function, lambda: zeros)
 
 
-def bounded_loop(body: Callable[..., PyTree], y: PyTree, times: Int[Array, ""]) -> PyTree:
+def bounded_loop(body: Callable[..., PyTree], y: PyTree, times: _Count) -> PyTree:
     """`y = body(index, y)` a traced number of `times`, up to `MOST_ITERATIONS`, with derivatives.
 
     JAX's `fori_loop` has no reverse derivative then, and Equinox's loop is not public. Here nested
@@ -182,10 +170,6 @@ def over_first_axis(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.vmap(lambda item: function(*eqx.combine(item, rest)))(arrays)
     result = function(*eqx.combine(row_of(arrays, 0), rest))
     return jax.tree.map(lambda a: a[None], result)
-
-
-# From this many numbers on, a run outlasts its compilation, and padding must cost it little.
-_LONG = 2**18
 
 
 def padded_length(samples: int, least: int, runs: int = 1) -> int:

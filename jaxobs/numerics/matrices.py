@@ -26,6 +26,13 @@ from .loops import batch_maximum, in_any_run, replaced_if, select
 _TAYLOR_TERMS = 18
 _MAX_SQUARINGS = 60
 _NEWTON_STEPS = 40
+# The degree of a `TaylorSeries`, and the truncation error that it may have, in machine epsilons.
+_DEGREE, _TOLERANCE = 7, 16
+# An interval that is much shorter would be the small difference of large terms.
+_LEAST_STRETCH = -0.75
+# The terms may underflow, or hide a fast mode that their derivatives still have. So whatever they
+# say, the series reaches no further than one lost row, or this share of that mode's time constant.
+_MOST_STRETCH, _MOST_OF_A_MODE = 1.25, 0.1
 
 
 def balancing(A: Float[Array, "n n"]) -> Float[Array, " n"]:
@@ -194,10 +201,7 @@ def least_squares(A: Float[Array, "a b"], B: Float[Array, "a c"]) -> Float[Array
 
 
 def solve_small(A: Float[Array, "n n"], b: Float[Array, " n"]) -> tuple[Float[Array, " n"], Array]:
-    """A⁻¹b and |det A|, by Gauss-Jordan elimination that is unrolled for use in loops.
-
-    If A is singular the solution is finite, though meaningless.
-    """
+    """A⁻¹b and |det A|, by Gauss-Jordan unrolled for loops. A singular A gives finite nonsense."""
     n = len(A)
     rows = jnp.concatenate([A, b[:, None]], axis=1)
     determinant = jnp.ones(())
@@ -241,16 +245,6 @@ def polynomial_from_roots(roots: Array) -> Float[Array, " n"]:
         coefficients = xp.concatenate([coefficients, np.zeros(1)])
         coefficients = coefficients - root * xp.roll(coefficients, 1)
     return coefficients[1:].real
-
-
-_DEGREE = 7
-# The truncation error that is allowed, in machine epsilons.
-_TOLERANCE = 16
-# An interval that is much shorter would be the small difference of large terms.
-_LEAST_STRETCH = -0.75
-# The terms may underflow, or hide a fast mode that their derivatives still have. So whatever they
-# say, the series reaches no further than one lost row, or this share of that mode's time constant.
-_MOST_STRETCH, _MOST_OF_A_MODE = 1.25, 0.1
 
 
 class TaylorSeries(NamedTuple):

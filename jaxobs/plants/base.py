@@ -21,6 +21,15 @@ from ..numerics.arrays import Array, namespace
 from ..numerics.checks import positive
 from ..numerics.printing import module_repr
 
+State = Float[Array, " n"]
+Input = Float[Array, " m"]
+Disturbance = Float[Array, " q"]
+Output = Float[Array, " p"]
+# A discrete plant steps once a sample. An interval off by more than this share is no mere jitter.
+_MOST_JITTER = 0.5
+# A clock may run this much fast or slow.
+_MOST_DRIFT = 1e-3
+
 
 class AbstractPlant(eqx.Module):
     """A model with state x, known input u, unknown disturbance d and output y.
@@ -62,15 +71,11 @@ class AbstractPlant(eqx.Module):
         return module_repr(self)
 
     @abc.abstractmethod
-    def dynamics(
-        self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
-    ) -> Float[Array, " n"]:
+    def dynamics(self, x: State, u: Input, d: Disturbance) -> State:
         """The derivative of x, or in discrete time its next value."""
 
     @abc.abstractmethod
-    def output(
-        self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
-    ) -> Float[Array, " p"]:
+    def output(self, x: State, u: Input, d: Disturbance) -> Output:
         """What a perfect sensor reads."""
 
     def _check_functions(self, inputs: int) -> None:
@@ -89,13 +94,6 @@ def signal_sizes(plant: Any) -> Sizes:
     if isinstance(plant, AbstractPlant):
         return Sizes(plant.states, plant.inputs, plant.outputs, plant.disturbances)
     return Sizes(states=0, inputs=0, outputs=1, disturbances=0)
-
-
-# A discrete plant takes exactly one step a sample, give or take jitter in the stamps.
-# An interval further than this from the sample time, relatively, is no mere jitter.
-_MOST_JITTER = 0.5
-# A clock may run this much fast or slow.
-_MOST_DRIFT = 1e-3
 
 
 def as_sample_time(dt: float | None) -> float | None:

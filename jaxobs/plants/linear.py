@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike, namespace
 from ..numerics.checks import finite, matrix, positive
 from ..numerics.matrices import balancing, input_responses, product
-from .base import AbstractPlant, as_sample_time
+from .base import AbstractPlant, Disturbance, Input, Output, State, as_sample_time
 
 
 class LinearPlant(AbstractPlant):
@@ -99,13 +99,10 @@ class LinearPlant(AbstractPlant):
         xp = namespace(self)
         n, q = self.states, self.disturbances
         constant = np.zeros((q, n + q)) if self.dt is None else np.eye(q, n + q, k=n)
-        return LinearPlant(
-            xp.concatenate([xp.concatenate([self.A, self.G], axis=1), constant]),
-            xp.concatenate([self.B, np.zeros((q, self.inputs))]),
-            xp.concatenate([self.C, self.G2], axis=1),
-            self.D,
-            dt=self.dt,
-        )
+        A = xp.concatenate([xp.concatenate([self.A, self.G], axis=1), constant])
+        B = xp.concatenate([self.B, np.zeros((q, self.inputs))])
+        C = xp.concatenate([self.C, self.G2], axis=1)
+        return LinearPlant(A, B, C, self.D, dt=self.dt)
 
     @property
     def states(self) -> int:
@@ -123,14 +120,10 @@ class LinearPlant(AbstractPlant):
     def disturbances(self) -> int:
         return self.G.shape[-1]
 
-    def dynamics(
-        self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
-    ) -> Float[Array, " n"]:
+    def dynamics(self, x: State, u: Input, d: Disturbance) -> State:
         return product(self.A, x) + product(self.B, u) + product(self.G, d)
 
-    def output(
-        self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
-    ) -> Float[Array, " p"]:
+    def output(self, x: State, u: Input, d: Disturbance) -> Output:
         return product(self.C, x) + product(self.D, u) + product(self.G2, d)
 
     def _saved_otherwise(self) -> dict[str, Any]:
@@ -178,6 +171,4 @@ def _input_pair(
         D = np.zeros((p, width or 0))
     else:
         D = matrix(to_output, names[1], p, width)
-    if B is None:
-        B = np.zeros((n, D.shape[1]))
-    return B, D
+    return (np.zeros((n, D.shape[1])) if B is None else B), D

@@ -1,7 +1,7 @@
 """A plant of any form, and how any plant calls the user's functions and explains their faults."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ..errors import InputError
 from ..numerics.arrays import Array
 from ..numerics.checks import as_pytree, count
-from .base import AbstractPlant, as_sample_time
+from .base import AbstractPlant, Disturbance, Input, Output, State, as_sample_time
 
 
 class NonlinearPlant(AbstractPlant):
@@ -50,14 +50,7 @@ class NonlinearPlant(AbstractPlant):
     outputs: int = eqx.field(static=True)
     disturbances: int = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
-    _saved_arguments: ClassVar[tuple[str, ...]] = (
-        "f",
-        "h",
-        "states",
-        "inputs",
-        "disturbances",
-        "dt",
-    )
+    _saved_arguments: ClassVar[Sequence[str]] = ("f", "h", "states", "inputs", "disturbances", "dt")
 
     def __init__(
         self,
@@ -82,14 +75,10 @@ class NonlinearPlant(AbstractPlant):
         jax.eval_shape(lambda *point: _evaluate(f, "f", len(x), *point), x, u, d)
         self.outputs = jax.eval_shape(lambda *point: _evaluate(h, "h", None, *point), x, u, d).size
 
-    def dynamics(
-        self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
-    ) -> Float[Array, " n"]:
+    def dynamics(self, x: State, u: Input, d: Disturbance) -> State:
         return _evaluate(self.f, "f", self.states, x, u, d)
 
-    def output(
-        self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
-    ) -> Float[Array, " p"]:
+    def output(self, x: State, u: Input, d: Disturbance) -> Output:
         return _evaluate(self.h, "h", self.outputs, x, u, d)
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike, is_traced
 from ..numerics.checks import as_pytree, count, finite, vector
+from .base import Disturbance, Input, Output, State
 from .linear import AbstractNormalForm, LinearPlant
 from .nonlinear import call_for_vector, check_indexing, explaining_errors
 
@@ -65,7 +66,7 @@ class TriangularPlant(AbstractNormalForm):
     def disturbances(self) -> int:
         return self.channels
 
-    def known_part(self, x: Float[Array, " n"], u: Float[Array, " m"]) -> Float[Array, " n"]:
+    def known_part(self, x: State, u: Input) -> State:
         """phi(x, u), with its faults explained."""
         if self.phi is None:
             return jnp.zeros_like(x)
@@ -81,17 +82,13 @@ class TriangularPlant(AbstractNormalForm):
         chain = LinearPlant(np.eye(n, k=p), None, np.eye(p, n), G=np.eye(n, p, k=p - n))
         return chain if self.phi is None else None
 
-    def dynamics(
-        self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
-    ) -> Float[Array, " n"]:
+    def dynamics(self, x: State, u: Input, d: Disturbance) -> State:
         # Added block by block, the runs of a batch can share vector instructions.
         shifted = [*jnp.split(x, self.order)[1:], d]
         phi = jnp.split(self.known_part(x, u), self.order)
         return jnp.concatenate([a + b for a, b in zip(shifted, phi, strict=True)])
 
-    def output(
-        self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
-    ) -> Float[Array, " p"]:
+    def output(self, x: State, u: Input, d: Disturbance) -> Output:
         return x[: self.channels]
 
 
@@ -128,18 +125,14 @@ class OutputFeedbackPlant(AbstractNormalForm):
         n, b = self.states, self.b[:, None]
         return LinearPlant(np.eye(n, k=1), b, np.eye(1, n), G=-b) if self.phi is None else None
 
-    def known_part(self, y: Float[Array, ""]) -> Float[Array, " n"]:
+    def known_part(self, y: Float[Array, ""]) -> State:
         """phi(y), or zeros if there is no phi."""
         if self.phi is None:
             return jnp.zeros(self.states)
         return call_for_vector(self.phi, "phi", self.states, y)
 
-    def dynamics(
-        self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
-    ) -> Float[Array, " n"]:
+    def dynamics(self, x: State, u: Input, d: Disturbance) -> State:
         return jnp.append(x[1:], 0.0) + self.known_part(x[0]) + self.b * (u[0] - d[0])
 
-    def output(
-        self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " q"]
-    ) -> Float[Array, " p"]:
+    def output(self, x: State, u: Input, d: Disturbance) -> Output:
         return x[:1]

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from ..numerics.arrays import Array, epsilon, tiny
 from ..numerics.matrices import balancing, rescaled
-from .base import AbstractPlant
+from .base import AbstractPlant, Input, Output
 from .linear import as_linear
 from .normal_forms import TriangularPlant
 
@@ -23,9 +23,7 @@ _NEWTON_STEPS = 12
 _FIRST_FEW = 3
 
 
-def at_rest(
-    plant: AbstractPlant, y: Float[Array, " p"], u: Float[Array, " m"]
-) -> Float[Array, " n+q"]:
+def at_rest(plant: AbstractPlant, y: Output, u: Input) -> Float[Array, " n+q"]:
     """The x and then d that give the channels of y that are not NaN. If nonlinear, d is zero."""
     if isinstance(plant, TriangularPlant) and plant.phi is None:
         # The commonest case needs none of this, and so compiles sooner.

@@ -28,10 +28,8 @@ def plot_history(fit: Fit, *, ax: Any = None) -> Axes:
     (axis,) = panels(ax, 1)
     axis.plot(fit.history, ".-", label="tuning data")
     if fit.validation_loss is not None:
-        end = len(fit.history) - 1
-        axis.errorbar(
-            end, fit.validation_loss, fit.validation_error, fmt="s", label="held-out data"
-        )
+        point = len(fit.history) - 1, fit.validation_loss
+        axis.errorbar(*point, fit.validation_error, fmt="s", label="held-out data")
     axis.set(xlabel="step", ylabel=f"{fit.loss_name} loss")
     axis.set_yscale("log" if (fit.history > 0).all() else "linear")
     axis.legend()

@@ -16,6 +16,9 @@ from jaxtyping import Float, PyTree
 from ..numerics.arrays import Array
 from ..numerics.matrices import balancing, input_responses, product
 
+# What diffrax calls `dense_info`.
+_Info = dict[str, PyTree]
+
 
 class OneStepSolver(diffrax.AbstractSolver):
     """The diffrax boilerplate of a solver that keeps no state and estimates no error."""
@@ -27,9 +30,7 @@ class OneStepSolver(diffrax.AbstractSolver):
         """The solution at `t1`."""
 
     @abc.abstractmethod
-    def _dense_info(
-        self, terms: Any, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: PyTree
-    ) -> dict[str, PyTree]:
+    def _dense_info(self, terms: Any, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: Any) -> _Info:
         """The arguments of `interpolation_cls` for this step."""
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> None:
@@ -39,15 +40,8 @@ class OneStepSolver(diffrax.AbstractSolver):
         return terms.vf(t0, y0, args)
 
     def step(
-        self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: PyTree,
-        args: PyTree,
-        solver_state: None,
-        made_jump: Any,
-    ) -> tuple[PyTree, None, dict[str, PyTree], None, Any]:
+        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[PyTree, None, _Info, None, Any]:
         y1 = self.advance(terms, t0, t1, y0, args)
         dense_info = self._dense_info(terms, t0, t1, y0, y1, args)
         return y1, None, dense_info, None, diffrax.RESULTS.successful
@@ -88,9 +82,7 @@ class RK4(OneStepSolver):
         k4 = terms.vf(t1, moved(k3, 1), args)
         return moved(jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4), 6)
 
-    def _dense_info(
-        self, terms: Any, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: PyTree
-    ) -> dict[str, PyTree]:
+    def _dense_info(self, terms: Any, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: Any) -> _Info:
         control = terms.contr(t0, t1)
         k0 = terms.vf_prod(t0, y0, args, control)
         k1 = terms.vf_prod(t1, y1, args, control)
@@ -182,7 +174,5 @@ class ExactLinear(OneStepSolver):
             return self.transition(y0, *args)
         return _Linearised.of(terms, t0, t1, y0, args).solved(y0, jnp.ones(()))
 
-    def _dense_info(
-        self, terms: Any, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: PyTree
-    ) -> dict[str, PyTree]:
+    def _dense_info(self, terms: Any, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: Any) -> _Info:
         return {"y0": y0, "flow": _Linearised.of(terms, t0, t1, y0, args)}

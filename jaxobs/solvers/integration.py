@@ -16,16 +16,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from ..errors import InputError
+from ..numerics import loops
 from ..numerics.arrays import OFF_ROUND, Array, epsilon, is_differentiated
-from ..numerics.loops import (
-    MOST_ITERATIONS,
-    batch_maximum,
-    bounded_loop,
-    computed_if,
-    in_any_run,
-    replaced_if,
-    select,
-)
 from .fixed_step import RK4, ExactLinear, OneStepSolver
 
 # RK4 is stable up to rate·step ≈ 2.6. At a third it is also accurate to 4e-5 a step.
@@ -36,6 +28,11 @@ _MAX_SUBSTEPS_PER_SAMPLE = 1024
 _ROUND_TO_NEAREST = 0.513
 # For the same reason, a step may be this much too long.
 _SLACK = OFF_ROUND / 10
+# The Butcher tableau. Its last stage serves only a next step, and is left out.
+_TABLEAU = diffrax.Dopri8.tableau
+# Up to this many states are kept apart, which lets the runs of a batch share vector instructions.
+_MOST_APART = 12
+_ADVICE = "Use diffrax.Tsit5(), or diffrax.Kvaerno5() for a stiff flow."
 
 
 class Stiffness(NamedTuple):
@@ -75,7 +72,7 @@ def integrate(
     Adaptive solvers choose their own steps. The others take one for each of the nominal
     `samples` in the interval, and enough for `rate`, the flow's fastest mode in 1/s.
     """
-    check_terms(solver, term)
+    _check_terms(solver, term)
     if isinstance(solver, diffrax.AbstractAdaptiveSolver):
         return _integrate_adaptively(term, solver, y0, args, duration, adjoint)
 
@@ -98,21 +95,21 @@ def integrate(
         def substep(index: Array, y: PyTree) -> PyTree:
             # In a batch, runs that have finished repeat their last step and discard it.
             start = jnp.minimum(index, substeps - 1) * width
-            return select(index < substeps, step(y, start, start + width), y)
+            return loops.select(index < substeps, step(y, start, start + width), y)
 
-        return bounded_loop(substep, y, batch_maximum(substeps))
+        return loops.bounded_loop(substep, y, loops.batch_maximum(substeps))
 
     # The usual single step stays outside the branch, where XLA can hoist its constants out of
     # the loop, and does not wait for the count.
     is_fast = False
     if rate is not None:
         is_fast = stiffness.may_exceed((1 + _SLACK) * _RATE_TIMES_STEP / duration)
-    several = in_any_run(is_fast | (spanned > 1))
+    several = loops.in_any_run(is_fast | (spanned > 1))
     single = step(y0, 0.0, _unless_discarded(duration, several, y0))
-    return replaced_if(several, lambda _: in_substeps(y0), single)
+    return loops.replaced_if(several, lambda _: in_substeps(y0), single)
 
 
-def tolerances(order: int) -> tuple[float, float]:
+def _tolerances(order: int) -> tuple[float, float]:
     """An adaptive solver's rtol and atol. A low order needs loose ones, or millions of steps."""
     relative = max(1e-10, 30 * epsilon(), 1e-3**order)
     return relative, relative / 100
@@ -126,23 +123,16 @@ def _integrate_adaptively(
     duration: Float[Array, ""],
     adjoint: diffrax.AbstractAdjoint | None,
 ) -> PyTree:
-    relative, absolute = tolerances(solver.order(term) or 1)
+    relative, absolute = _tolerances(solver.order(term) or 1)
     size = jax.lax.stop_gradient(sum(jnp.abs(y).sum() for y in jax.tree.leaves(y0)))
-    solution = diffrax.diffeqsolve(
-        term,
-        solver,
-        0.0,
-        duration,
-        duration,
-        y0,
-        args,
+    solve = functools.partial(
+        diffrax.diffeqsolve,
         stepsize_controller=diffrax.PIDController(rtol=relative, atol=absolute),
         adjoint=adjoint or diffrax.DirectAdjoint(),
         # Once a run is lost, each later interval would spend the whole budget again.
         event=diffrax.Event(lambda t, y, args, **_: ~jnp.isfinite(size)),
-        max_steps=4095,
-        throw=False,
     )
+    solution = solve(term, solver, 0.0, duration, duration, y0, args, max_steps=4095, throw=False)
     solved = solution.result == diffrax.RESULTS.successful
     return jax.tree.map(lambda y: jnp.where(solved, y[0], jnp.nan), solution.ys)
 
@@ -165,16 +155,10 @@ def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Any
 
 def _substeps(needed: Array, samples: Array) -> tuple[Int[Array, ""], Array]:
     """How many substeps to take, and whether the flow needs more than are allowed."""
-    samples = jnp.clip(samples, 1, MOST_ITERATIONS)
-    too_stiff = needed > jnp.minimum(_MAX_SUBSTEPS_PER_SAMPLE * samples, MOST_ITERATIONS)
+    samples = jnp.clip(samples, 1, loops.MOST_ITERATIONS)
+    too_stiff = needed > jnp.minimum(_MAX_SUBSTEPS_PER_SAMPLE * samples, loops.MOST_ITERATIONS)
     substeps = jnp.where(too_stiff, 1.0, jnp.fmax(needed, samples))
     return jnp.ceil(substeps).astype(jnp.int32), too_stiff
-
-
-# The Butcher tableau. Its last stage serves only a next step, and is left out.
-_TABLEAU = diffrax.Dopri8.tableau
-# Up to this many states are kept apart, which lets the runs of a batch share vector instructions.
-_MOST_APART = 12
 
 
 def dormand_prince_or(
@@ -190,16 +174,18 @@ def dormand_prince_or(
     """
     times = duration * np.append(0.0, _TABLEAU.c[:-1])
     # Outside a branch, XLA would work out the sines in an input anew for each run of a batch.
-    inputs, rate = computed_if(duration > 0, lambda: (jax.vmap(inputs_at)(times), 1 / duration))
+    sampled = jax.vmap(inputs_at)
+    inputs, rate = loops.computed_if(duration > 0, lambda: (sampled(times), 1 / duration))
     moved, error = _dormand_prince(jax.jit(dynamics, inline=True), inputs, x, rate)
-    relative, absolute = tolerances(order=8)
+    relative, absolute = _tolerances(order=8)
     is_accurate = (abs(error) <= absolute + relative * jnp.maximum(abs(x), abs(moved))).all()
     # A rejected step may overflow, and its unused derivative would turn the gradient to NaN.
     is_accurate &= jnp.isfinite(moved).all() & ~is_differentiated(moved)
     moved = jax.lax.stop_gradient(moved)
     # A run that is lost already would only slow the others.
     redo = ~is_accurate & jnp.isfinite(x).all()
-    return replaced_if(in_any_run(redo), lambda x: jnp.where(redo, adaptively(), x), moved)
+    any_redo = loops.in_any_run(redo)
+    return loops.replaced_if(any_redo, lambda x: jnp.where(redo, adaptively(), x), moved)
 
 
 def _dormand_prince(
@@ -226,13 +212,8 @@ def _dormand_prince(
     return weighted(_TABLEAU.b_sol, x), weighted(_TABLEAU.b_error, jnp.zeros_like(x))
 
 
-_ADVICE = "Use diffrax.Tsit5(), or diffrax.Kvaerno5() for a stiff flow."
-
-
 def check_solver(solver: Any) -> None:
-    if solver is None:
-        return
-    if not isinstance(solver, diffrax.AbstractSolver):
+    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(
             f"solver must be a diffrax solver such as diffrax.Tsit5(), not {solver!r}."
         )
@@ -245,7 +226,7 @@ def check_solver(solver: Any) -> None:
         )
 
 
-def check_terms(solver: diffrax.AbstractSolver, terms: Any) -> None:
+def _check_terms(solver: diffrax.AbstractSolver, terms: Any) -> None:
     # A solver asks for a tuple of terms, a generic such as MultiTerm[...], or a plain class.
     wanted = solver.term_structure
     kind = type(wanted) if isinstance(wanted, tuple) else (typing.get_origin(wanted) or wanted)

@@ -78,10 +78,8 @@ class Findings(tuple[Finding, ...]):
         return "\n".join(self.lines()) or "No findings."
 
     def lines(self) -> list[str]:
-        return [
-            textwrap.fill(f"! {finding}", 100, subsequent_indent="  ", break_on_hyphens=False)
-            for finding in self
-        ]
+        wrapper = textwrap.TextWrapper(100, subsequent_indent="  ", break_on_hyphens=False)
+        return [wrapper.fill(f"! {finding}") for finding in self]
 
 
 def channel_name(log: Log, channel: int) -> str:

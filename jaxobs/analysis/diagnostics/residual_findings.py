@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool
 
 from ...data.estimates import Estimate
 from ...data.logs import Log
 from ...errors import argument
-from ..sensor.differences import Samples, detrended
+from ..sensor.differences import Flags, Samples, detrended
 from ..sensor.noise import Staircase
 from .findings import Finding, channel_name, time_text
 from .survey import Survey
@@ -32,12 +31,7 @@ _SMOOTH_IT = "Tune it with " + argument("loss", "smoothed") + ", or use differen
 
 
 def of_residuals(
-    est: Estimate,
-    log: Log,
-    channel: int,
-    survey: Survey,
-    rows: Bool[np.ndarray, " samples"],
-    is_idle: bool,
+    est: Estimate, log: Log, channel: int, survey: Survey, rows: Flags, is_idle: bool
 ) -> Iterator[Finding]:
     """The first finding on a channel's residuals, of which any later one would be a symptom.
 
@@ -76,9 +70,7 @@ def of_start(est: Estimate, log: Log, channel: int, survey: Survey) -> Iterator[
 class _Residuals:
     """One channel's residuals, on the rows that are valid and sound, and the checks on them."""
 
-    def __init__(
-        self, est: Estimate, log: Log, channel: int, survey: Survey, rows: np.ndarray
-    ) -> None:
+    def __init__(self, est: Estimate, log: Log, channel: int, survey: Survey, rows: Flags) -> None:
         self.est, self.channel, self.survey = est, channel, survey
         self.name = channel_name(log, channel)
         self.rows, self.y = survey.kept[rows[survey.kept]], survey.y[rows[survey.kept]]
@@ -96,10 +88,8 @@ class _Residuals:
             f"{self.name} moves in steps of {stairs.height:.3g}, about one in {stairs.dwell} "
             "samples, and the observer follows each, so its derivatives leap at every step."
         )
-        remedy = (
-            _SMOOTH_IT + " If a slow sensor's reading is being repeated, set the repeats to NaN."
-        )
-        return Finding("quantisation", self.channel, None, cause, remedy)
+        if_held = " If a slow sensor's reading is being repeated, set the repeats to NaN."
+        return Finding("quantisation", self.channel, None, cause, _SMOOTH_IT + if_held)
 
     def following_noise(self) -> Finding | None:
         survey = self.survey

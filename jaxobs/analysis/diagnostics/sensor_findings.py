@@ -20,6 +20,7 @@ _A_WRAP = 0.75
 _TO_KEEP_OUT = "To keep them from the estimate, "
 _USE_A_GATE = _TO_KEEP_OUT + Message("use GuardedObserver(observer, gate=6).", "use --gate 6.")
 _SET_TO_NAN = _TO_KEEP_OUT + Message("set this finding's rows of y to NaN.", "use --despike.")
+_GIVE_RATE = "or read the file " + Message("with rate=.", "with --rate.")
 
 
 def of_sensor(
@@ -35,10 +36,8 @@ def of_sensor(
             f"{name} wraps with a modulus of {modulus}, first at t = "
             f"{time_text(log, wrapping.first)}, and each wrap is taken for a real jump."
         )
-        remedy = Message(
-            f"Give wrap={modulus} to GuardedObserver or to differentiate.",
-            f"Give --wrap {modulus}.",
-        )
+        in_python = f"Give wrap={modulus} to GuardedObserver or to differentiate."
+        remedy = Message(in_python, f"Give --wrap {modulus}.")
         yield Finding("wrapping", channel, float(log.t[wrapping.first]), cause, remedy)
     yield from _of_spikes(log, channel, survey, preface, is_gated)
     if len(stuck):
@@ -51,10 +50,7 @@ def of_sensor(
             f"The stamps come in bursts, but {name} changes as much within one as between two. "
             "They are the times at which samples arrived, and not those at which they were taken."
         )
-        remedy = (
-            "Give even times instead, such as np.linspace(t[0], t[-1], len(t)), or read the file "
-            + Message("with rate=.", "with --rate.")
-        )
+        remedy = "Give even times instead, such as np.linspace(t[0], t[-1], len(t)), " + _GIVE_RATE
         yield Finding("bursts", channel, float(log.t[row]), cause, remedy)
 
 

@@ -22,12 +22,13 @@ from ..sensor.noise import NoiseVariances, Staircase, find_motion, find_noise, f
 from ..sensor.wrapping import Wrapping, find_wrapping
 from ..signal_models.channels import ChannelModel
 
-# NoiseVariances counts as filtered if this share of its power is.
+# Noise counts as filtered if this share of its power is.
 _MOSTLY = 0.5
 # A long log is first tried on this many samples.
 _STRETCH = 4096
 # Rows that hold less than this share of the motion show nothing of it.
 _NEGLIGIBLE = 0.02
+USUAL_GATE = 6.0
 
 
 class Survey:
@@ -153,9 +154,6 @@ def holds_motion(surveyed: Iterable[Survey], first: int, stop: float = np.inf) -
         if motion.any()
     ]
     return not shares or max(shares) > _NEGLIGIBLE
-
-
-USUAL_GATE = 6.0
 
 
 class _NullObserver(AbstractObserver):

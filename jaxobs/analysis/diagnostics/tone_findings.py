@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...data.estimates import Estimate
 from ...data.logs import Log
 from ...errors import argument
-from ..sensor.differences import detrended
+from ..sensor.differences import Flags, detrended
 from .findings import Finding
 from .survey import Survey
 
@@ -27,9 +26,7 @@ _BINS, _STANDS_OUT, _MOST_LEFT = 16, 5.0, 0.15
 _NARROW = argument("narrow", True)
 
 
-def of_tones(
-    est: Estimate, log: Log, survey: Survey, rows: Bool[np.ndarray, " samples"]
-) -> Iterator[Finding]:
+def of_tones(est: Estimate, log: Log, survey: Survey, rows: Flags) -> Iterator[Finding]:
     """At most one finding: a strong signal outside the band, a tone outside it, or one left in."""
     low, high = np.asarray(est._assumes.band)
     is_narrow = bool(est._assumes.narrow)
@@ -79,9 +76,7 @@ def _outside_band(frequency: float, band: tuple[float, float], is_narrow: bool) 
     return Finding("outside band", 0, None, cause, remedy)
 
 
-def _left_in_band(
-    est: Estimate, log: Log, survey: Survey, rows: Bool[np.ndarray, " samples"]
-) -> Iterator[Finding]:
+def _left_in_band(est: Estimate, log: Log, survey: Survey, rows: Flags) -> Iterator[Finding]:
     """A line that stands out of the band, in most stretches of y less the estimated tones."""
     low, high = np.asarray(est._assumes.band)
     at = survey.kept[rows[survey.kept]]

@@ -84,11 +84,9 @@ def _sampled(observer: AbstractObserver, dt: float) -> LinearSystem:
 
     def step(vector: Array) -> Array:
         *parts, held, y, u = jnp.split(vector, edges)
-        changed = dict(zip(moving, parts, strict=True))
-        moved = [
-            leaf + changed[k].reshape(leaf.shape) if k in changed else leaf
-            for k, leaf in enumerate(leaves)
-        ]
+        moved = list(leaves)
+        for k, part in zip(moving, parts, strict=True):
+            moved[k] = leaves[k] + part.reshape(leaves[k].shape)
         before = dataclasses.replace(state, carry=layout.unflatten(moved))
         stepped, row = advance(observer, before, Feed(y, held, u, None))
         carry = jax.tree.map(_shifted, stepped.carry, is_leaf=lambda a: isinstance(a, DelayLine))
@@ -104,9 +102,8 @@ def _sampled(observer: AbstractObserver, dt: float) -> LinearSystem:
     misfit = np.abs(np.asarray(jax.jit(step)(probe)) - matrix @ probe)
     rows = np.concatenate([kept, np.ones(len(matrix) - n, bool)])
     if not (misfit <= 1e3 * epsilon() * (np.abs(matrix) @ np.abs(probe) + 1))[rows].all():
-        raise InputError(
-            f"This {type(observer).__name__} is not linear, so it is no linear system."
-        )
+        name = type(observer).__name__
+        raise InputError(f"This {name} is not linear, so it is no linear system.")
     A, B, C = matrix[:n, :n][np.ix_(kept, kept)], matrix[:n, n:][kept], matrix[n:, :n][:, kept]
     return LinearSystem(A, B, C, matrix[n:, n:], dt, outputs)
 

@@ -7,19 +7,15 @@ excursion is a run that begins and ends with a jump: outliers, error codes, a st
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Float, Int
 
-from .differences import (
-    BLOCK,
-    Inputs,
-    Samples,
-    block_deviations,
-    deviation,
-    differences,
-    in_blocks,
-    resolution,
-)
+from .differences import MEDIAN_SIZE, Flags, Inputs, Samples, deviation, differences, resolution
 
+Rows = Int[np.ndarray, " rows"]
+# The samples over which a local size is judged.
+_BLOCK = 32
+
+# For spikes:
 _ORDERS = (1, 2, 3, 4)
 # In standard deviations: a difference that is suspect, and the most that removing a spike leaves.
 _SUSPECT, _SMOOTH = 10.0, 4.5
@@ -33,20 +29,38 @@ _LONGEST_RUN, _MOST_RUNS, _AROUND = 3, 3, 20
 # Suspects that make up more than this share of the samples are the signal.
 _MOST_SUSPECTS = 0.4
 
+# For excursions:
+# A jump exceeds this many standard deviations of the steps nearby, and this many median steps.
+_JUMP, _MEDIAN_STEPS = 10.0, 2.0
+# A longer excursion is real, unless it is one value over and over.
+_LONGEST = 20
+# An excursion keeps the first share of its height, as no pulse does, then falls under the second.
+_LEVEL, _BACK = 0.5, 0.25
+# The steps on each side, in which a pulse would already be rising.
+_FLANK = 3
+# Outliers that make up more than this share of the samples are the signal.
+_MOST_OUTLIERS = 0.25
+# A sensor is stuck if it repeats itself this often, and the samples nearby make that unlikely.
+_REPEATS, _NEARBY, _UNLIKELY = 8, 16, 1e-6
+# An input may take this many samples to show in y.
+_RESPONSE = 3
+# A signal with fewer distinct values is a switch, or a flicker.
+_FEWEST_LEVELS = 4
 
-def find_spikes(t: Samples, y: Samples) -> Int[np.ndarray, " spikes"]:
+
+def find_spikes(t: Samples, y: Samples) -> Rows:
     """The rows of the spikes, or no rows if the spikes are too small to do harm."""
     if len(y) < 2 * _AROUND:
         return np.zeros(0, int)
     by_order = [differences(t, y, order) for order in _ORDERS]
     # Judged block by block, since a signal may rest for most of a log.
-    by_block = [block_deviations(in_blocks(d)) for d in by_order]
+    by_block = [_block_medians(np.abs(d)) / MEDIAN_SIZE for d in by_order]
     sizes = np.array([part.mean() for part in by_block])
     # The lowest order that removes the signal spreads a spike over the fewest differences.
     order = _ORDERS[int((sizes <= 1.1 * sizes.min()).argmax())]
     d = by_order[order - 1]
     floor = max(deviation(d), resolution(y) / 2)
-    nearby = np.repeat(np.maximum(by_block[order - 1] / 2, floor), BLOCK)[: len(d)]
+    nearby = np.repeat(np.maximum(by_block[order - 1] / 2, floor), _BLOCK)[: len(d)]
     suspects = np.flatnonzero(np.abs(d) > _SUSPECT * nearby)
     if not 0 < len(suspects) <= _MOST_SUSPECTS * len(y):
         return np.zeros(0, int)
@@ -67,6 +81,12 @@ def find_spikes(t: Samples, y: Samples) -> Int[np.ndarray, " spikes"]:
             found += _culprits(t, y, rows, order, allowed)
     spikes = np.array(sorted(found), int)
     return spikes if found and _do_harm(t, y, spikes, order, floor) else spikes[:0]
+
+
+def _block_medians(values: Samples) -> Float[np.ndarray, " blocks"]:
+    """The median of each block. The last overlaps the one before, and there must be a whole one."""
+    whole = values[: (len(values) - 1) // _BLOCK * _BLOCK].reshape(-1, _BLOCK)
+    return np.sort(np.vstack([whole, values[-_BLOCK:]]), axis=1)[:, _BLOCK // 2]
 
 
 def _is_a_step(t: Samples, y: Samples) -> bool:
@@ -122,31 +142,10 @@ def _stands_out(t: Samples, y: Samples, before: np.ndarray, kept: np.ndarray) ->
     return bool(np.abs(misses).min(axis=0).max() > np.abs(misses).max() / 2)
 
 
-# A jump exceeds this many standard deviations of the steps nearby, and this many median steps.
-_JUMP, _MEDIAN_STEPS = 10.0, 2.0
-# A longer excursion is real, unless it is one value over and over.
-_LONGEST = 20
-# An excursion keeps the first share of its height, as no pulse does, then falls under the second.
-_LEVEL, _BACK = 0.5, 0.25
-# The steps on each side, in which a pulse would already be rising.
-_FLANK = 3
-# Outliers that make up more than this share of the samples are the signal.
-_MOST_OUTLIERS = 0.25
-# A sensor is stuck if it repeats itself this often, and the samples nearby make that unlikely.
-_REPEATS, _NEARBY, _UNLIKELY = 8, 16, 1e-6
-# An input may take this many samples to show in y.
-_RESPONSE = 3
-# A signal with fewer distinct values is a switch, or a flicker.
-_FEWEST_LEVELS = 4
-
-Flags = Bool[np.ndarray, " samples"]
-Rows = Int[np.ndarray, " rows"]
-
-
 def find_excursions(t: Samples, y: Samples, u: Inputs) -> tuple[Rows, Rows]:
     """The rows of the outliers, and those at which the sensor is stuck."""
     is_outlier, is_stuck = np.zeros((2, len(y)), bool)
-    if len(y) > 2 * BLOCK:
+    if len(y) > 2 * _BLOCK:
         excess, is_jump = _jumps(t, y)
         for first, stop in _returning_runs(excess, is_jump):
             is_outlier[first:stop] = not _is_driven(u, first, stop)
@@ -168,15 +167,15 @@ def _jumps(t: Samples, y: Samples) -> tuple[Samples, Flags]:
     steps, intervals = np.diff(y), np.diff(t)
     # Little is known of how far y may move across a hole.
     spans = np.maximum(intervals / np.median(intervals), 1.0)
-    medians = np.sort(in_blocks(steps / spans), axis=1)[:, BLOCK // 2]
-    excess = steps / spans - np.repeat(medians, BLOCK)[: len(steps)]
-    sizes = np.pad(block_deviations(in_blocks(excess)), 1)
+    medians = _block_medians(steps / spans)
+    excess = steps / spans - np.repeat(medians, _BLOCK)[: len(steps)]
+    sizes = np.pad(_block_medians(np.abs(excess)) / MEDIAN_SIZE, 1)
     sizes = np.max([sizes[:-2], sizes[1:-1], sizes[2:]], axis=0)
     # A reading that is held between updates would otherwise jump at each.
     moving = np.abs(excess[(excess != 0) & (steps != 0)])
     floor = max(np.median(moving) if len(moving) else np.inf, resolution(y))
     least = np.maximum(_JUMP * np.maximum(sizes, floor), _MEDIAN_STEPS * np.abs(medians))
-    is_jump = np.abs(excess) > np.repeat(least, BLOCK)[: len(steps)]
+    is_jump = np.abs(excess) > np.repeat(least, _BLOCK)[: len(steps)]
     # At a corner, or on the flank of a pulse, a step is like the one beside it.
     bends = np.pad(np.abs(np.diff(excess)), 1, constant_values=np.inf)
     is_jump &= np.minimum(bends[:-1], bends[1:]) > _LEVEL * np.abs(excess)
@@ -253,8 +252,5 @@ def _is_driven(u: Inputs, first: int, stop: int) -> bool:
     start = max(first - _NEARBY - _RESPONSE, 0)
     steps = np.abs(np.diff(u[start : stop + _NEARBY], axis=0))
     is_large = steps > _JUMP * np.median(steps, axis=0)
-    return all(
-        is_large[max(k - start - _RESPONSE, 0) : k - start].any()
-        for k in (first, stop)
-        if 0 < k < len(u)
-    )
+    edges = [row - start for row in (first, stop) if 0 < row < len(u)]
+    return all(is_large[max(edge - _RESPONSE, 0) : edge].any() for edge in edges)

@@ -3,15 +3,14 @@
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 Samples = Float[np.ndarray, " samples"]
+Flags = Bool[np.ndarray, " samples"]
 Inputs = Float[np.ndarray, "samples inputs"] | None
 # The median absolute value of a standard normal variable.
-_MEDIAN_SIZE = 0.6745
-# The samples over which a local size is judged.
-BLOCK = 32
+MEDIAN_SIZE = 0.6745
 
 
 def differences(t: Samples, y: Samples, order: int) -> Float[np.ndarray, " samples-order"]:
@@ -30,17 +29,7 @@ def differences(t: Samples, y: Samples, order: int) -> Float[np.ndarray, " sampl
 
 def deviation(values: Samples) -> float:
     """A standard deviation from the median absolute deviation about zero, to ignore outliers."""
-    return float(np.median(np.abs(values)) / _MEDIAN_SIZE)
-
-
-def in_blocks(values: Samples) -> Float[np.ndarray, "blocks width"]:
-    """At least `BLOCK` values, in rows of that many. The last row overlaps the one before."""
-    whole = values[: (len(values) - 1) // BLOCK * BLOCK].reshape(-1, BLOCK)
-    return np.vstack([whole, values[-BLOCK:]])
-
-
-def block_deviations(blocks: Float[np.ndarray, "blocks width"]) -> Float[np.ndarray, " blocks"]:
-    return np.sort(np.abs(blocks), axis=1)[:, BLOCK // 2] / _MEDIAN_SIZE
+    return float(np.median(np.abs(values)) / MEDIAN_SIZE)
 
 
 def resolution(y: Samples) -> float:

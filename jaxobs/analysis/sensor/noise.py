@@ -1,7 +1,4 @@
-"""Quick estimates, with no model, of a sensor's noise and of where the signal moves above it.
-
-The noise may be white, filtered, or from quantisation.
-"""
+"""Quick estimates, with no model, of white, filtered and quantisation noise, and of motion."""
 
 import itertools
 from typing import NamedTuple
@@ -27,6 +24,12 @@ _MOST_ROWS = 20_000
 # With fewer samples on each step of a staircase, its error is as good as white noise.
 _LEAST_DWELL = 8
 _FEWEST_EDGES, _FEWEST_LEVELS = 8, 5
+_BLOCKS, _FEWEST_BLOCKS, _FEWEST_SAMPLES = 50, 10, 8
+# A block moves if its variance is this many times the noise's, which filtered noise does not reach.
+_ABOVE_NOISE = 10.0
+# At these lags, noise has no more autocorrelation than this.
+_LONG_LAGS, _MOST_CORRELATION = range(16, 32), 0.4
+_MOST_SAMPLES = 100_000
 
 
 class NoiseVariances(NamedTuple):
@@ -66,9 +69,8 @@ def _follows(y: Samples, u: Inputs) -> bool:
     """Whether u explains y's quick changes, which are then no noise: an ARX fit against an AR."""
     if u is None:
         return False
-    past, inputs = (
-        sliding_window_view(np.diff(a[:_MOST_ROWS], axis=0), _LAGS + 1, 0) for a in (y, u)
-    )
+    changes = (np.diff(a[:_MOST_ROWS], axis=0) for a in (y, u))
+    past, inputs = (sliding_window_view(a, _LAGS + 1, 0) for a in changes)
 
     def residual(terms: np.ndarray) -> float:
         terms = terms / (np.linalg.norm(terms, axis=0) + np.finfo(float).tiny)
@@ -104,14 +106,6 @@ def find_staircase(t: Samples, y: Samples) -> Staircase | None:
         return None
     middles = ((a[edges] + a[edges + 1]) / 2 for a in (t, y))
     return Staircase(float(np.median(np.abs(rises))), int(np.median(dwells)), *middles)
-
-
-_BLOCKS, _FEWEST_BLOCKS, _FEWEST_SAMPLES = 50, 10, 8
-# A block moves if its variance is this many times the noise's, which filtered noise does not reach.
-_ABOVE_NOISE = 10.0
-# At these lags, noise has no more autocorrelation than this.
-_LONG_LAGS, _MOST_CORRELATION = range(16, 32), 0.4
-_MOST_SAMPLES = 100_000
 
 
 def find_motion(y: Samples) -> Float[np.ndarray, " blocks"]:

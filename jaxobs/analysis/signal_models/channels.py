@@ -82,13 +82,11 @@ class ChannelModel(NamedTuple):
         A, Q = map(block_diagonal, zip(*parts, strict=True))
         noise_states = len(A) - model.order
         units = np.append(self.step ** -np.arange(float(model.order)), np.ones(noise_states))
-        return (
-            A * np.outer(units, 1 / units) / self.step,
-            np.isin(np.arange(len(A)), (0, model.order))[None].astype(float),
-            variance * np.diagonal(Q) * units**2 / self.step,
-            np.array([variance * model.white_share]),
-            np.repeat([np.inf, variance * (1 - model.white_share)], [model.order, noise_states]),
-        )
+        A = A * np.outer(units, 1 / units) / self.step
+        C = np.isin(np.arange(len(A)), (0, model.order))[None].astype(float)
+        Q = variance * np.diagonal(Q) * units**2 / self.step
+        P0 = np.repeat([np.inf, variance * (1 - model.white_share)], [model.order, noise_states])
+        return A, C, Q, np.array([variance * model.white_share]), P0
 
 
 def kalman_filter(channels: Sequence[ChannelModel], derivatives: int) -> KalmanObserver:
@@ -115,10 +113,8 @@ def run_by_channel(
     with jax.enable_x64(True):
         # A copy, since JAX confuses the precisions of an array that it has met in both.
         timeline = jax.tree.map(np.array, log.timeline)
-        estimates = [
-            jax.device_get(run(observer, Log(timeline, column)))
-            for observer, column in zip(observers, y.T, strict=True)
-        ]
+        logs = (Log(timeline, column) for column in y.T)
+        estimates = [jax.device_get(run(*pair)) for pair in zip(observers, logs, strict=True)]
 
     def interleaved(name: str) -> np.ndarray:
         columns = [getattr(est, name)[:, : derivatives + 1] for est in estimates]

@@ -41,6 +41,16 @@ _ROUNDING = 4e-15
 _LAGS = range(1, 13)
 # The median square of a standard normal variable.
 _MEDIAN_SQUARE = 0.4549
+MOST_BANDWIDTH = 4.0
+# A resonance may not dwarf the bandwidth, or the filter would follow that one tone and no other.
+_RESONANCE_PER_BANDWIDTH, _HIGHEST_RESONANCE = (1e-2, 3.0), 2.5
+# Noise must be faster than the signal, and never ring: left free, the two trade places.
+MOST_BANDWIDTH_PER_CUTOFF = 0.6
+_CUTOFF, _DAMPING, _COLOUR = (0.02, 3.0), (0.5, 2.0), (1e-2, 1e5)
+# A forward difference costs less than a derivative, in time and in compilation.
+_STEP, _MOST_STEPS = 1e-3, 20
+# In twice the log-likelihood.
+_LEAST_GAIN = 2.0
 
 
 class GriddedSamples(NamedTuple):
@@ -162,7 +172,7 @@ class Likelihood:
             stop = self._stops[np.searchsorted(self._stops, k)]
             if stop > k and gain.any() and (np.abs(gain - before) <= _SETTLED * np.abs(gain)).all():
                 H, y = self._rows[k, 4:], self._y[k:stop]
-                x, result[0, k:stop] = _steady_state_filter(padded.F, H, gain, x, y)
+                x, result[0, k:stop] = _steady_filter(padded.F, H, gain, x, y)
                 result[1, k:stop] = result[1, k - 1]
                 k = stop
         return result
@@ -202,10 +212,8 @@ def _filter_block(model: _PaddedModel, x: Array, P: Array, block: Array) -> tupl
     return *state, rows[-2:, 2:], rows[:, :2].T
 
 
-def _steady_state_filter(
-    F: Matrix, H: State, gain: State, x: State, y: Samples
-) -> tuple[State, Samples]:
-    """The last x and the innovations of x ← F x + gain (y − H F x), a stride at a time."""
+def _steady_filter(F: Matrix, H: State, gain: State, x: State, y: Samples) -> tuple[State, Samples]:
+    """The last x and the innovations of the steady-state filter x ← F x + gain (y − H F x)."""
     # By doubling: how a stride's first x reaches each prediction, and each y reaches its last x.
     power = F - np.outer(gain, H @ F)
     from_x, from_y = (H @ F)[None], gain[None]
@@ -219,18 +227,6 @@ def _steady_state_filter(
         states.append(power @ states[-1] + forced)
     within = scipy.linalg.toeplitz(np.zeros(_STRIDE), np.append(0.0, from_x[:-1] @ gain))
     return states[-1], (strides - strides @ within - states[:-1] @ from_x.T).ravel()
-
-
-MOST_BANDWIDTH = 4.0
-# A resonance may not dwarf the bandwidth, or the filter would follow that one tone and no other.
-_RESONANCE_PER_BANDWIDTH, _HIGHEST_RESONANCE = (1e-2, 3.0), 2.5
-# Noise must be faster than the signal, and never ring: left free, the two trade places.
-MOST_BANDWIDTH_PER_CUTOFF = 0.6
-_CUTOFF, _DAMPING, _COLOUR = (0.02, 3.0), (0.5, 2.0), (1e-2, 1e5)
-# A forward difference costs less than a derivative, in time and in compilation.
-_STEP, _MOST_STEPS = 1e-3, 20
-# In twice the log-likelihood.
-_LEAST_GAIN = 2.0
 
 
 class Candidate(NamedTuple):
@@ -265,14 +261,10 @@ def fit(likelihood: Likelihood, starts: Sequence[SignalModel], least_bandwidth: 
         moved = [weighted(*(z + step)) for step in _STEP * np.eye(len(z))]
         return np.nan_to_num(np.transpose(moved) - here[:, None]) / _STEP
 
-    found = scipy.optimize.least_squares(
-        lambda z: weighted(*z),
-        np.clip(1.0, *(bounds - origin)),
-        jacobian,  # pyright: ignore[reportArgumentType]
-        bounds=bounds - origin,
-        ftol=_LEAST_GAIN / samples,
-        max_nfev=_MOST_STEPS,
-    )
+    bounds = bounds - origin
+    first = np.clip(1.0, *bounds)
+    options = {"jac": jacobian, "ftol": _LEAST_GAIN / samples, "max_nfev": _MOST_STEPS}
+    found = scipy.optimize.least_squares(lambda z: weighted(*z), first, bounds=bounds, **options)
     model = _model(kind, origin + found.x)
     best = likelihood(model)
     criterion = samples * np.log(best.mean_square) + len(origin) * np.log(samples)

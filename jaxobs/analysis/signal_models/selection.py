@@ -16,14 +16,8 @@ import numpy as np
 
 from ..sensor.differences import Samples, detrended
 from ..sensor.noise import Staircase
-from .likelihood import (
-    MOST_BANDWIDTH,
-    MOST_BANDWIDTH_PER_CUTOFF,
-    Candidate,
-    GriddedSamples,
-    Likelihood,
-    fit,
-)
+from . import likelihood
+from .likelihood import Candidate, GriddedSamples, Likelihood
 from .models import SignalModel
 
 # The first search is on this many stretches of this many rows. Its finalists see the whole log.
@@ -60,9 +54,7 @@ def likeliest(t: Samples, y: Samples, orders: Sequence[int]) -> Candidate:
     return found
 
 
-def likeliest_of_stairs(
-    t: Samples, y: Samples, stairs: Staircase, orders: Sequence[int]
-) -> Candidate:
+def likeliest_of_stairs(t: Samples, y: Samples, stairs: Staircase, orders: range) -> Candidate:
     """The best model of a staircase, whose error is a long sawtooth that would pass for signal.
 
     So the fit is to the line through its edges, once a step, under a noise of that size.
@@ -123,8 +115,8 @@ class _ModelSearch:
         self.variance = y[grid.present].var()
 
     def candidates(self, order: int, coloured: bool) -> list[Candidate]:
-        bandwidths = np.geomspace(self._least_bandwidth, MOST_BANDWIDTH, _FIRST_BANDWIDTHS)
-        fits = [self._fit([SignalModel(order, bandwidth) for bandwidth in bandwidths])]
+        starts = np.geomspace(self._least_bandwidth, likelihood.MOST_BANDWIDTH, _FIRST_BANDWIDTHS)
+        fits = [self._fit([SignalModel(order, bandwidth) for bandwidth in starts])]
         if self._likelihood.samples < _FEW:
             return fits
         if coloured and fits[0].correlation > _WHITE:
@@ -148,7 +140,7 @@ class _ModelSearch:
         return self._fit([min(starts, key=lambda model: self._likelihood(model).mean_square)])
 
     def _fit(self, starts: list[SignalModel]) -> Candidate:
-        return fit(self._likelihood, starts, self._least_bandwidth)
+        return likelihood.fit(self._likelihood, starts, self._least_bandwidth)
 
     def _coloured_starts(self, white: SignalModel) -> list[SignalModel]:
         # Under filtered noise the white model's bandwidth is far too high.
@@ -171,7 +163,7 @@ def _white_or_filtered(candidates: list[Candidate], variance: float) -> list[Can
         model = candidate.model
         if model.noise_decay >= _FAST_DECAY:
             return True
-        has_gap = _GAP * model.bandwidth < MOST_BANDWIDTH_PER_CUTOFF * model.noise_decay
+        has_gap = _GAP * model.bandwidth < likelihood.MOST_BANDWIDTH_PER_CUTOFF * model.noise_decay
         is_white = candidate.correlation < _MOST_CORRELATION
         return has_gap and is_white and _may_be_noise(candidate, variance)
 
@@ -206,11 +198,9 @@ def _is_hidden_noise(decimated: Candidate, sparser: Candidate, whole: Candidate)
     if not decimated.noise_variance > _CLEARLY_MORE * whole.noise_variance > 0:
         return False
     growth = min(_CLEARLY_MORE, (decimated.noise_variance / whole.noise_variance) ** _LEVELLED)
-    return (
-        sparser.noise_variance < growth * decimated.noise_variance
-        and decimated.correlation < _MOST_CORRELATION
-        and decimated.steadiness > _LEAST_STEADINESS
-    )
+    has_levelled = sparser.noise_variance < growth * decimated.noise_variance
+    is_white = decimated.correlation < _MOST_CORRELATION
+    return has_levelled and is_white and decimated.steadiness > _LEAST_STEADINESS
 
 
 def _is_random_walk(t: Samples, y: Samples, cutoff: float) -> bool:
