@@ -37,9 +37,8 @@ def to_scipy(observer: AbstractObserver, dt: float | None = None) -> scipy.signa
         [[-2.0]]
     """
     system = linear_system(observer, dt)
-    if system.dt is None:
-        return scipy.signal.StateSpace(*system[:4])
-    return scipy.signal.StateSpace(*system[:4], dt=system.dt)
+    time_base = {} if system.dt is None else {"dt": system.dt}
+    return scipy.signal.StateSpace(*system[:4], **time_base)
 
 
 def to_control(observer: AbstractObserver, dt: float | None = None) -> Any:

@@ -40,168 +40,6 @@ _STEADY, _LAST_SHARES = 20.0, (0.5, 0.25)
 _FEWEST_TURNS = 2
 # A user's own carry is looked at this many times, in those of its arrays that are this short.
 _SNAPSHOTS, _MOST_ENTRIES = 32, 16
-
-
-class CompiledRun(NamedTuple):
-    estimate: Estimate
-    # The members of the C state, after each of some numbers of samples.
-    states: Callable[[Sequence[int]], np.ndarray]
-
-
-class Stretch(NamedTuple):
-    """The comparison of one channel over one stretch of the log. The figures are RMS values."""
-
-    name: str
-    start: float
-    difference: float
-    # The largest difference that would do no harm.
-    harmless: float
-    # The difference in units of `harmless`.
-    excess: float
-
-
-class Reference:
-    """Python's estimate in float64, and a second one with more noise, to show what noise does."""
-
-    def __init__(self, settings: ExportSettings, log: Log) -> None:
-        self.log = log
-        self.elapsed = np.asarray(log.elapsed)
-        y = np.column_stack([self._noisier(channel) for channel in np.asarray(log.y).T])
-        noisier = Log(log.timeline, y, log.u, smooth_input=log.smooth_input)
-        with jax.enable_x64(True):
-            self.expected = jax.device_get(estimate(settings.observer, log, settings.x0))
-            self._noisy = jax.device_get(
-                estimate(settings.observer, noisier, settings.x0, throw=False)
-            )
-        # The start's transient would pass for signal.
-        self.rows = np.flatnonzero(self.expected.valid & (np.arange(len(log)) >= len(log) // 10))
-        if len(self.rows) < 4:
-            raise InputError("Too few rows of the estimate are valid to compare. Use a longer log.")
-
-    def _noisier(self, y: Samples) -> Samples:
-        """One channel of y, with as much of the sensor's noise again."""
-        t, given = self.elapsed[~np.isnan(y)], y[~np.isnan(y)]
-        size = find_noise(t, given, None).white ** 0.5
-        if size < _NOISELESS * np.ptp(given):
-            # A coarse sensor shows no noise between its steps.
-            is_coarse = np.mean(np.diff(given) == 0) > 0.5 or not (given % 1).any()
-            step = resolution(given) / 12**0.5 if is_coarse else 0.0
-            size = step if step > _NOISELESS * np.ptp(given) else _FINE_SENSOR * np.ptp(given)
-        return y + np.random.default_rng(0).normal(0, size, len(y))
-
-    def channels(self, found: Estimate) -> Iterator[tuple[str, Samples, Samples, Samples]]:
-        """Each channel's name, expected values, difference from them, and change with noise."""
-        for name in (*SIGNALS, "y"):
-            if getattr(self.expected, name) is None:
-                continue
-            each = (getattr(e, name)[self.rows].T for e in (self.expected, found, self._noisy))
-            for k, (expected, own, noisy) in enumerate(zip(*each, strict=True)):
-                noise = np.nan_to_num(noisy - expected)
-                if self._noisy.diverged:
-                    noise = np.zeros_like(noise)
-                yield f"{name}[{k}]", expected, own - expected, noise
-
-    def stretches(self, found: Estimate) -> Iterator[Stretch]:
-        count = max(min(_STRETCHES, len(self.rows) // _SHORTEST_STRETCH), 1)
-        for name, expected, difference, noise in self.channels(found):
-            # An offset tells nothing of how well y is predicted.
-            is_y = name.startswith("y")
-            if is_y and np.ptp(expected) <= _NOISELESS * np.abs(expected).max():
-                continue
-            for rows in np.array_split(np.arange(len(self.rows)), count):
-                size = float(np.std(expected) if is_y else rms(expected[rows]))
-                harmless = max(_OF_SIGNAL * size, _OF_NOISE * rms(noise[rows]))
-                own = rms(difference[rows])
-                excess = _excess(own, harmless)
-                usual_size = np.median(np.abs(expected[rows]))
-                is_zero = usual_size <= _ZERO * np.median(np.abs(difference[rows]))
-                if is_zero:
-                    harmless, excess = max(harmless, own), 0.0
-                start = float(self.elapsed[self.rows[rows[0]]])
-                yield Stretch(name, start, own, harmless, excess)
-
-
-def _excess(difference: float, harmless: float) -> float:
-    if difference == 0:
-        return 0.0
-    return math.inf if math.isnan(difference) or harmless == 0 else difference / harmless
-
-
-def rms(values: Samples) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
-
-
-class Growth(NamedTuple):
-    """A signal that grows without bound, and the seconds from the log's start that it `lasts`."""
-
-    lasts: float
-    name: str
-    is_integer: bool
-
-
-def first_to_fail(
-    observer: AbstractObserver, reference: Reference, run: CompiledRun, stretches: list[Stretch]
-) -> Growth | None:
-    """The growing signal that float32 will fail on first, if any signal grows.
-
-    Rounding is in proportion to a number's size, and integers end at 2³¹.
-    """
-    t = reference.elapsed[reference.rows]
-    signals = [(name, t, expected) for name, expected, *_ in reference.channels(run.estimate)]
-    # The built-in families keep no clock or count whose growth does harm.
-    if not type(getattr(observer, "observer", observer)).__module__.startswith("jaxobs."):
-        signals += _carry_histories(reference, run)
-    # How much of the harmless difference the last stretch uses up. It grows with the signal.
-    last = max(each.start for each in stretches)
-    excess = max(each.excess for each in stretches if each.start == last) or np.finfo(float).eps
-    found = []
-    wrap = observer._traits().assumes.wrap
-    moduli = np.broadcast_to(np.inf if wrap is None else wrap, reference.log.y.shape[1])
-    turns = {f"y[{k}]": _FEWEST_TURNS * modulus for k, modulus in enumerate(moduli)}
-    for name, times, values in signals:
-        slope = _steady_slope(times, values.astype(float))
-        advance = float(values[-1]) - values[0]
-        if slope is None and abs(advance) > turns.get(name, np.inf):
-            slope = float(advance / np.ptp(times))
-        if slope is None:
-            continue
-        is_integer = values.dtype.kind in "iu"
-        limit = 2.0**31 if is_integer else rms(values[times >= last]) / excess
-        now = float(values[-1]) * np.sign(slope)
-        lasts = float(times[-1] + (limit - now) / abs(slope))
-        found.append(Growth(max(lasts, 0), name, is_integer))
-    # Of signals that fail at about the same time, the first is named.
-    return min(found, key=lambda each: float(f"{each.lasts:.1g}"), default=None)
-
-
-def _carry_histories(
-    reference: Reference, run: CompiledRun
-) -> Iterator[tuple[str, Samples, np.ndarray]]:
-    """The name, times and values of each number in the C state's short arrays."""
-    stops = np.unique(np.linspace(1, len(reference.log), _SNAPSHOTS).astype(int))
-    states = run.states(stops.tolist())
-    for name in states.dtype.names or ():
-        if not name.startswith("work_") and states[name].shape[1] <= _MOST_ENTRIES:
-            for values in states[name].T:
-                yield f"The carry's {name}", reference.elapsed[stops - 1], values
-
-
-def _steady_slope(t: Samples, values: Samples) -> float | None:
-    """The slope at which the values keep growing, or None if they do not."""
-    if not abs(values[-1] - values[0]) > _ONE_WAY * np.ptp(values) > 1e-9 * np.abs(values).max():
-        return None
-    for share in _LAST_SHARES:
-        rows = slice(-max(int(share * len(t)), 4), None)
-        before_end = t[rows] - t[-1]
-        slope, end = np.polyfit(before_end, values[rows], 1)
-        scatter = np.std(values[rows] - slope * before_end - end)
-        if abs(slope) * np.ptp(t[rows]) > _STEADY * scatter:
-            # A response that dies away has a trend too, but a slighter one than before.
-            is_lasting = abs(slope) * np.ptp(t) > np.ptp(values) / 2
-            return float(slope) if is_lasting else None
-    return None
-
-
 # A log is taken for even if its usual interval is within this share of the exported one.
 _NEARLY_EVEN = 0.02
 # Rounding may make `valid` differ from Python's in this share of the rows.
@@ -235,7 +73,7 @@ class CodeCheck:
         return self.agrees
 
     def __repr__(self) -> str:
-        return _report(self._verdict, self.findings)
+        return "\n".join([textwrap.fill(self._verdict, 100), *Findings(self.findings).lines()])
 
 
 def report_with_options(check: CodeCheck) -> str:
@@ -244,17 +82,166 @@ def report_with_options(check: CodeCheck) -> str:
         dataclasses.replace(each, cause=with_options(each.cause), remedy=with_options(each.remedy))
         for each in check.findings
     ]
-    return _report(with_options(check._verdict), findings)
+    verdict = with_options(check._verdict)
+    return repr(dataclasses.replace(check, findings=findings, _verdict=verdict))
 
 
-def _report(verdict: str, findings: Sequence[Finding]) -> str:
-    return "\n".join([textwrap.fill(verdict, 100), *Findings(findings).lines()])
+class CompiledRun(NamedTuple):
+    estimate: Estimate
+    # The members of the C state, after each of some numbers of samples.
+    states: Callable[[Sequence[int]], np.ndarray]
+
+
+class _Stretch(NamedTuple):
+    """The comparison of one channel over one stretch of the log. The figures are RMS values."""
+
+    name: str
+    start: float
+    difference: float
+    # The largest difference that would do no harm.
+    harmless: float
+    # The difference in units of `harmless`.
+    excess: float
+
+
+class _Reference:
+    """Python's estimate in float64, and a second one with more noise, to show what noise does."""
+
+    def __init__(self, settings: ExportSettings, log: Log) -> None:
+        self.log = log
+        self.elapsed = np.asarray(log.elapsed)
+        y = np.column_stack([self._noisier(channel) for channel in np.asarray(log.y).T])
+        noisier = Log(log.timeline, y, log.u, smooth_input=log.smooth_input)
+        with jax.enable_x64(True):
+            self.expected = jax.device_get(estimate(settings.observer, log, settings.x0))
+            noisy = jax.device_get(estimate(settings.observer, noisier, settings.x0, throw=False))
+        # A run that diverged tells nothing of the noise, which then counts as zero.
+        self._noisy = self.expected if noisy.diverged else noisy
+        # The start's transient would pass for signal.
+        self.rows = np.flatnonzero(self.expected.valid & (np.arange(len(log)) >= len(log) // 10))
+        if len(self.rows) < 4:
+            raise InputError("Too few rows of the estimate are valid to compare. Use a longer log.")
+
+    def _noisier(self, y: Samples) -> Samples:
+        """One channel of y, with as much of the sensor's noise again."""
+        t, given = self.elapsed[~np.isnan(y)], y[~np.isnan(y)]
+        size = find_noise(t, given, None).white ** 0.5
+        if size < _NOISELESS * np.ptp(given):
+            # A coarse sensor shows no noise between its steps.
+            is_coarse = np.mean(np.diff(given) == 0) > 0.5 or not (given % 1).any()
+            step = resolution(given) / 12**0.5 if is_coarse else 0.0
+            size = step if step > _NOISELESS * np.ptp(given) else _FINE_SENSOR * np.ptp(given)
+        return y + np.random.default_rng(0).normal(0, size, len(y))
+
+    def channels(self, found: Estimate) -> Iterator[tuple[str, Samples, Samples, Samples]]:
+        """Each channel's name, expected values, difference from them, and change with noise."""
+        for name in (*SIGNALS, "y"):
+            if getattr(self.expected, name) is None:
+                continue
+            each = (getattr(e, name)[self.rows].T for e in (self.expected, found, self._noisy))
+            for k, (expected, own, noisy) in enumerate(zip(*each, strict=True)):
+                yield f"{name}[{k}]", expected, own - expected, np.nan_to_num(noisy - expected)
+
+    def stretches(self, found: Estimate) -> Iterator[_Stretch]:
+        count = max(min(_STRETCHES, len(self.rows) // _SHORTEST_STRETCH), 1)
+        for name, expected, difference, noise in self.channels(found):
+            # An offset tells nothing of how well y is predicted.
+            is_y = name.startswith("y")
+            if is_y and np.ptp(expected) <= _NOISELESS * np.abs(expected).max():
+                continue
+            for rows in np.array_split(np.arange(len(self.rows)), count):
+                size = float(np.std(expected) if is_y else _rms(expected[rows]))
+                harmless = max(_OF_SIGNAL * size, _OF_NOISE * _rms(noise[rows]))
+                own = _rms(difference[rows])
+                excess = _excess(own, harmless)
+                usual_size = np.median(np.abs(expected[rows]))
+                if usual_size <= _ZERO * np.median(np.abs(difference[rows])):
+                    harmless, excess = max(harmless, own), 0.0
+                start = float(self.elapsed[self.rows[rows[0]]])
+                yield _Stretch(name, start, own, harmless, excess)
+
+
+def _excess(difference: float, harmless: float) -> float:
+    if difference == 0:
+        return 0.0
+    return math.inf if math.isnan(difference) or harmless == 0 else difference / harmless
+
+
+def _rms(values: Samples) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+class _Growth(NamedTuple):
+    """A signal that grows without bound, and the seconds from the log's start that it `lasts`."""
+
+    lasts: float
+    name: str
+    is_integer: bool
+
+
+def _first_to_fail(
+    observer: AbstractObserver, reference: _Reference, run: CompiledRun, stretches: list[_Stretch]
+) -> _Growth | None:
+    """The growing signal that float32 will fail on first, if any signal grows."""
+    t = reference.elapsed[reference.rows]
+    signals = [(name, t, expected) for name, expected, *_ in reference.channels(run.estimate)]
+    # The built-in families keep no clock or count whose growth does harm.
+    if not type(getattr(observer, "observer", observer)).__module__.startswith("jaxobs."):
+        signals += _carry_histories(reference.elapsed, run)
+    # How much of the harmless difference the last stretch uses up. It grows with the signal.
+    last = max(each.start for each in stretches)
+    excess = max(each.excess for each in stretches if each.start == last) or np.finfo(float).eps
+    found = []
+    wrap = observer._traits().assumes.wrap
+    moduli = np.broadcast_to(np.inf if wrap is None else wrap, reference.log.y.shape[1])
+    turns = {f"y[{k}]": _FEWEST_TURNS * modulus for k, modulus in enumerate(moduli)}
+    for name, times, values in signals:
+        slope = _steady_slope(times, values.astype(float))
+        advance = float(values[-1]) - values[0]
+        if slope is None and abs(advance) > turns.get(name, np.inf):
+            slope = float(advance / np.ptp(times))
+        if slope is None:
+            continue
+        # Rounding is in proportion to a number's size, and integers end at 2³¹.
+        is_integer = values.dtype.kind in "iu"
+        limit = 2.0**31 if is_integer else _rms(values[times >= last]) / excess
+        now = float(values[-1]) * np.sign(slope)
+        lasts = float(times[-1] + (limit - now) / abs(slope))
+        found.append(_Growth(max(lasts, 0), name, is_integer))
+    # Of signals that fail at about the same time, the first is named.
+    return min(found, key=lambda each: float(f"{each.lasts:.1g}"), default=None)
+
+
+def _carry_histories(t: Samples, run: CompiledRun) -> Iterator[tuple[str, Samples, np.ndarray]]:
+    """The name, times and values of each number in the C state's short arrays."""
+    stops = np.unique(np.linspace(1, len(t), _SNAPSHOTS).astype(int))
+    states = run.states(stops.tolist())
+    for name in states.dtype.names or ():
+        if not name.startswith("work_") and states[name].shape[1] <= _MOST_ENTRIES:
+            for values in states[name].T:
+                yield f"The carry's {name}", t[stops - 1], values
+
+
+def _steady_slope(t: Samples, values: Samples) -> float | None:
+    """The slope at which the values keep growing, or None if they do not."""
+    if not abs(values[-1] - values[0]) > _ONE_WAY * np.ptp(values) > 1e-9 * np.abs(values).max():
+        return None
+    for share in _LAST_SHARES:
+        rows = slice(-max(int(share * len(t)), 4), None)
+        before_end = t[rows] - t[-1]
+        slope, end = np.polyfit(before_end, values[rows], 1)
+        scatter = np.std(values[rows] - slope * before_end - end)
+        if abs(slope) * np.ptp(t[rows]) > _STEADY * scatter:
+            # A response that dies away has a trend too, but a slighter one than before.
+            is_lasting = abs(slope) * np.ptp(t) > np.ptp(values) / 2
+            return float(slope) if is_lasting else None
+    return None
 
 
 class _Agreement:
     """Whether one estimate from C `agrees` with the reference, and the `reason` in words."""
 
-    def __init__(self, reference: Reference, found: Estimate) -> None:
+    def __init__(self, reference: _Reference, found: Estimate) -> None:
         self.stretches = list(reference.stretches(found))
         worst = max(self.stretches, key=lambda each: each.excess, default=None)
         disputed = float(np.mean(found.valid != reference.expected.valid))
@@ -279,11 +266,9 @@ def check_code(
     settings: ExportSettings, log: Log, run: Callable[[np.dtype], CompiledRun], remark: str
 ) -> CodeCheck:
     """Compare the code with `estimate`. `run` gives the code's estimate in either precision."""
-    with (
-        warnings.catch_warnings(action="ignore", category=AccuracyWarning),
-        np.errstate(all="ignore"),
-    ):
-        reference = Reference(settings, log)
+    no_warnings = warnings.catch_warnings(action="ignore", category=AccuracyWarning)
+    with no_warnings, np.errstate(all="ignore"):
+        reference = _Reference(settings, log)
         exported = run(settings.dtype)
         own = _Agreement(reference, exported.estimate)
         verdict = ""
@@ -299,18 +284,17 @@ def check_code(
         else:
             single = _Agreement(reference, in_float32.estimate)
             if single.stretches and not in_float32.estimate.diverged:
-                growth = first_to_fail(settings.observer, reference, in_float32, single.stretches)
+                growth = _first_to_fail(settings.observer, reference, in_float32, single.stretches)
             is_enough = single.agrees
             verdict += _float32_verdict(single, growth, settings.is_float32)
-        differences = {
-            name: rms(each) for name, _, each, _ in reference.channels(exported.estimate)
-        }
+        channels = reference.channels(exported.estimate)
+        differences = {name: _rms(difference) for name, _, difference, _ in channels}
     lasts = growth.lasts if growth else math.inf
     findings = diagnose(reference.expected, log)
     return CodeCheck(own.agrees, is_enough, lasts, differences, findings, verdict + remark)
 
 
-def _float32_verdict(single: _Agreement, growth: Growth | None, is_exported: bool) -> str:
+def _float32_verdict(single: _Agreement, growth: _Growth | None, is_exported: bool) -> str:
     enough = "enough" if single.agrees else "not enough"
     text = f"float32 is {enough} for this observer on this log: {single.reason}."
     if growth is not None:

@@ -12,7 +12,6 @@ from ...data.estimates import Estimate
 from ...interface.validation import SampleReader, step_diverged
 from ...numerics.arrays import ArrayLike
 from .compiler import load_library
-from .functions import EstimateField
 from .settings import ExportSettings
 from .sources import GeneratedCode
 
@@ -83,18 +82,16 @@ VISIBLE INLINING int64_t all({name}_state *restrict state, int64_t samples, cons
 
 
 class CompiledCode:
-    """The exported code as a loaded library. `row` is the layout of one estimate."""
+    """The exported code as a loaded library. `row` is NAME_estimate as a compiler lays it out."""
 
     def __init__(self, settings: ExportSettings, generated: GeneratedCode) -> None:
         self.fields = generated.estimate
-        self.row = _estimate_layout(self.fields)
+        plain = [(each.name, each.dtype, each.shape) for each in self.fields if not each.is_extra]
+        extra = [(each.name, each.dtype, each.shape) for each in self.fields if each.is_extra]
+        self.row = np.dtype([*plain, ("extra", np.dtype(extra, align=True))], align=True)
         self._state = generated.state
-        calls = _CALLS.format(
-            **settings._asdict(),
-            outputs=settings.outputs,
-            state_bytes=generated.state.itemsize,
-            row_bytes=self.row.itemsize,
-        )
+        sizes = {"state_bytes": self._state.itemsize, "row_bytes": self.row.itemsize}
+        calls = _CALLS.format(**settings._asdict(), outputs=settings.outputs, **sizes)
         files = {f"{settings.name}.h": generated.header, f"{settings.name}.c": generated.source}
         self._library = load_library(files | {_CALLER: calls}, _CALLER)
         self._library.all.restype = ctypes.c_int64
@@ -111,8 +108,7 @@ class CompiledCode:
         rows = np.empty(len(y), self.row)
         arrays = [a if a is None else np.ascontiguousarray(a, float) for a in (y, u, intervals)]
         addresses = (a if a is None else ctypes.c_void_p(a.ctypes.data) for a in (*arrays, rows))
-        if state is None:
-            state = self.new_state()
+        state = self.new_state() if state is None else state
         onset = self._library.all(state, ctypes.c_int64(len(y)), *addresses)
         plain, extra = self.views(rows)
         return plain | {"extra": extra}, onset
@@ -132,13 +128,6 @@ class CompiledCode:
             self.run(y[rows], u[rows], None if intervals is None else intervals[rows], state)
             found.append(np.frombuffer(bytes(state), self._state, 1)[0])
         return np.array(found)
-
-
-def _estimate_layout(fields: list[EstimateField]) -> np.dtype:
-    """NAME_estimate, as a compiler lays it out."""
-    plain = [(each.name, each.dtype, each.shape) for each in fields if not each.is_extra]
-    extra = [(each.name, each.dtype, each.shape) for each in fields if each.is_extra]
-    return np.dtype([*plain, ("extra", np.dtype(extra, align=True))], align=True)
 
 
 class LiveCode:
@@ -190,11 +179,9 @@ class LiveCode:
         self._sample[:] = [*outputs, *held, *now, dt]
         has_diverged = self._compiled.one(self._state, self._sample, self._row_address)
         self._first = False
-        fields = {
-            key: value.copy() if value.ndim else value[()] for key, value in self._fields.items()
-        }
+        fields = {key: a.copy() if a.ndim else a[()] for key, a in self._fields.items()}
         if self._extra:
-            fields["extra"] = {key: value.copy() for key, value in self._extra.items()}
+            fields["extra"] = {key: a.copy() for key, a in self._extra.items()}
         row = Estimate._of(fields)
         if has_diverged:
             raise step_diverged(row, settings.remedy)

@@ -176,10 +176,8 @@ def export_c(
     _check_free(folder, name, overwrite)
     code = ExportedCode(settings, folder)
     texts = {code.header: code._generated.header, code.source: code._generated.source}
-    writers = {
-        path: functools.partial(Path.write_bytes, data=text.encode("ascii"))
-        for path, text in texts.items()
-    }
+    data = {path: text.encode("ascii") for path, text in texts.items()}
+    writers = {path: functools.partial(Path.write_bytes, data=data[path]) for path in data}
     write_together(writers, lambda: _check_free(folder, name, overwrite))
     return code
 

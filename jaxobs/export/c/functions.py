@@ -1,7 +1,7 @@
 """An observer's start and its step, traced and translated into two C functions."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,26 +19,16 @@ from ...interface.step import ObserverState, changing_part, with_changing_part
 from ...interface.system import first_carry
 from ...numerics.arrays import concrete
 from .settings import ExportSettings
-from .translator import scalars
+from .translator import scalars, statements
 from .translator.control_flow import overwrite
 from .translator.elementwise import converted
 from .translator.indices import Place, as_operand
-from .translator.printing import identifiers, needed
-from .translator.statements import (
-    BOOL,
-    CVariable,
-    FunctionBuilder,
-    Operand,
-    Statement,
-    computed,
-    constant,
-    current,
-    writing,
-)
+from .translator.printing import identifiers, needed, pruned
+from .translator.statements import BOOL, CVariable, FunctionBuilder, Operand, computed, constant
 from .translator.tensors import ConstantTensor, Stored, Tensor, single, tensor_of
 from .translator.translation import constant_tensor, translate
 
-FIELDS = (*SIGNALS, "y", "x_std", "d_std")
+_FIELDS = (*SIGNALS, "y", "x_std", "d_std")
 # A `while` loop may run this often, and once more for each slot of the observer's buffer.
 _MAX_ITERATIONS = 10_000
 _NARROW = {"float64": "float32", "complex128": "complex64", "int64": "int32", "uint64": "uint32"}
@@ -54,15 +44,9 @@ class EstimateField(NamedTuple):
     is_extra: bool = False
 
 
-class FunctionBody(NamedTuple):
-    statements: list[Statement]
-    # The variables that matter to an estimate. Whatever sets another is left out.
-    kept: set[CVariable]
-
-
 class TranslatedObserver(NamedTuple):
-    init: FunctionBody
-    step: FunctionBody
+    init: list[statements.Statement]
+    step: list[statements.Statement]
     state: list[CVariable]
     estimate: list[EstimateField]
 
@@ -75,27 +59,27 @@ def translate_observer(settings: ExportSettings) -> TranslatedObserver:
         start = observer.init(settings.dt, settings.x0, smooth_input=settings.smooth_input)
         start = _promoted(start, settings)
         x0 = initial_estimate(observer.plant, settings.x0)
-    if isinstance(x0, FirstSample):
-        x0 = np.zeros(settings.states)
+    x0 = np.zeros(settings.states) if isinstance(x0, FirstSample) else x0
     if not settings.uneven:
         sampling = dataclasses.replace(start.sampling, _stamps="even")
         start = dataclasses.replace(start, sampling=sampling)
     max_iterations = _MAX_ITERATIONS + start.sampling.slots
     with jax.enable_x64(not settings.is_float32):
         _check_precision(settings)
-        members = _state_members(start, settings.is_float32)
+        members = _state_members(start, settings)
         # If a loop in NAME_init gives up, every later step reports a divergence.
         unstarted = Stored.named((), BOOL, "state->unstarted")
-        with writing(FunctionBuilder(settings.is_float32, max_iterations)) as init:
+        with statements.writing(FunctionBuilder(settings.is_float32, max_iterations)) as init:
             _write_init(settings, start, members, x0)
             unstarted.put((), init.gave_up or constant(False, BOOL))
-        with writing(FunctionBuilder(settings.is_float32, max_iterations)) as step:
+        with statements.writing(FunctionBuilder(settings.is_float32, max_iterations)) as step:
             has_failed = unstarted.real_at(()) if init.gave_up else constant(False, BOOL)
             estimate, results = _write_step(settings, start, members, has_failed)
+    # Only what an estimate depends on is kept, in the step and in the state.
     kept = needed(step.outermost.body, (part for each in results for part in each.parts))
     state = [part for each in (*members, unstarted) for part in each.parts if part in kept]
-    init_body = FunctionBody(init.outermost.body, needed(init.outermost.body, state))
-    return TranslatedObserver(init_body, FunctionBody(step.outermost.body, kept), state, estimate)
+    init_body = list(pruned(init.outermost.body, needed(init.outermost.body, state)))
+    return TranslatedObserver(init_body, list(pruned(step.outermost.body, kept)), state, estimate)
 
 
 def _promoted(start: ObserverState, settings: ExportSettings) -> ObserverState:
@@ -120,11 +104,11 @@ def _check_precision(settings: ExportSettings) -> None:
         raise InputError(needs + ". In float32: " + message_of(error)) from error
 
 
-def _narrowed(dtype: Any, is_float32: bool) -> Any:
-    return np.dtype(_NARROW[str(dtype)]) if is_float32 and str(dtype) in _NARROW else dtype
+def _narrowed(dtype: Any, settings: ExportSettings) -> Any:
+    return np.dtype(_NARROW[str(dtype)]) if settings.is_float32 and str(dtype) in _NARROW else dtype
 
 
-def _state_members(start: ObserverState, is_float32: bool) -> list[Stored]:
+def _state_members(start: ObserverState, settings: ExportSettings) -> list[Stored]:
     """A member of NAME_state for each array that a step may change."""
     paths, leaves = zip(*jax.tree.leaves_with_path(changing_part(start)), strict=True)
     for leaf in leaves:
@@ -133,24 +117,17 @@ def _state_members(start: ObserverState, is_float32: bool) -> list[Stored]:
     # Numbered, so that no name is that of a work area or of half a complex array.
     words = [jax.tree_util.keystr(path[1:], simple=True, separator="_") for path in paths]
     names = identifiers(f"s{k}_{word}" for k, word in enumerate(words))
-    return [
-        Stored.named(leaf.shape, _narrowed(leaf.dtype, is_float32), f"state->{name}")
-        for leaf, name in zip(leaves, names, strict=True)
-    ]
+    pairs = zip(leaves, (f"state->{name}" for name in names), strict=True)
+    return [Stored.named(leaf.shape, _narrowed(leaf.dtype, settings), name) for leaf, name in pairs]
 
 
 def _translated(
-    function: Callable[..., PyTree],
-    settings: ExportSettings,
-    start: ObserverState,
-    given: Sequence[Tensor],
+    function: Callable[..., PyTree], settings: ExportSettings, start: ObserverState, *given: Tensor
 ) -> PyTree:
     """Trace and translate `function(observer, start, *given)`, with its constants unrounded."""
     numbers, rest = eqx.partition((settings.observer, start), eqx.is_array)
     leaves, layout = jax.tree.flatten(numbers)
-    shapes = [
-        jax.ShapeDtypeStruct(a.shape, _narrowed(a.dtype, settings.is_float32)) for a in leaves
-    ]
+    shapes = [jax.ShapeDtypeStruct(a.shape, _narrowed(a.dtype, settings)) for a in leaves]
 
     def flat(leaves: list[Any], given: list[Any]) -> PyTree:
         return function(*eqx.combine(layout.unflatten(leaves), rest), *given)
@@ -172,12 +149,10 @@ def _write_init(
     settings: ExportSettings, start: ObserverState, members: list[Stored], exported: Any
 ) -> None:
     def begun(observer: AbstractObserver, start: ObserverState, x0: Any, is_given: Any) -> PyTree:
-        last_sample = start._last_sample
-        if last_sample is not None:
-            # A caller's x0 takes the place of x0="auto".
-            last_sample = jnp.where(is_given, 0.0, last_sample)
+        # A caller's x0 takes the place of x0="auto".
+        last = None if start._last_sample is None else jnp.where(is_given, 0.0, start._last_sample)
         carry = first_carry(observer, start.design, x0)
-        return changing_part(dataclasses.replace(start, carry=carry, _last_sample=last_sample))
+        return changing_part(dataclasses.replace(start, carry=carry, _last_sample=last))
 
     is_given = computed("x0 != NULL", BOOL)
     default = ConstantTensor(exported, settings.dtype)
@@ -187,7 +162,7 @@ def _write_init(
         return computed("{0} ? x0[{1}] : {2}", settings.dtype, *operands)
 
     given = tensor_of(default.shape, settings.dtype, entry), single(is_given)
-    values = _new_state(members, _translated(begun, settings, start, given))
+    values = _new_state(members, _translated(begun, settings, start, *given))
     for member, value in zip(members, values, strict=True):
         member.write(value)
 
@@ -203,50 +178,36 @@ def _write_step(
         after, row = observer.step(before, y, u, dt if settings.uneven else None, u_now=u_now)
         return changing_part(after), row
 
-    arguments = [
-        Stored.named((settings.outputs,), settings.dtype, "y"),
-        Stored.named((settings.inputs,), settings.dtype, "u"),
-        Stored.named((settings.inputs,), settings.dtype, "u_now"),
-        Stored.named((), settings.dtype, "dt"),
-    ]
+    p, m = settings.outputs, settings.inputs
+    shapes = {"y": (p,), "u": (m,), "u_now": (m,), "dt": ()}
+    arguments = [Stored.named(shape, settings.dtype, name) for name, shape in shapes.items()]
     given = [each.read() for each in members + arguments]
-    after, row = _translated(stepped, settings, start, given)
-    fields, values = zip(*_reported(settings, row, has_failed), strict=True)
+    after, row = _translated(stepped, settings, start, *given)
+    fields = _fields(settings, row, has_failed)
     results = []
     for field in fields:
         owner = "now->extra." if field.is_extra else "now->"
         results.append(Stored.named(field.shape, field.dtype, owner + field.name))
-    overwrite([*members, *results], [*_new_state(members, after), *values])
+    overwrite([*members, *results], [*_new_state(members, after), *fields.values()])
     return list(fields), results
 
 
-def _reported(
-    settings: ExportSettings, row: Any, has_failed: Operand
-) -> list[tuple[EstimateField, Tensor]]:
+def _fields(settings: ExportSettings, row: Any, has_failed: Operand) -> dict[EstimateField, Tensor]:
     """Each field of NAME_estimate, with its value."""
     assert isinstance(row, Estimate)
-    signals = {name: getattr(row, name) for name in FIELDS if getattr(row, name) is not None}
+    signals = {name: getattr(row, name) for name in _FIELDS if getattr(row, name) is not None}
     # An empty signal has no member in C. As an array of flags it adds no padding in NumPy either.
     fields: dict[str, Any] = {
         name: converted(a, settings.dtype if a.size else BOOL) for name, a in signals.items()
     }
     valid, diverged = (getattr(row, name).real_at(()) for name in ("valid", "diverged"))
-    gave_up = current().gave_up
-    if gave_up is not None:
-        has_failed = scalars.either(has_failed, gave_up)
+    has_failed = scalars.either(has_failed, statements.current().gave_up or constant(False, BOOL))
     valid = scalars.both(valid, scalars.invert(has_failed))
     diverged = scalars.either(diverged, has_failed)
     fields |= {"valid": single(valid), "diverged": single(diverged)}
-    extra = {
-        key: a
-        for key, a in row.extra.items()
-        if settings.extra and isinstance(a, Tensor) and a.size and a.dtype.kind != "c"
-    }
-    named = zip(extra.items(), identifiers(map(str, extra)), strict=True)
-    return [
-        *((EstimateField(name, name, a.shape, a.dtype), a) for name, a in fields.items()),
-        *(
-            (EstimateField(key, name, a.shape, a.dtype, is_extra=True), a)
-            for (key, a), name in named
-        ),
-    ]
+    arrays = {key: a for key, a in row.extra.items() if settings.extra and isinstance(a, Tensor)}
+    extra = {key: a for key, a in arrays.items() if a.size and a.dtype.kind != "c"}
+    found = {EstimateField(name, name, a.shape, a.dtype): a for name, a in fields.items()}
+    for (key, a), name in zip(extra.items(), identifiers(map(str, extra)), strict=True):
+        found[EstimateField(key, name, a.shape, a.dtype, is_extra=True)] = a
+    return found

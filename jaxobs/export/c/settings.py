@@ -1,7 +1,7 @@
 """The arguments of `export_c`, validated."""
 
 import re
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -32,23 +32,21 @@ class ExportSettings(NamedTuple):
     dt: float
     name: str
     dtype: np.dtype
+    inputs: int
     x0: GivenStart
     uneven: bool
-    inputs: int
     smooth_input: bool
     extra: bool
 
-    @staticmethod
+    @classmethod
     def checked(
-        observer: AbstractObserver, dt: Any, name: Any, dtype: Any, inputs: Any, **rest: Any
-    ) -> "ExportSettings":
+        cls, observer: AbstractObserver, dt: Any, name: Any, dtype: Any, inputs: Any, **rest: Any
+    ) -> Self:
         require_observer(observer)
         if is_traced(observer, dt, rest):
             raise InputError("export_c needs known values. Call it outside jit, vmap and grad.")
         dt = float(positive(dt, "dt"))
-        return ExportSettings(
-            observer, dt, _name(name), _dtype(dtype), inputs=_inputs(observer, inputs), **rest
-        )
+        return cls(observer, dt, _name(name), _dtype(dtype), _inputs(observer, inputs), **rest)
 
     @property
     def outputs(self) -> int:
@@ -66,9 +64,8 @@ class ExportSettings(NamedTuple):
     def remedy(self) -> str:
         """What to advise when the code diverges."""
         remedy = self.observer._traits().remedy
-        if self.is_float32:
-            return "In float32, so does any signal past 1e16: rescale it. Otherwise: " + remedy
-        return remedy
+        overflow = "In float32, so does any signal past 1e16: rescale it. Otherwise: "
+        return overflow + remedy if self.is_float32 else remedy
 
     def check_inputs(self, given: int) -> None:
         """Refuse a u of another length. Code that has no inputs ignores u."""
@@ -80,20 +77,17 @@ class ExportSettings(NamedTuple):
 
     def check_interval(self, dt: float) -> None:
         if not self.uneven and abs(dt / self.dt - 1) > _SAME_INTERVAL:
+            remedy = "Export it with that dt, or with " + argument("uneven", True) + "."
             raise InputError(
                 f"The code was exported for samples {self.dt:.12g} s apart, and these are "
-                f"{dt:.12g} s apart. Export it with that dt, or with "
-                + argument("uneven", True)
-                + "."
+                f"{dt:.12g} s apart. " + remedy
             )
 
 
 def _name(name: Any) -> str:
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,47}", name):
-        raise InputError(
-            f"name must be up to 48 letters, digits and underscores, with a letter first, not "
-            f"{name!r}."
-        )
+        rule = "up to 48 letters, digits and underscores, with a letter first"
+        raise InputError(f"name must be {rule}, not {name!r}.")
     if name.lower() in _STANDARD_HEADERS.split():
         raise InputError(f"{name}.h would hide C's own header. Choose another name.")
     return name
@@ -120,9 +114,7 @@ def _inputs(observer: AbstractObserver, given: Any) -> int:
         raise InputError("This plant does not say how many inputs it has. Give inputs=.")
     fewest = next((m for m in range(_MOST_INPUTS + 1) if _works_with(plant, m)), 0)
     # A φ such as u.sum() works with no inputs, though it is meant to have some.
-    if fewest == 0 and _works_with(plant, 1) and _reads_its_input(plant):
-        return 1
-    return fewest
+    return 1 if fewest == 0 and _works_with(plant, 1) and _reads_its_input(plant) else fewest
 
 
 def _works_with(plant: TriangularPlant, inputs: int) -> bool:

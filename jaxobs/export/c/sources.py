@@ -35,6 +35,8 @@ _MEANINGS = {
 }
 # An even export is not valid for an interval that is off by more than this share.
 _OFF_NOMINAL = 0.01
+# The public functions, and the arguments that each takes after the state.
+_ARGUMENTS = {"init": "x0", "step": "y u now", "step_full": "y u u_now dt now"}
 
 _HEADER = """\
 /* {name}.h, written by jaxobs. To change it, export this observer again:
@@ -152,52 +154,41 @@ def generate_code(settings: ExportSettings) -> GeneratedCode:
     name = settings.name
     functions = translate_observer(settings)
     printer = Printer(name)
-    words = _headings(name) | {"name": name, "NAME": name.upper()}
-    advance = _heading(name, "static void", "advance", ("y", "u", "u_now", "dt", "now"))
-    bodies = [
-        printer.function(words["init"], *functions.init, ["state", "x0"]),
-        printer.function(advance, *functions.step, ["state", "y", "u", "u_now", "dt"]),
-    ]
+    words = {"name": name, "NAME": name.upper()}
+    words |= {each: _heading(name, "void", each, own) for each, own in _ARGUMENTS.items()}
+    advance = _heading(name, "static void", "advance", _ARGUMENTS["step_full"])
+    init = printer.function(words["init"], functions.init, ["state", "x0"])
+    step = printer.function(advance, functions.step, ["state", "y", "u", "u_now", "dt"])
     work = [CVariable(dtype, length, f"work_{dtype}") for dtype, length in printer.work.items()]
     # The widest first, which leaves no padding between them.
     state = sorted(functions.state + work, key=lambda each: -each.dtype.itemsize)
     # C has no empty structures.
     state = state or [CVariable(np.dtype(bool), None, "unused")]
-    names = [each.name.removeprefix("state->") for each in state]
-    pairs = list(zip(names, state, strict=True))
+    pairs = [(each.name.removeprefix("state->"), each) for each in state]
     layout = np.dtype([(own, each.dtype, (each.length or 1,)) for own, each in pairs], align=True)
+    members = (_declared(c_type(each.dtype), own, each.length) for own, each in pairs)
+    first = next(each for each in functions.estimate if math.prod(each.shape))
     header = _HEADER.format(
         **words,
         **_descriptions(settings),
         size=f"{layout.itemsize:,}",
-        example=_example(functions.estimate),
+        example=f"{first.name}[0]" if first.shape else first.name,
         estimate=_estimate_members(functions.estimate, settings),
-        state="\n".join(
-            f"    {_declared(c_type(each.dtype), own, each.length)}" for own, each in pairs
-        ),
+        state="\n".join(f"    {line}" for line in members),
     )
-    definitions = "\n\n".join([*printer.tables(), *bodies])
+    definitions = "\n\n".join([*printer.tables(), init, step])
     source = _SOURCE.format(**words, definitions=definitions, interval_check=_checked_dt(settings))
     return GeneratedCode(header, source, functions.estimate, layout)
 
 
-def _heading(name: str, result: str, function: str, arguments: tuple[str, ...]) -> str:
+def _heading(name: str, result: str, function: str, arguments: str) -> str:
     types = {"dt": f"{name}_real ", "now": f"{name}_estimate *"}
-    listed = [types.get(each, f"const {name}_real *") + each for each in arguments]
+    listed = [types.get(each, f"const {name}_real *") + each for each in arguments.split()]
     opening = f"{result} {name}_{function}("
     # No line breaks inside an argument.
     text = ", ".join(each.replace(" ", "~") for each in [f"{name}_state *state", *listed]) + ")"
     lines = textwrap.wrap(text, max(100 - len(opening), 40), break_long_words=False)
     return opening + f"\n{' ' * len(opening)}".join(lines).replace("~", " ")
-
-
-def _headings(name: str) -> dict[str, str]:
-    arguments = {
-        "init": ("x0",),
-        "step": ("y", "u", "now"),
-        "step_full": ("y", "u", "u_now", "dt", "now"),
-    }
-    return {function: _heading(name, "void", function, own) for function, own in arguments.items()}
 
 
 def _descriptions(settings: ExportSettings) -> dict[str, object]:
@@ -209,37 +200,32 @@ def _descriptions(settings: ExportSettings) -> dict[str, object]:
     else:
         values = "zero" if settings.x0 is None else np.ravel(settings.x0).tolist()
         x0 = f"NULL means the one that was exported: {values}."
-    name = settings.name
-    u = "u" if settings.inputs else "NULL"
-    if settings.uneven:
-        sampling = ", or as given to step_full"
-        call = f"{name}_step_full(&state, y, {u}, NULL, dt, &now)"
-        interval = "the seconds since the last sample, above zero. The first is ignored."
-    else:
-        sampling = ""
-        call = f"{name}_step(&state, y, {u}, &now)"
-        interval = (
-            f"{name.upper()}_DT, or 0. With another the estimate is not valid: export with "
-            "uneven=True."
-        )
-    meaning_of_u = "the input that was applied since the last one. It must be finite."
-    if settings.smooth_input:
-        sampling += ". The input is a straight line from u to u_now"
-        meaning_of_u = "the input at the last sample. It must be finite."
-    return {
+    words = {
         "observer": "\n".join(f" *     {line}".rstrip() for line in observer.split("\n")),
         "dt": f"{settings.dt:.12g}",
         "dt_literal": literal(settings.dt, settings.dtype),
-        "sampling": sampling,
         "real": c_type(settings.dtype),
         "states": settings.states,
         "inputs": settings.inputs,
         "outputs": settings.outputs,
-        "call": call,
         "x0": textwrap.fill(comment(x0), 100, initial_indent=" * ", subsequent_indent=" * "),
-        "input": meaning_of_u if settings.inputs else "NULL, since this observer has no input.",
-        "interval": interval,
     }
+    u = "u" if settings.inputs else "NULL"
+    if settings.uneven:
+        words["sampling"] = ", or as given to step_full"
+        words["call"] = f"{settings.name}_step_full(&state, y, {u}, NULL, dt, &now)"
+        words["interval"] = "the seconds since the last sample, above zero. The first is ignored."
+    else:
+        words["sampling"] = ""
+        words["call"] = f"{settings.name}_step(&state, y, {u}, &now)"
+        caveat = "With another the estimate is not valid: export with uneven=True."
+        words["interval"] = f"{settings.name.upper()}_DT, or 0. {caveat}"
+    meaning_of_u = "the input that was applied since the last one. It must be finite."
+    if settings.smooth_input:
+        words["sampling"] += ". The input is a straight line from u to u_now"
+        meaning_of_u = "the input at the last sample. It must be finite."
+    words["input"] = meaning_of_u if settings.inputs else "NULL, since this observer has no input."
+    return words
 
 
 def _checked_dt(settings: ExportSettings) -> str:
@@ -248,11 +234,6 @@ def _checked_dt(settings: ExportSettings) -> str:
         return ""
     low, high = (literal(settings.dt * (1 + k * _OFF_NOMINAL), settings.dtype) for k in (-1, 1))
     return f"\n    now->valid = now->valid && (dt <= 0 || (dt > {low} && dt < {high}));"
-
-
-def _example(members: list[EstimateField]) -> str:
-    first = next(each for each in members if math.prod(each.shape))
-    return f"{first.name}[0]" if first.shape else first.name
 
 
 def _declared(kind: str, name: str, length: int | None) -> str:
@@ -275,22 +256,18 @@ def _meanings(observer: AbstractObserver) -> dict[str, str]:
 def _estimate_members(members: list[EstimateField], settings: ExportSettings) -> str:
     """The members of NAME_estimate, each with its comment."""
     meanings = _meanings(settings.observer)
-
-    def lines(is_extra: bool, indent: str) -> list[str]:
-        result = []
-        for each in members:
-            length = math.prod(each.shape)
-            if each.is_extra != is_extra or not length:
-                continue
-            meaning = meanings.get(each.key) or f"Its extra[{each.key!r}]."
-            if len(each.shape) > 1:
-                meaning += f" Shape {each.shape}, row by row."
-            kind = f"{settings.name}_real" if each.dtype == settings.dtype else c_type(each.dtype)
-            declared = _declared(kind, each.name, length if each.shape else None)
-            result += [f"{indent}/* {comment(meaning)} */", indent + declared]
-        return result
-
-    plain, extra = lines(False, " " * 4), lines(True, " " * 8)
+    plain, extra = [], []
+    for each in members:
+        length = math.prod(each.shape)
+        if not length:
+            continue
+        meaning = meanings.get(each.key) or f"Its extra[{each.key!r}]."
+        if len(each.shape) > 1:
+            meaning += f" Shape {each.shape}, row by row."
+        kind = f"{settings.name}_real" if each.dtype == settings.dtype else c_type(each.dtype)
+        declared = _declared(kind, each.name, length if each.shape else None)
+        lines = extra if each.is_extra else plain
+        lines += [f"/* {comment(meaning)} */", declared]
     if extra:
-        return "\n".join([*plain, "    struct {", *extra, "    } extra;"])
-    return "\n".join(plain)
+        plain += ["struct {", *(f"    {line}" for line in extra), "} extra;"]
+    return "\n".join(f"    {line}" for line in plain)

@@ -8,42 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from . import scalars
+from . import scalars, statements, tensors
 from .complex_numbers import Scalar
 from .indices import Index, Place, as_index, as_operand, clamped, loop, minus
 from .layout import reshaped, taken
-from .statements import (
-    BOOL,
-    CBlock,
-    CLine,
-    Constant,
-    CVariable,
-    Operand,
-    Scope,
-    append,
-    constant,
-    current,
-    inside,
-)
-from .tensors import (
-    SMALL,
-    ConstantTensor,
-    Patched,
-    Stored,
-    Tensor,
-    Unrolled,
-    materialised,
-    patched,
-    single,
-    stored,
-    tensor_of,
-)
+from .statements import BOOL, CBlock, CLine, Constant, CVariable, Operand, Scope, constant
+from .tensors import SMALL, ConstantTensor, Patched, Stored, Tensor, Unrolled, materialised
 
 Translate = Callable[[Any, Sequence[Tensor]], list[Tensor]]
+LoopBody = Callable[[Index, list[Tensor]], Sequence[Tensor]]
+Scalars = tuple[Scalar, ...]
 # A scan is unrolled if it has at most this many iterations, and equations in its body.
 _FEW_ITERATIONS, _SHORT_BODY = 4, 100
 # The most iterations of a loop over constants that are worked out at export.
 MOST_FOLDED = 1000
+_CALLS = "jit closed_call eval_jaxpr remat2 custom_jvp_call custom_vjp_call custom_vmap_call"
 
 
 def overwrite(targets: Sequence[Stored], values: Sequence[Tensor]) -> None:
@@ -59,7 +38,7 @@ def overwrite(targets: Sequence[Stored], values: Sequence[Tensor]) -> None:
         is_same = isinstance(value, Stored) and value.parts == target.parts
         if not (is_apart or is_same or isinstance(value, Unrolled | ConstantTensor)):
             # The value might read a target that has been overwritten by then.
-            value = stored(value)
+            value = tensors.stored(value)
         plans.append((target, None if is_same else value, patches))
     for target, value, patches in plans:
         if value is not None:
@@ -69,23 +48,19 @@ def overwrite(targets: Sequence[Stored], values: Sequence[Tensor]) -> None:
 
 
 def _apply(patch: Patched, target: Stored) -> None:
-    with inside(current().scope.nested()) as scope:
+    with statements.inside(statements.current().scope.nested()) as scope:
         target.write(patch.patch, patch.corner)
     if not isinstance(patch.condition, Constant):
-        append(CBlock("if ({0})", (patch.condition,), scope.body))
+        statements.append(CBlock("if ({0})", (patch.condition,), scope.body))
     elif patch.condition.value:
-        current().scope.body += scope.body
+        statements.current().scope.body += scope.body
 
 
 def repeat(
-    iterations: int,
-    carries: Sequence[Tensor],
-    body: Callable[[Index, list[Tensor]], Sequence[Tensor]],
-    *,
-    is_conditional: bool = False,
+    iterations: int, carries: Sequence[Tensor], body: LoopBody, *, is_conditional: bool = False
 ) -> list[Tensor]:
     """A loop's final carries. One that `is_conditional` also stops when the first is false."""
-    targets = [stored(carry) for carry in carries]
+    targets = [tensors.stored(carry) for carry in carries]
     condition: CVariable | None = targets[0].parts[0] if is_conditional else None
     with loop(iterations, condition) as index:
         overwrite(targets, body(index, [target.read() for target in targets]))
@@ -93,18 +68,17 @@ def repeat(
 
 
 def fold(
-    count: int,
-    term: Callable[[Index], tuple[Scalar, ...]],
-    combine: Callable[..., tuple[Scalar, ...]],
-    empty: tuple[Scalar, ...],
-) -> tuple[Scalar, ...]:
+    count: int, term: Callable[[Index], Scalars], combine: Callable[..., Scalars], empty: Scalars
+) -> Scalars:
     """The total of `count` terms by `combine(*total, *term(k))`, for which `empty` is neutral."""
     if count > SMALL // 2:
 
         def body(index: Index, total: list[Tensor]) -> list[Tensor]:
-            return list(map(single, combine(*(each.at(()) for each in total), *term(index))))
+            combined = combine(*(each.at(()) for each in total), *term(index))
+            return list(map(tensors.single, combined))
 
-        return tuple(each.at(()) for each in repeat(count, list(map(single, empty)), body))
+        start = list(map(tensors.single, empty))
+        return tuple(each.at(()) for each in repeat(count, start, body))
     total = term(0) if count else empty
     for index in range(1, count):
         total = combine(*total, *term(index))
@@ -146,16 +120,16 @@ def _cond(
 
 def _branch(condition: Operand, *cases: Callable[[], list[Tensor]]) -> list[Tensor]:
     """An `if` and its `else`. Each case writes its statements, and returns its results."""
-    scopes = [current().scope.nested() for _ in cases]
+    scopes = [statements.current().scope.nested() for _ in cases]
     results = []
     for scope, case in zip(scopes, cases, strict=True):
-        with inside(scope):
+        with statements.inside(scope):
             results.append(case())
     # A branch that only replaces a result, as substeps do, is kept out of the usual path's way.
     text = "if (JAXOBS_RARELY({0}))" if not scopes[1].body else "if ({0})"
     # The results are declared before the branch, and can be read only after it.
     readers = [_merged(scopes, options) for options in zip(*results, strict=True)]
-    append(CBlock(text, (condition,), *(scope.body for scope in scopes)))
+    statements.append(CBlock(text, (condition,), *(scope.body for scope in scopes)))
     return [read() for read in readers]
 
 
@@ -171,19 +145,20 @@ def _merged(scopes: Sequence[Scope], options: Sequence[Tensor]) -> Callable[[], 
     shared = {place: first.at(place) for place in small if first.at(place) == second.at(place)}
     target = Stored.declared(first.shape, first.dtype)
     for scope, option in zip(scopes, options, strict=True):
-        with inside(scope):
+        with statements.inside(scope):
             target.write(option)
 
     def element(place: Place) -> Scalar:
         return shared[place] if place in shared else target.at(place)
 
-    return lambda: tensor_of(first.shape, first.dtype, element) if shared else target.read()
+    return lambda: tensors.tensor_of(first.shape, first.dtype, element) if shared else target.read()
 
 
 def _merged_patch(scopes: Sequence[Scope], changed: Patched, side: int) -> Callable[[], Tensor]:
-    """A reader of a result that one side patches. Only the patch leaves the branch."""
-    with inside(scopes[side]):
-        parts = [changed.patch, *map(single, (changed.condition, *map(as_operand, changed.corner)))]
+    """A reader of a result that one side patches. Only the patch leaves, so a ring stays put."""
+    with statements.inside(scopes[side]):
+        numbers = changed.condition, *map(as_operand, changed.corner)
+        parts = [changed.patch, *map(tensors.single, numbers)]
     zeros = [ConstantTensor(np.zeros(part.shape), part.dtype) for part in parts]
     sides = (parts, zeros) if side == 0 else (zeros, parts)
     readers = [_merged(scopes, pair) for pair in zip(*sides, strict=True)]
@@ -191,14 +166,13 @@ def _merged_patch(scopes: Sequence[Scope], changed: Patched, side: int) -> Calla
     def read() -> Tensor:
         patch, condition, *corner = (reader() for reader in readers)
         place = tuple(as_index(each.real_at(())) for each in corner)
-        return patched(changed.base, patch, place, condition.real_at(()))
+        return tensors.patched(changed.base, patch, place, condition.real_at(()))
 
     return read
 
 
-def _scan(
-    translate: Translate, outs: Any, *operands: Tensor, jaxpr: Any, length: int, **params: Any
-) -> list[Tensor]:
+def _scan(translate: Translate, outs: Any, *operands: Tensor, **params: Any) -> list[Tensor]:
+    jaxpr, length = params["jaxpr"], params["length"]
     # What is scanned over has one axis more than the body sees. JAX's own counts vary by release.
     scanned = sum(len(a.shape) > b.ndim for a, b in zip(operands, jaxpr.in_avals, strict=True))
     carried = sum(a.ndim == b.ndim for a, b in zip(outs, jaxpr.out_avals, strict=True))
@@ -211,8 +185,9 @@ def _scan(
         results = translate(jaxpr, [*fixed, *carries[:carried], *(taken(a, index) for a in inputs)])
 
         def with_row(rows: Tensor, row: Tensor) -> Tensor:
+            patch = reshaped(row, (1, *row.shape))
             corner = (index, *(0 for _ in row.shape))
-            return patched(rows, reshaped(row, (1, *row.shape)), corner, constant(True, BOOL))
+            return tensors.patched(rows, patch, corner, constant(True, BOOL))
 
         return [*results[:carried], *map(with_row, carries[carried:], results[carried:])]
 
@@ -232,7 +207,7 @@ def _scan(
 
 def _while(translate: Translate, outs: Any, *operands: Tensor, **params: Any) -> list[Tensor]:
     """A bounded loop, which sets the function's `gave_up` if it stops before its condition does."""
-    function = current()
+    function = statements.current()
     operands = tuple(map(materialised, operands))
     split, end = params["cond_nconsts"], len(operands) - len(outs)
 
@@ -248,11 +223,11 @@ def _while(translate: Translate, outs: Any, *operands: Tensor, **params: Any) ->
     if function.gave_up is None:
         function.gave_up = CVariable(BOOL)
         function.outermost.body.insert(0, CLine("bool {target} = false;", function.gave_up))
-    append(CLine("{target} = {target} || {0};", function.gave_up, (goes_on.real_at(()),)))
+    is_unfinished = goes_on.real_at(())
+    statements.append(CLine("{target} = {target} || {0};", function.gave_up, (is_unfinished,)))
     return results
 
 
-_CALLS = "jit closed_call eval_jaxpr remat2 custom_jvp_call custom_vjp_call custom_vmap_call"
 RULES: dict[str, Callable[..., list[Tensor]]] = {
     **dict.fromkeys(_CALLS.split(), _call),
     "custom_linear_solve": _linear_solve,

@@ -10,13 +10,9 @@ import numpy as np
 from . import complex_numbers, scalars
 from .complex_numbers import Complex, Scalar, convert, number, select
 from .indices import Place, Shape
-from .scalars import compare, divide, either, is_nan, like, math
+from .scalars import add, compare, divide, either, is_nan, like, math, subtract
 from .statements import BOOL, Operand
 from .tensors import SMALL, Tensor, materialised, patched_if, tensor_of
-
-
-def _logistic(a: Operand) -> Operand:
-    return divide(like(a, 1), scalars.add(like(a, 1), math("exp", scalars.negate(a))))
 
 
 def _is_before(a: Operand, b: Operand) -> Operand:
@@ -31,9 +27,9 @@ _REAL: dict[str, Callable[..., Scalar]] = {
     "lt_to": _is_before,
     "le_to": lambda a, b: scalars.invert(_is_before(b, a)),
     "eq_to": lambda a, b: scalars.invert(either(_is_before(a, b), _is_before(b, a))),
-    "add": scalars.add,
-    "add_any": scalars.add,
-    "sub": scalars.subtract,
+    "add": add,
+    "add_any": add,
+    "sub": subtract,
     "mul": scalars.multiply,
     "div": divide,
     "rem": scalars.remainder,
@@ -52,11 +48,9 @@ _REAL: dict[str, Callable[..., Scalar]] = {
     "shift_right_arithmetic": partial(scalars.shift, ">>", "i"),
     "is_finite": scalars.is_finite,
     "square": lambda a: scalars.multiply(a, a),
-    "one_minus_square": lambda a: scalars.multiply(
-        scalars.add(like(a, 1), a), scalars.subtract(like(a, 1), a)
-    ),
+    "one_minus_square": lambda a: scalars.multiply(add(like(a, 1), a), subtract(like(a, 1), a)),
     "rsqrt": lambda a: divide(like(a, 1), math("sqrt", a)),
-    "logistic": _logistic,
+    "logistic": lambda a: divide(like(a, 1), add(like(a, 1), math("exp", scalars.negate(a)))),
     "pow": lambda a, b: math("pow", a, scalars.convert(b, a.dtype)),
     "complex": Complex,
     "conj": lambda a: Complex(a, like(a, 0)),

@@ -50,9 +50,8 @@ def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Arr
             is_before = is_less | (is_equal & is_before)
     ranks = is_before.sum(axis=-1, dtype=jnp.int32)
     order = jnp.argmax(ranks[..., None, :] == index[..., None], axis=-1)
-    return [
-        jnp.moveaxis(jnp.take_along_axis(r, order, -1, mode="clip"), -1, dimension) for r in rows
-    ]
+    ordered = (jnp.take_along_axis(row, order, -1, mode="clip") for row in rows)
+    return [jnp.moveaxis(row, -1, dimension) for row in ordered]
 
 
 def _top_k(a: Array, *, k: int, axis: int = -1, **_: Any) -> list[Array]:
@@ -73,9 +72,8 @@ def _convolution(signal: Array, kernel: Array, *, dimension_numbers: Any, **para
     firsts = jnp.arange(len(range(0, signal.shape[2] - (taps - 1) * spacing, stride))) * stride
 
     def with_tap(k: Array, total: Array) -> Array:
-        return total + jnp.einsum(
-            "oi,nit->not", kernel[:, :, k], signal[:, :, firsts + k * spacing]
-        )
+        tap, samples = kernel[:, :, k], signal[:, :, firsts + k * spacing]
+        return total + jnp.einsum("oi,nit->not", tap, samples)
 
     zeros = jnp.zeros((len(signal), len(kernel), len(firsts)), signal.dtype)
     result = jax.lax.fori_loop(0, taps, with_tap, zeros)

@@ -47,17 +47,9 @@ def _dynamic_update_slice(out: Any, a: Tensor, patch: Tensor, *starts: Tensor) -
     return patched(a, patch, tuple(_given_corner(a, patch.shape, starts)), constant(True, BOOL))
 
 
-def _gather(
-    out: Any,
-    a: Tensor,
-    indices: Tensor,
-    *,
-    dimension_numbers: Any,
-    slice_sizes: Shape,
-    **params: Any,
-) -> Tensor:
+def _gather(out: Any, a: Tensor, indices: Tensor, *, slice_sizes: Shape, **params: Any) -> Tensor:
     a, indices = materialised(a), materialised(indices)
-    axes = dimension_numbers
+    axes = params["dimension_numbers"]
     batched = list(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
     dropped = (*axes.collapsed_slice_dims, *axes.operand_batching_dims)
     kept = [axis for axis in range(len(a.shape)) if axis not in dropped]

@@ -3,19 +3,8 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 
-from . import scalars
-from .statements import (
-    INDEX,
-    CBlock,
-    Constant,
-    CVariable,
-    Operand,
-    append,
-    computed,
-    constant,
-    current,
-    inside,
-)
+from . import scalars, statements
+from .statements import INDEX, CBlock, Constant, CVariable, Operand, computed, constant
 
 # An index is known now, or only at run time. A place has an index for each axis.
 Index = int | CVariable
@@ -89,9 +78,8 @@ def is_below(index: Index, stop: int) -> Operand:
     value, zero = as_operand(index), as_operand(0)
     if stop == 1:
         return scalars.compare("==", value, zero)
-    return scalars.both(
-        scalars.compare(">=", value, zero), scalars.compare("<", value, as_operand(stop))
-    )
+    is_not_negative = scalars.compare(">=", value, zero)
+    return scalars.both(is_not_negative, scalars.compare("<", value, as_operand(stop)))
 
 
 def zero_unless(condition: Operand, index: Index) -> Index:
@@ -103,12 +91,12 @@ def zero_unless(condition: Operand, index: Index) -> Index:
 def loop(iterations: int, condition: CVariable | None = None) -> Iterator[Index]:
     """Put the statements of the `with` into a `for`, which also stops once `condition` is false."""
     counter = CVariable(INDEX)
-    with inside(current().scope.nested()) as scope:
+    with statements.inside(statements.current().scope.nested()) as scope:
         yield counter
     test, operands = f"{{0}} < {iterations}", (counter,)
     if condition is not None:
         test, operands = test + " && {1}", (counter, condition)
-    append(CBlock(f"for (int32_t {{0}} = 0; {test}; ++{{0}})", operands, scope.body))
+    statements.append(CBlock(f"for (int32_t {{0}} = 0; {test}; ++{{0}})", operands, scope.body))
 
 
 @contextlib.contextmanager

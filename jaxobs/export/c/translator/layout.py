@@ -6,22 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from . import scalars
+from . import indices, scalars
 from .complex_numbers import Scalar, select
-from .indices import (
-    Index,
-    Place,
-    Shape,
-    as_operand,
-    divided,
-    flat,
-    is_below,
-    minus,
-    plus,
-    times,
-    unflattened,
-    zero_unless,
-)
+from .indices import Index, Place, Shape, as_operand, flat, minus, plus, times, unflattened
 from .statements import BOOL, constant
 from .tensors import SMALL, ConstantTensor, Stored, Tensor, materialised, tensor_of
 
@@ -67,8 +54,7 @@ def _transpose(out: Any, a: Tensor, *, permutation: Sequence[int]) -> Tensor:
 
 
 def _reshape(out: Any, a: Tensor, *_: Tensor, dimensions: Any = None, **__: Any) -> Tensor:
-    if dimensions is not None:
-        a = _transpose(out, a, permutation=dimensions)
+    a = a if dimensions is None else _transpose(out, a, permutation=dimensions)
     return reshaped(a, out.shape)
 
 
@@ -79,9 +65,8 @@ def _broadcast(out: Any, a: Tensor, *, broadcast_dimensions: Sequence[int], **_:
     if isinstance(a, ConstantTensor) and (a.is_uniform or out.size <= _TABULATED):
         values = a.values.reshape([sizes.get(axis, 1) for axis in range(out.ndim)])
         return ConstantTensor(np.broadcast_to(values, out.shape), a.dtype)
-    result = view(
-        materialised(a), out.shape, lambda at: [at[k] if sizes[k] > 1 else 0 for k in sizes]
-    )
+    source = materialised(a)
+    result = view(source, out.shape, lambda at: [at[k] if sizes[k] > 1 else 0 for k in sizes])
     if a.is_uniform:
         result.is_uniform = True
     return result
@@ -90,9 +75,8 @@ def _broadcast(out: Any, a: Tensor, *, broadcast_dimensions: Sequence[int], **_:
 def _iota(out: Any, *, dimension: int, **_: Any) -> Tensor:
     if out.size <= _TABULATED:
         return ConstantTensor(np.indices(out.shape)[dimension], out.dtype)
-    return tensor_of(
-        out.shape, out.dtype, lambda place: scalars.convert(as_operand(place[dimension]), out.dtype)
-    )
+    shape, dtype = out.shape, out.dtype
+    return tensor_of(shape, dtype, lambda at: scalars.convert(as_operand(at[dimension]), dtype))
 
 
 def _slice(out: Any, a: Tensor, *, start_indices: Shape, strides: Shape | None, **_: Any) -> Tensor:
@@ -109,7 +93,7 @@ def _rev(out: Any, a: Tensor, *, dimensions: Sequence[int]) -> Tensor:
 
 def _tile(out: Any, a: Tensor, **_: Any) -> Tensor:
     def source(place: Place) -> list[Index]:
-        return [divided(index, size)[1] for index, size in zip(place, a.shape, strict=True)]
+        return [indices.divided(index, size)[1] for index, size in zip(place, a.shape, strict=True)]
 
     return view(materialised(a), out.shape, source)
 
@@ -154,11 +138,11 @@ def _pad(out: Any, a: Tensor, value: Tensor, *, padding_config: Sequence[Shape])
         for index, size, (low, high, between) in zip(place, a.shape, padding_config, strict=True):
             index = minus(index, low)
             if low > 0 or high > 0:
-                is_within = is_below(index, (size - 1) * (between + 1) + 1)
+                is_within = indices.is_below(index, (size - 1) * (between + 1) + 1)
                 is_own = scalars.both(is_own, is_within)
-                index = zero_unless(is_within, index)
-            index, rest = divided(index, between + 1)
-            is_own = scalars.both(is_own, is_below(rest, 1))
+                index = indices.zero_unless(is_within, index)
+            index, rest = indices.divided(index, between + 1)
+            is_own = scalars.both(is_own, indices.is_below(rest, 1))
             source.append(index)
         return select(is_own, a.at(tuple(source)), filling) if a.size else filling
 

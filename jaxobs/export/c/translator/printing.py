@@ -9,17 +9,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ....errors import InputError
-from .statements import (
-    CBlock,
-    CLine,
-    Constant,
-    CVariable,
-    Declaration,
-    Operand,
-    Statement,
-    Untranslatable,
-    c_type,
-)
+from . import statements
+from .statements import CBlock, CLine, Constant, CVariable, Declaration, Operand, Statement, c_type
 
 # A longer array is not put on the stack, which on a microcontroller is small.
 _LONGEST_ON_STACK = 32
@@ -86,8 +77,8 @@ def needed(body: list[Statement], results: Iterable[CVariable]) -> set[CVariable
     """The variables on which the results depend."""
     sources: dict[CVariable, list[Operand]] = defaultdict(list)
 
-    def collect(statements: list[Statement], conditions: tuple[Operand, ...]) -> None:
-        for each in statements:
+    def collect(block: list[Statement], conditions: tuple[Operand, ...]) -> None:
+        for each in block:
             if isinstance(each, CBlock):
                 collect(each.body + each.otherwise, conditions + each.operands)
             elif not isinstance(each, Declaration):
@@ -104,15 +95,15 @@ def needed(body: list[Statement], results: Iterable[CVariable]) -> set[CVariable
     return found
 
 
-def _pruned(body: list[Statement], kept: set[CVariable]) -> Iterator[Statement]:
+def pruned(body: list[Statement], kept: set[CVariable]) -> Iterator[Statement]:
     """Dead-code elimination: the statements that set a variable which is `kept`."""
     for each in body:
         if isinstance(each, CBlock):
-            parts = [list(_pruned(part, kept)) for part in (each.body, each.otherwise)]
+            parts = [list(pruned(part, kept)) for part in (each.body, each.otherwise)]
             if any(not isinstance(inner, Declaration) for part in parts for inner in part):
                 yield CBlock(each.text, each.operands, *parts)
         elif each.target in kept:
-            if isinstance(each, Untranslatable):
+            if isinstance(each, statements.Untranslatable):
                 raise InputError(each.message)
             yield each
 
@@ -137,11 +128,9 @@ class Printer:
         # The length of the work area for each type.
         self.work: Counter[np.dtype] = Counter()
 
-    def function(
-        self, heading: str, body: list[Statement], kept: set[CVariable], arguments: list[str]
-    ) -> str:
+    def function(self, heading: str, body: list[Statement], arguments: list[str]) -> str:
         self._numbers = itertools.count()
-        lines = list(self._lines(list(_pruned(body, kept)), {}))
+        lines = list(self._lines(body, {}))
         unused = [" ".join(f"(void){name};" for name in arguments) + " /* Some may be unused. */"]
         return "\n".join([heading, "{", *(_INDENT + line for line in unused + lines), "}"])
 

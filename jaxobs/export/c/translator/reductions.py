@@ -9,7 +9,7 @@ import numpy as np
 
 from . import scalars
 from .complex_numbers import Scalar, convert, number
-from .control_flow import fold
+from .control_flow import Scalars, fold
 from .elementwise import converted, operation
 from .indices import Index, Place, as_operand, unflattened
 from .statements import Operand, constant
@@ -55,15 +55,13 @@ def _arg_extreme(sign: str, out: Any, a: Tensor, *, axes: Sequence[int], **_: An
     least, most = _extremes(a.dtype)
     empty = constant(most if sign == "<" else least, a.dtype), as_operand(0)
 
-    def better(
-        best: Operand, where: Operand, value: Operand, index: Operand
-    ) -> tuple[Operand, ...]:
+    def better(best: Operand, where: Operand, value: Operand, index: Operand) -> Scalars:
         is_first_nan = scalars.both(scalars.is_nan(value), scalars.invert(scalars.is_nan(best)))
         wins = scalars.either(scalars.compare(sign, value, best), is_first_nan)
         return scalars.select(wins, value, best), scalars.select(wins, index, where)
 
     def element(place: Place) -> Scalar:
-        def term(k: Index) -> tuple[Scalar, ...]:
+        def term(k: Index) -> Scalars:
             return a.at(_place(len(a.shape), {axis: k}, place)), as_operand(k)
 
         return convert(fold(a.shape[axis], term, better, empty)[1], out.dtype)

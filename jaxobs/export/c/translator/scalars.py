@@ -5,34 +5,17 @@ since the other factor may be NaN.
 """
 
 import functools
-import operator
 from collections.abc import Callable
+from operator import and_, eq, ge, gt, le, lshift, lt, ne, or_, rshift, xor
 from typing import Any
 
 import numpy as np
 import scipy.special
 
-from .statements import (
-    BOOL,
-    INDEX,
-    CLine,
-    Constant,
-    CVariable,
-    Operand,
-    append,
-    c_type,
-    computed,
-    constant,
-)
+from . import statements
+from .statements import BOOL, INDEX, CLine, Constant, CVariable, Operand, c_type, computed, constant
 
-_COMPARISONS = {
-    "==": operator.eq,
-    "!=": operator.ne,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-}
+_COMPARISONS = {"==": eq, "!=": ne, "<": lt, "<=": le, ">": gt, ">=": ge}
 _CHOICE = "{0} ? {1} : {2}"
 _IN_NUMPY = "sin cos tan sinh cosh tanh exp exp2 expm1 log log2 log1p sqrt cbrt floor ceil rint"
 _IN_NUMPY += " fabs fmod hypot copysign"
@@ -70,6 +53,10 @@ def _between(sign: str) -> str:
 
 def _cast(dtype: np.dtype) -> str:
     return f"({c_type(dtype)}){{0}}"
+
+
+def _on_integers(sign: str, fold: Callable[..., Any], a: Operand, b: Operand) -> Operand:
+    return _operation(f"({c_type(a.dtype)})({{0}} {sign} {{1}})", fold, a.dtype, a, b)
 
 
 def _arithmetic(sign: str, fold: Callable[..., Any], a: Operand, b: Operand) -> Operand:
@@ -135,8 +122,7 @@ def _integer_division(sign: str, fold: Callable[..., Any], a: Operand, b: Operan
     if a.dtype.kind == "i":
         is_least = compare("==", a, like(a, np.iinfo(a.dtype).min))
         traps = either(traps, both(is_least, compare("==", b, like(b, -1))))
-    text = f"({c_type(a.dtype)})({{0}} {sign} {{1}})"
-    return _operation(text, fold, a.dtype, a, select(traps, like(b, 1), b))
+    return _on_integers(sign, fold, a, select(traps, like(b, 1), b))
 
 
 def math(name: str, *operands: Operand) -> Operand:
@@ -220,13 +206,9 @@ def clamp(lower: Operand, a: Operand, upper: Operand) -> Operand:
     return minimum(maximum(a, lower), upper)
 
 
-def _bitwise(sign: str, fold: Callable[..., Any], a: Operand, b: Operand) -> Operand:
-    return _operation(f"({c_type(a.dtype)})({{0}} {sign} {{1}})", fold, a.dtype, a, b)
-
-
 def both(a: Operand, b: Operand) -> Operand:
     if a.dtype != BOOL:
-        return _bitwise("&", operator.and_, a, b)
+        return _on_integers("&", and_, a, b)
     if isinstance(a, Constant) or a is b:
         return a if _is(a, 0) else b
     return both(b, a) if isinstance(b, Constant) else computed("{0} && {1}", BOOL, a, b)
@@ -234,14 +216,14 @@ def both(a: Operand, b: Operand) -> Operand:
 
 def either(a: Operand, b: Operand) -> Operand:
     if a.dtype != BOOL:
-        return _bitwise("|", operator.or_, a, b)
+        return _on_integers("|", or_, a, b)
     if isinstance(a, Constant) or a is b:
         return a if _is(a, 1) else b
     return either(b, a) if isinstance(b, Constant) else computed("{0} || {1}", BOOL, a, b)
 
 
 def differ(a: Operand, b: Operand) -> Operand:
-    return compare("!=", a, b) if a.dtype == BOOL else _bitwise("^", operator.xor, a, b)
+    return compare("!=", a, b) if a.dtype == BOOL else _on_integers("^", xor, a, b)
 
 
 def invert(a: Operand) -> Operand:
@@ -254,8 +236,8 @@ def shift(sign: str, kind: str, a: Operand, b: Operand) -> Operand:
     amount = convert(b, np.dtype(f"u{a.dtype.itemsize}"))
     value = convert(a, np.dtype(f"{kind}{a.dtype.itemsize}"))
     most = like(amount, 8 * a.dtype.itemsize - 1)
-    fold = operator.lshift if sign == "<<" else operator.rshift
-    moved = _bitwise(sign, fold, value, convert(minimum(amount, most), value.dtype))
+    fold = lshift if sign == "<<" else rshift
+    moved = _on_integers(sign, fold, value, convert(minimum(amount, most), value.dtype))
     if kind == "u":
         moved = select(compare(">", amount, most), like(moved, 0), moved)
     return convert(moved, a.dtype)
@@ -281,5 +263,6 @@ def reinterpret(a: Operand, dtype: np.dtype) -> Operand:
     if isinstance(a, Constant):
         return constant(a.dtype.type(a.value).view(dtype), dtype)
     result = CVariable(dtype)
-    append(CLine("{type} {target}; memcpy(&{target}, &{0}, sizeof {target});", result, (a,)))
+    text = "{type} {target}; memcpy(&{target}, &{0}, sizeof {target});"
+    statements.append(CLine(text, result, (a,)))
     return result

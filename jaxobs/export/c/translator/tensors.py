@@ -13,32 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from . import scalars
+from . import indices, scalars, statements
 from .complex_numbers import Scalar, joined, number, part_types, parts_of, select
-from .indices import (
-    Index,
-    Place,
-    Shape,
-    as_operand,
-    flat,
-    is_below,
-    loops_over,
-    minus,
-    plus,
-    zero_unless,
-)
-from .statements import (
-    CLine,
-    Constant,
-    CVariable,
-    Declaration,
-    Operand,
-    append,
-    computed,
-    current,
-    inside,
-    working_type,
-)
+from .indices import Index, Place, Shape, as_operand, flat, minus, plus
+from .statements import CLine, Constant, CVariable, Declaration, Operand, computed, working_type
 
 # The most entries of a small tensor.
 SMALL = 16
@@ -99,17 +77,17 @@ class Stored(Tensor):
         length = None if math.prod(shape) == 1 else math.prod(shape)
         parts = [CVariable(kind, length) for kind in part_types(dtype)]
         for part in parts:
-            append(Declaration(part))
+            statements.append(Declaration(part))
         return Stored(shape, dtype, parts)
 
     def at(self, place: Place) -> Scalar:
-        text, index = self._entry("{0}", "{1}", place)
+        text, index = self._entry("{0}", place)
         return joined(*(computed(text, part.dtype, part, *index) for part in self.parts))
 
     def put(self, place: Place, value: Scalar) -> None:
-        text, index = self._entry("{target}", "{1}", place)
+        text, index = self._entry("{target}", place)
         for part, each in zip(self.parts, parts_of(value), strict=True):
-            append(CLine(text + " = {0};", part, (each, *index)))
+            statements.append(CLine(text + " = {0};", part, (each, *index)))
 
     def write(self, source: Tensor, corner: Place | None = None) -> None:
         """Copy `source` in, starting at `corner`."""
@@ -121,7 +99,7 @@ class Stored(Tensor):
             for place in source.places():
                 copy(place)
         elif source.size:
-            with loops_over(source.shape) as place:
+            with indices.loops_over(source.shape) as place:
                 copy(place)
 
     def read(self) -> Tensor:
@@ -132,10 +110,10 @@ class Stored(Tensor):
             return ConstantTensor(np.zeros(self.shape), self.dtype)
         return Unrolled(self.shape, self.dtype, [self.at(place) for place in self.places()], self)
 
-    def _entry(self, array: str, index: str, place: Place) -> tuple[str, tuple[Operand, ...]]:
+    def _entry(self, array: str, place: Place) -> tuple[str, tuple[Operand, ...]]:
         if self.parts[0].length is None:
             return array, ()
-        return f"{array}[{index}]", (as_operand(flat(place, self.shape)),)
+        return array + "[{1}]", (as_operand(flat(place, self.shape)),)
 
 
 class ConstantTensor(Tensor):
@@ -170,7 +148,7 @@ class Unrolled(Tensor):
         self, shape: Shape, dtype: np.dtype, entries: list[Scalar], stored: Stored | None = None
     ) -> None:
         super().__init__(shape, dtype)
-        self._entries, self._stored, self._scope = entries, stored, current().scope
+        self._entries, self._stored, self._scope = entries, stored, statements.current().scope
 
     def at(self, place: Place) -> Scalar:
         index = flat(place, self.shape)
@@ -180,7 +158,7 @@ class Unrolled(Tensor):
             return self._entries[0]
         if self._stored is None:
             # Store the entries where they were made, outside whatever loop is asking.
-            with inside(self._scope):
+            with statements.inside(self._scope):
                 self._stored = stored(self)
         return self._stored.at(place)
 
@@ -217,14 +195,14 @@ class Patched(Tensor):
         sizes = self.patch.shape
         for offset, size, whole in zip(offsets, sizes, self.shape, strict=True):
             if size < whole:
-                is_inside = scalars.both(is_inside, is_below(offset, size))
+                is_inside = scalars.both(is_inside, indices.is_below(offset, size))
         if isinstance(is_inside, Constant) and not is_inside.value:
             return self.base.at(place)
 
         def within(offset: Index, size: int, whole: int) -> Index:
             if size == whole:
                 return offset
-            return 0 if size == 1 else zero_unless(is_inside, offset)
+            return 0 if size == 1 else indices.zero_unless(is_inside, offset)
 
         patch = self.patch.at(tuple(map(within, offsets, sizes, self.shape)))
         return select(is_inside, patch, self.base.at(place))

@@ -18,9 +18,8 @@ from .statements import CVariable, Untranslatable, append, current, working_type
 from .tensors import SMALL, ConstantTensor, Tensor, materialised, tensor_of
 
 _RULES = elementwise.RULES | layout.RULES | indexing.RULES | reductions.RULES
-_TYPES = {"bool", "float32", "float64", "complex64", "complex128"} | {
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
+_INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_TYPES = {"bool", "float32", "float64", "complex64", "complex128", *_INTEGERS}
 # A callback's results are never constants, whatever it is given.
 _CALLBACKS = ("pure_callback", "io_callback")
 _LIBRARIES = ("jax", "equinox", "diffrax", "jaxtyping")
@@ -123,7 +122,6 @@ def _is_left_to_jax(eqn: JaxprEqn, operands: list[ConstantTensor]) -> bool:
 def _evaluated(eqn: JaxprEqn, operands: list[ConstantTensor]) -> list[Tensor]:
     """JAX's results on constants: in their working type, unless the equation fixes the types."""
     params = dict(eqn.params)
-    outs = [variable.aval for variable in eqn.outvars]
     is_typed = bool(list(jaxprs_in_params(params))) or eqn.primitive.name.startswith("bitcast")
     for key in ("new_dtype", "preferred_element_type", "dtype"):
         if not is_typed and params.get(key) is not None:
@@ -131,9 +129,8 @@ def _evaluated(eqn: JaxprEqn, operands: list[ConstantTensor]) -> list[Tensor]:
     values = (each.values.astype(each.dtype) if is_typed else each.values for each in operands)
     with jax.enable_x64(not is_typed or not current().is_float32):
         results: Any = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(params))
-    return list(
-        map(constant_tensor, results if eqn.primitive.multiple_results else [results], outs)
-    )
+    results = results if eqn.primitive.multiple_results else [results]
+    return [constant_tensor(a, out.aval) for a, out in zip(results, eqn.outvars, strict=True)]
 
 
 def _refused(aval: Any, message: str) -> Tensor:
