@@ -20,7 +20,7 @@ class Traits(NamedTuple):
     """What the rest of the library knows of a family. The defaults suit a user's own observer."""
 
     assumes: Assumptions = Assumptions()
-    # Whether the class is one of jaxobs's, so that the size of its rows is known.
+    # Whether jaxobs's own code makes its rows, which are then known to be small.
     is_built_in: bool = False
     # Whether its rows report `Innovations`.
     has_likelihood: bool = False
@@ -102,7 +102,8 @@ class AbstractHybridSystem(eqx.Module):
 
     def _traits(self) -> Traits:
         # This also runs under `jit`, where a user's `max_delay` may not be computable.
-        return Traits(is_built_in=type(self).__module__.startswith("jaxobs."))
+        makers = type(self).readout, type(self).finish
+        return Traits(is_built_in=all(m.__module__.startswith("jaxobs.") for m in makers))
 
     def _operating_limits(self, design: PyTree, sampling: Sampling, x0: Array) -> Limits | None:
         """How long the observer may coast, and what `check` would say, computed in JAX."""

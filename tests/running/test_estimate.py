@@ -89,3 +89,34 @@ def test_a_jittered_logs_sample_time_stays_a_float_under_jit():
     seen = []
     jax.jit(lambda log: seen.append(log.dt))(jo.Log([0, 0.011, 0.02, 0.032], np.zeros(4)))
     assert seen == [0.011] and type(seen[0]) is float
+
+
+def test_a_users_max_delay_may_be_computed_from_an_array():
+    class Buffered(Smoother):
+        @property
+        def max_delay(self):
+            return float(10 * self.gain)
+
+    est = jo.estimate(Buffered(jnp.array(0.5)), jo.Log([0, 1], [2, 2]), "auto")
+    assert_allclose(est.x, 2)
+
+
+def test_a_users_finish_cannot_hide_a_divergence():
+    class Clipped(Smoother):
+        def finish(self, design, row):
+            return jo.Estimate(x=jnp.nan_to_num(row.x).clip(-1, 1), valid=row.valid)
+
+    log = jo.Log([0, 1, 2], [1, 1, 1])
+    for run in (jo.estimate, jax.jit(jo.estimate, static_argnames="throw")):
+        assert run(Clipped(jnp.array(1e100)), log, throw=False).diverged_at == 1
+
+
+def test_a_subclass_of_a_built_in_observer_shares_a_compilation_between_lengths(compilations):
+    class Mine(jo.HighGainObserver):
+        pass
+
+    observer, t = Mine(OBSERVER.plant), np.arange(3000) * 0.01
+    jo.estimate(observer, jo.Log(t[:100], t[:100]))
+    compilations.clear()
+    assert_allclose(np.asarray(jo.estimate(observer, jo.Log(t, t)).x)[-1, 1], 1)
+    assert not compilations
