@@ -14,8 +14,8 @@ from timing import Row, at_most, race
 import jaxobs as jo
 from jaxobs.cli import demo
 from jaxobs.interface.step import Feed
+from jaxobs.running.estimate import Job
 from jaxobs.running.rollout import rollout
-from jaxobs.running.runner import Job
 
 
 def every_observer() -> dict[str, jo.AbstractObserver]:

@@ -1,11 +1,13 @@
-"""What an observer is told: once about the sampling, then about each sample."""
+"""What an observer is told of the sampling and of each sample, and how long it may have none."""
 
 import dataclasses
+import functools
 import math
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, PyTree
 
@@ -21,6 +23,10 @@ KERNEL_MARGIN = 12
 STEADY_RUN = 5
 # An interval of more nominal samples than this is a gap: nothing is interpolated across it.
 GAP = 3.5
+# After this many, the observer has forgotten its last sample, and only the model is left.
+_TIME_CONSTANTS = 5
+# Repeated poles are computed only this well, and a round limit would sit on a sample.
+_SLACK = 1 + 1e-4
 
 
 class Sampling(eqx.Module):
@@ -126,3 +132,58 @@ class Sample(eqx.Module):
         samples = None if self.nominal else self.samples
         solver = self.sampling.solver or RK4()
         return integrate(term, solver, y0, args, self.dt, samples=samples, rate=rate)
+
+
+class CoastingLimit(NamedTuple):
+    """How long an observer may go without samples before its estimate stops being valid."""
+
+    # The slowest time constant of the error that each output corrects, in seconds.
+    time_constant: Float[Array, " #p"]
+    # The outputs that the observer can do without, one at a time.
+    spare: Bool[Array, " p"] | None
+
+    @staticmethod
+    def of(decay_rate: Array, spare: Array | None = None) -> "CoastingLimit":
+        rate = jnp.atleast_1d(decay_rate)
+        return CoastingLimit(jnp.where(rate > 0, 1 / rate, jnp.inf), spare)
+
+
+class Limits(NamedTuple):
+    """The limits of one design. `coasting` is None if the observer's own `valid` covers holes."""
+
+    # Whether `check` would pass, for when tracing hides the values from it.
+    sound: Bool[Array, ""]
+    coasting: CoastingLimit | None = None
+
+
+class SampleAge(NamedTuple):
+    """For each output, in nominal samples: how long it has been missing, and its spacings."""
+
+    age: Float[Array, " p"]
+    last_spacing: Float[Array, " p"]
+    # The shorter of the last two, so that one hole does not excuse the next.
+    recent_spacing: Float[Array, " p"]
+
+    @staticmethod
+    def none(outputs: int) -> "SampleAge":
+        zero = jnp.zeros(outputs)
+        return SampleAge(zero, zero + jnp.inf, zero + 1)
+
+    def after(self, sample: Sample) -> "SampleAge":
+        age = self.age + jnp.where(sample.first, 0.0, jax.lax.stop_gradient(sample.samples))
+        arrived = sample.present & ~sample.first
+        # Unlike `minimum` it needs no test for NaN, which counts on a microcontroller.
+        shorter = jnp.where(age < self.last_spacing, age, self.last_spacing)
+        return SampleAge(
+            jnp.where(sample.present, 0.0, age),
+            jnp.where(arrived, age, self.last_spacing),
+            jnp.where(arrived, shorter, self.recent_spacing),
+        )
+
+    def is_too_long(self, coasting: CoastingLimit, dt: Array) -> Bool[Array, ""]:
+        time_constant, spare = coasting
+        is_forgotten = self.age > _SLACK * _TIME_CONSTANTS * time_constant / dt
+        lost = is_forgotten & (self.age > _SLACK * GAP * self.recent_spacing)
+        if spare is not None:
+            return jnp.any(lost & ~spare) | (lost.sum() > 1)
+        return functools.reduce(jnp.logical_or, list(lost))

@@ -15,9 +15,8 @@ from ..data.logs import SIGNALS
 from ..numerics.arrays import Array, Flag, is_single_precision, overflows, without_gradient
 from ..numerics.loops import in_any_run, select_carry, with_rings, without_rings
 from ..plants.base import signal_sizes
-from .coasting import CoastingLimit, SampleAge
 from .resolution import Increments
-from .samples import Sample, Sampling
+from .samples import CoastingLimit, Sample, SampleAge, Sampling
 from .starts import FirstSample, Start, first_state
 from .system import AbstractHybridSystem, first_carry
 

@@ -11,8 +11,7 @@ from jaxtyping import Float, Int, PyTree
 
 from ..data.estimates import Assumptions, Estimate
 from ..numerics.arrays import Array
-from .coasting import Limits
-from .samples import Sample, Sampling
+from .samples import Limits, Sample, Sampling
 from .starts import FirstSample, first_state
 
 

@@ -8,10 +8,9 @@ from jaxtyping import Float, PyTree
 
 from ..data.estimates import Estimate
 from ..numerics.arrays import Array
-from .coasting import Limits
 from .observer import AbstractObserver
 from .parameters import Domain
-from .samples import Sampling
+from .samples import Limits, Sampling
 from .system import Smoother, Traits
 
 

@@ -80,7 +80,7 @@ def _divergence_onset(rows: Estimate, y: Float[Array, "samples p"], largest: Arr
 
 
 def runaway_onset(predicted: Float[Array, "samples p"], y: Float[Array, "samples p"]) -> int:
-    """`_divergence_onset` for known predictions that have not overflowed, which is quick."""
+    """The sample at which known, finite predictions began to diverge, or else their number."""
     first, last = predicted[0], predicted[-1]
     # The last sample alone clears nearly every run.
     if max(map(abs, last.tolist())) <= 100 * max(map(abs, y[-1].tolist())):

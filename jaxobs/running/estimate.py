@@ -1,16 +1,77 @@
-"""Running an observer over a whole log."""
+"""`estimate`, and the one path that it shares with `smooth`: validate, roll out, finish, judge.
+
+Where nothing is traced, the log is first padded to a standard length, and the loop stops at its
+true end. One compilation then serves logs of many lengths.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import diffrax
-from jaxtyping import PyTree
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, PyTree
 
 from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..interface.observer import AbstractObserver
-from ..interface.starts import GivenStart
-from ..interface.step import is_accepted
-from .divergence import Outcome
+from ..interface.samples import Sampling
+from ..interface.starts import FirstSample, GivenStart, Start, initial_estimate
+from ..interface.step import Feed, ObserverState, begin, is_accepted
+from ..interface.validation import check_if_known
+from ..numerics.arrays import Array, Flag, is_traced
+from ..numerics.loops import in_any_run, padded, padded_length, recomputed
+from ..plants.base import signal_sizes
+from .divergence import Outcome, judged, report_run, timed
 from .rollout import replay
-from .runner import Job, run
+from .validation import validate_log
+
+# The least lengths to pad to. That is cheap, unless `finish` works on it too, or rows may be wide.
+_LEAST, _LEAST_IF_FINISHED, _LEAST_IF_WIDE = 8192, 1024, 64
+_MANY_STATES = 8
+
+
+class Job(NamedTuple):
+    """An observer and a log that have been validated, as compiled code takes them."""
+
+    observer: AbstractObserver
+    sampling: Sampling
+    x0: Start
+    y: Float[Array, "rows p"]
+    u: Float[Array, "rows m"] | None
+    # None on an even grid.
+    intervals: Float[Array, " rows"] | None
+    # The log's length. It is an array if the signals have been padded past it.
+    samples: int | Int[Array, ""]
+    # Whether the intervals suit the observer, and whether the observer was checked on the host.
+    accepted: Flag
+    is_checked: bool
+
+    @staticmethod
+    def validated(
+        observer: AbstractObserver, log: Log, x0: GivenStart, solver: diffrax.AbstractSolver | None
+    ) -> "Job":
+        sampling, accepted, spacing = validate_log(observer, log, solver)
+        is_checked = check_if_known(observer, spacing)
+        start = initial_estimate(observer.plant, x0)
+        if isinstance(start, FirstSample) and not is_traced(log.y) and not np.isnan(log.y[0]).any():
+            start = FirstSample.in_first_row(log.y, log.u)
+        signals = log.y, log.u, log.timeline.uneven_intervals
+        return Job(observer, sampling, start, *signals, len(log), accepted, is_checked)
+
+    def begun(self) -> ObserverState:
+        return begin(self.observer, self.sampling, self.x0, checked=self.is_checked)
+
+    def feed(self) -> Feed:
+        return Feed.of_log(self.y, self.u, self.intervals)
+
+
+# A filter's or a smoother's passes over a log: their outcome, and the design that finishes it.
+Passes = Callable[[Job], tuple[Outcome, PyTree]]
 
 
 def estimate(
@@ -57,3 +118,96 @@ def _filter(job: Job) -> tuple[Outcome, PyTree]:
     state = job.begun()
     rows, largest = replay(job.observer, state, job.feed(), job.samples)
     return Outcome(rows, largest, job.accepted & is_accepted(state)), state.design
+
+
+def run(passes: Passes, job: Job, log: Log, throw: bool) -> Estimate:
+    outcome = _padded_outcome(passes, job)
+    if outcome is not None:
+        rows, onset = judged(outcome, np.asarray(job.y))
+        rows = jax.device_put(rows)
+    else:
+        rows, onset = _run_traced(passes, job, _may_be_regular(job))
+    traits = job.observer._traits()
+    result = timed(vars(rows), onset, log.t, traits.assumes)
+    if throw:
+        report_run(result, onset, log.y, traits.remedy)
+    return result
+
+
+def _outcome(passes: Passes, job: Job) -> Outcome:
+    outcome, design = passes(job)
+    if not _has_finish(job.observer):
+        return outcome
+
+    def finish(index: Array, row: Estimate) -> Estimate:
+        if not isinstance(job.samples, int):
+            # The padding's row of zeros may be none that the observer can finish.
+            is_real = index < job.samples
+            row = jax.tree.map(lambda a, rows: jnp.where(is_real, a, rows[0]), row, outcome.rows)
+        return job.observer.finish(design, row)
+
+    if not job.observer._traits().is_built_in:
+        outcome = outcome._replace(unfinished=dataclasses.replace(outcome.rows, extra={}))
+    indices = jnp.arange(len(outcome.rows.valid))
+    return outcome._replace(rows=jax.vmap(finish)(indices, outcome.rows))
+
+
+def _may_be_regular(job: Job) -> bool:
+    """Whether only tracing hides that no sample is missing, which makes buffers far faster."""
+    # Under plain `grad` y is traced yet known, and may have been found regular already.
+    is_undecided = job.intervals is None and is_traced(job.y) and not job.sampling.regular
+    return is_undecided and job.observer.max_delay is not None
+
+
+@eqx.filter_jit
+def _run_traced(passes: Passes, job: Job, may_be_regular: bool) -> tuple[Estimate, Array]:
+    def run_with(sampling: Sampling) -> tuple[Estimate, Array]:
+        return judged(_outcome(passes, job._replace(sampling=sampling)), job.y)
+
+    if not may_be_regular:
+        return run_with(job.sampling)
+    return jax.lax.cond(
+        in_any_run(jnp.isnan(job.y).any()),
+        lambda: recomputed(lambda: run_with(job.sampling)),
+        lambda: run_with(dataclasses.replace(job.sampling, regular=True)),
+    )
+
+
+def _padded_outcome(passes: Passes, job: Job) -> Outcome | None:
+    """The outcome as NumPy arrays, or None if any of it is traced."""
+    if is_traced(job):
+        return None
+    samples = len(job.y)
+    length = padded_length(samples, _least_length(job.observer))
+    y, u, intervals = jax.tree.map(lambda a: padded(a, length), (job.y, job.u, job.intervals))
+    job = job._replace(y=y, u=u, intervals=intervals, samples=np.array(samples, np.int32))
+    # `filter_jit` takes as long over its arguments as a fast observer over 10,000 samples.
+    leaves, layout = jax.tree.flatten(job)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    leaves, layout = jax.tree.flatten(_outcome_of_leaves(passes, layout, others, arrays))
+    # A function may have closed over a traced value, and a random key has no form on the host.
+    if is_traced(leaves) or not all(isinstance(leaf.dtype, np.dtype) for leaf in leaves):
+        return None
+    # Slicing on the device would compile for each length. A view would keep the padding alive.
+    copy = True if 2 * samples < length else None
+    on_host = map(np.asarray, leaves)
+    return layout.unflatten(np.asarray(a[:samples], copy=copy) if a.ndim else a for a in on_host)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _outcome_of_leaves(
+    passes: Passes, layout: Any, others: tuple[Any, ...], arrays: list[Any]
+) -> Outcome:
+    pairs = zip(arrays, others, strict=True)
+    return _outcome(passes, layout.unflatten(other if a is None else a for a, other in pairs))
+
+
+def _least_length(observer: AbstractObserver) -> int:
+    if not observer._traits().is_built_in or signal_sizes(observer.plant).states > _MANY_STATES:
+        return _LEAST_IF_WIDE
+    return _LEAST_IF_FINISHED if _has_finish(observer) else _LEAST
+
+
+def _has_finish(observer: AbstractObserver) -> bool:
+    return type(observer).finish is not AbstractObserver.finish

@@ -10,15 +10,15 @@ from jaxtyping import PyTree
 from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..errors import InputError
-from ..interface.coasting import CoastingLimit, SampleAge
 from ..interface.observer import AbstractObserver
+from ..interface.samples import CoastingLimit, SampleAge
 from ..interface.starts import FirstSample, GivenStart
 from ..interface.step import Feed, begin, is_accepted, magnitude, sample_of
 from ..numerics.arrays import Array, without_gradient
 from ..numerics.loops import row_of
 from .divergence import Outcome
+from .estimate import Job, run
 from .rollout import replay
-from .runner import Job, run
 from .validation import require_observer
 
 

@@ -112,9 +112,8 @@ def _seal(draft: Path, path: PathLike) -> None:
     if not os.path.exists(path):
         return
     old = os.stat(path)
-    if hasattr(os, "chown"):
-        with contextlib.suppress(OSError):
-            os.chown(draft, old.st_uid, old.st_gid)
+    with contextlib.suppress(OSError, AttributeError):  # Windows has no chown.
+        os.chown(draft, old.st_uid, old.st_gid)
     with contextlib.suppress(OSError):
         shutil.copymode(path, draft)
 

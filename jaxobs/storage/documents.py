@@ -15,9 +15,8 @@ def read_json(path: Path) -> Any:
     try:
         return json.loads(path.read_bytes())
     except (json.JSONDecodeError, UnicodeDecodeError) as error:
-        raise InputError(
-            f"It is cut short, or is not JSON ({error}). Copy or save it again."
-        ) from None
+        cause = f"It is cut short, or is not JSON ({error})."
+        raise InputError(f"{cause} Copy or save it again.") from None
 
 
 def laid_out(value: Any, indent: str = "") -> str:

@@ -13,10 +13,9 @@ from ...design.observability import equilibrated_rank
 from ...design.placement import Placement, design_placement
 from ...design.poles import as_poles, check_design
 from ...errors import InputError
-from ...interface.coasting import Limits
 from ...interface.observer import AbstractObserver
 from ...interface.parameters import Domain, Poles
-from ...interface.samples import Sample, Sampling
+from ...interface.samples import Limits, Sample, Sampling
 from ...interface.system import Traits
 from ...numerics import arrays
 from ...numerics.arrays import Array, ArrayLike, ComplexLike, concrete, namespace
@@ -24,8 +23,7 @@ from ...numerics.checks import finite, matrix, vector
 from ...numerics.matrices import balancing, product, rescaled
 from ...plants.base import check_sample_time
 from ...plants.linear import LinearPlant
-from ..parts.known_input import less_feedthrough
-from ..parts.linear_dynamics import decay_rate
+from ..parts.linear_dynamics import decay_rate, less_feedthrough
 from . import classics, equations
 from .equations import FunctionalPair, functional_pair
 from .existence import FunctionalExistence, functional_existence

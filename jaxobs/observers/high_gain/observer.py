@@ -10,10 +10,9 @@ from jaxtyping import Float
 
 from ...data.estimates import Estimate
 from ...errors import InputError, UnstableError
-from ...interface.coasting import CoastingLimit, Limits
 from ...interface.observer import AbstractObserver
 from ...interface.parameters import Domain, Poles, Polynomial, Positive
-from ...interface.samples import Sample, Sampling
+from ...interface.samples import CoastingLimit, Limits, Sample, Sampling
 from ...numerics.arrays import Array, ArrayLike, epsilon
 from ...numerics.checks import count, limit_pair, matrix, positive, vector
 from ...numerics.matrices import spectral_radius_bound

@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...data.estimates import Estimate, Innovations
-from ...interface.coasting import CoastingLimit
-from ...interface.samples import Sample
+from ...interface.samples import CoastingLimit, Sample
 from ...numerics.arrays import Array, Flag, T, epsilon, is_differentiated
 from ...numerics.loops import in_any_run
 from ...numerics.matrices import rescaled

@@ -11,10 +11,9 @@ from jaxtyping import Float
 from ...data.estimates import Estimate, log_likelihood
 from ...design.observability import observability
 from ...errors import InputError, warn
-from ...interface.coasting import Limits
 from ...interface.observer import AbstractObserver
 from ...interface.parameters import Covariance, Domain
-from ...interface.samples import Sample, Sampling
+from ...interface.samples import Limits, Sample, Sampling
 from ...interface.system import Smoother, Traits
 from ...numerics.arrays import Array, ArrayLike, concrete, is_single_precision, namespace
 from ...numerics.checks import as_matrix, covariance, is_covariance, real

@@ -13,8 +13,7 @@ from ...numerics.arrays import Array
 from ...numerics.matrices import product
 from ...plants.linear import LinearPlant
 from ..parts.delay_line import NEVER, DelayLine
-from ..parts.known_input import ForcedResponse
-from ..parts.linear_dynamics import LinearFlow
+from ..parts.linear_dynamics import ForcedResponse, LinearFlow
 from .equations import SampledStack, is_inverse, is_square, left_inverse, looked_back, noise_gain
 from .operators import Operators
 

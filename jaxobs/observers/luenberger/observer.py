@@ -16,10 +16,9 @@ from ...data.estimates import Assumptions, Estimate
 from ...design.placement import Placement, design_placement, error_pair
 from ...design.poles import check_design
 from ...errors import InputError
-from ...interface.coasting import Limits
 from ...interface.observer import AbstractObserver
 from ...interface.parameters import Domain, Poles
-from ...interface.samples import Sample, Sampling
+from ...interface.samples import Limits, Sample, Sampling
 from ...interface.system import Traits
 from ...numerics.arrays import Array, ArrayLike, ComplexLike
 from ...numerics.checks import matrix
@@ -27,8 +26,7 @@ from ...numerics.matrices import product
 from ...plants.base import check_sample_time
 from ...plants.linear import LinearPlant, require_linear
 from ..parts.injection import LastMeasurement, LinearInjection
-from ..parts.known_input import less_feedthrough
-from ..parts.linear_dynamics import linear_limits
+from ..parts.linear_dynamics import less_feedthrough, linear_limits
 
 
 class _Design(NamedTuple):

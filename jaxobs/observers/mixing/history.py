@@ -16,7 +16,7 @@ from ...interface.samples import GAP, Sample, Sampling
 from ...numerics.arrays import OFF_ROUND, Array, smoothstep
 from ...numerics.matrices import product
 from ..parts.delay_line import HALF_WIDTH, NEIGHBOURS, DelayLine, cubic, gaussian
-from ..parts.known_input import ForcedResponse
+from ..parts.linear_dynamics import ForcedResponse
 
 # The terms of the Taylor series that makes up for what a kernel misses.
 _TERMS = 8

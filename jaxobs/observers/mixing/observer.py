@@ -13,18 +13,16 @@ from ...design.kalman import covariances, optimal_gain
 from ...design.placement import Placement, design_placement
 from ...design.poles import check_design
 from ...errors import InputError
-from ...interface.coasting import Limits
 from ...interface.observer import AbstractObserver
 from ...interface.parameters import Domain, Poles, Positive
-from ...interface.samples import Sample, Sampling
+from ...interface.samples import Limits, Sample, Sampling
 from ...numerics.arrays import Array, ArrayLike, ComplexLike, concrete, namespace
 from ...numerics.checks import matrix, positive
 from ...numerics.matrices import product
 from ...plants.linear import LinearPlant, require_linear
 from ..parts.delay_line import HALF_WIDTH, HEADROOM, capacity
 from ..parts.injection import LastMeasurement, LinearInjection
-from ..parts.known_input import ForcedResponse, less_feedthrough
-from ..parts.linear_dynamics import LinearFlow, linear_limits
+from ..parts.linear_dynamics import ForcedResponse, LinearFlow, less_feedthrough, linear_limits
 from . import equations
 from .equations import MixedModel, mixed_model, residuals
 from .history import History, OutputIntegral, Recalled, Tap, regular_tap, taylor_rows

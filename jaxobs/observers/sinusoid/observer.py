@@ -12,10 +12,9 @@ from ...data.estimates import Assumptions, Estimate
 from ...design.observability import find_staircase
 from ...design.poles import as_poles, check_conjugate
 from ...errors import InputError, UnstableError, argument
-from ...interface.coasting import CoastingLimit, Limits
 from ...interface.observer import AbstractObserver
 from ...interface.parameters import Domain, Poles, Polynomial, Positive
-from ...interface.samples import Sample, Sampling
+from ...interface.samples import CoastingLimit, Limits, Sample, Sampling
 from ...interface.system import Traits
 from ...numerics.arrays import Array, ArrayLike, ComplexLike, concrete, is_traced
 from ...numerics.checks import count, finite, matrix, positive, vector
