@@ -12,14 +12,14 @@ import jaxobs as jo
 
 RATE, SAMPLES, SCORED = 500, 4000, slice(400, 3800)
 T = np.arange(SAMPLES) / RATE
-# The error to reach under each noise, in percent: causal, and smoothed.
+# The errors that the manual gives for each noise, in percent: causal, and smoothed.
 TARGETS = {
-    "white 0.1 %": (1.4, 0.17),
-    "white 1 %": (6.7, 1.0),
-    "white 10 %": (26.6, 6.0),
-    "filtered at 125 Hz": (8.3, 1.6),
-    "filtered at 50 Hz": (10.7, 2.6),
-    "quantised in steps of 0.02": (4.1, 0.6),
+    "white 0.1 %": (0.45, 0.094),
+    "white 1 %": (2.3, 0.58),
+    "white 10 %": (9.3, 3.0),
+    "filtered at 125 Hz": (2.8, 0.77),
+    "filtered at 50 Hz": (3.6, 1.0),
+    "quantised in steps of 0.02": (1.5, 0.26),
 }
 METHODS = ("high gain", "Kalman", "causal", "butterdiff", "filtfilt", "smoothed")
 Signal = tuple[np.ndarray, np.ndarray, float]
@@ -109,7 +109,7 @@ def study(quick: bool, ax: Axes) -> list[Row]:
         print(f"{noise}:", ", ".join(f"{mean:.3g}" for mean in means), flush=True)
         for column, target in zip((2, 5), TARGETS[noise], strict=True):
             name = f"{noise}, {METHODS[column]}"
-            rows.append(near(name, means[column - 2], means[column], target, "the target", 0.15))
+            rows.append(near(name, means[column - 2], means[column], target, "the manual", 0.15))
     for method, column, marker in zip(METHODS, table.T, "ssoDDo", strict=True):
         ax.semilogx(column, noises, marker, label=method)
     ax.set(xlabel="RMS error of the velocity (%)")
