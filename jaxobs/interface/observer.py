@@ -164,7 +164,7 @@ class AbstractObserver(AbstractHybridSystem):
         feed, accepted = validation.validate_sample(self, y, u, u_now, dt, state.first)
         state, now, coarse = _compiled_step(self, state, feed, accepted)
         if not is_traced(now, coarse):
-            validation.report_step(now, coarse, self._traits().remedy)
+            validation.report_step(now, coarse, self._traits.remedy)
         return state, now
 
 

@@ -92,7 +92,7 @@ def begin(
     # Accelerators would otherwise round the design's products to ten bits.
     with jax.default_matmul_precision("highest"):
         design = observer.design(sampling)
-        x = first_state(observer.plant, x0, observer._traits().starts_with_d)
+        x = first_state(observer.plant, x0, observer._traits.starts_with_d)
         limits = None
         if not (complete and checked):
             arguments = without_gradient((design, sampling, x))

@@ -99,8 +99,9 @@ class AbstractHybridSystem(eqx.Module):
         """The seconds of past samples that the observer's buffers hold, if it has any."""
         return None
 
+    @property
     def _traits(self) -> Traits:
-        # This also runs under `jit`, where a user's `max_delay` may not be computable.
+        # A property, since Equinox takes long to bind a method. It is read under `jit` too.
         makers = type(self).readout, type(self).finish
         return Traits(is_built_in=all(m.__module__.startswith("jaxobs.") for m in makers))
 
@@ -110,7 +111,7 @@ class AbstractHybridSystem(eqx.Module):
 
     def _restarted(self, design: PyTree, carry: PyTree, now: FirstSample) -> PyTree:
         """For x0="auto", the carry that replaces `carry` when a channel has its first sample."""
-        x0 = first_state(self.plant, now, self._traits().starts_with_d)
+        x0 = first_state(self.plant, now, self._traits.starts_with_d)
         return first_carry(self, design, x0)
 
     def _smoother(self) -> Smoother | None:

@@ -71,7 +71,7 @@ def validate_intervals(observer: AbstractHybridSystem, intervals: Float[Array, "
             if not is_traced(observer):
                 raise
     accepted = (intervals > 0).all()
-    if observer._traits().keeps_sample_time:
+    if observer._traits.keeps_sample_time:
         accepted &= keeps_sample_time(observer.plant, without_gradient(intervals))
     return accepted
 

@@ -69,8 +69,9 @@ class AbstractWrapper(AbstractObserver):
         """How samples arrive at the observer inside."""
         return sampling
 
+    @property
     def _traits(self) -> Traits:
-        return self.observer._traits()
+        return self.observer._traits
 
     def _operating_limits(self, design: PyTree, sampling: Sampling, x0: Array) -> Limits | None:
         return self.observer._operating_limits(design.inner, self._inner_sampling(sampling), x0)

@@ -42,10 +42,10 @@ def judged(outcome: Outcome, y: Float[Array, "samples p"]) -> tuple[Estimate, In
     """
     rows, largest, accepted, forward, unfinished = outcome
     xp, samples = namespace(outcome, y), len(y)
-    onset = valid_until = xp.where(accepted, _divergence_onset(unfinished or rows, y, largest), 0)
+    onset = valid_until = xp.where(accepted, _onset(xp, unfinished or rows, y, largest), 0)
     if forward is not None:
         # A divergence spoils every smoothed row, but it began in the forward pass.
-        began = _divergence_onset(forward, y, largest)
+        began = _onset(xp, forward, y, largest)
         onset = xp.where(began < samples, began, onset)
         valid_until = xp.where(onset < samples, 0, samples)
     if xp is np and onset == samples:
@@ -62,9 +62,8 @@ def concluded(
     return judged(Outcome(finished, magnitude(rows), unfinished=rows), y)[0]
 
 
-def _divergence_onset(rows: Estimate, y: Float[Array, "samples p"], largest: Array) -> Array | int:
+def _onset(xp: Any, rows: Estimate, y: Float[Array, "samples p"], largest: Array) -> Array | int:
     """The sample at which a run began to diverge, or else the number of samples."""
-    xp = namespace(rows, y, largest)
     if xp is np and not overflows(largest):
         return len(y) if rows.y is None else runaway_onset(rows.y, y)
     first, last = row_of(rows, 0), row_of(rows, -1)

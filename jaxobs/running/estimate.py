@@ -127,7 +127,7 @@ def run(passes: Passes, job: Job, log: Log, throw: bool) -> Estimate:
         rows = jax.device_put(rows)
     else:
         rows, onset = _run_traced(passes, job, _may_be_regular(job))
-    traits = job.observer._traits()
+    traits = job.observer._traits
     result = timed(vars(rows), onset, log.t, traits.assumes)
     if throw:
         report_run(result, onset, log.y, traits.remedy)
@@ -146,7 +146,7 @@ def _outcome(passes: Passes, job: Job) -> Outcome:
             row = jax.tree.map(lambda a, rows: jnp.where(is_real, a, rows[0]), row, outcome.rows)
         return job.observer.finish(design, row)
 
-    if not job.observer._traits().is_built_in:
+    if not job.observer._traits.is_built_in:
         outcome = outcome._replace(unfinished=dataclasses.replace(outcome.rows, extra={}))
     indices = jnp.arange(len(outcome.rows.valid))
     return outcome._replace(rows=jax.vmap(finish)(indices, outcome.rows))
@@ -204,7 +204,7 @@ def _outcome_of_leaves(
 
 
 def _least_length(observer: AbstractObserver) -> int:
-    if not observer._traits().is_built_in or signal_sizes(observer.plant).states > _MANY_STATES:
+    if not observer._traits.is_built_in or signal_sizes(observer.plant).states > _MANY_STATES:
         return _LEAST_IF_WIDE
     return _LEAST_IF_FINISHED if _has_finish(observer) else _LEAST
 

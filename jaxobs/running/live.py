@@ -66,7 +66,7 @@ class LiveObserver:
         require_observer(observer)
         self._observer, self._reader = observer, SampleReader(observer)
         self._start = observer.init(dt, x0, smooth_input=smooth_input, solver=solver)
-        self._remedy = observer._traits().remedy
+        self._remedy = observer._traits.remedy
         self._compiled: dict[tuple[int, int, bool], _Compiled] = {}
         self.reset()
 

@@ -64,7 +64,7 @@ def validate_log(
     validation = validate_timeline(observer, log.timeline, complete, log.smooth_input, solver)
     if complete or missing is None:
         return validation
-    has_fixed_gain = observer._traits().assumes.fixed_gain
+    has_fixed_gain = observer._traits.assumes.fixed_gain
     slow = slow_channels(log.timeline, missing) if has_fixed_gain else {}
     if slow:
         cause, remedy = slow_sensor(f"y[{min(slow)}]", slow[min(slow)])
@@ -89,7 +89,7 @@ def validate_timeline(
     smooth_input: bool,
     solver: diffrax.AbstractSolver | None,
 ) -> Validation:
-    traits = observer._traits()
+    traits = observer._traits
     # A buffer is faster if no sample is missing, which a gate cannot promise.
     has_ungated_buffer = observer.max_delay is not None and traits.assumes.gate is None
     sampling = sampling_for(

@@ -133,7 +133,7 @@ class Loss(eqx.Module):
     def _compared(self, observer: AbstractObserver, rows: Estimate, signals: Any) -> _Pairs:
         if self.kind == "tracking":
             return {"y": (signals["output"], signals["reference"])}
-        band_error = observer._traits().band_error
+        band_error = observer._traits.band_error
         if self.kind == "band" and band_error is not None:
             return {"y": (band_error(rows), 0 * rows._as_taken(signals["y"]))}
         if self.kind == "prediction":

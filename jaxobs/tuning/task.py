@@ -81,7 +81,7 @@ def _checked_loss(
     args: TuneArguments, observer: AbstractObserver, batch: Batch, row: Estimate, has_truth: bool
 ) -> Any:
     """The loss that the user named, which must apply, or else the default one."""
-    traits = observer._traits()
+    traits = observer._traits
     closed_loop = batch.scenario
     tracks = closed_loop is not None and closed_loop.reference is not None
     has_likelihood = traits.has_likelihood and closed_loop is None and args.weights is None

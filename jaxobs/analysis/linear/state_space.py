@@ -44,7 +44,7 @@ def linear_system(observer: AbstractObserver, dt: ArrayLike | None) -> LinearSys
     require_observer(observer)
     if isinstance(observer, GuardedObserver):
         raise InputError("Unwrapping and gating are not linear. Pass the guard's .observer.")
-    if observer._traits().has_likelihood:
+    if observer._traits.has_likelihood:
         raise InputError(
             "A Kalman filter's gain changes with time. For the settled filter as a linear system, "
             "use LuenbergerObserver(plant, gain=kalman_gain(plant, Q, R)), with R times the "

@@ -192,7 +192,7 @@ def _first_to_fail(
     last = max(each.start for each in stretches)
     excess = max(each.excess for each in stretches if each.start == last) or np.finfo(float).eps
     found = []
-    wrap = observer._traits().assumes.wrap
+    wrap = observer._traits.assumes.wrap
     moduli = np.broadcast_to(np.inf if wrap is None else wrap, reference.log.y.shape[1])
     turns = {f"y[{k}]": _FEWEST_TURNS * modulus for k, modulus in enumerate(moduli)}
     for name, times, values in signals:

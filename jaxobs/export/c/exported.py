@@ -37,7 +37,7 @@ class ExportedCode:
         self._generated = generate_code(_settings)
         self.header, self.source = _paths(_folder, _settings.name)
         self.state_bytes = self._generated.state.itemsize
-        self._assumes = _settings.observer._traits().assumes
+        self._assumes = _settings.observer._traits.assumes
         self._sizes = (_settings.outputs, _settings.inputs)
         self._remedy = _settings.remedy
 

@@ -63,7 +63,7 @@ class ExportSettings(NamedTuple):
     @property
     def remedy(self) -> str:
         """What to advise when the code diverges."""
-        remedy = self.observer._traits().remedy
+        remedy = self.observer._traits.remedy
         overflow = "In float32, so does any signal past 1e16: rescale it. Otherwise: "
         return overflow + remedy if self.is_float32 else remedy
 

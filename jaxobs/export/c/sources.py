@@ -248,7 +248,7 @@ def _meanings(observer: AbstractObserver) -> dict[str, str]:
         derivatives = ", then its derivatives per second, in order" if plant.order > 1 else ""
         meanings["x"] = f"The state: {value}{derivatives}."
         meanings["d"] = f"The derivative of order {plant.order}."
-    if observer._traits().assumes.wrap is not None:
+    if observer._traits.assumes.wrap is not None:
         meanings["x"] += " It is unwrapped."
     return meanings
 

@@ -308,8 +308,9 @@ class FunctionalObserver(AbstractObserver):
         N = design.update[:, : len(design.update)]
         return Limits((decay_rate(N, self.plant.dt) > 0) & self._is_determined(self._pair()))
 
+    @property
     def _traits(self) -> Traits:
-        return super()._traits()._replace(starts_with_d=True, keeps_sample_time=True)
+        return super()._traits._replace(starts_with_d=True, keeps_sample_time=True)
 
     def _structural_choices(self) -> dict[str, Any]:
         return {"ranks": self._structure, "rows": self._rows, **self._placement.as_choices()}

@@ -130,8 +130,9 @@ class GuardedObserver(AbstractWrapper):
         sampling = self._inner_sampling(sample.sampling)
         return dataclasses.replace(sample, y=y, present=present, sampling=sampling)
 
+    @property
     def _traits(self) -> Traits:
-        inner = super()._traits()
+        inner = super()._traits
         assumes = inner.assumes._replace(wrap=self.wrap, gate=self.gate)
         is_faster = inner.is_faster_if_regular and self.gate is None
         return inner._replace(assumes=assumes, is_faster_if_regular=is_faster)

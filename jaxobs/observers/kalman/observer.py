@@ -189,8 +189,9 @@ class KalmanObserver(AbstractObserver):
     def _size(self) -> int:
         return self.plant.states + self.plant.disturbances
 
+    @property
     def _traits(self) -> Traits:
-        usual = super()._traits()
+        usual = super()._traits
         return usual._replace(
             has_likelihood=True,
             starts_with_d=True,

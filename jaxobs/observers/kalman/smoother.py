@@ -62,8 +62,9 @@ class RauchTungStriebel(AbstractHybridSystem):
     kalman: AbstractHybridSystem
     full_covariance: bool = eqx.field(static=True)
 
+    @property
     def _traits(self) -> Traits:
-        return self.kalman._traits()
+        return self.kalman._traits
 
     def design(self, sampling: Sampling) -> Design:
         return self.kalman.design(sampling)

@@ -165,10 +165,11 @@ class LuenbergerObserver(AbstractObserver):
         n = self.plant.states
         return Estimate(x=carry.x[:n], d=carry.x[n:] if self.plant.disturbances else None)
 
+    @property
     def _traits(self) -> Traits:
         # In continuous time it makes up for the samples that it has missed.
         assumes = Assumptions(fixed_gain=None if self.plant.dt is None else np.array(True))
-        usual = super()._traits()
+        usual = super()._traits
         return usual._replace(assumes=assumes, starts_with_d=True, keeps_sample_time=True)
 
     def _operating_limits(self, design: _Design, sampling: Sampling, x0: Array) -> Limits:

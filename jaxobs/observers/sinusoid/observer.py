@@ -240,8 +240,9 @@ class SinusoidObserver(AbstractObserver):
     def _cycle_of_width(self) -> float:
         return 2 * np.pi / (self.band[1] - self.band[0])
 
+    @property
     def _traits(self) -> Traits:
-        usual = super()._traits()
+        usual = super()._traits
         return usual._replace(
             assumes=Assumptions(band=np.array(self.band), narrow=np.array(self.narrow)),
             # A missing sample is filled from the model, so each step would wait for the last fit.

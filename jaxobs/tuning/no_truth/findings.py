@@ -80,7 +80,7 @@ def _not_validated(fit: Fit, window: TuningWindow) -> Iterator[Finding]:
 def _on_bounds(fit: Fit, bounded: set[str], dt: float) -> Iterator[Finding]:
     """Findings for the parameters that rest on a user's bound, or on a `Positive` domain's."""
     # Poles rest on their damping, and a steady tone's memory on its limit, with no harm.
-    domains = {} if fit.observer._traits().estimates_tones else fit.observer.domains(dt)
+    domains = {} if fit.observer._traits.estimates_tones else fit.observer.domains(dt)
     for name in fit.at_bounds:
         cause = f"{name} rests on a bound, so it is not the best value."
         if name in bounded:

@@ -33,7 +33,7 @@ class Recording(NamedTuple):
 
     @staticmethod
     def of(observer: AbstractObserver, log: Log) -> "Recording":
-        whole = surveys(log, unwrapped(log, observer._traits().assumes.wrap))
+        whole = surveys(log, unwrapped(log, observer._traits.assumes.wrap))
         return Recording(log, whole, whole, len(log))
 
     def held_out_from(self, stop: int) -> "Recording":
@@ -114,7 +114,7 @@ def _replaced(log: Log, **signals: Any) -> Log:
 
 def can_smooth(observer: AbstractObserver, row: Estimate) -> bool:
     """Whether the smoothed loss applies. The smoother models no tones and no periodic error."""
-    has_tones = observer._traits().estimates_tones or row.output_disturbance is not None
+    has_tones = observer._traits.estimates_tones or row.output_disturbance is not None
     estimates = row.x is not None or row.d is not None
     return isinstance(observer.plant, AbstractPlant) and estimates and not has_tones
 

@@ -53,7 +53,7 @@ class Search:
         points, typical = starting_points(self.objective, starts, key)
         if not len(points):
             self.objective.observer.check(float(self.objective.dt))
-            remedy = self.objective.observer._traits().remedy
+            remedy = self.objective.observer._traits.remedy
             raise DivergenceError("No start was found that has a finite loss. " + remedy)
         problem = LogObjective(self.objective, typical)
         trail = itertools.islice(_descents(problem, points, optimizer), steps)
