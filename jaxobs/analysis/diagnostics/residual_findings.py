@@ -7,8 +7,7 @@ import numpy as np
 from ...data.estimates import Estimate
 from ...data.logs import Log
 from ...errors import argument
-from ..sensor.differences import Flags, Samples, detrended
-from ..sensor.noise import Staircase
+from ..sensor.noise import Flags, Samples, Staircase, detrended
 from .findings import Finding, channel_name, time_text
 from .survey import Survey
 

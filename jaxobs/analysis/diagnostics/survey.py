@@ -17,8 +17,15 @@ from ...observers.guarded.observer import GuardedObserver
 from ...plants.normal_forms import TriangularPlant
 from ...running.estimate import estimate
 from ..sensor.bad_readings import find_excursions, find_spikes
-from ..sensor.differences import Inputs, Samples
-from ..sensor.noise import NoiseVariances, Staircase, find_motion, find_noise, find_staircase
+from ..sensor.noise import (
+    Inputs,
+    NoiseVariances,
+    Samples,
+    Staircase,
+    find_motion,
+    find_noise,
+    find_staircase,
+)
 from ..sensor.wrapping import Wrapping, find_wrapping
 from ..signal_models.channels import ChannelModel
 

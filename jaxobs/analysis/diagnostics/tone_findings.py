@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ...data.estimates import Estimate
 from ...data.logs import Log
 from ...errors import argument
-from ..sensor.differences import Flags, detrended
+from ..sensor.noise import Flags, detrended
 from .findings import Finding
 from .survey import Survey
 

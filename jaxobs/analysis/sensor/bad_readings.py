@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
-from .differences import MEDIAN_SIZE, Flags, Inputs, Samples, deviation, differences, resolution
+from .noise import MEDIAN_SIZE, Flags, Inputs, Samples, deviation, differences, resolution
 
 Rows = Int[np.ndarray, " rows"]
 # The samples over which a local size is judged.

@@ -1,14 +1,18 @@
 """Quick estimates, with no model, of white, filtered and quantisation noise, and of motion."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .differences import Inputs, Samples, detrended, deviation, differences
-
+Samples = Float[np.ndarray, " samples"]
+Flags = Bool[np.ndarray, " samples"]
+Inputs = Float[np.ndarray, "samples inputs"] | None
+# The median absolute value of a standard normal variable.
+MEDIAN_SIZE = 0.6745
 _ORDER, _SPACINGS, _FEWEST = 6, (1, 2, 4, 8, 16, 32, 64), 20
 # Ratios of variances: the least of filtered noise to white, and the most growth that is level.
 _ABOVE_WHITE, _LEVEL = 2.0, 3.0
@@ -30,6 +34,44 @@ _ABOVE_NOISE = 10.0
 # At these lags, noise has no more autocorrelation than this.
 _LONG_LAGS, _MOST_CORRELATION = range(16, 32), 0.4
 _MOST_SAMPLES = 100_000
+
+
+def differences(t: Samples, y: Samples, order: int) -> Float[np.ndarray, " samples-order"]:
+    """Divided differences, scaled so that white noise keeps its size at any stamps."""
+    steps = np.diff(t)
+    if np.ptp(steps) < 1e-6 * steps[0]:
+        return np.diff(y, order) / math.comb(2 * order, order) ** 0.5
+    times, values = (sliding_window_view(a, order + 1).T for a in (t / steps.mean(), y))
+    weights = [
+        1 / np.prod([own - other for j, other in enumerate(times) if j != k], axis=0)
+        for k, own in enumerate(times)
+    ]
+    weighted = np.array(weights) * (values - values[:1])
+    return np.sum(weighted, axis=0) / np.linalg.norm(weights, axis=0)
+
+
+def deviation(values: Samples) -> float:
+    """A standard deviation from the median absolute deviation about zero, to ignore outliers."""
+    return float(np.median(np.abs(values)) / MEDIAN_SIZE)
+
+
+def resolution(y: Samples) -> float:
+    """The quantisation step of y: its least step if that recurs eight times, else its rounding."""
+    steps = np.abs(np.diff(y))
+    steps = steps[steps > 0]
+    if 0 < len(steps) < 8 and steps.min() == 1 and not (y % 1).any():
+        return 1.0  # A counter that hardly moves.
+    least, eighth = np.partition(steps, (0, 7))[[0, 7]] if len(steps) >= 8 else np.zeros(2)
+    is_single = np.array_equal(y, y.astype(np.float32))
+    rounding = np.finfo(np.float32 if is_single else float).eps * 4 * np.median(np.abs(y))
+    return float(max(least if eighth < 1.01 * least else 0.0, rounding))
+
+
+def detrended(y: Samples) -> Samples:
+    """y less its least-squares line. SciPy's `detrend` would take a second to import."""
+    index = np.arange(len(y)) - (len(y) - 1) / 2
+    y = y - y.mean()
+    return y - index * (index @ y) / (index @ index or 1.0)
 
 
 class NoiseVariances(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .differences import Samples, deviation
+from .noise import Samples, deviation
 
 _USUAL_MODULI = (2 * np.pi, 360.0, *(2.0**bits for bits in range(8, 33)))
 # A jump is compared with this many steps on each side, whose means may differ by this share.

@@ -16,8 +16,7 @@ from ...interface.observer import AbstractObserver
 from ...numerics.arrays import Array
 from ...observers.kalman.observer import KalmanObserver
 from ...plants.linear import LinearPlant
-from ..sensor.differences import Samples
-from ..sensor.noise import find_staircase
+from ..sensor.noise import Samples, find_staircase
 from .models import HIGHEST_ORDER, SignalModel
 from .selection import likeliest, likeliest_of_stairs
 

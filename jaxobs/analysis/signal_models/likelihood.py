@@ -21,7 +21,7 @@ import scipy.special
 from jaxtyping import Bool, Float
 
 from ...numerics.arrays import Array
-from ..sensor.differences import Samples
+from ..sensor.noise import Samples
 from .models import HIGHEST_ORDER, Matrix, SignalModel, discretised
 
 State = Float[np.ndarray, " states"]

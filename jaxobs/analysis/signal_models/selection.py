@@ -14,8 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..sensor.differences import Samples, detrended
-from ..sensor.noise import Staircase
+from ..sensor.noise import Samples, Staircase, detrended
 from . import likelihood
 from .likelihood import Candidate, GriddedSamples, Likelihood
 from .models import SignalModel

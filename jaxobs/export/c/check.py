@@ -13,8 +13,7 @@ import numpy as np
 
 from ...analysis.diagnostics.diagnose import diagnose
 from ...analysis.diagnostics.findings import Finding, Findings
-from ...analysis.sensor.differences import Samples, resolution
-from ...analysis.sensor.noise import find_noise
+from ...analysis.sensor.noise import Samples, find_noise, resolution
 from ...data.estimates import Estimate
 from ...data.logs import SIGNALS, Log
 from ...data.timelines import Timeline
