@@ -9,6 +9,7 @@ import pytest
 from jaxobs import config
 
 
+@pytest.mark.slow
 def test_importing_changes_and_loads_nothing_and_configure_does():
     script = """
 import os, sys
@@ -35,12 +36,14 @@ def configured(before="", call="jo.configure()", after="", folder=None, **enviro
     return subprocess.check_output(command, cwd=folder, env=environment, encoding="utf-8").split()
 
 
+@pytest.mark.slow
 def test_a_number_of_devices_that_the_user_set_is_kept():
     assert configured(JAX_NUM_CPU_DEVICES="17") == ["17"]
     assert configured("jo.configure(cpu_devices=19)", after="jo.configure()") == ["19"]
     assert configured(call="jo.configure(cpu_devices=3)", JAX_NUM_CPU_DEVICES="17") == ["3"]
 
 
+@pytest.mark.slow
 def test_flags_work_from_a_file_too_and_a_child_gets_none_that_a_newer_xla_refuses(tmp_path):
     # The dump's path is relative, since XLA would split an absolute one at any blank.
     flags = "--xla_force_host_platform_device_count=17\n--xla_dump_to=dump\n"
@@ -64,6 +67,7 @@ def test_a_file_of_flags_may_be_written_as_on_windows(encoding, tmp_path):
     assert config._read_flags(str(tmp_path / "flags")) == "--one=1 --two=2"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="the locale is set as on Linux and macOS")
 def test_a_file_of_flags_is_read_in_a_locale_that_is_not_utf_8(tmp_path):
     flags = "--xla_force_host_platform_device_count=17 --xla_dump_to=größe"

@@ -193,6 +193,7 @@ def optimised_if_long(names):
     return [pytest.param(name, marks=[pytest.mark.long_runs] * (name in LONG)) for name in names]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", optimised_if_long(STUDIES))
 def test_study(study, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "tuning")
@@ -201,6 +202,7 @@ def test_study(study, monkeypatch):
     assert rows and [row for row in rows if not row.met] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     optimised_if_long(sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"cluster"})),
@@ -227,6 +229,7 @@ def run_commands(block, capsys):
     return printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -275,6 +278,7 @@ def test_the_reference_lists_exactly_the_public_names():
         assert listed <= set(inspect.signature(getattr(jo, name)).parameters), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", jo.__all__)
 def test_a_public_name_explains_its_arguments_and_its_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

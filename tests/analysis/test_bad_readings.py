@@ -82,6 +82,7 @@ def test_hovering_at_the_limit_is_a_wrap_and_no_spike():
     assert "wrap=360 " in finding.remedy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_no_fault_is_found_in_a_sound_sensor(seed):
     rng = np.random.default_rng(seed)
@@ -107,6 +108,7 @@ def test_no_fault_is_found_in_a_sound_sensor(seed):
     assert not found(np.repeat(np.sin(K / 30) + 0.01 * white, rng.integers(2, 30))[: len(K)])
 
 
+@pytest.mark.slow
 def test_runs_steer_nothing_and_leaving_out_the_rows_mends_the_estimate():
     y, speed = ranger(), 300 * 25 / 45 * np.cos(K / 45)
     clean = jo.tune(CHAIN, jo.Log(K / 25, y)).observer
@@ -126,6 +128,7 @@ def test_runs_steer_nothing_and_leaving_out_the_rows_mends_the_estimate():
     assert not jo.diagnose(ests[0], log) and error < 1.1 * least
 
 
+@pytest.mark.slow
 def test_a_gate_that_is_there_is_not_advised_again():
     y, guarded = ranger(), jo.GuardedObserver(CHAIN, gate=6)
     y[3] = 0

@@ -37,6 +37,7 @@ def assert_accurate(found, velocity, causal, smoothed, rows=slice(300, -200)):
         assert 0.4 < rms(error / std) < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stamps", ["even", "uneven"])
 def test_the_searchs_likelihood_is_the_kalman_filters(stamps):
     model = SignalModel(3, 0.2, resonance=0.02, cutoff=0.9, damping=0.7, colour=5.0)
@@ -62,6 +63,7 @@ def test_it_finds_the_model_that_made_the_signal():
     assert str(found) == "3 integrators, bandwidth 3.99 Hz; white noise of 0.99 RMS"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "cutoff"), [(1, 40), (2, 50), (4, 30), (8, 100)])
 def test_filtered_noise_is_not_taken_for_signal(order, cutoff):
     filtered = scipy.signal.sosfilt(
@@ -72,6 +74,7 @@ def test_filtered_noise_is_not_taken_for_signal(order, cutoff):
     assert_allclose(found.noise_std, 0.02, rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "y",
     [
@@ -94,6 +97,7 @@ STAMPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STAMPS)
 def test_stamps_and_lost_samples_change_little(name):
     value, velocity = chirp(STAMPS[name])
@@ -103,6 +107,7 @@ def test_stamps_and_lost_samples_change_little(name):
     assert found.smoothed.valid.all() and found.causal.valid[30:].all()
 
 
+@pytest.mark.slow
 def test_offsets_and_units_change_nothing_and_float32_is_not_used():
     y = chirp(T)[0] + noise(0.01)
     expected = jo.differentiate(jo.Log(T, y))
@@ -114,6 +119,7 @@ def test_offsets_and_units_change_nothing_and_float32_is_not_used():
         assert (np.abs(x - reference.x)[10:] < 0.02 * reference.x_std[10:]).all()
 
 
+@pytest.mark.slow
 def test_channels_are_interleaved_and_the_observer_gives_the_causal_estimate(tmp_path):
     value, velocity = chirp(T)
     log = jo.Log(T, np.c_[value + noise(0.01), 7 - 100 * value + noise(1, seed=1)])
@@ -135,6 +141,7 @@ def test_channels_are_interleaved_and_the_observer_gives_the_causal_estimate(tmp
     assert_allclose(est.x_std[10:, :4], found.causal.x_std[10:], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_constant_has_no_derivatives_and_plain_noise_next_to_none():
     constant = jo.differentiate(jo.Log(T, np.full(N, 3.0))).smoothed
     assert_allclose(constant.x, np.tile([3, 0, 0], (N, 1)), atol=1e-12)
@@ -143,6 +150,7 @@ def test_a_constant_has_no_derivatives_and_plain_noise_next_to_none():
     assert (np.abs(still.x) < 4 * still.x_std).all() and np.abs(still.x[:, 1]).max() < 0.5
 
 
+@pytest.mark.slow
 def test_ten_samples_are_enough_and_five_are_not():
     t = np.arange(10) * 0.1
     est = jo.differentiate(jo.Log(t, 2 * t + t**2 + noise(0.01)[:10])).smoothed
@@ -152,6 +160,7 @@ def test_ten_samples_are_enough_and_five_are_not():
         jo.differentiate(jo.Log(t[:5], t[:5]))
 
 
+@pytest.mark.slow
 def test_a_long_log_that_moves_only_between_its_excerpts():
     t = np.arange(40_000) * 0.002
     y = np.exp(-((t - 12) ** 2) * 4) + 0.001 * np.random.default_rng(0).normal(size=len(t))
@@ -172,6 +181,7 @@ def test_bad_input_is_explained(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_real_pendulums_acceleration(data):
     angle, rate = jo.read_log(data / "pendulum/swing.csv", time="time", y=["angle", "rate"]).y.T
     found = jo.differentiate(jo.read_log(data / "pendulum/swing.csv", time="time", y="angle"))

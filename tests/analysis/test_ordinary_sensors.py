@@ -37,6 +37,7 @@ def best_error(observer, log, truth, thetas):
     return min(rms((speed(observer.replace(theta=theta), log) - truth)[400:]) for theta in thetas)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "size", "cutoff", "order"), [(500, 1, 0.1, 2), (20, 3e4, 0.06, 4)]
 )
@@ -52,6 +53,7 @@ def test_filtered_noise(rate, size, cutoff, order):
     assert kinds(misled.findings)[0] == "filtered noise" and "'smoothed'" in repr(misled.findings)
 
 
+@pytest.mark.slow
 def test_strong_noise_from_a_moving_average():
     wave, size = np.sin(K / 150), 0.25
     log = jo.Log(K / 200, wave + np.convolve(noise(size * 4), np.ones(16) / 16, "same"))
@@ -62,6 +64,7 @@ def test_strong_noise_from_a_moving_average():
     assert kinds(jo.tune(CHAIN, log, loss="prediction").findings)[0] == "filtered noise"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:On the held-out data")
 @pytest.mark.parametrize(
     ("smoothing", "size", "seed"),
@@ -82,12 +85,14 @@ def test_filtered_noise_on_a_short_log(smoothing, size, seed):
     assert error(jo.tune(CHAIN, log, loss="prediction").observer) > 2 * least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cutoff", "order", "seed"), [(0.075, 2, 0), (0.05, 4, 2)])
 def test_a_velocity_that_wanders_is_no_filtered_noise(cutoff, order, seed):
     log = jo.Log(K / 100, np.cumsum(filtered(0.01, cutoff, seed, order)) + noise(0.003, 9))
     assert jo.tune(CHAIN, log, steps=0).loss_name == "prediction"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "counts", "step"), [(1000, 5, 1), (50, 1.3, 0.02)])
 def test_a_slow_encoder(rate, counts, step):
     log = jo.Log(K / rate, step * np.floor(counts * K / rate))
@@ -99,6 +104,7 @@ def test_a_slow_encoder(rate, counts, step):
     assert_allclose(jo.differentiate(log).smoothed.x[:, 1], step * counts, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.long_runs
 def test_a_slow_encoder_that_is_logged_for_longer():
     t = np.arange(20_000) / 1000
@@ -107,6 +113,7 @@ def test_a_slow_encoder_that_is_logged_for_longer():
     assert found.min() > 4.6 and found.max() < 5.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "modulus", "pace"),
     [
@@ -131,6 +138,7 @@ def test_a_wrapped_angle_or_counter(y, modulus, pace):
     assert not found.findings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "size", "rows", "spike"),
     [(1000, 1, [2000], 1), (1000, 1, [2000], 9999), (10, 1e-3, [0, 700, 701, 3000, 3500], -0.05)],
@@ -164,6 +172,7 @@ def test_an_offset(dt, size, offset):
     assert 0.06 < thetas[0] < 0.085
 
 
+@pytest.mark.slow
 def test_a_channel_that_comes_late_brings_no_offset_with_it():
     y = np.c_[np.sin(K / 60), 5e6 + np.cos(K / 50)] + np.c_[noise(0.01), noise(0.01, 1)]
     axes, late = jo.HighGainObserver(jo.TriangularPlant(2, channels=2), 10.0), y.copy()
@@ -178,6 +187,7 @@ def test_a_channel_that_comes_late_brings_no_offset_with_it():
     assert np.abs(est.x[:, 3]).max() < 5
 
 
+@pytest.mark.slow
 def test_an_idle_channel_has_no_say_in_a_shared_gain():
     moving = np.sin(K / 80) + filtered(0.01, 0.1)
     axes = jo.HighGainObserver(jo.TriangularPlant(2, channels=2), 10.0)
@@ -188,6 +198,7 @@ def test_an_idle_channel_has_no_say_in_a_shared_gain():
     assert not both.findings
 
 
+@pytest.mark.slow
 def test_early_motion_is_rescued_whatever_other_logs_and_held_out_rows_do():
     move = np.sin(np.pi * np.minimum(K / 380, 1)) ** 2 * np.sin(K / 20)
     early, still = jo.Log(K / 100, move + noise(1e-3)), jo.Log(K / 100, noise(1e-3, 1))
@@ -198,6 +209,7 @@ def test_early_motion_is_rescued_whatever_other_logs_and_held_out_rows_do():
     assert kinds(jo.diagnose(slow, early)) == ["no better than repeating"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:On the held-out data")
 @pytest.mark.parametrize("period", [45, 3])
 def test_a_leap_in_the_held_out_end_does_not_bring_it_in(period):
@@ -220,6 +232,7 @@ def test_all_the_motion_comes_at_one_end(rate, size, late):
     assert explicit.observer.theta < whole.observer.theta / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("burst", "pause", "tone"), [(4, 0.02, 6.0), (10, 3.0, 0.03)])
 def test_stamps_in_bursts(burst, pause, tone):
     t = K // burst * pause + K % burst * pause / 1000
@@ -233,6 +246,7 @@ def test_stamps_in_bursts(burst, pause, tone):
     assert kinds(jo.diagnose(jo.estimate(observer, log), log)) == ["bursts"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dt", "ratio"), [(0.01, 100), (2.0, 10)])
 def test_a_slow_sensor_beside_a_fast_one(dt, ratio):
     plant = jo.LinearPlant([[1, dt], [0, 1]], None, np.eye(2), dt=dt)
@@ -245,6 +259,7 @@ def test_a_slow_sensor_beside_a_fast_one(dt, ratio):
     assert not jo.diagnose(jo.estimate(jo.KalmanObserver(plant, (0, 0.01), (1e-4, 0.01)), log), log)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("narrow", [False, True])
 @pytest.mark.parametrize(
     ("rate", "tone", "size", "band"),
@@ -260,6 +275,7 @@ def test_noise_does_not_bias_a_tone(rate, tone, size, band, narrow):
     assert set(kinds(jo.diagnose(est, log))) <= (set() if narrow else {"strong signal"})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:On the held-out data")
 @pytest.mark.parametrize(
     ("rate", "hertz", "size", "drift"), [(500, 59.98, 1e-6, 0), (2000, 47, 1, 0.02)]
@@ -286,6 +302,7 @@ def test_a_faint_hum(rate, hertz, size, drift):
         assert rms((found - size * hum)[4000:]) < rms((notched - size * hum)[4000:]) / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "hertz", "most"), [(500, 60, 0.07), (10, 3.1, 0.1)])
 def test_narrow_filters_ring_at_their_own_frequency(rate, hertz, most):
     t, omega = np.arange(15_000) / rate, 2 * np.pi * hertz
@@ -318,6 +335,7 @@ def test_a_tone_outside_its_band():
         assert (est.extra["frequencies"].max() <= observer.band[1] + 1e-9) == narrow
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:On the held-out data")
 @pytest.mark.parametrize(("period", "size", "seed"), [(240.0, 1.0, 0), (0.3, 1e-3, 1)])
 @pytest.mark.long_runs
@@ -348,6 +366,7 @@ class Inertia(eqx.Module):
         return jnp.array([0.0, self.inverse * u[0]])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:On the held-out data")
 @pytest.mark.parametrize(
     ("dt", "drive", "is_fixed"), [(1e-3, 0.01, False), (0.02, 0.002, False), (1e-3, 20, True)]
@@ -363,6 +382,7 @@ def test_parameters_that_the_log_does_not_fix(dt, drive, is_fixed):
     assert not is_fixed or abs(fit.observer.plant.phi.inverse - 5) < 0.5
 
 
+@pytest.mark.slow
 def test_a_good_estimate_has_no_findings():
     for seed in range(60):
         size, omega = 10.0 ** -(1 + seed % 6), 1 + seed % 17
@@ -374,6 +394,7 @@ def test_a_good_estimate_has_no_findings():
         assert not jo.diagnose(jo.estimate(observer, jo.Log(t, y)), jo.Log(t, y)), seed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "y",
     [
@@ -391,6 +412,7 @@ def test_steps_and_pulses_are_neither_wraps_nor_spikes(y):
     assert not {"wrapping", "spikes"} & set(kinds(jo.diagnose(jo.estimate(CHAIN, log), log)))
 
 
+@pytest.mark.slow
 def test_a_slow_observer_and_an_overconfident_filter_are_told():
     log = jo.Log(K / 1000, np.sin(20 * K / 1000) + noise(0.01))
     assert kinds(jo.diagnose(jo.estimate(CHAIN, log), log)) == ["no better than repeating"]
@@ -429,6 +451,7 @@ def test_a_users_own_observer_is_diagnosed_and_its_divergence_is_a_finding():
     assert K[finding.rows].size == 0
 
 
+@pytest.mark.slow
 def test_real_logs_with_good_estimates_have_no_findings(data):
     fit = jo.tune(CHAIN, jo.read_log(data / "pendulum/swing.csv", time="time", y="angle"))
     assert fit.loss_name == "prediction" and not fit.findings
@@ -449,6 +472,7 @@ def test_each_of_several_logs_is_judged_and_not_only_the_longest():
     assert finding.cause.startswith("In log 1:") and finding.kind == "no better than repeating"
 
 
+@pytest.mark.slow
 def test_a_start_from_zero_on_a_large_offset_is_reported_and_its_remedy_works():
     log = jo.Log(K * 0.01, 850 + np.sin(K / 300) + noise(0.01))
     assert kinds(jo.diagnose(jo.estimate(CHAIN, log), log)) == ["far start"]

@@ -50,6 +50,7 @@ def test_tune_then_run_give_the_same_files(capsys, tmp_path):
     assert sorted(p.name for p in (tmp_path / "b").iterdir()) == ["estimates.csv", "estimates.png"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -114,6 +115,7 @@ def test_the_demo(capsys, tmp_path):
     assert (tmp_path / "demo.png").exists()
 
 
+@pytest.mark.slow
 def test_a_kalman_filter_is_fitted_and_smooths(capsys):
     columns = ["log.csv", "--time", "time", "--y", "y"]
     assert main(["tune", *columns, "--observer", "kalman", "--plant", "oscillator.mat"]) == 0
@@ -141,6 +143,7 @@ def test_differentiate_writes_derivatives_and_a_filter_that_runs(capsys, tmp_pat
     assert_allclose(pd.read_csv("b/estimates.csv").x_1[9:], table[f"causal {NAME}′"][9:], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_findings_name_options_and_those_mend_the_estimate(capsys):
     t = np.arange(4000) * 0.001
     angle = 200 * t + 20 * np.sin(5 * t) + np.random.default_rng(0).normal(0, 0.05, 4000)
@@ -158,6 +161,7 @@ def test_findings_name_options_and_those_mend_the_estimate(capsys):
     assert "smoothed Angle′ (deg/s)" in pd.read_csv("estimates.csv")
 
 
+@pytest.mark.slow
 def test_a_run_of_bad_readings_is_left_out_on_request(capsys):
     table = pd.read_csv("log.csv")
     table.loc[700:709, "y"] = 85.0
@@ -170,6 +174,7 @@ def test_a_run_of_bad_readings_is_left_out_on_request(capsys):
     assert written.x_0.max() < 1.2 and written["measured y"].max() == 85
 
 
+@pytest.mark.slow
 def test_the_printed_error_honours_skip_and_never_leaves_out_all_the_motion(capsys):
     k = np.arange(1500)
     y = np.sin(k / 6) * np.sin(np.pi * np.minimum(k / 140, 1)) ** 2
@@ -182,12 +187,14 @@ def test_the_printed_error_honours_skip_and_never_leaves_out_all_the_motion(caps
     assert errors[0] == errors[1] > 20 * errors[2]
 
 
+@pytest.mark.slow
 def test_a_tone_is_asked_for_and_reported_in_hertz(capsys):
     command = "tune log.csv --y y --observer sinusoid --band-hz 0.1 1.1 --narrow"
     assert main(command.split()) == 0
     assert "Tone at 0.318" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_real_heater_starts_near_equilibrium(data, tmp_path):
     lags = {"A": [[-1 / 150, 0], [0.05, -0.05]], "B": [0.004, 0], "C": [0, 1], "G": [0.004, 0]}
     (tmp_path / "lags.json").write_text(json.dumps(lags))
@@ -198,6 +205,7 @@ def test_the_real_heater_starts_near_equilibrium(data, tmp_path):
     assert_allclose(start.d[0], 20.83 / 0.6)
 
 
+@pytest.mark.slow
 def test_an_oven_far_from_zero_starts_near_equilibrium(tmp_path):
     lags = {"A": [[-2, 0], [9, -9]], "B": [30, 0], "C": [0, 1], "G": [30, 0]}
     (tmp_path / "lags.json").write_text(json.dumps(lags))
@@ -216,6 +224,7 @@ def test_every_option_has_help_with_its_default():
     assert [a.dest for a in options if a.dest != "help" and "default" not in a.help] == []
 
 
+@pytest.mark.slow
 def test_a_rough_file_names_its_flags_and_says_what_was_understood(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     rows = [f"{10 * k},{np.sin(k / 9):.3f},{'' if k % 5 else 1}" for k in range(300)]
@@ -249,6 +258,7 @@ def test_a_rough_file_names_its_flags_and_says_what_was_understood(tmp_path, mon
     assert "continuous: 1 state(s), 1 input(s), 1 output(s), 0 disturbance(s)" in printed
 
 
+@pytest.mark.slow
 def test_a_matrix_column_is_no_unit_and_a_plants_option_needs_a_plant(capsys):
     table = pd.read_csv("log.csv")
     np.savez("log.npz", time=table.time, pos=np.c_[table.y, -table.y])

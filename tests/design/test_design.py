@@ -51,6 +51,7 @@ def test_random_plants_get_their_polynomial(seed):
     assert_allclose(np.poly(plant.A - jo.place(plant, poles) @ plant.C), np.poly(poles), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_placement_has_gradients_in_poles_and_plant():
     def gain(A, rate):
         poles = jnp.array([-rate + 2j, -rate - 2j, -rate])
@@ -105,6 +106,7 @@ def placed(plant, poles):
     return gain, error
 
 
+@pytest.mark.slow
 def test_classic_placement_problems(data):
     cases = json.loads((data / "plants/placement.json").read_bytes())
     assert {"L_exact" in case for case in cases.values()} == {True, False}
@@ -117,6 +119,7 @@ def test_classic_placement_problems(data):
             assert error <= max(1e-9, 10 * case["scipy_1_17"]["max_rel_pole_error"]), name
 
 
+@pytest.mark.slow
 def test_industrial_plants_are_placed_or_reported(data):
     errors = []
     for case in industrial_plants(data).values():
@@ -135,6 +138,7 @@ def test_filter_and_predictor_gains():
         assert_allclose(jo.kalman_gain(plant, 1, 1), filtered, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [None, 0.1])
 def test_kalman_gain_matches_python_control_and_has_gradients(dt):
     plant, Q, R = (

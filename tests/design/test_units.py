@@ -28,6 +28,7 @@ def final_d(observer, x0, d, samples):
     return v[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x", SCALINGS)
 def test_the_functional_observer_finds_a_load(x, tmp_path):
     plant = scaled(DRIVE, x).discretize(1e-3)
@@ -43,6 +44,7 @@ def test_the_functional_observer_finds_a_load(x, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", [DRIVE, DRIVE.discretize(1e-3)], ids=["continuous", "discrete"])
 def test_the_kalman_gain_follows_the_units(plant):
     expected, traced = jo.kalman_gain(plant, 1, 1e-2)[:, 0], jax.jit(jo.kalman_gain)
@@ -54,6 +56,7 @@ def test_the_kalman_gain_follows_the_units(plant):
                 assert_allclose(found * y / state, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxobs.AccuracyWarning")  # Sixfold poles split.
 @pytest.mark.parametrize("seed", range(30))
 def test_random_sparse_plants_keep_their_ranks_and_gains(seed):
@@ -73,6 +76,7 @@ def test_random_sparse_plants_keep_their_ranks_and_gains(seed):
     assert_allclose(final_d(observer, x, d[0], 300), d[0], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x", [(1, 1, 1), (1e3, 1, 1), (1, 1e5, 1e-5)])
 def test_where_units_sway_a_free_choice_every_choice_is_right(x):
     lags = [[-1, 0, 0], [1, -2, 1], [0, 0, -3]]

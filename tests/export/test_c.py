@@ -53,6 +53,7 @@ class Network(eqx.Module):
         return self.layers(jnp.concatenate([x, u]))
 
 
+@pytest.mark.slow
 def test_a_network_is_translated_and_its_code_does_not_grow_with_its_layers(tmp_path):
     def observer(width):
         return with_phi(Network(eqx.nn.MLP(3, 2, width, 2, jnp.tanh, key=jax.random.key(0))))
@@ -64,6 +65,7 @@ def test_a_network_is_translated_and_its_code_does_not_grow_with_its_layers(tmp_
     )
 
 
+@pytest.mark.slow
 def test_a_ring_is_updated_in_place_and_the_code_does_not_grow_with_it(tmp_path):
     short, long = (
         jo.export_c(jo.MixingObserver(OSCILLATOR, period, -2), DT, tmp_path, f"ring{period}")
@@ -78,6 +80,7 @@ def test_a_ring_is_updated_in_place_and_the_code_does_not_grow_with_it(tmp_path)
     assert re.search(r"state->s\d+_\w*values\[v\d+\] = ", step)
 
 
+@pytest.mark.slow
 def test_two_exports_link_into_one_cpp_program_and_init_takes_a_start(tmp_path):
     luenberger = jo.LuenbergerObserver(LOADED, -5)
     jo.export_c(CHAIN, DT, tmp_path, "one", x0="auto")
@@ -111,6 +114,7 @@ def test_two_exports_link_into_one_cpp_program_and_init_takes_a_start(tmp_path):
     assert fast.returncode and b"-fno-fast-math" in fast.stderr
 
 
+@pytest.mark.slow
 def test_another_process_writes_the_same_text(tmp_path):
     observer = jo.GuardedObserver(jo.KalmanObserver(LOADED, 1.0, 0.1), wrap=7.0, gate=6)
     jo.save(tmp_path / "saved.json", observer)
@@ -167,6 +171,7 @@ def test_nothing_is_overwritten_unasked(tmp_path):
     assert "observer_step" in jo.export_c(CHAIN, DT, tmp_path, overwrite=True).source.read_text()
 
 
+@pytest.mark.slow
 def test_the_number_of_inputs_is_found_from_phi(tmp_path):
     phis = [lambda x, u: -x, lambda x, u: u.sum() - x, lambda x, u: u[0] - x, lambda x, u: u[2] - x]
     for phi, inputs in zip(phis, (0, 1, 1, 3), strict=True):
@@ -176,6 +181,7 @@ def test_the_number_of_inputs_is_found_from_phi(tmp_path):
         code.estimate(jo.Log(T, LOG.y, np.ones((len(T), 4))))
 
 
+@pytest.mark.slow
 def test_a_smooth_input_and_three_tones(tmp_path):
     smooth = jo.Log(T, LOG.y, LOG.u, smooth_input=True)
     code = assert_equals_estimate(jo.HighGainObserver(SPRING), tmp_path, smooth, smooth_input=True)
@@ -213,6 +219,7 @@ def test_live_equals_the_live_observer_and_refuses_what_it_does(tmp_path):
             live.step(*bad)
 
 
+@pytest.mark.slow
 def test_a_log_of_other_times_is_refused(tmp_path):
     slower = jo.Log(2 * T, 3 * 2 * T)
     assert_allclose(
@@ -267,6 +274,7 @@ def test_a_loop_that_does_not_end_gives_up_and_says_so(tmp_path):
         jo.export_c(SlowToStart(jnp.array(0.3)), 1.0, tmp_path, "slow").live().step(1.0)
 
 
+@pytest.mark.slow
 def test_check_tells_an_offset_that_float32_cannot_hold(tmp_path):
     single, double = (
         jo.export_c(CHAIN, DT, tmp_path, dtype, dtype, "auto") for dtype in ("float32", "float64")
@@ -278,6 +286,7 @@ def test_check_tells_an_offset_that_float32_cannot_hold(tmp_path):
     assert (both := double.check(far)) and not both.float32_is_enough
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("speed", "noise"), [(20, 1e-3), (-3, 1e-2)])
 def test_check_says_how_long_an_unwrapped_angle_lasts(speed, noise, tmp_path):
     code = jo.export_c(jo.GuardedObserver(CHAIN, wrap=2 * np.pi), DT, tmp_path, x0="auto")
@@ -291,6 +300,7 @@ def test_check_says_how_long_an_unwrapped_angle_lasts(speed, noise, tmp_path):
     assert code.check(wheel(check.lasts / 3)) and not code.check(wheel(3 * check.lasts))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "x0", "is_enough"),
     [
@@ -306,6 +316,7 @@ def test_check_judges_each_stretch_by_itself(y, x0, is_enough, tmp_path):
     assert jo.export_c(CHAIN, DT, tmp_path, x0=x0).check(jo.Log(T, y)).agrees == is_enough
 
 
+@pytest.mark.slow
 def test_check_tells_of_a_wrap_a_far_start_jitter_and_turns_that_come_unsteadily(tmp_path):
     heading = jo.Log(T + 50, (300 * T + 150 * np.sin(3 * T) + 0.01 * NOISE) % 360)
     plain = jo.export_c(CHAIN, DT, tmp_path)

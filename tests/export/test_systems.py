@@ -26,6 +26,7 @@ def estimates(est):
     return np.hstack([s for s in (est.x, est.d, est.output_disturbance) if s is not None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["high gain, continuous", "luenberger, discrete", "mixing", "least squares", "functional"],
@@ -59,6 +60,7 @@ def test_fir_taps_include_the_input():
     assert_allclose(filtered[40:], jo.estimate(observer, jo.Log(T, y, u)).x[40:, 1], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_nonlinear_observers_are_refused():
     saturating = jo.HighGainObserver(CHAIN.plant, limits=(-1, 1))
     for observer in (
@@ -70,6 +72,7 @@ def test_nonlinear_observers_are_refused():
             jo.to_scipy(observer, DT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [np.float32(0.5), np.int64(1), np.array(0.25), jnp.array(0.25)])
 def test_any_kind_of_number_serves_for_a_sample_time(dt):
     observer = jo.LuenbergerObserver(jo.LinearPlant(0, None, 1), -1)

@@ -86,12 +86,14 @@ def on_the_edges(y):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-11), ("float32", 3e-5)])
 def test_each_operation_on_every_pair_of_edges(dtype, tolerance, tmp_path):
     pairs = np.array(list(itertools.product(EDGES, repeat=2)))
     assert_same_in_c(on_the_edges, pairs, tmp_path, dtype, tolerance)
 
 
+@pytest.mark.slow
 def test_constants_are_worked_out_as_at_run_time(tmp_path):
     pairs = [(-7, 0), (-(2**31), -1), (np.nan, 2.5), (-2.5, 32), (np.inf, -0.0)]
 
@@ -204,6 +206,7 @@ class RandomExpressions:
         )()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_expressions(seed, tmp_path):
     rng = np.random.default_rng(seed)
@@ -246,6 +249,7 @@ def numerical(y):
     }
 
 
+@pytest.mark.slow
 def test_linear_algebra_and_the_like(tmp_path):
     y = np.random.default_rng(0).normal(size=(20, 25))
     assert_same_in_c(numerical, y, tmp_path, tolerance=1e-9)

@@ -36,6 +36,7 @@ def test_a_slow_sensor_is_waited_for_once_its_spacing_is_known():
     assert invalid_rows(OBSERVERS["luenberger"], missing) == [*range(51, 100), *range(2351, 3000)]
 
 
+@pytest.mark.slow
 def test_a_lost_channel_matters_unless_the_others_stand_in_for_it():
     hole = (ROWS > 500) & (ROWS < 2000)
     one, both = np.stack([hole, hole & False], 1), np.stack([hole, hole], 1)

@@ -68,6 +68,7 @@ def assert_columns_close(actual, expected, tolerance):
     assert_close(np.asarray(actual) / sizes, np.asarray(expected) / sizes, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rough", [False, True])
 def test_stepping_by_hand_equals_estimate(case, rough):
     log = make_log(case, rough)
@@ -101,6 +102,7 @@ def test_a_later_sample_never_changes_an_earlier_row(case, rough):
     assert not np.allclose(table(after)[k : k + 9], table(before)[k : k + 9])
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_good_runs_agree_and_bad_ones_are_flagged(case):
     logs = [make_log(case, rough=True, seed=seed) for seed in (0, 1)]
     name = case.params[0]
@@ -125,6 +127,7 @@ def test_under_jit_and_vmap_good_runs_agree_and_bad_ones_are_flagged(case):
         assert_close(table(together)[k], table(jo.estimate(observers[k], logs[k])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rough", [False, True])
 def test_gradients_match_finite_differences(case, rough):
     log = make_log(case, rough)
@@ -158,6 +161,7 @@ def test_epoch_stamps_and_integer_data(case):
     assert_array_equal(est.t, stamped.t)
 
 
+@pytest.mark.slow
 def test_float32_with_epoch_stamps(case):
     log = make_log(case)
     expected = table(jo.estimate(case.observer, log))
@@ -167,6 +171,7 @@ def test_float32_with_epoch_stamps(case):
     assert_columns_close(single[-100:], expected[-100:], 3e-3)
 
 
+@pytest.mark.slow
 def test_new_values_do_not_recompile(case, compilations):
     observer = case.observer.replace(**{n: case.observer.parameter(n) for n in case.params})
     jo.estimate(observer, make_log(case))
@@ -190,6 +195,7 @@ def test_saving_after_replace_gives_identical_estimates(case, tmp_path):
     assert_survives_saving(observer, make_log(case), tmp_path / "observer.json")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:On the held-out data", "ignore:.* rows that were scored")
 def test_another_jittered_log_compiles_nothing_and_a_tuned_observer_saves(
     case, compilations, tmp_path, monkeypatch
@@ -229,6 +235,7 @@ def test_a_saved_file_gives_the_estimate_it_always_gave(case, version):
     assert_close(table(jo.estimate(loaded, make_log(case)))[-1], expected[name], 1e-7)
 
 
+@pytest.mark.slow
 def test_units_do_not_matter(case):
     log, units = make_log(case, rough=True), other_units(case.observer, np.random.default_rng(0))
     other = jo.Log(log.t * units.t, log.y * units.y, log.u, dt=DT * units.t)
@@ -242,6 +249,7 @@ def test_units_do_not_matter(case):
     assert_array_equal(est.valid, expected.valid)
 
 
+@pytest.mark.slow
 def test_live_and_batch_read_the_same_input_alike(case):
     log = make_log(case, rough=False)
     y = np.ma.masked_equal(np.where(np.arange(N)[:, None] % 50 == 49, -999.0, log.y), -999)
@@ -266,6 +274,7 @@ def test_live_and_batch_read_the_same_input_alike(case):
             live.step(bad, u[0])
 
 
+@pytest.mark.slow
 def test_an_automatic_start_waits_for_the_first_sample_and_looks_no_further(case):
     log = make_log(case, rough=False)
     y = np.vstack([np.full((3, case.outputs), np.nan), log.y[3:] + 0.5])
@@ -291,6 +300,7 @@ def test_valid_tells_the_truth_in_a_hole(case):
     assert valid((k >= 20) & (k < 250))[-1]
 
 
+@pytest.mark.slow
 def test_an_adaptive_solver_agrees(case):
     log = make_log(case, rough=True)
     default = table(jo.estimate(case.observer, log))
@@ -303,6 +313,7 @@ def test_an_adaptive_solver_agrees(case):
         assert_array_equal(general, default)
 
 
+@pytest.mark.slow
 def test_c_in_float64_equals_estimate(case, tmp_path):
     log = make_log(case, rough=True)
     code = jo.export_c(case.observer, DT, tmp_path, dtype="float64", uneven=case.uneven)
@@ -317,6 +328,7 @@ def test_c_in_float64_equals_estimate(case, tmp_path):
         assert_allclose(est.x_std, expected.x_std, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_c_in_float32_is_close_and_clean(case, tmp_path):
     log = make_log(case)
     is_lost = np.isin(np.arange(N), (0, 1, 2, 150, 151, 260))[:, None]

@@ -89,6 +89,7 @@ def assert_sylvester(observer):
     assert_allclose(P @ model.B, H, atol=1e-9 * max(np.abs(P).max(), 1))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxobs.AccuracyWarning")  # Sevenfold poles split.
 def test_random_plants_agree_with_the_rank_conditions():
     outcomes = []
@@ -110,6 +111,7 @@ def test_random_plants_agree_with_the_rank_conditions():
     assert all(outcomes.count(kind) > 10 for kind in [(True, True), (True, False), (False, False)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_constant_disturbances_are_recovered_through_dropouts(seed):
     rng = np.random.default_rng(seed)
@@ -136,6 +138,7 @@ def test_an_unstable_mode_that_is_not_needed_does_no_harm():
     assert_allclose(est.d[-1], 1)
 
 
+@pytest.mark.slow
 def test_industrial_plants(data):
     plants = {n: case for n, case in industrial_plants(data).items() if case["time"] == "discrete"}
     estimated = []
@@ -199,6 +202,7 @@ def test_noise_gains():
     assert_allclose([rms(est.extra["functional"]), rms(est.d)], reduced.noise_gain(), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_the_error_bound_holds_and_a_ramp_reaches_it():
     observer, t = jo.FunctionalObserver(POSITION, 0.9), np.arange(1000) * H
 

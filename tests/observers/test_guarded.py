@@ -23,6 +23,7 @@ def rejected(y, t=T, observer=GATED):
     return np.flatnonzero(jo.estimate(observer, jo.Log(t, y)).extra["rejected"]).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("modulus", "speed"), [(2 * np.pi, 20), (65536, -3e6), (360, 1.5e5)])
 def test_unwrapping_gives_the_estimate_of_the_unwrapped_signal(modulus, speed):
     y = modulus / 4 + speed * T + noise(1e-4 * modulus)
@@ -64,6 +65,7 @@ def test_an_encoder_at_rest_is_doubted_only_at_its_first_count():
     assert rejected(np.floor(5 * T + 1e-9)) == [200, 201, 202]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The log ends with predictions")
 @pytest.mark.parametrize("name", ["least squares", "mixing", "sinusoid", "luenberger", "kalman"])
 def test_any_observer_sees_a_rejected_sample_as_missing_and_is_saved(name, tmp_path):
@@ -77,6 +79,7 @@ def test_any_observer_sees_a_rejected_sample_as_missing_and_is_saved(name, tmp_p
         assert_allclose(run(guarded, jo.Log(t, y, u)).x, expected.x, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_it_is_tuned_and_swept_under_its_observers_names():
     y = 20 * T + np.sin(8 * T) + noise(1e-3)
     expected = jo.tune(CHAIN, jo.Log(T, y), loss="prediction").observer.theta
@@ -113,6 +116,7 @@ def test_bad_input_is_explained(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_a_late_channel_keeps_the_turns_that_were_counted():
     t = np.arange(400) * 0.01
     y = np.column_stack([20 * t % (2 * np.pi), np.where(t < 2, np.nan, 20.0)])

@@ -23,6 +23,7 @@ def example():
     return jo.simulate(demo.scenario(noise=0.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smooth", [True, False])
 @pytest.mark.parametrize(
     ("theta", "errors"), [(3, (0.2950, 4.884, 37.06)), (10, (0.00941, 0.4281, 8.473))]
@@ -34,6 +35,7 @@ def test_reference_errors(example, theta, errors, smooth):
     assert_allclose(rms(error, axis=0), errors, rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_equals_the_papers_equations_solved_by_scipy():
     t = jittered(60, 0.02) + 0.6 * (np.arange(60) > 40)
     y, u, theta = np.sin(2 * t), np.cos(t), 12.0
@@ -60,6 +62,7 @@ def test_equals_the_papers_equations_solved_by_scipy():
         assert (np.abs(difference).max(axis=0) < tolerance * np.abs(rows).max(axis=0)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gains", "limit"),
     [(K, 1.53327), ((3, 3, 1), 2.89627), ((2, 1), 4.99991), ((4, 6, 4, 1), 1.28317)],
@@ -107,6 +110,7 @@ def test_error_bound_of_an_oscillating_design_matches_scipy():
     assert_allclose(bound[-1], np.trapezoid(np.abs(response), t), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_integrator_does_not_destabilise_a_fast_continuous_form():
     observer = jo.HighGainObserver(CHAIN, 250.0, predictor=False)
     log = jo.Log(np.arange(6) * 0.01, np.zeros(6))
@@ -117,6 +121,7 @@ def test_the_integrator_does_not_destabilise_a_fast_continuous_form():
     assert_allclose(est.x[5, 0], exact[5][0], rtol=3e-2)
 
 
+@pytest.mark.slow
 def test_a_stiff_phi_gets_substeps_and_so_does_a_long_gap():
     plant = jo.TriangularPlant(2, lambda x, u: jnp.array([0, -900 * x[1] - 4e4 * x[0]]))
     t = np.arange(400) * 0.01 + 10.0 * (np.arange(400) > 200)
@@ -127,6 +132,7 @@ def test_a_stiff_phi_gets_substeps_and_so_does_a_long_gap():
     )
 
 
+@pytest.mark.slow
 def test_limits_contain_peaking():
     log = jo.Log(np.arange(3000) * 1e-4, np.ones(3000))
     free = jo.estimate(jo.HighGainObserver(CHAIN, 100.0, predictor=False), log)
@@ -137,6 +143,7 @@ def test_limits_contain_peaking():
     assert_allclose(held.x[-1], [1, 0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_limits_rescue_a_plant_that_peaking_would_blow_up():
     plant = jo.TriangularPlant(2, lambda x, u: jnp.array([0, x[1] ** 3]))
     log = jo.Log(5 + np.arange(600) * 1e-3, np.ones(600))
@@ -175,6 +182,7 @@ class Damper(eqx.Module):
         return jnp.array([0, -self.friction * x[1]])
 
 
+@pytest.mark.slow
 def test_phi_may_be_a_module_with_parameters():
     t = np.arange(600) * 0.01
     observer = jo.HighGainObserver(jo.TriangularPlant(2, Damper(jnp.array(0.5))))
@@ -213,6 +221,7 @@ def test_a_faulty_phi_is_explained(phi, u, message):
         jo.estimate(jo.HighGainObserver(jo.TriangularPlant(2, phi)), jo.Log([0, 0.01], [0, 0], u))
 
 
+@pytest.mark.slow
 def test_tuned_without_truth_it_finds_gravity(data):
     t, angle, rate = np.loadtxt(data / "pendulum/swing.csv", delimiter=",", skiprows=1).T
     log = jo.Log(t, angle)

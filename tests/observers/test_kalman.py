@@ -64,6 +64,7 @@ def statsmodels_result(log, diffuse):
     return references.Result(*(a.T for a in (*parts, found.smoothed_state_cov, found.llf_obs)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("plant", "uneven"), [(DISCRETE, False), (PLANT, False), (PLANT, True)])
 def test_a_linear_filter_and_smoother_match_a_plain_loop(plant, uneven):
     log = make_log(uneven)
@@ -74,12 +75,14 @@ def test_they_match_statsmodels():
     assert_matches(kalman(DISCRETE), make_log(), statsmodels_result(make_log(), diffuse=False))
 
 
+@pytest.mark.slow
 def test_a_settled_filter_wakes_for_a_missing_sample():
     log = make_log(holes=False, samples=1500)
     log.y[700, 0] = np.nan
     assert_matches(kalman(DISCRETE), log, references.linear(DISCRETE, Q, R, P0, log, X0), 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The univariate filtering")
 def test_a_diffuse_start_is_the_exact_one_wherever_x0_is():
     log, observer = make_log(), kalman(DISCRETE, P0=None)
@@ -95,6 +98,7 @@ def test_a_diffuse_start_is_the_exact_one_wherever_x0_is():
         assert_allclose(smoothed.extra["covariance"], expected.smoothed_covariances, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dt", "size"), [(1e-6, 1e9), (1e4, 1e-9)])
 def test_with_no_process_noise_the_smoother_is_a_polynomial_fit(dt, size):
     k = np.arange(300.0)
@@ -113,6 +117,7 @@ def test_with_no_process_noise_the_smoother_is_a_polynomial_fit(dt, size):
         assert (np.abs(error) < 1e-4 * std).all()
 
 
+@pytest.mark.slow
 def test_a_state_that_no_sample_fixes_says_so():
     plant = jo.LinearPlant(np.eye(2), None, [1, 0], dt=1)
     with pytest.warns(jo.AccuracyWarning, match="do not see.*Give P0"):
@@ -127,6 +132,7 @@ def test_a_state_that_no_sample_fixes_says_so():
     assert_allclose(partly.x_std[0] ** 2, [1, 3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["extended", "unscented"])
 @pytest.mark.parametrize("plant", [PLANT, DISCRETE], ids=["continuous", "discrete"])
 def test_a_linear_plant_written_as_a_nonlinear_one(plant, method):
@@ -136,6 +142,7 @@ def test_a_linear_plant_written_as_a_nonlinear_one(plant, method):
     assert_matches(kalman(written, method=method), log, expected, 1e-8 if plant.dt else 1e-4)
 
 
+@pytest.mark.slow
 def test_a_filter_as_fast_as_its_samples_keeps_its_accuracy_through_the_solver():
     chain = jo.TriangularPlant(2, lambda x, u: 0 * x)
     log = jo.Log(np.arange(50.0), np.sin(np.arange(50.0)))
@@ -152,6 +159,7 @@ def bob(x, u=None, xp=jnp):
     return xp.stack([xp.sin(x[0]), x[1] * xp.cos(x[0])])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["extended", "unscented"])
 def test_the_nonlinear_filters_match_their_textbook_forms(method):
     log, noise, start = make_log(), Q[:2, :2] / 10, P0[:2, :2] / 5
@@ -162,6 +170,7 @@ def test_the_nonlinear_filters_match_their_textbook_forms(method):
     assert_matches(kalman(plant, noise, R, start, method), log, expected)
 
 
+@pytest.mark.slow
 def test_the_extended_filter_follows_the_moment_equations_through_a_gap():
     log, noise, start = make_log(uneven=True), Q[:2, :2], P0[:2, :2] / 5
 
@@ -182,6 +191,7 @@ def test_the_extended_filter_follows_the_moment_equations_through_a_gap():
     )
 
 
+@pytest.mark.slow
 def test_the_normal_forms_without_phi_are_exact_and_may_start_diffuse():
     log, plant = make_log(), jo.OutputFeedbackPlant((1, 2))
     log = jo.Log(log.t, log.y[:, 0], log.u)
@@ -221,6 +231,7 @@ def gradient(values, y):
     return summary(est.x, est.x_std**2, smoothed.x, est.extra["log_likelihood"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*SINGULAR, "settled from the start"])
 def test_gradients_are_right_where_covariances_are_singular_or_settled(name):
     log = make_log(holes=name in SINGULAR, samples=80)
@@ -247,6 +258,7 @@ def test_gradients_are_right_where_covariances_are_singular_or_settled(name):
     assert all(np.isfinite(slope).all() for slope in slopes.values())
 
 
+@pytest.mark.slow
 def test_the_filters_gradient_at_a_variance_of_zero_is_that_from_above():
     log, zero = (
         make_log(samples=80),
@@ -272,6 +284,7 @@ def test_the_filters_gradient_at_a_variance_of_zero_is_that_from_above():
             assert_allclose(slope, (np.array(ends) - reference(values)) / 1e-10, 1e-3, 1e-2)
 
 
+@pytest.mark.slow
 def test_a_sample_with_no_uncertainty_is_an_error_that_names_r():
     observer = jo.KalmanObserver(jo.LinearPlant(1, None, 1, dt=1), 0, 0, 1)
     for run in (jo.estimate, jo.smooth):
@@ -279,6 +292,7 @@ def test_a_sample_with_no_uncertainty_is_an_error_that_names_r():
             run(observer, jo.Log([0, 1, 2, 3], [1, 2, 3, 4]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [None, 1e8])
 @pytest.mark.long_runs
 def test_float32_stays_positive_and_right_over_a_million_samples(start):
@@ -294,12 +308,14 @@ def test_float32_stays_positive_and_right_over_a_million_samples(start):
     assert np.abs((est.x - expected.x) / expected.x_std)[20:].max() < 0.05
 
 
+@pytest.mark.slow
 def test_a_long_smoothing_in_padded_blocks_equals_its_end_alone():
     log, observer = make_log(holes=False, samples=16_411), kalman(DISCRETE)
     end = jo.Log(log.t[-1500:], log.y[-1500:], log.u[-1500:])
     assert_allclose(jo.smooth(observer, log).x[-900:], jo.smooth(observer, end).x[-900:], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_smoothed_row_is_valid_near_a_sample_on_either_side():
     t = np.arange(600) * 0.01
     y = np.where((t > 1) & (t < 4) | (t > 5), np.nan, np.sin(t))
@@ -311,6 +327,7 @@ def test_a_smoothed_row_is_valid_near_a_sample_on_either_side():
     assert_array_equal(jo.smooth(observer, log, throw=False).valid[np.array(rows)], [1, 0, 1, 1, 0])
 
 
+@pytest.mark.slow
 def test_a_lost_sensor_is_forgiven_only_if_another_covers_it():
     y = np.ones((400, 2))
     y[100:, 1] = np.nan
@@ -319,6 +336,7 @@ def test_a_lost_sensor_is_forgiven_only_if_another_covers_it():
         assert jo.estimate(observer, jo.Log(np.arange(400), y)).valid[-1] == forgiven
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", [DISCRETE, jo.NonlinearPlant(pendulum, bob, 2)])
 def test_the_bands_of_a_matched_model_cover_95_percent(plant):
     if isinstance(plant, jo.LinearPlant):
@@ -352,6 +370,7 @@ def test_a_number_stands_for_a_matrix_in_replace():
     assert_array_equal(kalman(PLANT).replace(Q=2.0).Q, 2 * np.eye(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -26,6 +26,7 @@ def relative_error(observer, log):
     return np.abs(est.x - log.x)[first:].max() / np.abs(log.x).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rough", [False, True])
 @pytest.mark.parametrize(
     "operator",
@@ -46,6 +47,7 @@ def test_exact_once_the_memory_has_filled(operator, rough):
     assert relative_error(jo.LeastSquaresObserver(plant, operator), log) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_exact_on_random_plants(seed):
     rng = np.random.default_rng(seed)
@@ -57,6 +59,7 @@ def test_exact_on_random_plants(seed):
     assert relative_error(observer, log) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("operator", "percent"),
     [(GOOD, (1.421, 1.318)), (BAD, (42.81, 38.85)), (CONVOLUTIONS, (1.629, 1.494))],
@@ -116,6 +119,7 @@ def test_norms_of_delays_and_derivatives():
     assert_allclose(analysis.norms(), [[np.inf, np.inf], [1, np.inf]])
 
 
+@pytest.mark.slow
 def test_both_bounds_hold_and_are_nearly_reached():
     dt, t = 5e-5, np.arange(20_000) * 5e-5
     observer = jo.LeastSquaresObserver(PLANT, CONVOLUTIONS)
@@ -173,6 +177,7 @@ def test_closed_forms_match_the_general_code(omega, spacing):
     assert_allclose(oscillator.gain(mixed), general, atol=1e-9 * np.abs(general).max())
 
 
+@pytest.mark.slow
 def test_the_default_kernel_leaves_a_delay_one_minimum():
     logs = [free_run(omega, np.arange(8000) * 1e-3, noise=5.0) for omega in (90, 110)]
 

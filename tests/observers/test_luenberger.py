@@ -12,6 +12,7 @@ import jaxobs as jo
 MOTOR = jo.LinearPlant([[0, 1], [0, -1]], [0, 1], [1, 0], 0.2, G=[0, 1])
 
 
+@pytest.mark.slow
 def test_continuous_form_matches_scipy():
     plant = jo.LinearPlant([[0, 1], [-1, 0]], [0, 1], [1, 0], 0.5)
     t, (y, u) = np.arange(200) * 0.05, np.random.default_rng(0).normal(size=(2, 200))
@@ -34,6 +35,7 @@ def test_continuous_form_matches_scipy():
     assert_allclose(by_euler[1], (1, 2) + 0.05 * (system[0] @ (1, 2) + system[1] @ (y[0], u[0])))
 
 
+@pytest.mark.slow
 def test_the_integrator_keeps_a_fast_observer_stable():
     observer = jo.LuenbergerObserver(jo.LinearPlant(np.eye(3, k=1), None, [1, 0, 0]), -250)
     one_step = jax.jacfwd(lambda x0: jo.estimate(observer, jo.Log([0, 0.01], [0, 0]), x0).x[1])
@@ -53,6 +55,7 @@ def test_filter_and_predictor_forms_follow_their_recursions():
     assert_allclose(jo.estimate(predictor, log).x[:, 0], predicted)
 
 
+@pytest.mark.slow
 def test_a_load_is_found_through_jitter_dropouts_and_a_gap():
     t = jittered(1500, 0.01) + 3.0 * (np.arange(1500) > 1000)
     log = jo.simulate(jo.Scenario(MOTOR, t, u=np.sin(t), d=2.0, dropout=0.3), key=0)
@@ -102,6 +105,7 @@ SPARSE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", SPARSE)
 @pytest.mark.parametrize("as_rows", [True, False])
 def test_sparse_samples_do_not_thin_the_gain(pattern, as_rows):
@@ -115,6 +119,7 @@ def test_sparse_samples_do_not_thin_the_gain(pattern, as_rows):
         assert np.abs(error[log.t > 9]).max() < 0.04
 
 
+@pytest.mark.slow
 def test_slow_growth_and_a_run_with_no_valid_row_are_reported():
     t = np.arange(12_000) * 1e-3
     log = jo.Log(t, np.where(np.arange(12_000) % 20, np.nan, np.cos(t)))

@@ -31,6 +31,7 @@ def worst(observer, log, after=25):
     return np.abs(jo.estimate(observer, log).x - log.x)[log.t > after].max()
 
 
+@pytest.mark.slow
 def test_reference_gains_and_errors():
     right, wrong = (jo.MixingObserver(PLANT, period, (-1, -2)) for period in (4.5, 4.0))
     assert_allclose(right.gain.ravel(), (1.903673, -0.711018), atol=1e-6)
@@ -42,6 +43,7 @@ def test_reference_gains_and_errors():
     assert_allclose(errors[1:], (0.41, 1.52), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_without_noise_state_and_disturbance_converge():
     log = run(PLANT)
     est = jo.estimate(jo.MixingObserver(PLANT, 4.5, (-1, -2)), log)
@@ -50,11 +52,13 @@ def test_without_noise_state_and_disturbance_converge():
     assert not est.valid[T < 4.5].any() and est.valid[T > 4.6].all()
 
 
+@pytest.mark.slow
 def test_a_period_off_the_grid_with_feedthrough():
     plant = jo.LinearPlant(PLANT.A, PLANT.B, PLANT.C, 0.7)
     assert worst(jo.MixingObserver(plant, 4.5037, (-1, -2)), run(plant, period=4.5037)) < 1e-3
 
 
+@pytest.mark.slow
 def test_jitter_dropouts_and_a_gap():
     t = jittered(6000, 0.01) + 2.0 * (np.arange(6000) > 4000)
     assert (
@@ -62,6 +66,7 @@ def test_jitter_dropouts_and_a_gap():
     )
 
 
+@pytest.mark.slow
 def test_outputs_at_different_rates():
     plant = jo.LinearPlant(
         scipy.linalg.block_diag(PLANT.A, 2 * PLANT.A), np.eye(4)[:, 1::2], np.eye(4)[::2]
@@ -73,6 +78,7 @@ def test_outputs_at_different_rates():
     assert worst(jo.MixingObserver(plant, 4.5, -3), slow, after=50) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [4.5, 4.5037])
 def test_an_unstable_plant_stays_accurate(period):
     plant = jo.LinearPlant([[0, 1], [1, 0]], [0, 1], [1, 0])
@@ -84,6 +90,7 @@ def test_an_unstable_plant_stays_accurate(period):
     assert error[-5000:].max() < 1.5 * error[5000:10_000].max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pole", [10, 20, 200])
 def test_fast_stable_modes(pole):
     plant = jo.LinearPlant([[0, 1, 0], [-1, 0, 1], [0, 0, -pole]], [0, 0, pole], [1, 0, 0])
@@ -92,6 +99,7 @@ def test_fast_stable_modes(pole):
     assert worst(jo.MixingObserver(plant, 4.5, (-1, -2, -3)), log) < 1e-3
 
 
+@pytest.mark.slow
 def test_fast_modes_are_handled_when_the_plant_is_traced():
     def last_state(pole):
         plant = jo.LinearPlant(jnp.diag(jnp.array([0.1, -pole])), None, [1, 1])
@@ -102,6 +110,7 @@ def test_fast_modes_are_handled_when_the_plant_is_traced():
     assert_allclose(jax.jit(last_state)(20.0), [np.exp(T[1999] / 10), 0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_integrator_needs_zero_mean():
     motor = jo.LinearPlant([[0, 1, 0], [0, -1, 1], [0, 0, -50]], [0, 0, 50], [1, 0, 0])
     with pytest.raises(ValueError, match=r"eigenvalue 0.*pass zero_mean=True\.$") as caught:
@@ -120,6 +129,7 @@ def test_a_mode_at_a_harmonic_is_named():
         jo.MixingObserver(PLANT, 4 * np.pi, (-1, -2))
 
 
+@pytest.mark.slow
 def test_a_constant_bias():
     log = run(PLANT, output_disturbance=3.0)
     assert worst(jo.MixingObserver(PLANT, jo.bias_period(PLANT), (-1, -2)), log) < 1e-3
@@ -136,6 +146,7 @@ def test_the_gain_from_covariances_or_given():
     assert_same_poles(given.poles, (-1, -2), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_delay_beyond_the_buffer_is_an_error_never_a_clamp():
     observer, log = jo.MixingObserver(PLANT, 1.0, (-1, -2)), jo.Log(T[:400], T[:400], T[:400])
     with pytest.raises(ValueError, match="beyond the buffer.*max_period"):
@@ -150,6 +161,7 @@ def test_a_delay_beyond_the_buffer_is_an_error_never_a_clamp():
             state, _ = observer.step(state, 0.0, 0.0, dt=0.01)
 
 
+@pytest.mark.slow
 def test_a_traced_log_gives_the_same_with_and_without_missing_samples():
     observer, y = jo.MixingObserver(jo.LinearPlant(-1, None, 1), 0.5, -3), np.sin(T[:200])
     traced = jax.jit(lambda y: jo.estimate(observer, jo.Log(T[:200], y)).x)

@@ -25,6 +25,7 @@ def two_tones():
     return jo.simulate(jo.Scenario(TWO_TONE, T, u=jnp.cos, d=mu))
 
 
+@pytest.mark.slow
 def test_the_papers_example():
     log = jo.simulate(jo.Scenario(PAPER, T[:6001], d=jnp.sin))
     observer = jo.SinusoidObserver(
@@ -38,6 +39,7 @@ def test_the_papers_example():
     assert_allclose(est.extra["frequencies"][-1], 1, atol=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("units", "pace"), [(1, 1), (1e-3, 1), (1e3, 1), (1, 1e3), (1, 1e-3)])
 def test_two_tones_in_any_units_and_at_any_pace(two_tones, units, pace):
     powers = pace ** np.arange(1, 4)
@@ -56,6 +58,7 @@ def test_two_tones_in_any_units_and_at_any_pace(two_tones, units, pace):
     assert_allclose(np.exp(1j * est.extra["phases"][-1]), np.exp([100j, 251j]), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("b", [(2.0,), (1, 3), (0, 0, 1), (1, -1, 4, 2)])
 def test_any_order_and_relative_degree(b):
     damping = jnp.asarray(np.poly(-np.ones(len(b)))[1:])
@@ -65,6 +68,7 @@ def test_any_order_and_relative_degree(b):
     assert_allclose(np.hstack([est.x - log.x, est.d - log.d])[-500:], 0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_more_tones_than_exist_with_dropouts(two_tones):
     y = np.where(np.random.default_rng(0).random((len(T), 1)) < 0.1, np.nan, two_tones.y)
     y[7000:7300] = np.nan
@@ -74,6 +78,7 @@ def test_more_tones_than_exist_with_dropouts(two_tones):
     assert not est.valid[7200:7400].any()
 
 
+@pytest.mark.slow
 def test_hum_is_removed_from_a_bare_signal():
     t = jittered(len(T), 0.01)
     est = jo.estimate(BARE, jo.Log(t, mu(t)))
@@ -82,6 +87,7 @@ def test_hum_is_removed_from_a_bare_signal():
     assert_allclose(est.y[-500:, 0], mu(t)[-500:], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_many_tones():
     t, tones = np.arange(30_000) * 0.01, np.arange(1.0, 7)
     log = jo.Log(t, np.sin(np.outer(t, tones)).sum(axis=1))
@@ -89,6 +95,7 @@ def test_many_tones():
     assert_allclose(est.extra["frequencies"][-1], tones, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_it_follows_a_drift():
     t = np.arange(60_000) * 0.01
     est = jo.estimate(
@@ -97,6 +104,7 @@ def test_it_follows_a_drift():
     assert_allclose(est.extra["frequencies"][6000:, 0], 1 + 5e-4 * t[6000:], rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_it_survives_silence_and_a_million_samples():
     t = np.arange(1_000_000) * 0.05
     sounding = ((t > 500) & (t < 2000)) | (t > 49_000)
@@ -106,6 +114,7 @@ def test_it_survives_silence_and_a_million_samples():
         assert_allclose(est.extra["frequencies"][round(time / 0.05)], (1, 2.5), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_unmatched_disturbance_gives_its_matched_equivalent():
     # x₁' = x₂ − 3y + d, x₂' = −2y − μ: the same y comes from μ = −d', with x₂ + d in place of x₂.
     true = jo.LinearPlant([[-3, 1], [-2, 0]], [0, 1], [1, 0], G=[1, 0])
@@ -117,6 +126,7 @@ def test_an_unmatched_disturbance_gives_its_matched_equivalent():
     assert_allclose(est.x[-500:], (log.x + log.d * [0, 1])[-500:], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_guard_is_finite_at_a_plant_zero_after_it_has_underflowed():
     row, zero_at_one = jnp.array([1.0, 2.0]), jnp.array([1.0, -1.0])
     assert_allclose(guarded_quotient(row, zero_at_one, jnp.array([-1.0, 0.0]), 0.0), 0)
@@ -124,6 +134,7 @@ def test_the_guard_is_finite_at_a_plant_zero_after_it_has_underflowed():
     assert_allclose(guarded_quotient(row, zero_at_one, jnp.array([1.0, 0.0]), 0.0), (0.5, -1.5))
 
 
+@pytest.mark.slow
 def test_mains_frequency_matches_the_hilbert_phase(data):
     rate, counts = scipy.io.wavfile.read(data / "mains/001_ref.wav")
     observer = jo.SinusoidObserver(None, 2, True, 2 * np.pi * np.array([30, 180]))

@@ -13,6 +13,7 @@ import jaxobs as jo
 T = np.arange(200) * 0.02
 
 
+@pytest.mark.slow
 def test_a_scenario_simulates_it_as_scipy_does():
     log = jo.simulate(jo.Scenario(SWING, T, (1, 0), u=jnp.cos, d=jnp.sin))
 
@@ -29,6 +30,7 @@ def test_a_discrete_one_gives_the_next_state():
     assert_allclose(jo.simulate(jo.Scenario(logistic, T[:3], 0.5)).y[:, 0], [1, 1.5, 1.125])
 
 
+@pytest.mark.slow
 def test_other_observers_are_swept_against_it():
     plant = jo.NonlinearPlant(lambda x, u: [x[1], -4 * jnp.sin(x[0])], lambda x, u: x[0], 2)
     scenario = jo.Scenario(plant, T, (1, 0), noise=0.01)

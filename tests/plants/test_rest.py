@@ -20,6 +20,7 @@ TANKS = jo.NonlinearPlant(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "y", "u", "expected"),
     [
@@ -48,6 +49,7 @@ def test_a_random_plants_equilibrium_is_found_in_any_units(seed):
     assert_allclose(jax.jit(at_rest)(plant, C @ x, np.array([2.0])), [*x * units, 3], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_every_entry_point_takes_it():
     observer, t = jo.LuenbergerObserver(HEATER, -0.3), np.arange(30.0)
     scenario = jo.Scenario(HEATER, t, (21, 21), u=5.0, d=30.0)
@@ -63,6 +65,7 @@ def test_every_entry_point_takes_it():
         jo.estimate(observer, log, "first")
 
 
+@pytest.mark.slow
 def test_a_moving_industrial_plant_gets_no_enormous_start(data):
     plants = industrial_plants(data)
     assert plants

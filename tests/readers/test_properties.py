@@ -57,6 +57,7 @@ def small_stretches(monkeypatch):
     monkeypatch.setattr(bulk, "_END", 400)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.usefixtures("small_stretches")
 def test_random_tables_in_random_dialects_read_back_equal(read):
@@ -114,6 +115,7 @@ def assert_is_ours(error):
 OPTIONS = [{"time": 0}, {"time": 0, "bad_rows": "skip", "repeats": "mean", "run": 0}, {"rate": 5}]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_stretches")
 def test_damaged_text_ends_well_and_the_same_with_either_parser(read, monkeypatch):
     rng = np.random.default_rng(0)
@@ -138,6 +140,7 @@ def test_damaged_text_ends_well_and_the_same_with_either_parser(read, monkeypatc
     assert sum(cells is not None for cells in parsed) > 100
 
 
+@pytest.mark.slow
 def test_a_damaged_capture_ends_well(read):
     rng = np.random.default_rng(0)
     forms = ["10:00:{0:02}.5 -> {0},{0}.5", "t: {0} ms, a: {0}.5V", "10:00:{0:02} > t={0}\na={0}"]
@@ -156,6 +159,7 @@ def places_in(value):
         yield from places_in(value[key])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_damaged_observer_ends_in_one_that_works_or_in_our_error(tmp_path):
     rng, path = np.random.default_rng(0), tmp_path / "observer.json"

@@ -84,6 +84,7 @@ def assert_headings(table, name):
     assert pinned and [list(table)[: len(old)] for old in pinned] == pinned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name in HEADINGS["7971c0e"] if name.split()[0] not in ("sweep", "jaxobs")]
 )
@@ -91,15 +92,18 @@ def test_an_estimates_headings_stay(name):
     assert_headings(record.estimate_frame(name), name)
 
 
+@pytest.mark.slow
 def test_a_sweeps_headings_stay():
     assert_headings(record.sweep_frame(), "sweep")
 
 
+@pytest.mark.slow
 def test_the_csv_headings_stay(tmp_path):
     for name, table in record.csv_frames(tmp_path):
         assert_headings(table, name)
 
 
+@pytest.mark.slow
 def test_the_manuals_observer_runs_tunes_sweeps_saves_and_loads(tmp_path):
     names = runpy.run_path(str(HERE / "alpha_beta.py"))
     tuned, log = names["fit"].observer, jo.simulate(names["scenario"], key=2)

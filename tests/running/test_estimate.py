@@ -30,6 +30,7 @@ def test_traced_time_stamps_work():
     assert_allclose(traced, jo.estimate(OBSERVER, jo.Log(t, np.sin(t))).x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_long_log_equals_a_plain_scan_of_step():
     t = np.arange(20_011) * 0.01  # A prime, so that the last block is padded.
     y = np.sin(t)
@@ -61,6 +62,7 @@ def test_one_bad_run_does_not_stop_a_batch():
     assert est.diverged_at[0] == INF and 0 < est.diverged_at[1] < 2000
 
 
+@pytest.mark.slow
 def test_under_jit_a_wrong_sample_time_is_refused_or_flagged():
     observer = jo.LuenbergerObserver(
         jo.LinearPlant(np.eye(2, k=1), None, [1, 0]).discretize(0.01), 0.8
@@ -75,6 +77,7 @@ def test_under_jit_a_wrong_sample_time_is_refused_or_flagged():
     assert not jax.jit(jo.estimate)(observer, jo.Log(rough / 2, t)).diverged
 
 
+@pytest.mark.slow
 def test_under_jit_a_design_that_the_samples_cannot_serve_is_flagged():
     log, oscillator = jo.Log(np.arange(50) * 0.1, np.ones(50)), jo.HarmonicOscillator(np.pi).plant
     delays = jo.LeastSquaresObserver(oscillator, jo.Delays((0.0, 0.7), kernel="linear"))

@@ -35,6 +35,7 @@ def by_scipy(A, B, Q, dt):
     return whole[:n, :n], whole[:n, n + 1], noise
 
 
+@pytest.mark.slow
 def test_a_series_about_the_nominal_interval_is_exact_in_every_entry_and_in_its_gradient():
     rng, n = np.random.default_rng(0), 5
     B, mild = np.eye(n)[-1], rng.normal(size=(n, n)) - 3 * np.eye(n)
@@ -71,6 +72,7 @@ def test_a_series_about_the_nominal_interval_is_exact_in_every_entry_and_in_its_
                 assert_allclose(slope, other, rtol=1e-7, atol=1e-30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_even", [False, True])
 def test_least_squares_reads_a_few_samples_as_it_would_its_whole_buffer(is_even, monkeypatch):
     operators = [jo.Delays((0.0, 0.05, 0.513)), jo.Derivatives((0, 2))]
@@ -98,6 +100,7 @@ def test_least_squares_reads_a_few_samples_as_it_would_its_whole_buffer(is_even,
     assert_allclose(slope, general, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_least_squares_is_exact_on_crowded_stamps_and_for_a_fast_plant():
     plant = jo.LinearPlant([[0, 1], [-(120.0**2), 0]], None, [1, 0])
     observer = jo.LeastSquaresObserver(plant, jo.Delays((0.0, 0.031, 0.07), kernel="linear"))
@@ -109,6 +112,7 @@ def test_least_squares_is_exact_on_crowded_stamps_and_for_a_fast_plant():
     assert_allclose(est.x[est.valid, 1], 120 * np.cos(120 * t)[est.valid], atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_even", [False, True])
 def test_logs_of_other_lengths_share_a_compilation(is_even, compilations):
     def log_of(samples):
@@ -124,6 +128,7 @@ def test_logs_of_other_lengths_share_a_compilation(is_even, compilations):
     assert_allclose(est.x, jax.jit(lambda: jo.estimate(CHAIN, log).x)(), rtol=1e-12, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_even", [False, True])
 def test_smoothing_shares_a_compilation_and_agrees_with_a_loop_of_the_exact_length(
     is_even, compilations
@@ -164,6 +169,7 @@ def test_finish_never_sees_the_padding():
     assert_allclose(est.extra["ratio"], [1, 2 / 3, 4 / 7])
 
 
+@pytest.mark.slow
 def test_a_closure_over_a_traced_value_and_a_key_among_the_results():
     def speed(stiffness):
         plant = jo.TriangularPlant(2, lambda x, u: jnp.array([0, -stiffness * x[0]]))
@@ -178,6 +184,7 @@ def test_a_closure_over_a_traced_value_and_a_key_among_the_results():
     assert jo.estimate(Keyed(jnp.array(0.5)), jo.Log([0, 1], [2, 2])).extra["key"].shape == (2,)
 
 
+@pytest.mark.slow
 def test_in_float32_a_slow_plant_crosses_a_long_gap():
     t = np.append(np.arange(9) * 1e-3, 400.0)
     log = jo.Log(t, np.append(np.ones(9), np.nan))
@@ -186,6 +193,7 @@ def test_in_float32_a_slow_plant_crosses_a_long_gap():
     assert_allclose(est.x[-1], np.exp(-8), rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [lambda t: 30 * jnp.sin(9 * t), lambda t: 50.0 * (t > 1.013)])
 def test_a_noisy_plant_in_one_long_step_agrees_with_the_adaptive_solver(load):
     # From this start the first long step overflows.

@@ -49,6 +49,7 @@ def by_estimate(t, y):
     return jo.estimate(CHAIN, jo.Log(t, y), (y[0], 0.5)).x[-1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", [by_live, by_step, by_estimate])
 @pytest.mark.parametrize("offset", [0, 10, 3e3, 3e4])
 def test_float32_gives_the_speed_or_one_warning(speed, offset):
@@ -60,6 +61,7 @@ def test_float32_gives_the_speed_or_one_warning(speed, offset):
     assert error < 0.005 or "configure" in str(caught[0].message) and caught[0].filename == __file__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", [by_live, by_estimate])
 def test_in_float32_a_spike_hides_nothing_and_coming_to_rest_is_no_fault(speed):
     t = np.arange(10_000) * 1e-3

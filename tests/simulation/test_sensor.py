@@ -10,6 +10,7 @@ import jaxobs as jo
 T = np.arange(200_000) * 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t", [T, np.cumsum(np.tile([0.0005, 0.0035], len(T) // 2))])
 def test_filtered_noise_has_a_butterworth_filters_autocorrelation(t):
     y = jo.simulate(jo.Scenario(None, t, noise=2.0, noise_cutoff=300.0), 0).y[:, 0]
@@ -19,6 +20,7 @@ def test_filtered_noise_has_a_butterworth_filters_autocorrelation(t):
         assert_allclose(np.mean(y[lag:] * y[: len(y) - lag]), expected, atol=0.08)
 
 
+@pytest.mark.slow
 def test_spikes_quantisation_and_wrapping_act_by_channel_and_keep_the_noise():
     plant, t = jo.TriangularPlant(2, channels=2), T[:20_000]
     plain = {"x0": (0, 0, 3, 3), "noise": 0.01}

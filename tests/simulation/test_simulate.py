@@ -48,6 +48,7 @@ def test_a_step_does_not_leak_into_the_interval_before_it():
     assert_allclose(jo.simulate(ramp).y[:, 0], [0, 0.5, 0.5], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_numpy_functions_work_as_signals():
     t = jittered(30, 0.1)
     log = jo.simulate(jo.Scenario(INTEGRATOR, t, d=np.cos, output_disturbance=scipy.signal.square))
@@ -67,6 +68,7 @@ def test_noise_and_dropouts_have_the_stated_statistics():
     assert not np.array_equal(jo.simulate(scenario, key=4).x, log.x)
 
 
+@pytest.mark.slow
 def test_randomize_replaces_parts_of_the_scenario():
     def randomize(key):
         rate = jax.random.uniform(key, minval=1, maxval=2)
@@ -79,6 +81,7 @@ def test_randomize_replaces_parts_of_the_scenario():
     assert_allclose(log.x[:, 0], rate * np.exp(-rate * t), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_plant_that_blows_up_says_when():
     plant = jo.TriangularPlant(1, lambda x, u: x**2)
     with pytest.raises(jo.DivergenceError, match="t = 1.2"):
@@ -103,6 +106,7 @@ def test_a_bad_scenario_is_explained(arguments, message):
         jo.simulate(jo.Scenario(INTEGRATOR, [0, 1, 2], **arguments))
 
 
+@pytest.mark.slow
 def test_a_closed_loop_feeds_the_observer_the_input_that_was_applied():
     plant = jo.LinearPlant(-1, 1, 1, 0.5, G=1)
     observer = jo.LuenbergerObserver(plant, -8)

@@ -27,6 +27,7 @@ def worst_between_steps(solver, field, exact, step):
     return np.abs(solution.ys - exact(ts)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "order"), [(jo.RK4(), 4), (jo.ExactLinear(), 2)])
 def test_dense_output_has_the_solvers_order_on_a_nonlinear_flow(solver, order):
     def field(t, x, _):
@@ -39,6 +40,7 @@ def test_dense_output_has_the_solvers_order_on_a_nonlinear_flow(solver, order):
     assert_allclose(np.log2(coarse / fine), order, atol=0.3)
 
 
+@pytest.mark.slow
 def test_the_exact_solver_is_exact_between_its_steps():
     def exact(t):
         return t / 3 - 1 / 9 + np.exp(-3 * t)
@@ -46,6 +48,7 @@ def test_the_exact_solver_is_exact_between_its_steps():
     assert worst_between_steps(jo.ExactLinear(), lambda t, x, _: t - 3 * x, exact, 1.0) < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [jo.RK4(), jo.ExactLinear()])
 def test_sums_of_terms_and_controls_work(solver):
     path = diffrax.LinearInterpolation(jnp.array([0.0, 1.0]), jnp.array([[0.0, 0.0], [2.0, 1.0]]))
@@ -61,6 +64,7 @@ PENDULUM = jo.HighGainObserver(jo.TriangularPlant(2, lambda x, u: jnp.array([0, 
 LOG = jo.Log(np.arange(100) * 0.01, np.sin(np.arange(100) * 0.03))
 
 
+@pytest.mark.slow
 def test_the_exact_solver_takes_an_observers_nonlinear_flow():
     expected = jo.estimate(PENDULUM, LOG).x
     difference = np.abs(jo.estimate(PENDULUM, LOG, solver=jo.ExactLinear()).x - expected).max()

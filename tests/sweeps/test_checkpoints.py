@@ -45,6 +45,7 @@ def mark_last_run(chunk, measure):
     return int(chunk.stem[5:]) + len(arrays[measure]) - 1
 
 
+@pytest.mark.slow
 def test_a_checkpoint_from_another_sweep_is_refused(runs, folder):
     before = {path: path.read_bytes() for path in folder.iterdir()}
     other_function = jo.Scenario(
@@ -159,6 +160,7 @@ def test_a_format_1_checkpoint_keeps_the_noise_that_float32_gave_its_seed(tmp_pa
     assert_allclose(resumed.rmse_x, np.load(folder / "runs-0000000000.npz")["rmse_x"][:, 0], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_format_1_checkpoint_of_a_tone_is_finished_with_the_law_that_began_it(tmp_path):
     folder = shutil.copytree(SAVED / "checkpoint-v1-sinusoid", tmp_path / "folder")
     plant = jo.OutputFeedbackPlant((1.0,), lambda y: -y * np.ones(1))
@@ -183,6 +185,7 @@ jo.sweep(jo.LuenbergerObserver(plant, 0.1), scenario, 0, 4000, chunk=1, checkpoi
 """
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_on_other_devices(tmp_path):
     with subprocess.Popen([sys.executable, "-c", KILLED, tmp_path]) as process:
         while len(list(tmp_path.glob("runs-*"))) < 10 and process.poll() is None:
@@ -199,6 +202,7 @@ def test_a_killed_sweep_resumes_on_other_devices(tmp_path):
     assert all(part.read_bytes() == content for part, content in saved.items())
 
 
+@pytest.mark.slow
 def test_two_unequal_processes_equal_one_and_resume_its_work(tmp_path, run_example, monkeypatch):
     monkeypatch.setattr(schedule, "_SECONDS_BETWEEN_SAVES", -1.0)
     run_example("cluster")
@@ -221,6 +225,7 @@ def test_two_unequal_processes_equal_one_and_resume_its_work(tmp_path, run_examp
         assert_allclose(np.load(f"two/rmse_d_{rank}.npy"), expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_first_runs_tell_sweeps_apart_however_faint_their_noise(tmp_path):
     plant = jo.LinearPlant(0.5, None, 1, dt=1)
 

@@ -19,6 +19,7 @@ def runs():
     return swept()
 
 
+@pytest.mark.slow
 def test_measures_equal_those_of_the_replayed_run(runs):
     assert runs.rmse_x.shape == (4, 30, 2) and runs.rmse_output_disturbance is None
     log = runs.replay((1, 17))
@@ -36,6 +37,7 @@ def test_a_run_depends_only_on_the_key_and_its_index(runs):
     assert not np.allclose(swept(key=1).rmse_x, runs.rmse_x)
 
 
+@pytest.mark.slow
 def test_an_unstable_grid_point_is_counted_not_dropped(runs):
     assert runs.diverged.all(axis=1).tolist() == [False, False, False, True]
     summary = runs.summary("rmse_d")
@@ -47,6 +49,7 @@ def test_an_unstable_grid_point_is_counted_not_dropped(runs):
     assert near.diverged.tolist() == [[False, False], [True, True]]
 
 
+@pytest.mark.slow
 def test_a_runaway_is_flagged_as_estimate_flags_it():
     lossy = jo.Scenario(
         CHAIN, np.arange(400) * 0.01, (1, 0), noise=0.01, dropout=0.3, solver=jo.RK4()
@@ -79,6 +82,7 @@ def test_frames_and_plots(runs):
     assert len(median.get_ydata()) == 300 and np.abs(median.get_ydata()[200:]).max() < 0.1
 
 
+@pytest.mark.slow
 def test_a_two_parameter_grid_with_a_users_metric():
     grid = {"theta": [5.0, 10.0], "gains": [(3, 3, 1), (6, 11, 6), (4, 5, 2)]}
     runs = swept(4, grid=grid, metric=lambda est, log: est.d[-1, 0] - log.d[-1, 0])
@@ -88,6 +92,7 @@ def test_a_two_parameter_grid_with_a_users_metric():
     assert jo.plot_grid(runs, ax=Figure().subplots()).collections[0].get_array().shape == (3, 2)
 
 
+@pytest.mark.slow
 def test_in_closed_loop_only_the_unstable_plants_diverge():
     def random_plant(key):
         return {
@@ -128,6 +133,7 @@ WALK = jo.LinearPlant(0.5, None, 1, dt=1)
 NOISY = (jo.LuenbergerObserver(WALK, 0.1), jo.Scenario(WALK, np.arange(20), noise=1.0))
 
 
+@pytest.mark.slow
 def test_with_any_generator_a_run_depends_only_on_its_index():
     key = jax.random.key(0, impl="rbg")
     whole, single = (jo.sweep(*NOISY, key, 6, chunk=chunk).rmse_x for chunk in (3, 1))
@@ -144,6 +150,7 @@ def test_the_progress_bar_suits_a_legacy_code_page_and_no_console(monkeypatch):
     assert b"#| 7/7" in console.buffer.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [-1, 2**32 + 5, np.uint64(2**63 + 5)])
 def test_any_seed_gives_the_same_noise_in_either_precision(seed):
     double = jo.sweep(*NOISY, seed, 6).rmse_x, jo.simulate(NOISY[1], seed).y
@@ -155,6 +162,7 @@ def test_any_seed_gives_the_same_noise_in_either_precision(seed):
         assert_array_equal(jo.simulate(NOISY[1], jax.random.key(seed)).y, double[1])
 
 
+@pytest.mark.slow
 def test_scoring_invalid_rows_is_reported():
     lag = jo.LinearPlant(-1, None, 1)
     observer, noisy = jo.MixingObserver(lag, 4.5, -2), jo.Scenario(lag, 3 * T, noise=0.1)

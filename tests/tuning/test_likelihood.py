@@ -23,6 +23,7 @@ def level_log(seed=0, size=1.0):
     return jo.Log(T, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "Q", "R"), [(1, 1, 1), (1, 1e-12, 1e3), (1, 1e6, 1e-9), (1e-7, 1, 1), (1e7, 1, 1)]
 )
@@ -65,6 +66,7 @@ def first(x, u):
     return x[0]
 
 
+@pytest.mark.slow
 @pytest.mark.long_runs
 def test_the_standard_errors_cover_95_percent():
     truth, covered = {"f.pole": 0.9, "f.gains": 0.5, "Q": 0.09, "R": 0.16}, []
@@ -77,6 +79,7 @@ def test_the_standard_errors_cover_95_percent():
     assert 0.93 - 0.011 < np.mean(covered) < 0.97 + 0.011
 
 
+@pytest.mark.slow
 def test_a_standard_error_is_infinite_where_the_log_does_not_fix_the_value():
     fit = jo.tune(lag_observer([1.0, 0.2]), lag_log(0), ["f", "Q", "R"], **WHOLE)
     errors = fit.standard_errors["f"]
@@ -92,6 +95,7 @@ class Scaled(eqx.Module):
         return self.scale * x[0]
 
 
+@pytest.mark.slow
 def test_a_ridge_that_only_the_start_tilts_is_not_taken_for_a_fit():
     plant = jo.NonlinearPlant(Lag(0.5, np.ones(1)), Scaled(0.3), 1, 1, dt=1)
     names = ["f.pole", "f.gains", "h.scale", "Q", "R"]
@@ -99,6 +103,7 @@ def test_a_ridge_that_only_the_start_tilts_is_not_taken_for_a_fit():
     assert [bool(np.isinf(fit.standard_errors[n]).all()) for n in names] == [0, 1, 1, 1, 0]
 
 
+@pytest.mark.slow
 def test_covariances_keep_their_form_and_their_zeros():
     Q = np.array([[1, 0.6, 0.5], [0.6, 1, 0], [0.5, 0, 1]])
     rng, x = np.random.default_rng(0), np.zeros((3000, 3))
@@ -120,6 +125,7 @@ def test_bounds_hold_a_variance():
     assert fit.at_bounds == ("Q",)
 
 
+@pytest.mark.slow
 def test_several_logs_fix_a_value_better_and_a_held_out_end_validates():
     observer = jo.KalmanObserver(LEVEL, 1, 1)
     one, four = (jo.tune(observer, [level_log(seed) for seed in range(n)]) for n in (1, 4))
@@ -127,6 +133,7 @@ def test_several_logs_fix_a_value_better_and_a_held_out_end_validates():
     assert abs(four.validation_loss - four.loss) < 3 * four.validation_error
 
 
+@pytest.mark.slow
 def test_other_losses_apply_to_a_kalman_filter_and_give_no_standard_errors():
     scenario = jo.Scenario(LEVEL, T, noise=1.0, process_noise=0.3)
     fit = jo.tune(jo.KalmanObserver(LEVEL, 1, 1), scenario, "Q", loss="estimation")

@@ -19,6 +19,7 @@ def simulated(plant, **sensor):
     return jo.simulate(jo.Scenario(plant, T, u=u, d=d, noise=0.003, **sensor), key=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("observer", "sensor", "asked"),
     [
@@ -36,6 +37,7 @@ def test_it_tunes_as_well_as_the_truth_would(observer, sensor, asked):
     assert fit.loss_name == "smoothed" and errors[0] < 1.1 * errors[1] and not fit.findings
 
 
+@pytest.mark.slow
 def test_a_quick_response_to_the_input_is_not_taken_for_noise():
     lag = jo.LinearPlant([[0, 1], [-1e5, -450]], [0, 1e5], [1, 0])
     u = 10 * np.sin(T) + np.random.default_rng(0).normal(size=len(T))
@@ -44,6 +46,7 @@ def test_a_quick_response_to_the_input_is_not_taken_for_noise():
     assert fit.loss_name == "prediction"
 
 
+@pytest.mark.slow
 def test_d_counts_only_if_it_is_named_or_no_state_is_hidden():
     log = simulated(MOTOR, noise_cutoff=300.0)
     blind, d = jo.Log(T, log.y), np.gradient(log.x[:, 1], T)
@@ -58,6 +61,7 @@ def test_d_counts_only_if_it_is_named_or_no_state_is_hidden():
     assert both > 5 * x_alone
 
 
+@pytest.mark.slow
 def test_held_out_samples_have_no_say():
     y = simulated(MOTOR, noise_cutoff=300.0).y[:, 0]
     other = np.where(
@@ -80,6 +84,7 @@ def test_explicit_arguments_keep_their_meaning():
         assert fit.findings[0].kind == "spikes"
 
 
+@pytest.mark.slow
 def test_where_it_does_not_apply_the_error_says_what_does():
     tones = jo.SinusoidObserver(None, band=(1, 10))
     for observer, data in ((tones, jo.Log(T, T)), (CHAIN, jo.Scenario(CHAIN.plant, T))):

@@ -66,6 +66,7 @@ def test_it_is_never_worse_than_what_it_was_given(log):
     assert error(wild.observer.gain, log) <= error(best.gain, log)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(0.5), optax.lbfgs()])
 def test_any_optax_optimiser(log, optimizer):
     start = Smoother(np.array(0.1))
@@ -81,6 +82,7 @@ def test_bounds_are_respected_and_resting_on_one_is_reported(log):
         assert fit.at_bounds == ("gain",) and "resting on a bound" in repr(fit)
 
 
+@pytest.mark.slow
 def test_without_truth_over_several_logs_and_steps(log):
     y = np.where(np.arange(2000)[:, None] % 17 == 3, np.nan, log.y)
     logs = [jo.Log(log.t[:n], y[:n]) for n in (2000, 700)]
@@ -93,6 +95,7 @@ def test_without_truth_over_several_logs_and_steps(log):
     assert_allclose(ahead.loss, np.nanmean((held - y)[50:] ** 2))
 
 
+@pytest.mark.slow
 def test_a_users_loss_and_weights(log):
     absolute = jo.tune(SLOW, log, skip=200, loss=lambda est, log: jnp.abs(est.x - log.x).mean() - 5)
     assert_allclose(
@@ -104,6 +107,7 @@ def test_a_users_loss_and_weights(log):
     assert_allclose(by_sample.validation_loss, weighted.validation_loss, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_scenarios_repeat_with_their_key_and_a_tail_guards_the_worst_runs():
     def randomize(key):
         return {"noise": jnp.where(jax.random.uniform(key) < 0.25, 4.0, 0.3)}
@@ -132,6 +136,7 @@ def test_ctrl_c_returns_the_best_so_far(log, monkeypatch):
     assert_allclose(fit.loss, error(fit.observer.gain, log, slice(200, 1640)))
 
 
+@pytest.mark.slow
 def test_theta_stays_inside_the_sampling_limit():
     t = np.arange(1000) * 0.01
     observer = jo.HighGainObserver(jo.TriangularPlant(2), 1000.0)
@@ -149,6 +154,7 @@ class Spring(eqx.Module):
         return jnp.array([0, self.network(x[1:]) - self.stiffness * x[0]])
 
 
+@pytest.mark.slow
 def test_plant_parameters_and_a_neural_phi():
     t = np.arange(600) * 0.02
     log = jo.Log(t, np.cos(2 * t), x=np.stack([np.cos(2 * t), -2 * np.sin(2 * t)], axis=1), d=0 * t)
@@ -159,6 +165,7 @@ def test_plant_parameters_and_a_neural_phi():
     assert fit.validation_loss < 1e-4 * fit.initial_validation_loss
 
 
+@pytest.mark.slow
 def test_real_poles_become_the_kalman_filters_complex_ones():
     plant = jo.LinearPlant([[1, 0.1], [0, 1]], None, [1, 0], dt=0.1)
     scenario = jo.Scenario(plant, np.arange(2000) * 0.1, noise=1.0, process_noise=(0, 0.3))
@@ -169,6 +176,7 @@ def test_real_poles_become_the_kalman_filters_complex_ones():
     assert np.abs(bounded.observer.poles).max() < 0.5 + 1e-9 and bounded.at_bounds == ("poles",)
 
 
+@pytest.mark.slow
 def test_the_functional_observers_free_gain():
     plant = jo.LinearPlant(0.9, None, 1, G=1, dt=1)
     log = jo.simulate(
@@ -184,6 +192,7 @@ def test_the_functional_observers_free_gain():
     assert by_gain.loss <= min(grid)
 
 
+@pytest.mark.slow
 def test_every_point_of_the_pole_coordinates_is_valid():
     rng, region = np.random.default_rng(0), jo.Poles((0.5, 20), damping=0.4)
     start = np.array([-1, -1, -2 + 1j, -2 - 1j, -3])
@@ -239,6 +248,7 @@ def test_the_progress_bar_suits_a_legacy_code_page_and_no_console(log, monkeypat
     assert b"tuning" in console.buffer.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [0, 2000])
 def test_without_truth_a_noisy_log_gets_nearly_the_best_theta(missing):
     t = np.arange(12_000) * 0.002
@@ -281,6 +291,7 @@ def test_held_out_samples_only_validate_and_warn(log):
         assert_array_equal(fit.history, expected.history)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [1, 3])
 def test_padding_does_not_reach_the_gradient(horizon):
     plant, rng = jo.LinearPlant([[0, 1], [100, 0]], None, [1, 0]), np.random.default_rng(0)
@@ -302,6 +313,7 @@ PAUSING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAUSING)
 def test_a_pause_is_not_convergence(log, name):
     start = Smoother(np.array(0.1))
@@ -315,6 +327,7 @@ def test_an_optimiser_that_needs_more_is_refused_by_name(log):
         jo.tune(SLOW, log, optimizer=optax.lookahead(optax.adam(0.1), 5, 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.1)])
 def test_the_same_call_again_compiles_and_keeps_nothing(log, optimizer, compilations):
     def left_after(calls):
@@ -328,6 +341,7 @@ def test_the_same_call_again_compiles_and_keeps_nothing(log, optimizer, compilat
     assert left_after(5) - before < 50 and not compilations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 @pytest.mark.parametrize("bounds", [None, {"gain": (-1e9, 1e9)}], ids=["free", "idle bound"])
 def test_the_units_of_a_state_do_not_matter(unit, bounds):
@@ -342,6 +356,7 @@ def test_the_units_of_a_state_do_not_matter(unit, bounds):
         assert fit.converged and not fit.at_bounds and 0.99 * best < fit.loss <= best
 
 
+@pytest.mark.slow
 def test_a_stiff_phi_tunes_and_sweeps_with_the_solver_that_the_error_advises():
     plant = jo.TriangularPlant(2, lambda x, u: jnp.array([0, -1e5 * x[1]]))
     observer, t = jo.HighGainObserver(plant, 5.0), np.arange(30) * 0.01
@@ -355,12 +370,14 @@ def test_a_stiff_phi_tunes_and_sweeps_with_the_solver_that_the_error_advises():
     assert not runs.diverged.any() and runs.rmse_x[:, 0].max() < 0.5
 
 
+@pytest.mark.slow
 def test_a_loss_made_mostly_of_invalid_rows_is_reported():
     t, lag = np.arange(100) * 0.01, jo.LinearPlant(-1, None, 1)
     with pytest.warns(jo.AccuracyWarning, match="100% of the rows that were scored"):
         jo.tune(jo.MixingObserver(lag, 4.5, -2), jo.Log(t, t), "poles", steps=0)
 
 
+@pytest.mark.slow
 def test_another_jittered_log_compiles_nothing(compilations):
     def tuned(seed):
         t = jittered(500, 0.01, seed)
@@ -390,6 +407,7 @@ def test_no_step_is_taken_that_the_observers_own_check_refuses(log):
     assert 0.199 < fit.observer.gain <= 0.2 and fit.at_bounds == ("gain",)
 
 
+@pytest.mark.slow
 @pytest.mark.long_runs
 def test_a_kink_in_the_coordinates_is_not_taken_for_the_optimum():
     scenario, options = demo.scenario(noise=0.01), {"skip": demo.SKIP, "x0": demo.START, "runs": 4}
