@@ -22,9 +22,12 @@ def parameter_paths(module: eqx.Module) -> dict[str, Path]:
     """Each parameter under its dotted path, and under every ending of it that is unambiguous.
 
     A class lists as `alternatives` the parameters of which one is given, in a field such as
-    `_gain`, and the others are derived, by a property such as `gain`.
+    `_gain`, and the others are derived, by a property such as `gain`. A plant's delays and offsets
+    give way to any other parameter of their name, such as one in the user's `f`.
     """
     paths = sorted(_walk(module, ()), key=len)
+    optional = [path for path in paths if _is_optional(_follow(module, path[:-1]), path[-1])]
+    paths = [path for path in paths if path not in optional]
     named = {".".join(map(str, path)): path for path in paths}
     for path in paths:
         for start in range(1, len(path)):
@@ -32,7 +35,21 @@ def parameter_paths(module: eqx.Module) -> dict[str, Path]:
             rivals = [p for p in paths if p[-len(ending) :] == ending and len(p) <= len(path)]
             if isinstance(ending[0], str) and len(rivals) == 1:
                 named.setdefault(".".join(map(str, ending)), path)
+    for path in optional:
+        for ending in (path[start:] for start in range(len(path))):
+            if not any(other[-len(ending) :] == ending for other in paths):
+                named.setdefault(".".join(map(str, ending)), path)
     return named
+
+
+def optional_name(module: eqx.Module, name: str) -> str | None:
+    """Which of a plant's own delays and offsets the parameter `name` is, if any."""
+    *parents, last = parameter_path(module, name)
+    return str(last) if _is_optional(_follow(module, tuple(parents)), last) else None
+
+
+def _is_optional(owner: Any, name: str | int) -> bool:
+    return name in getattr(type(owner), "_optional_arguments", ()) and name not in vars(owner)
 
 
 def read_parameter(module: eqx.Module, name: str) -> Any:
@@ -43,6 +60,11 @@ def write_parameter(module: Module, name: str, value: Any) -> Module:
     *parents, last = parameter_path(module, name)
     owner = _follow(module, tuple(parents))
     old = _follow(owner, (last,))
+    if _is_optional(owner, last):
+        # One number for all channels may become one for each.
+        value = _like(old, value, name) if np.ndim(old) else finite(value, name)
+        changed = owner._with_optional(**{last: value})
+        return eqx.tree_at(lambda m: _follow(m, tuple(parents)), module, changed)
     if not isinstance(old, eqx.Module):
         value = _like(old, value, name)
     fields: dict[str | int, Any] = {last: value}
@@ -80,10 +102,11 @@ def _walk(node: Any, path: Path) -> list[Path]:
         return [path] if is_number(node) and np.size(node) else []
     found = []
     for field in dataclasses.fields(node):
-        name = field.name.lstrip("_")
-        if name in getattr(node, "alternatives", ()) and hasattr(type(node), name):
+        name, is_static = field.name.lstrip("_"), field.metadata.get("static")
+        is_alternative = name in getattr(node, "alternatives", ()) and hasattr(type(node), name)
+        if is_alternative or (_is_optional(node, name) and not is_static):
             found.append((*path, name))
-        elif name == field.name and not field.metadata.get("static"):
+        elif name == field.name and not is_static:
             found += _walk(getattr(node, name), (*path, name))
     return [path, *found] if path and any(map(is_number, jax.tree.leaves(node))) else found
 

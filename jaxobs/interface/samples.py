@@ -9,6 +9,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from ..errors import InputError
@@ -27,6 +28,42 @@ GAP = 3.5
 _TIME_CONSTANTS = 5
 # Repeated poles are computed only this well, and a round limit would sit on a sample.
 _SLACK = 1 + 1e-4
+
+
+class DelayRoom(NamedTuple):
+    """The sizes of what is kept for a plant's delays."""
+
+    inputs: int
+    # The intervals of input that are buffered.
+    slots: int = 0
+    # The most whole samples that the estimate is predicted by.
+    horizon: int = 0
+    # The outputs that may be later than the rest, and the past samples of each that a filter holds.
+    late_outputs: int = 0
+    past: int = 0
+
+
+class PastOutputs(NamedTuple):
+    """Where a sample's channels lie among the outputs of the recent past."""
+
+    # Picks the channels whose past is kept.
+    kept: Float[Array, "late p"]
+    # Each channel's weights on its output now, one sample ago, and so on.
+    weights: Float[Array, "p past+1"]
+
+    @staticmethod
+    def of(behind: Float[Array, " p"], ages: Float[Array, " past+1"], late: int) -> "PastOutputs":
+        """For channels that are so many samples `behind`, and past samples of these `ages`."""
+        order = np.arange(len(behind))
+        ties = (behind[None] == behind[:, None]) & (order[None] > order[:, None])
+        rank = ((behind[None] > behind[:, None]) | ties).sum(axis=1)
+        passed = (behind[:, None] - ages[None, :-1]) / jnp.maximum(jnp.diff(ages), 1e-9)[None]
+        # Unlike `clip`, at a sample this has the slope for a delay that grows.
+        passed = jnp.where(passed < 0, 0.0, jnp.where(passed >= 1, 1.0, passed))
+        passed = jnp.where(rank[:, None] < late, passed, 0.0)
+        ones = jnp.ones((len(behind), 1))
+        weights = -jnp.diff(jnp.hstack([ones, passed, 0 * ones]), axis=1)
+        return PastOutputs((rank[None] == np.arange(late)[:, None]) * 1.0, weights)
 
 
 class Sampling(eqx.Module):
@@ -48,6 +85,9 @@ class Sampling(eqx.Module):
     solver: diffrax.AbstractSolver | None = None
     # What is known of the stamps. Steady ones may jitter and have gaps, but never crowd together.
     _stamps: Literal["even", "steady", "unknown"] = eqx.field(static=True, default="unknown")
+    # For a plant with delays: its buffers' sizes and, for `design`, its prediction's `Horizon`.
+    _room: DelayRoom | None = eqx.field(static=True, default=None)
+    _horizon: Any = None
 
 
 def buffer_slots(max_delay: float, dt: float) -> int:
@@ -84,10 +124,15 @@ class Sample(eqx.Module):
     first: Bool[Array, ""]
     sampling: Sampling
     nominal: bool = eqx.field(static=True)
+    # Set for a plant with delays, whose input may step at the sample, and whose outputs may differ.
+    _u_end: Float[Array, " m"] | None = None
+    _past: PastOutputs | None = None
 
     @property
     def u_end(self) -> Float[Array, " m"]:
         """The input just before this sample."""
+        if self._u_end is not None:
+            return self._u_end
         return self.u_now if self.sampling.smooth_input else self.u
 
     @property
@@ -108,7 +153,7 @@ class Sample(eqx.Module):
         """The input `t` seconds into the interval."""
         if not self.sampling.smooth_input:
             return self.u
-        return self.u + (self.u_now - self.u) * (t / self.dt)
+        return self.u + (self.u_end - self.u) * (t / self.dt)
 
     def solve(
         self,

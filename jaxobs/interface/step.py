@@ -15,6 +15,7 @@ from ..data.logs import SIGNALS
 from ..numerics.arrays import Array, Flag, is_single_precision, overflows, without_gradient
 from ..numerics.loops import in_any_run, select_carry, with_rings, without_rings
 from ..plants.base import signal_sizes
+from .delayed import with_delays
 from .resolution import Increments
 from .samples import CoastingLimit, Sample, SampleAge, Sampling
 from .starts import FirstSample, Start, first_state
@@ -87,18 +88,20 @@ def begin(
     An observer that was not `checked` on the host is checked here, in JAX. `complete` promises
     that no sample will be missing.
     """
-    complete = complete or sampling.regular
+    observer, complete = with_delays(observer), complete or sampling.regular
     outputs = signal_sizes(observer.plant).outputs
     # Accelerators would otherwise round the design's products to ten bits.
     with jax.default_matmul_precision("highest"):
         design = observer.design(sampling)
+        waits_for_sample = isinstance(x0, FirstSample) and x0.y is None
+        if isinstance(x0, FirstSample) and not waits_for_sample:
+            x0 = observer._as_felt(design, x0)
         x = first_state(observer.plant, x0, observer._traits.starts_with_d)
         limits = None
         if not (complete and checked):
             arguments = without_gradient((design, sampling, x))
             limits = without_gradient(observer)._operating_limits(*arguments)
     coasting = None if limits is None or complete else limits.coasting
-    waits_for_sample = isinstance(x0, FirstSample) and x0.y is None
     return ObserverState(
         design,
         sampling,
@@ -119,7 +122,7 @@ def advance(
     observer: AbstractHybridSystem, state: ObserverState, feed: Feed
 ) -> tuple[ObserverState, Estimate]:
     """Take in one sample: flow to it, predict it, jump by it, and read out the estimate."""
-    is_waiting = jnp.asarray(False)
+    observer, is_waiting = with_delays(observer), jnp.asarray(False)
     if state._last_sample is not None:
         state, is_waiting = _started_if_first(observer, state, state._last_sample, feed)
     design, before = state.design, state.carry
@@ -205,7 +208,12 @@ def finished_step(
         state = dataclasses.replace(state, _increments=increments)
     diverged = blown_up(row) | jnp.logical_not(accepted & is_accepted(state))
     row = dataclasses.replace(row, valid=row.valid & ~diverged, diverged=diverged)
-    return state, observer.finish(state.design, row), coarse
+    return state, finished(observer, state.design, row), coarse
+
+
+def finished(observer: AbstractHybridSystem, design: PyTree, row: Estimate) -> Estimate:
+    """`row` after the observer's `finish`, for the `design` in an `ObserverState`."""
+    return with_delays(observer).finish(design, row)
 
 
 def blown_up(rows: Estimate) -> Bool[Array, "*samples"]:

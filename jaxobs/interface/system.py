@@ -1,6 +1,7 @@
 """An observer as a hybrid system: all that the pure step and the rollout ask of it."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int, PyTree
 
 from ..data.estimates import Assumptions, Estimate
+from ..errors import InputError
 from ..numerics.arrays import Array
+from .prediction import Future
 from .samples import Limits, Sample, Sampling
 from .starts import FirstSample, first_state
 
@@ -29,6 +32,10 @@ class Traits(NamedTuple):
     keeps_sample_time: bool = False
     # Whether a promise of even, complete samples is worth a compilation, even with no buffer.
     is_faster_if_regular: bool = False
+    # Whether it can keep past outputs in its state, and so take a different delay on each.
+    holds_the_past: bool = False
+    # Whether its rows are brought to the present, where the sensor is late.
+    predicts: bool = True
     # For an observer that ignores y outside a band: its rows' prediction errors within that band.
     band_error: Callable[[Estimate], Float[Array, "*samples p"]] | None = None
     # What to try after a divergence.
@@ -113,6 +120,20 @@ class AbstractHybridSystem(eqx.Module):
         """For x0="auto", the carry that replaces `carry` when a channel has its first sample."""
         x0 = first_state(self.plant, now, self._traits.starts_with_d)
         return first_carry(self, design, x0)
+
+    def _as_felt(self, design: PyTree, now: FirstSample) -> FirstSample:
+        """For x0="auto", the first sample as the plant's bare equations see it."""
+        return now
+
+    def _forecast(self, design: PyTree, carry: PyTree, row: Estimate, future: Future) -> Estimate:
+        """`row`, which is of the time that a late sensor has seen, brought to the present."""
+        if row.x is None:
+            raise InputError(
+                f"This {type(self).__name__} does not estimate the whole state, so it cannot "
+                "predict across output_delay. Give the plant that time as input_delay instead: "
+                "the estimate is then right, but late by it."
+            )
+        return dataclasses.replace(row, x=future.state(row.x, row.d))
 
     def _smoother(self) -> Smoother | None:
         return None

@@ -18,7 +18,9 @@ from ..errors import DivergenceError, InputError, warn
 from ..numerics.arrays import Array, ArrayLike, Flag, concrete, is_traced, without_gradient
 from ..numerics.checks import as_float_list, finite, positive, real, vector
 from ..plants.base import AbstractPlant, keeps_sample_time, signal_sizes
+from ..plants.delays import PlantDelays
 from ..solvers.integration import check_solver
+from .delay_room import check_observer_delays, room_for
 from .resolution import COARSE
 from .samples import Sampling, buffer_slots
 from .step import Feed
@@ -28,7 +30,14 @@ from .system import AbstractHybridSystem
 _PASSED: weakref.WeakValueDictionary[tuple[int, float], Any] = weakref.WeakValueDictionary()
 
 
-def sampling_for(observer: AbstractHybridSystem, dt: ArrayLike, **options: Any) -> Sampling:
+def sampling_for(
+    observer: AbstractHybridSystem,
+    dt: ArrayLike,
+    inputs: int | None = None,
+    crowding: float = 1.0,
+    **options: Any,
+) -> Sampling:
+    """How samples `dt` apart arrive. `inputs` and `crowding` size a plant's buffers."""
     dt, plant = positive(dt, "dt"), observer.plant
     check_solver(options.get("solver"))
     if plant is not None and not isinstance(plant, AbstractPlant):
@@ -38,12 +47,15 @@ def sampling_for(observer: AbstractHybridSystem, dt: ArrayLike, **options: Any) 
             "or set plant to None if that is what you mean.",
             UserWarning,
         )
-    if observer.max_delay is not None and is_traced(dt):
+    delays = PlantDelays.of(plant)
+    if (observer.max_delay is not None or delays.given) and is_traced(dt):
         raise InputError(
             "This observer sizes its buffers from the sample time, which is traced here. Give it "
             "as a plain number: Log(..., dt=0.01) or init(0.01)."
         )
     slots = 0 if observer.max_delay is None else buffer_slots(observer.max_delay, float(dt))
+    if delays.has_any:
+        options["_room"] = room_for(observer, float(dt) if delays.given else 1.0, inputs, crowding)
     return Sampling(dt, slots, **options)
 
 
@@ -57,6 +69,7 @@ def check_if_known(observer: AbstractHybridSystem, dt: Array | float) -> bool:
         values = concrete(observer)
         if values is None:
             return False
+        check_observer_delays(values)
         values.check(float(interval))
         _PASSED[key] = observer
     return True
@@ -87,6 +100,12 @@ def check_channels(plant: Any, outputs: int, inputs: int) -> None:
         raise InputError(
             f"The plant has {needed} input(s), but u has {inputs or 'no'} channel(s). Give the "
             "input that was applied as u, or zeros if there was none."
+        )
+    delay = PlantDelays.of(plant).input_delay
+    if needed is None and delay is not None and delay.size not in (1, inputs):
+        raise InputError(
+            f"input_delay holds {delay.size} numbers, but u has {inputs or 'no'} channel(s). Give "
+            "one number, or one for each."
         )
     key = id(plant), inputs
     if isinstance(plant, AbstractPlant) and key not in _PASSED:

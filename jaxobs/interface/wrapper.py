@@ -10,6 +10,7 @@ from ..data.estimates import Estimate
 from ..numerics.arrays import Array
 from .observer import AbstractObserver
 from .parameters import Domain
+from .prediction import Future
 from .samples import Limits, Sampling
 from .system import Smoother, Traits
 
@@ -22,7 +23,8 @@ class WrapperDesign(NamedTuple):
 class AbstractWrapper(AbstractObserver):
     """A wrapper has the plant, parameters, checks, traits and smoother of the observer inside it.
 
-    A subclass writes the step: `start`, `flow`, `predict`, `jump` and `readout`.
+    A subclass writes the step: `start`, `flow`, `predict`, `jump` and `readout`. Its carry holds
+    the other's as `inner`.
     """
 
     observer: eqx.AbstractVar[AbstractObserver]
@@ -75,6 +77,9 @@ class AbstractWrapper(AbstractObserver):
 
     def _operating_limits(self, design: PyTree, sampling: Sampling, x0: Array) -> Limits | None:
         return self.observer._operating_limits(design.inner, self._inner_sampling(sampling), x0)
+
+    def _forecast(self, design: PyTree, carry: PyTree, row: Estimate, future: Future) -> Estimate:
+        return self.observer._forecast(design.inner, carry.inner, row, future)
 
     def _smoother(self) -> Smoother | None:
         inner = self.observer._smoother()

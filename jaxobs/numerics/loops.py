@@ -163,6 +163,19 @@ def bounded_loop(body: Callable[..., PyTree], y: PyTree, times: _Count) -> PyTre
     return block(y, 0, _LOOP_LEVELS)
 
 
+def repeated(combine: Callable[[T, T], T], none: T, once: T, times: _Count, most: int) -> T:
+    """`once` combined with itself a traced number of `times`, up to `most`, by squaring."""
+
+    def step(both: tuple[T, T], bit: Array) -> tuple[tuple[T, T], None]:
+        total, power = both
+        total = select((times >> bit) & 1 == 1, combine(total, power), total)
+        # A power that is not needed may overflow, and would turn the gradient to NaN.
+        return (total, select(times >> bit > 1, combine(power, power), power)), None
+
+    start = jax.tree.map(jnp.asarray, (none, once))
+    return jax.lax.scan(step, start, np.arange(most.bit_length(), dtype=np.int32))[0][0]
+
+
 def over_first_axis(function: Callable[..., Any], *arguments: Any) -> Any:
     """`vmap`, except that a batch of one runs unbatched, which is faster."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)

@@ -14,10 +14,11 @@ from .checks import is_number
 def module_repr(module: Any) -> str:
     """A module's `repr`: like its constructor's call, with large arrays reduced to their shape."""
     parts = []
-    for field in dataclasses.fields(module):
+    optional = getattr(module, "_optional_arguments", ())
+    for field in sorted(dataclasses.fields(module), key=lambda field: field.name[1:] in optional):
         name, value = field.name.lstrip("_"), getattr(module, field.name)
         # A private field is printed only if a property makes it public.
-        is_public = name == field.name or hasattr(type(module), name)
+        is_public = name == field.name or hasattr(type(module), name) or name in optional
         is_empty = value is None or not getattr(value, "size", 1)
         if is_public and not is_empty:
             parts.append(f"{name}={_value(value)}")

@@ -5,6 +5,7 @@ Any plant has the five attributes and two methods of `AbstractPlant`. A built-in
   tuned, and sizes and `dt` as static fields;
 - lists its constructor's arguments in `_saved_arguments`, and is named in `jaxobs/__init__.pyi`,
   which is how `save` and `load` find it;
+- derives from `AbstractDelayedPlant`, and ends its constructor with `_set_optional`;
 - derives from `AbstractNormalForm` if it can be linear, so that the Kalman filter is then exact;
 - calls any function of the user's as `nonlinear.py` does, so that its faults are explained.
 """

@@ -12,15 +12,19 @@ from ..numerics.arrays import Array, ArrayLike, namespace
 from ..numerics.checks import finite, matrix, positive
 from ..numerics.matrices import balancing, input_responses, product
 from .base import AbstractPlant, Disturbance, Input, Output, State, as_sample_time
+from .delays import DELAY_ARGUMENTS, OFFSETS, AbstractDelayedPlant, OptionalArgument
 
 
-class LinearPlant(AbstractPlant):
+class LinearPlant(AbstractDelayedPlant):
     """A linear time-invariant plant. In discrete time, x' is the next x.
 
         x' = Ax + Bu + Gd,   y = Cx + Du + G2 d
 
     A matrix that is None is zero, and has no columns if nothing else gives it a width. A flat
     list serves as one row or one column.
+
+    The plant feels u(t − input_delay) − u_offset, and its sensor reads y_offset plus the output at
+    t − output_delay. Each of the four is one number, or one for each channel.
 
     Args:
         A: From the state to its derivative.
@@ -30,6 +34,13 @@ class LinearPlant(AbstractPlant):
         G: From the unknown disturbance to the state's derivative.
         G2: From that disturbance to the output.
         dt: The sample time in seconds, or None in continuous time.
+        input_delay: The seconds until u acts, to any fraction of a sample. A discrete plant
+            interpolates linearly between samples.
+        output_delay: The seconds by which the sensor is late. Estimates are still of the present.
+        max_delay: The longest that a delay may be. It sizes the buffers where a delay is traced,
+            as under `jit` or in `randomize`.
+        u_offset: The input at the operating point, and before a log begins.
+        y_offset: What the sensor reads at the operating point.
 
     Examples:
         >>> import jaxobs as jo
@@ -45,7 +56,13 @@ class LinearPlant(AbstractPlant):
     G: Float[Array, "n q"]
     G2: Float[Array, "p q"]
     dt: float | None = eqx.field(static=True)
+    _u_offset: Float[Array, "*m"] | None = eqx.field(default=None, kw_only=True)
+    _y_offset: Float[Array, "*p"] | None = eqx.field(default=None, kw_only=True)
     _saved_arguments: ClassVar[tuple[str, ...]] = ("A", "B", "C", "D", "G", "G2", "dt")
+    _optional_arguments: ClassVar[tuple[str, ...]] = (*DELAY_ARGUMENTS, *OFFSETS)
+
+    u_offset = OptionalArgument(np.float64(0))
+    y_offset = OptionalArgument(np.float64(0))
 
     def __init__(
         self,
@@ -57,6 +74,11 @@ class LinearPlant(AbstractPlant):
         G: ArrayLike | None = None,
         G2: ArrayLike | None = None,
         dt: float | None = None,
+        input_delay: ArrayLike = 0.0,
+        output_delay: ArrayLike = 0.0,
+        max_delay: float | None = None,
+        u_offset: ArrayLike = 0.0,
+        y_offset: ArrayLike = 0.0,
     ) -> None:
         A = finite(A, "A")
         n = len(A) if A.ndim else 1
@@ -67,12 +89,14 @@ class LinearPlant(AbstractPlant):
         self.B, self.D = _input_pair(B, D, ("B", "D"), n, len(self.C))
         self.G, self.G2 = _input_pair(G, G2, ("G", "G2"), n, len(self.C))
         self.dt = as_sample_time(dt)
+        delays = {"input_delay": input_delay, "output_delay": output_delay}
+        self._set_optional(max_delay, **delays, u_offset=u_offset, y_offset=y_offset)
 
     @classmethod
     def from_system(
-        cls, system: Any, *, G: ArrayLike | None = None, G2: ArrayLike | None = None
+        cls, system: Any, *, G: ArrayLike | None = None, G2: ArrayLike | None = None, **delays: Any
     ) -> "LinearPlant":
-        """Convert a python-control or `scipy.signal` system, in state space or not."""
+        """Convert a python-control or `scipy.signal` system, with any delays and offsets."""
         if hasattr(system, "to_ss"):
             system = system.to_ss()
         if not all(hasattr(system, name) for name in "ABCD"):
@@ -83,16 +107,19 @@ class LinearPlant(AbstractPlant):
         dt = getattr(system, "dt", None)
         if dt is True:
             raise InputError("The system is discrete but has no sample time. Give it a dt.")
-        return cls(system.A, system.B, system.C, system.D, G=G, G2=G2, dt=dt or None)
+        return cls(system.A, system.B, system.C, system.D, G=G, G2=G2, dt=dt or None, **delays)
 
     def discretize(self, dt: float) -> "LinearPlant":
-        """The exact discrete plant, with a zero-order hold of `dt` seconds on u and d."""
+        """The exact discrete plant, with a zero-order hold of `dt` seconds on u and d.
+
+        It keeps the delays and offsets. A fraction of a sample is then interpolated, and not exact.
+        """
         if self.dt is not None:
             raise InputError(f"The plant is already discrete, with dt = {self.dt:g}.")
         both = namespace(self).concatenate([self.B, self.G], axis=1)
         A, held, _ = input_responses(self.A, both, positive(dt, "dt"), balancing(self.A))
         B, G = held[:, : self.inputs], held[:, self.inputs :]
-        return LinearPlant(A, B, self.C, self.D, G=G, G2=self.G2, dt=dt)
+        return LinearPlant(A, B, self.C, self.D, G=G, G2=self.G2, dt=dt, **self._given_optional())
 
     def augmented(self) -> "LinearPlant":
         """The plant with d appended to x as a constant."""
@@ -102,7 +129,7 @@ class LinearPlant(AbstractPlant):
         A = xp.concatenate([xp.concatenate([self.A, self.G], axis=1), constant])
         B = xp.concatenate([self.B, np.zeros((q, self.inputs))])
         C = xp.concatenate([self.C, self.G2], axis=1)
-        return LinearPlant(A, B, C, self.D, dt=self.dt)
+        return LinearPlant(A, B, C, self.D, dt=self.dt, **self._given_optional())
 
     @property
     def states(self) -> int:
@@ -121,17 +148,20 @@ class LinearPlant(AbstractPlant):
         return self.G.shape[-1]
 
     def dynamics(self, x: State, u: Input, d: Disturbance) -> State:
+        u = u if self._u_offset is None else u - self._u_offset
         return product(self.A, x) + product(self.B, u) + product(self.G, d)
 
     def output(self, x: State, u: Input, d: Disturbance) -> Output:
-        return product(self.C, x) + product(self.D, u) + product(self.G2, d)
+        u = u if self._u_offset is None else u - self._u_offset
+        y = product(self.C, x) + product(self.D, u) + product(self.G2, d)
+        return y if self._y_offset is None else y + self._y_offset
 
     def _saved_otherwise(self) -> dict[str, Any]:
         """A matrix with no columns is saved as None."""
         return {name: None for name in ("B", "D", "G", "G2") if not getattr(self, name).size}
 
 
-class AbstractNormalForm(AbstractPlant):
+class AbstractNormalForm(AbstractDelayedPlant):
     """A plant of a fixed structure, which is linear unless it has a function of the user's."""
 
     @abc.abstractmethod
@@ -142,7 +172,8 @@ class AbstractNormalForm(AbstractPlant):
 def as_linear(plant: AbstractPlant) -> LinearPlant | None:
     """The same plant as matrices, if it is known to be linear."""
     if isinstance(plant, AbstractNormalForm):
-        return plant._matrices()
+        linear = plant._matrices()
+        return None if linear is None else linear._with_optional(**plant._given_optional())
     return plant if isinstance(plant, LinearPlant) else None
 
 

@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, ArrayLike
 from ..numerics.checks import as_pytree, count
-from .base import AbstractPlant, Disturbance, Input, Output, State, as_sample_time
+from .base import Disturbance, Input, Output, State, as_sample_time
+from .delays import AbstractDelayedPlant
 
 
-class NonlinearPlant(AbstractPlant):
+class NonlinearPlant(AbstractDelayedPlant):
     """Any plant, given by two functions. In discrete time, x' is the next x.
 
         x' = f(x, u),   y = h(x, u)
@@ -31,6 +32,9 @@ class NonlinearPlant(AbstractPlant):
         disturbances: The length of d. If there are any, the functions are `f(x, u, d)` and
             `h(x, u, d)`.
         dt: The sample time in seconds, or None in continuous time.
+        input_delay: The seconds until u acts, as for a `LinearPlant`.
+        output_delay: The seconds by which the sensor is late.
+        max_delay: The longest that a delay may be, which is needed if one is traced.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -61,6 +65,9 @@ class NonlinearPlant(AbstractPlant):
         *,
         disturbances: int = 0,
         dt: float | None = None,
+        input_delay: ArrayLike = 0.0,
+        output_delay: ArrayLike = 0.0,
+        max_delay: float | None = None,
     ) -> None:
         self.f, self.h = as_pytree(f, "f"), as_pytree(h, "h")
         self.dt = as_sample_time(dt)
@@ -74,6 +81,7 @@ class NonlinearPlant(AbstractPlant):
         # Tracing each once shows its faults here, and not in the middle of a run.
         jax.eval_shape(lambda *point: _evaluate(f, "f", len(x), *point), x, u, d)
         self.outputs = jax.eval_shape(lambda *point: _evaluate(h, "h", None, *point), x, u, d).size
+        self._set_optional(max_delay, input_delay=input_delay, output_delay=output_delay)
 
     def dynamics(self, x: State, u: Input, d: Disturbance) -> State:
         return _evaluate(self.f, "f", self.states, x, u, d)

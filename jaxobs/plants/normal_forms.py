@@ -28,6 +28,9 @@ class TriangularPlant(AbstractNormalForm):
             leaves the bare chain, which suits a signal that has no model.
         channels: The number of outputs. Each xᵢ is then a block: x lists every position, then
             every velocity, and so on.
+        input_delay: The seconds until u acts, as for a `LinearPlant`.
+        output_delay: The seconds by which the sensor is late.
+        max_delay: The longest that a delay may be, which is needed if one is traced.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -44,11 +47,19 @@ class TriangularPlant(AbstractNormalForm):
     dt: ClassVar[None] = None
 
     def __init__(
-        self, order: int, phi: Callable[..., Any] | None = None, *, channels: int = 1
+        self,
+        order: int,
+        phi: Callable[..., Any] | None = None,
+        *,
+        channels: int = 1,
+        input_delay: ArrayLike = 0.0,
+        output_delay: ArrayLike = 0.0,
+        max_delay: float | None = None,
     ) -> None:
         self.order = count(order, "order")
         self.phi = None if phi is None else as_pytree(phi, "phi")
         self.channels = count(channels, "channels")
+        self._set_optional(max_delay, input_delay=input_delay, output_delay=output_delay)
 
     @property
     def inputs(self) -> int | None:
@@ -101,6 +112,9 @@ class OutputFeedbackPlant(AbstractNormalForm):
         b: How the input enters each state. The plant's zeros are the roots of b₁sⁿ⁻¹ + … + bₙ.
         phi: `phi(y)`, written with `jax.numpy`, takes a scalar and returns one number for each
             state. None is zero.
+        input_delay: The seconds until u acts, as for a `LinearPlant`.
+        output_delay: The seconds by which the sensor is late.
+        max_delay: The longest that a delay may be, which is needed if one is traced.
     """
 
     b: Float[Array, " n"]
@@ -111,11 +125,20 @@ class OutputFeedbackPlant(AbstractNormalForm):
     disturbances: ClassVar[int] = 1
     dt: ClassVar[None] = None
 
-    def __init__(self, b: ArrayLike, phi: Callable[..., Any] | None = None) -> None:
+    def __init__(
+        self,
+        b: ArrayLike,
+        phi: Callable[..., Any] | None = None,
+        *,
+        input_delay: ArrayLike = 0.0,
+        output_delay: ArrayLike = 0.0,
+        max_delay: float | None = None,
+    ) -> None:
         self.b = vector(b, "b", finite(b, "b").size)
         self.phi = None if phi is None else as_pytree(phi, "phi")
         if not is_traced(self.b) and not self.b.any():
             raise InputError("b is zero, so neither u nor d reaches the plant. Check the model.")
+        self._set_optional(max_delay, input_delay=input_delay, output_delay=output_delay)
 
     @property
     def states(self) -> int:

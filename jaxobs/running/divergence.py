@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from ..data.estimates import Assumptions, Estimate
 from ..errors import DivergenceError, warn
 from ..interface.observer import AbstractObserver
-from ..interface.step import blown_up, magnitude
+from ..interface.step import blown_up, finished, magnitude
 from ..numerics.arrays import Array, Flag, is_traced, namespace, overflows
 from ..numerics.loops import in_any_run, row_of
 
@@ -58,8 +58,8 @@ def concluded(
     observer: AbstractObserver, design: PyTree, rows: Estimate, y: Float[Array, "samples p"]
 ) -> Estimate:
     """A rollout's rows as `estimate` would return them, for a user's own loss or metric."""
-    finished = jax.vmap(lambda row: observer.finish(design, row))(rows)
-    return judged(Outcome(finished, magnitude(rows), unfinished=rows), y)[0]
+    whole = jax.vmap(lambda row: finished(observer, design, row))(rows)
+    return judged(Outcome(whole, magnitude(rows), unfinished=rows), y)[0]
 
 
 def _onset(xp: Any, rows: Estimate, y: Float[Array, "samples p"], largest: Array) -> Array | int:
@@ -121,7 +121,8 @@ def check_simulated(x: Float[Array, "*runs samples n"], t: Array, result: Any = 
         time = float(t[sound.argmin()])
         raise DivergenceError(
             f"The simulated plant diverged at t = {time:.12g}. Check that it, or its loop, is "
-            "stable; a stiff plant needs Scenario(..., solver=diffrax.Kvaerno5()).",
+            "stable; a stiff plant needs Scenario(..., solver=diffrax.Kvaerno5()). A delay that "
+            "is drawn must lie between 0 and max_delay.",
             time,
             result,
         )

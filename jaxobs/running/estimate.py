@@ -21,7 +21,7 @@ from ..data.logs import Log
 from ..interface.observer import AbstractObserver
 from ..interface.samples import Sampling
 from ..interface.starts import FirstSample, GivenStart, Start, initial_estimate
-from ..interface.step import Feed, ObserverState, begin, is_accepted
+from ..interface.step import Feed, ObserverState, begin, finished, is_accepted
 from ..interface.validation import check_if_known
 from ..numerics.arrays import Array, Flag, is_traced
 from ..numerics.loops import in_any_run, padded, padded_length, recomputed
@@ -144,7 +144,7 @@ def _outcome(passes: Passes, job: Job) -> Outcome:
             # The padding's row of zeros may be none that the observer can finish.
             is_real = index < job.samples
             row = jax.tree.map(lambda a, rows: jnp.where(is_real, a, rows[0]), row, outcome.rows)
-        return job.observer.finish(design, row)
+        return finished(job.observer, design, row)
 
     if not job.observer._traits.is_built_in:
         outcome = outcome._replace(unfinished=dataclasses.replace(outcome.rows, extra={}))

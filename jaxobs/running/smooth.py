@@ -16,6 +16,8 @@ from ..interface.starts import FirstSample, GivenStart
 from ..interface.step import Feed, begin, is_accepted, magnitude, sample_of
 from ..numerics.arrays import Array, without_gradient
 from ..numerics.loops import row_of
+from ..plants.delays import PlantDelays
+from .alignment import aligned
 from .divergence import Outcome
 from .estimate import Job, run
 from .rollout import replay
@@ -53,7 +55,8 @@ def smooth(
         3.00 +/- 0.50
     """
     require_smoother(observer)
-    return run(_forward_and_back, Job.validated(observer, log, x0, solver), log, throw)
+    passes = _aligned_passes if PlantDelays.of(observer.plant).has_any else _forward_and_back
+    return run(passes, Job.validated(observer, log, x0, solver), log, throw)
 
 
 def require_smoother(observer: AbstractObserver) -> None:
@@ -63,6 +66,16 @@ def require_smoother(observer: AbstractObserver) -> None:
             f"A {type(observer).__name__} has no model of the noise, so it cannot smooth. Use a "
             "KalmanObserver on the same plant or, with no model, differentiate."
         )
+
+
+def _aligned_passes(job: Job) -> tuple[Outcome, PyTree]:
+    """`_forward_and_back` for a plant with delays or offsets."""
+    undelayed, state = aligned(job), job.begun()
+    outcome, _ = _forward_and_back(undelayed.job)
+    assert outcome.forward is not None
+    rows, forward = undelayed.restored(outcome.rows), undelayed.restored(outcome.forward)
+    accepted = outcome.accepted & is_accepted(state)
+    return outcome._replace(rows=rows, forward=forward, accepted=accepted), state.design
 
 
 def _forward_and_back(job: Job) -> tuple[Outcome, PyTree]:
@@ -80,7 +93,8 @@ def _forward_and_back(job: Job) -> tuple[Outcome, PyTree]:
         job = job._replace(x0=FirstSample(y, feed.u_now[firsts.min()]))
     state, filtering = begin(smoother.forward, job.sampling, job.x0), job.begun()
     forward, largest = replay(smoother.forward, state, feed, samples + 1)
-    rows = smoother.backward(state.design, forward, feed.u_now, samples)
+    design = state.design.inner if PlantDelays.of(job.observer.plant).has_any else state.design
+    rows = smoother.backward(design, forward, feed.u_now, samples)
     # The padding's y is that of a state of zero, which may be NaN.
     largest += magnitude(without_gradient(row_of(rows, held[: len(rows.valid)])))
     forward = row_of(Estimate(forward.x, y=forward.y, valid=forward.valid), slice(-1))

@@ -17,6 +17,7 @@ from ..interface.samples import KERNEL_MARGIN, STEADY_RUN, Sampling
 from ..interface.validation import check_channels, sampling_for, validate_intervals
 from ..numerics.arrays import Array, Flag, concrete, is_single_precision, is_traced
 from ..plants.base import even_intervals
+from ..plants.delays import PlantDelays
 
 # Sample times are grouped by the preferred numbers 1, 1.25, 1.6, 2, 2.5, …: ten to a decade.
 _GROUP_RATIO = 10**0.1
@@ -55,13 +56,16 @@ def validate_log(
     """Check that the observer fits the log, and describe the log's sampling to it."""
     require_observer(observer)
     require_log(log)
-    check_channels(observer.plant, log.y.shape[-1], 0 if log.u is None else log.u.shape[-1])
+    inputs = 0 if log.u is None else log.u.shape[-1]
+    check_channels(observer.plant, log.y.shape[-1], inputs)
     y = concrete(log.y)
     if y is not None and is_single_precision():
         check_resolution(y)
     missing = None if y is None else np.isnan(y)
     complete = missing is not None and not missing.any()
-    validation = validate_timeline(observer, log.timeline, complete, log.smooth_input, solver)
+    validation = validate_timeline(
+        observer, log.timeline, inputs, complete, log.smooth_input, solver
+    )
     if complete or missing is None:
         return validation
     has_fixed_gain = observer._traits.assumes.fixed_gain
@@ -85,6 +89,7 @@ def slow_sensor(name: str, ratio: float) -> tuple[str, str]:
 def validate_timeline(
     observer: AbstractObserver,
     timeline: Timeline,
+    inputs: int,
     complete: bool,
     smooth_input: bool,
     solver: diffrax.AbstractSolver | None,
@@ -95,6 +100,8 @@ def validate_timeline(
     sampling = sampling_for(
         observer,
         timeline.dt or timeline.intervals[0],
+        inputs,
+        _crowding(PlantDelays.of(observer.plant), timeline),
         regular=(traits.is_faster_if_regular or has_ungated_buffer) and complete and timeline.even,
         smooth_input=smooth_input,
         solver=solver,
@@ -105,6 +112,23 @@ def validate_timeline(
     if observer.max_delay and not timeline.even:
         sampling = dataclasses.replace(sampling, slots=_uneven_slots(observer.max_delay, timeline))
     return Validation(sampling, accepted, sampling.dt)
+
+
+def _crowding(delays: PlantDelays, timeline: Timeline) -> float:
+    """The most samples within the plant's delays, over their nominal number, and rounded up."""
+    span = 0.0 if timeline.even else delays.span
+    if not span or timeline.dt is None:
+        return 1.0
+    if is_traced(timeline.intervals):
+        return _GROUP_RATIO
+    ratio = _most_within(span, timeline) * timeline.dt / span
+    return _GROUP_RATIO ** max(math.ceil(math.log(max(ratio, 1), _GROUP_RATIO)), 1)
+
+
+def _most_within(seconds: float, timeline: Timeline) -> int:
+    """The most intervals that fit in so many seconds."""
+    t = timeline.elapsed
+    return int((np.arange(len(t)) - np.searchsorted(t, t - seconds)).max())
 
 
 def _kind_of_stamps(observer: AbstractObserver, timeline: Timeline) -> str:
@@ -123,8 +147,7 @@ def _uneven_slots(max_delay: float, timeline: Timeline) -> int:
     samples = max_delay / _GROUP_RATIO ** (round(math.log(timeline.dt, _GROUP_RATIO)) - 0.5)
     if not is_traced(timeline.intervals):
         # Where the stamps crowd together, the same delay spans more samples.
-        t = timeline.elapsed
-        span = (np.arange(len(t)) - np.searchsorted(t, t - max_delay)).max()
+        span = _most_within(max_delay, timeline)
         while samples + KERNEL_MARGIN // 2 < span:
             samples *= _GROUP_RATIO
     return math.ceil(samples) + KERNEL_MARGIN

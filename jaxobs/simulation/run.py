@@ -1,11 +1,8 @@
 """One simulated run of a plant and its sensor, in open or closed loop, and its random key."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,15 +12,13 @@ from ..data.estimates import Estimate
 from ..data.logs import SIGNALS
 from ..errors import InputError
 from ..interface.observer import AbstractObserver
-from ..interface.step import Feed, ObserverState
-from ..numerics.arrays import Array, epsilon
-from ..numerics.loops import scan_in_blocks
-from ..numerics.matrices import balancing
+from ..interface.step import Feed, ObserverState, finished
+from ..numerics.arrays import Array
 from ..plants.base import signal_sizes
-from ..plants.linear import LinearPlant
+from ..plants.delays import PlantDelays
 from ..running.rollout import Environment, rollout
-from ..solvers.fixed_step import Transition
-from ..solvers.integration import dormand_prince_or, integrate
+from .late_motion import LateMotion
+from .motion import Interval, Motion
 from .scenario import Scenario
 
 _WORD = 2**32
@@ -31,7 +26,7 @@ _THREEFRY = "threefry2x32"
 
 
 class SimulatedRun(NamedTuple):
-    """A log's arrays, with the noise-free `output` and, in closed loop, the estimates."""
+    """A log's arrays, with the present, noise-free `output` and, in closed loop, the estimates."""
 
     y: Float[Array, "samples p"]
     u: Float[Array, "samples m"]
@@ -46,15 +41,6 @@ class SimulatedRun(NamedTuple):
         """The arguments of `Log` that this run has values for."""
         named = {name: getattr(self, name) for name in ("y", "u", *SIGNALS)}
         return {name: value for name, value in named.items() if value is not None and value.size}
-
-
-class _Interval(NamedTuple):
-    """What acts on the plant after a sample."""
-
-    t: Array
-    dt: Array
-    d: Array
-    process_noise: Array | None
 
 
 def run(
@@ -75,87 +61,42 @@ def run(
     if plant is None:
         x, output = jnp.zeros((samples, 0)), jnp.zeros((samples, outputs))
         return SimulatedRun(_reading(scenario, error), u, x, d, offset, output, None, None)
-    rows = None
+    motion, rows = motion_of(scenario, process_key), None
     if observer is not None and state is not None and scenario.controller is not None:
-        intervals = _intervals(scenario, process_key)
-        x, u, rows = _close_loop(scenario, intervals, error, observer, state)
+        x, u, rows = _close_loop(motion, error, observer, state)
     elif x is None:
-        move = _plant_step(scenario)
-        inputs = (u, _intervals(scenario, process_key))
-        _, x = scan_in_blocks(lambda x, item: (move(x, *item), x), jnp.asarray(scenario.x0), inputs)
-    assert x is not None
-    output = jax.vmap(plant.output)(x, u, d)
-    y = _reading(scenario, output + error)
+        x = motion.states(u)
+    seen, output = motion.outputs(x, u)
+    y = _reading(scenario, seen + error)
     reference = None if scenario.reference is None else scenario.reference.samples
     return SimulatedRun(y, u, x, d, offset, output, reference, rows)
 
 
-def _intervals(scenario: Scenario, key: PRNGKeyArray) -> _Interval:
+def motion_of(scenario: Scenario, key: PRNGKeyArray) -> Motion:
+    """The true plant of one run, whose process noise is drawn with `key`."""
     dt = jnp.roll(scenario.timeline.intervals, -1)
     noise = None
     if scenario.process_noise is not None and scenario.plant is not None:
         noise = scenario.process_noise[None] * _normal(key, (len(dt), len(scenario.x0)))
         if scenario.plant.dt is None:
             noise = noise * jnp.sqrt(dt)[:, None]  # The increments of Brownian motion.
-    return _Interval(jnp.asarray(scenario.t), dt, scenario.d.samples, noise)
-
-
-def _plant_step(scenario: Scenario) -> Callable[[Array, Array, _Interval], Array]:
-    """The map that takes the true state from one sample to the next."""
-    plant, timeline = scenario.plant, scenario.timeline
-    assert plant is not None
-    held = scenario.u.function is None and scenario.d.function is None
-    exact = nominal = None
-    if isinstance(plant, LinearPlant) and plant.dt is None and held and scenario.solver is None:
-        # The zero-order-hold discretisation is exact, and on an even grid is computed only once.
-        B = jnp.hstack([plant.B, plant.G])
-        exact = functools.partial(Transition.of, plant.A, B, scale=balancing(plant.A))
-        nominal = exact(timeline.intervals[0]) if timeline.even else None
-    solver = scenario.solver or diffrax.Tsit5()
-    solve = functools.partial(integrate, adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=4))
-
-    def flow(x: Array, u: Array, interval: _Interval) -> Array:
-        if plant.dt is not None:
-            return plant.dynamics(x, u, interval.d)
-        if exact is not None:
-            v = jnp.concatenate([u, interval.d])
-            transition = exact(interval.dt) if nominal is None else nominal
-            return transition(x, v, v)
-        # Looking strictly inside the interval keeps a step at its end from leaking in.
-        margin = 2 * epsilon() * (jnp.abs(interval.t) + interval.dt)
-
-        def inputs_at(since: Any) -> tuple[Array, Array]:
-            t = interval.t + jnp.clip(since, margin, interval.dt - margin)
-            return scenario.u.between(t, u), scenario.d.between(t, interval.d)
-
-        term = diffrax.ODETerm(lambda since, x, _: plant.dynamics(x, *inputs_at(since)))
-        samples = None if timeline.even else interval.dt / timeline.intervals[0]
-        usual = functools.partial(solve, term, solver, x, None, interval.dt, samples=samples)
-        if not scenario._tries_one_step:
-            return usual()
-        return dormand_prince_or(usual, lambda *a: plant.dynamics(*a), inputs_at, x, interval.dt)
-
-    def move(x: Array, u: Array, interval: _Interval) -> Array:
-        x = flow(x, u, interval)
-        return x if interval.process_noise is None else x + interval.process_noise
-
-    return move
+    rows = jnp.arange(len(dt), dtype=jnp.int32)
+    intervals = Interval(rows, jnp.asarray(scenario.t), dt, scenario.d.samples, noise)
+    return (LateMotion if PlantDelays.of(scenario.plant).has_any else Motion)(scenario, intervals)
 
 
 def _close_loop(
-    scenario: Scenario,
-    intervals: _Interval,
+    motion: Motion,
     error: Float[Array, "samples p"],
     observer: AbstractObserver,
     state: ObserverState,
 ) -> tuple[Array, Array, Estimate]:
     """The states, inputs and estimates of a run in which the controller acts on the estimate."""
-    plant, controller = scenario.plant, scenario.controller
-    move = _plant_step(scenario)
-    assert plant is not None and controller is not None
+    scenario, controller = motion.scenario, motion.scenario.controller
+    assert controller is not None
 
     def control(t: Array, row: Estimate, memory: Any) -> tuple[Array, Any]:
-        row = observer.finish(state.design, row)
+        row = finished(observer, state.design, row)
         if memory is None:
             u = controller(t, row)
         else:
@@ -171,22 +112,23 @@ def _close_loop(
         return u, memory
 
     def sense(memory: Any, item: Any) -> Feed:
-        x, held, _ = memory
-        interval, error, dt = item
-        return Feed(_reading(scenario, plant.output(x, held, interval.d) + error), held, held, dt)
+        (plant, _), (interval, error, dt) = memory, item
+        _, held = motion.now(plant)
+        return Feed(_reading(scenario, motion.seen(plant, interval) + error), held, held, dt)
 
     def respond(memory: Any, item: Any, row: Estimate) -> tuple[Any, Any]:
-        x, held, controller_state = memory
+        before, controller_state = memory
         interval = item[0]
         u, controller_state = control(interval.t, row, controller_state)
+        after = motion.with_input(before, u)
         if row.y is not None:
             # The log pairs each sample with the new input, which feedthrough adds to both alike.
-            fed = plant.output(x, u, interval.d) - plant.output(x, held, interval.d)
+            fed = motion.seen(after, interval) - motion.seen(before, interval)
             row = dataclasses.replace(row, y=row.y + fed)
-        return (move(x, u, interval), u, controller_state), (x, u, row)
+        return (motion.moved(after, interval), controller_state), (*motion.now(after), row)
 
-    start = scenario.x0, scenario.u.samples[0], scenario.controller_state
-    items = intervals, error, scenario.timeline.uneven_intervals
+    start = motion.at_start(), scenario.controller_state
+    items = motion.intervals, error, scenario.timeline.uneven_intervals
     return rollout(observer, state, items, Environment(start, sense, respond)).kept
 
 

@@ -1,5 +1,6 @@
 """The description of a simulated experiment, whose signals are constants, samples or functions."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike, epsilon, is_traced, namespace
 from ..numerics.checks import as_pytree, finite, limit_pair, real, vector
 from ..plants.base import AbstractPlant, signal_sizes
+from ..plants.delays import PlantDelays
 from ..solvers.integration import check_solver
 
 _SIGNALS = ("u", "d", "output_disturbance", "reference")
@@ -172,6 +174,9 @@ class Scenario(eqx.Module):
     # Whether each interval is first tried in one high-order step. That takes longer to compile,
     # which pays where each run of a sweep simulates its own plant.
     _tries_one_step: bool = eqx.field(static=True)
+    # In seconds, what sizes a closed loop's memory for delays. Rounded, to share compilations.
+    _delay_span: float = eqx.field(static=True)
+    _shortest_interval: float = eqx.field(static=True)
 
     def __init__(
         self,
@@ -234,6 +239,9 @@ class Scenario(eqx.Module):
         self.spike_rate = self._converted("spike_rate", spike_rate)
         self.spike_size = self._converted("spike_size", spike_size)
         self.wrap = self._converted("wrap", wrap)
+        span = 0.0 if controller is None else PlantDelays.of(plant).span
+        self._delay_span = span and 2.0 ** math.ceil(math.log2(span))
+        self._shortest_interval = 1.0 if controller is None else _shortest(self.timeline)
         varies = self.process_noise is not None or randomize is not None
         self._tries_one_step = varies and solver is None and controller is None
         if randomize is None and (self.spike_rate is None) != (self.spike_size is None):
@@ -274,7 +282,7 @@ class Scenario(eqx.Module):
         if name == "plant":
             if _layout(value) != _layout(plant):
                 raise InputError("A random plant must have the kind and sizes of the scenario's.")
-            return value
+            return _with_buffer(value, PlantDelays.of(plant).max_delay)
         if name == "x0":
             return np.zeros(states) if value is None else vector(value, name, states)
         if name in _LEVELS:
@@ -285,6 +293,28 @@ class Scenario(eqx.Module):
         if name == "d":
             return Signal(value, name, self.t, disturbances, hold=is_sampled)
         return None if value is None else Signal(value, name, self.t, outputs, hold=True)
+
+
+def _shortest(timeline: Timeline) -> float:
+    """No more than the shortest interval."""
+    if timeline.even and timeline.dt:
+        return timeline.dt
+    if is_traced(timeline.intervals):
+        return epsilon()
+    return 2.0 ** math.floor(math.log2(timeline.intervals.min()))
+
+
+def _with_buffer(plant: Any, max_delay: float | None) -> Any:
+    """A random plant, with the scenario's `max_delay` if its delays are drawn and it has none."""
+    delays = PlantDelays.of(plant)
+    if delays.max_delay is not None or not is_traced(delays.given):
+        return plant
+    if max_delay is None:
+        raise InputError(
+            "randomize draws a delay, so it must build the plant with max_delay: the longest that "
+            "the delay may be, in seconds."
+        )
+    return plant._with_optional(max_delay=max_delay)
 
 
 def _layout(plant: Any) -> tuple[Any, ...]:

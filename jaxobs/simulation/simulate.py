@@ -97,10 +97,11 @@ def _sampling(
     observer: AbstractObserver, scenario: Scenario, drawn: Scenario, solver: AbstractSolver | None
 ) -> Sampling:
     require_observer(observer)
-    check_channels(observer.plant, signal_sizes(scenario.plant).outputs, drawn.u.samples.shape[1])
+    inputs, timeline = drawn.u.samples.shape[1], scenario.timeline
+    check_channels(observer.plant, signal_sizes(scenario.plant).outputs, inputs)
     complete = drawn.dropout is None
     smooth_input = drawn.u.function is not None
-    return validate_timeline(observer, scenario.timeline, complete, smooth_input, solver).sampling
+    return validate_timeline(observer, timeline, inputs, complete, smooth_input, solver).sampling
 
 
 @eqx.filter_jit

@@ -1,7 +1,8 @@
 """Observers as plain data: their constructor's arguments, and no code.
 
 A class of ours lists those arguments in `_saved_arguments`. Each is kept in the field of its name,
-or in that with an underscore before it, unless `_saved_otherwise()` gives it.
+or in that with an underscore before it, unless `_saved_otherwise()` gives it. A plant's delays and
+offsets are written only if it has them.
 """
 
 import math
@@ -29,7 +30,8 @@ def arguments_of(value: Any) -> dict[str, Any] | None:
         return None
     fields = vars(value)
     arguments = {name: fields.get(name, fields.get(f"_{name}")) for name in value._saved_arguments}
-    return arguments | getattr(value, "_saved_otherwise", dict)()
+    optional = getattr(value, "_given_optional", dict)()
+    return arguments | optional | getattr(value, "_saved_otherwise", dict)()
 
 
 def encoded(value: Any) -> Any:

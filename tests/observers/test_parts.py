@@ -5,8 +5,8 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxobs as jo
+from jaxobs.interface.delay_line import DelayLine, cubic
 from jaxobs.interface.samples import KERNEL_MARGIN, buffer_slots
-from jaxobs.observers.parts.delay_line import DelayLine, cubic
 
 
 def test_rounding_neither_shortens_nor_lengthens_a_buffer():

@@ -12,6 +12,7 @@ from jaxtyping import Complex, Float
 
 from ...data.logs import SIGNALS
 from ...errors import InputError
+from ...interface.delay_line import DelayLine
 from ...interface.observer import AbstractObserver
 from ...interface.starts import initial_estimate
 from ...interface.step import Feed, advance, begin
@@ -19,7 +20,6 @@ from ...interface.validation import sampling_for
 from ...numerics.arrays import Array, ArrayLike, epsilon
 from ...numerics.checks import positive
 from ...observers.guarded.observer import GuardedObserver
-from ...observers.parts.delay_line import DelayLine
 from ...plants.base import signal_sizes
 from ...plants.linear import LinearPlant
 from ...running.rollout import rollout

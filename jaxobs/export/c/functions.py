@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from ...data.estimates import Estimate
 from ...data.logs import SIGNALS
 from ...errors import InputError, argument, message_of
+from ...interface.delayed import with_delays
 from ...interface.observer import AbstractObserver
 from ...interface.starts import FirstSample, initial_estimate
 from ...interface.step import ObserverState, changing_part, with_changing_part
@@ -151,7 +152,7 @@ def _write_init(
     def begun(observer: AbstractObserver, start: ObserverState, x0: Any, is_given: Any) -> PyTree:
         # A caller's x0 takes the place of x0="auto".
         last = None if start._last_sample is None else jnp.where(is_given, 0.0, start._last_sample)
-        carry = first_carry(observer, start.design, x0)
+        carry = first_carry(with_delays(observer), start.design, x0)
         return changing_part(dataclasses.replace(start, carry=carry, _last_sample=last))
 
     is_given = computed("x0 != NULL", BOOL)

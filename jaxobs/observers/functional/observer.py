@@ -1,5 +1,6 @@
 """The functional observer's parameters, and its handling of samples."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from ...design.poles import as_poles, check_design
 from ...errors import InputError
 from ...interface.observer import AbstractObserver
 from ...interface.parameters import Domain, Poles
+from ...interface.prediction import Future
 from ...interface.samples import Limits, Sample, Sampling
 from ...interface.system import Traits
 from ...numerics import arrays
@@ -277,6 +279,11 @@ class FunctionalObserver(AbstractObserver):
         if len(design.outputs.direct) == n + self.plant.disturbances:
             x = product(design.outputs.lift[:n], jnp.concatenate([carry.y, carry.v]))
         return Estimate(x=x, d=carry.v[h:], valid=carry.updated, extra={"functional": carry.v[:h]})
+
+    def _forecast(self, design: _Design, carry: _Carry, row: Estimate, future: Future) -> Estimate:
+        row = super()._forecast(design, carry, row, future)
+        functional = product(self._functional, jnp.asarray(row.x))
+        return dataclasses.replace(row, extra=row.extra | {"functional": functional})
 
     def _scaled(self) -> tuple[LinearPlant, Array]:
         """The plant and L₀ in the design's units, which `_pair` and `_gain` are in too."""

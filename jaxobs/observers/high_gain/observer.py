@@ -1,5 +1,6 @@
 """The high-gain observer's parameters, and their limits."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -12,6 +13,7 @@ from ...data.estimates import Estimate
 from ...errors import InputError, UnstableError
 from ...interface.observer import AbstractObserver
 from ...interface.parameters import Domain, Poles, Polynomial, Positive
+from ...interface.prediction import Future
 from ...interface.samples import CoastingLimit, Limits, Sample, Sampling
 from ...numerics.arrays import Array, ArrayLike, epsilon
 from ...numerics.checks import count, limit_pair, matrix, positive, vector
@@ -192,6 +194,22 @@ class HighGainObserver(AbstractObserver):
         derivatives = carry.chain[self.plant.order + 1 :]
         extra = {"d_derivatives": jnp.concatenate(derivatives)} if derivatives else {}
         return Estimate(x=jnp.concatenate(x), d=d, extra=extra)
+
+    def _forecast(self, design: Design, carry: Carry, row: Estimate, future: Future) -> Estimate:
+        chain = carry.chain[self.plant.order :]
+        if len(chain) == 1:
+            return super()._forecast(design, carry, row, future)
+
+        def ahead(seconds: Array, derivative: int = 0) -> Array:
+            """A derivative of d, by its Taylor series."""
+            *lower, total = (row.d, *chain[1:])[derivative:]
+            for k in reversed(range(len(lower))):
+                total = lower[k] + total * seconds / (k + 1)
+            return jnp.asarray(total)
+
+        d, *rates = (ahead(future.horizon.seconds, k) for k in range(len(chain)))
+        extra = row.extra | {"d_derivatives": jnp.concatenate(rates)}
+        return dataclasses.replace(row, x=future.state(jnp.asarray(row.x), ahead), d=d, extra=extra)
 
     @property
     def _model(self) -> ChainModel:

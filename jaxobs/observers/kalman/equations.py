@@ -58,10 +58,14 @@ def predicted_means(means: Array, motion: Affine) -> Float[Array, "rows columns"
     return jnp.concatenate([moved, means[n:]])
 
 
-def predicted_covariance(P: FactoredCovariance, motion: Affine) -> FactoredCovariance:
+def moved(P: FactoredCovariance, motion: Affine) -> FactoredCovariance:
     n = len(motion.value)
-    moved = P.marginal(n).transformed(motion.matrix).with_rows(P.factor[n:])
-    return triangular(moved.plus(FactoredCovariance.of(motion.noise)))
+    P = P.marginal(n).transformed(motion.matrix).with_rows(P.factor[n:])
+    return P.plus(FactoredCovariance.of(motion.noise))
+
+
+def predicted_covariance(P: FactoredCovariance, motion: Affine) -> FactoredCovariance:
+    return triangular(moved(P, motion))
 
 
 def gain(

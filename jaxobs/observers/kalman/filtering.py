@@ -21,7 +21,7 @@ from ..parts.linear_dynamics import SPARE_DECAY, decay_rates
 from . import equations
 from .equations import Affine, Belief, Gain, is_still_diffuse, resolvable_variances
 from .factored_covariance import FactoredCovariance, deviations
-from .models import LinearModel, NonlinearModel
+from .late_outputs import Model, is_linear
 
 # The relative change in one step that counts as none. In float32 that is no change at all.
 _STILL = 1e-13
@@ -49,15 +49,17 @@ def unless_settled(is_settled: Flag, compute: Callable[[], T], known: T) -> T:
 
 
 class Design(NamedTuple):
-    model: LinearModel | NonlinearModel
+    model: Model
     # For a diffuse start, each state's natural variance.
     units: Float[Array, " n"] | None
+    # For a linear plant with a late sensor, the step from the filter's time to the present.
+    ahead: Affine | None = None
 
 
 class Carry(NamedTuple):
     prior: Belief
     posterior: Belief
-    # The posterior's variances, kept so that a settled filter need not compute them.
+    # The variances to report, kept so that a settled filter need not compute them.
     variances: Float[Array, " rows"]
     gain: Gain
     innovations: Innovations
@@ -80,7 +82,7 @@ class Carry(NamedTuple):
 def predicted(design: Design, carry: Carry, sample: Sample) -> Carry:
     """The time update: the carry with its prior for `sample`."""
     means, P = carry.posterior
-    n = len(design.model.Q)
+    n = design.model.size
     motion = design.model.motion(means[:n, 0], P.marginal(n), sample)
     can_settle = _can_settle(design, sample)
 
@@ -98,7 +100,7 @@ def predicted(design: Design, carry: Carry, sample: Sample) -> Carry:
 def prediction(design: Design, carry: Carry, sample: Sample) -> Affine:
     """The sensor, made affine about the prior. Its `value` is the expected sample."""
     means, P = carry.prior
-    n = len(design.model.Q)
+    n = design.model.size
     return design.model.sensor(means[:n, 0], P.marginal(n), sample)
 
 
@@ -110,7 +112,8 @@ def corrected(design: Design, carry: Carry, sample: Sample) -> Carry:
 
     def weighed() -> tuple[Gain, FactoredCovariance, Array]:
         gain, P = equations.gain(carry.prior.covariance, sensor, present)
-        return gain, P, P.variances
+        reported = P if design.ahead is None else equations.moved(P, design.ahead)
+        return gain, P, reported.variances
 
     known = carry.gain, carry.posterior.covariance, carry.variances
     skips = is_settled if _can_settle(design, sample) else False
@@ -127,13 +130,15 @@ def corrected(design: Design, carry: Carry, sample: Sample) -> Carry:
 
 
 def _can_settle(design: Design, sample: Sample) -> bool:
-    return sample.nominal and isinstance(design.model, LinearModel)
+    return sample.nominal and is_linear(design.model)
 
 
 def estimate_of(
     design: Design, belief: Belief, variances: Array, states: int, full_covariance: bool
 ) -> Estimate:
     """The row that reports `belief`. A state that the samples have yet to fix has infinite std."""
+    n = len(design.model.Q)
+    belief, variances = Belief(belief.means[:n], belief.covariance.marginal(n)), variances[:n]
     mean = belief.means[:, 0]
     units = 0.0 if design.units is None else design.units
     unfixed = is_still_diffuse(belief.means, variances + units)

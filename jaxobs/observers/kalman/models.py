@@ -116,6 +116,10 @@ class LinearModel(eqx.Module):
             rate = 2 * flow.rate * dt
             self.noise_series = TaylorSeries.of(self.nominal_noise, slope, differentiate, rate)
 
+    @property
+    def size(self) -> int:
+        return len(self.Q)
+
     def motion(self, mean: Float[Array, " n"], P: FactoredCovariance, sample: Sample) -> Affine:
         plant, flow, noise, series = self.plant, self.flow, self.nominal_noise, self.noise_series
         if flow is None:
@@ -145,6 +149,10 @@ class NonlinearModel(eqx.Module):
     Q: Float[Array, "n n"]
     R: Float[Array, "p p"]
     method: str = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return len(self.Q)
 
     def motion(self, mean: Float[Array, " n"], P: FactoredCovariance, sample: Sample) -> Affine:
         method = METHODS[self.method].about(P)

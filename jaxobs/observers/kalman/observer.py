@@ -13,6 +13,7 @@ from ...design.observability import observability
 from ...errors import InputError, warn
 from ...interface.observer import AbstractObserver
 from ...interface.parameters import Covariance, Domain
+from ...interface.prediction import Future
 from ...interface.samples import Limits, Sample, Sampling
 from ...interface.system import Smoother, Traits
 from ...numerics.arrays import Array, ArrayLike, concrete, is_single_precision, namespace
@@ -21,6 +22,7 @@ from ...plants.base import AbstractPlant, check_sample_time
 from ...plants.linear import as_linear
 from . import equations
 from .filtering import Carry, Design, coasting_limit, corrected, estimate_of, predicted, prediction
+from .late_outputs import WithPast, forecast, step_ahead
 from .models import METHODS, LinearModel, NonlinearModel
 from .smoother import RauchTungStriebel
 
@@ -154,18 +156,22 @@ class KalmanObserver(AbstractObserver):
 
     def design(self, sampling: Sampling) -> Design:
         Q, R = as_matrix(self.Q, self._size), as_matrix(self.R, self.plant.outputs)
-        linear = as_linear(self.plant)
+        linear, units, ahead = as_linear(self.plant), None, None
         if linear is None:
-            return Design(NonlinearModel(self.plant, Q, R, self.method), None)
-        model = LinearModel(linear, Q, R, sampling)
-        if not self._is_diffuse:
-            return Design(model, None)
-        nominal = model.nominal(np.zeros(0), sampling.dt)
-        return Design(model, equations.resolvable_variances(*nominal, R))
+            model = NonlinearModel(self.plant, Q, R, self.method)
+        else:
+            model = LinearModel(linear, Q, R, sampling)
+            if self._is_diffuse:
+                units = equations.resolvable_variances(*model.nominal(np.zeros(0), sampling.dt), R)
+            if sampling._horizon is not None:
+                ahead = step_ahead(model, sampling._horizon)
+        return Design(WithPast.if_needed(model, sampling._room), units, ahead)
 
     def start(self, design: Design, x0: Float[Array, " n"]) -> Carry:
         P0 = as_matrix(np.asarray(np.inf) if self.P0 is None else self.P0, self._size)
         belief = equations.first_belief(self._with_disturbance(x0), P0, design.units)
+        if isinstance(design.model, WithPast):
+            belief = design.model.extended(belief)
         return Carry.of(belief, self.plant.outputs)
 
     def flow(self, design: Design, carry: Carry, sample: Sample) -> Carry:
@@ -182,6 +188,12 @@ class KalmanObserver(AbstractObserver):
         row = estimate_of(design, carry.posterior, carry.variances, states, self.full_covariance)
         return dataclasses.replace(row, extra=carry.innovations._asdict() | row.extra)
 
+    def _forecast(self, design: Design, carry: Carry, row: Estimate, future: Future) -> Estimate:
+        belief = forecast(design.model, design.ahead, carry.posterior, future)
+        variances = belief.covariance.variances if design.ahead is None else carry.variances
+        now = estimate_of(design, belief, variances, self.plant.states, self.full_covariance)
+        return dataclasses.replace(now, extra=row.extra | now.extra)
+
     def finish(self, design: Design, row: Estimate) -> Estimate:
         return dataclasses.replace(row, extra=row.extra | {"log_likelihood": log_likelihood(row)})
 
@@ -197,6 +209,7 @@ class KalmanObserver(AbstractObserver):
             starts_with_d=True,
             keeps_sample_time=True,
             is_faster_if_regular=True,
+            holds_the_past=True,
             remedy=_REMEDY,
         )
 

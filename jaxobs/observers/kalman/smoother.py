@@ -30,7 +30,7 @@ from . import filtering
 from .equations import Belief
 from .factored_covariance import FactoredCovariance, triangular
 from .filtering import Carry, Design, estimate_of, is_unchanged, unless_settled
-from .models import LinearModel
+from .late_outputs import is_linear
 
 
 class _Link(NamedTuple):
@@ -64,14 +64,14 @@ class RauchTungStriebel(AbstractHybridSystem):
 
     @property
     def _traits(self) -> Traits:
-        return self.kalman._traits
+        return self.kalman._traits._replace(predicts=False)
 
     def design(self, sampling: Sampling) -> Design:
         return self.kalman.design(sampling)
 
     def start(self, design: Design, x0: Float[Array, " n"]) -> Carry:
         state = self.kalman.start(design, x0).prior
-        n = len(design.model.Q)
+        n = design.model.size
         carry = Carry.of(_beside_its_errors(state, n), self.plant.outputs)
         P = jax.tree.map(lambda matrix: jnp.pad(matrix, (0, n)), state.covariance)
         return carry._replace(prior=Belief(carry.prior.means, P))
@@ -100,7 +100,7 @@ class RauchTungStriebel(AbstractHybridSystem):
         samples: int | Int[Array, ""],
     ) -> Estimate:
         """The smoothed rows, from the forward pass's `rows`."""
-        n = len(design.model.Q)
+        n = design.model.size
         extra = dict(rows.extra)
         links = extra.pop("link")
         last = row_of(links, samples)
@@ -126,7 +126,7 @@ class RauchTungStriebel(AbstractHybridSystem):
             is_settled = is_repeated & is_unchanged(P, later.errors.covariance)
             return P, P.transformed(L).variances, is_settled
 
-        skips = later.is_settled & is_repeated if isinstance(design.model, LinearModel) else False
+        skips = later.is_settled & is_repeated if is_linear(design.model) else False
         known = later.errors.covariance, later.variances, later.is_settled
         P, state_variances, is_settled = unless_settled(skips, moved, known)
         shift = product(gain, later.errors.means)

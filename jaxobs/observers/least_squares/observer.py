@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from ...data.estimates import Estimate
 from ...errors import NoObserverError, warn
+from ...interface.delay_line import DelayLine, capacity
 from ...interface.observer import AbstractObserver
 from ...interface.parameters import Domain
 from ...interface.samples import KERNEL_MARGIN, Limits, Sample, Sampling, buffer_slots
@@ -16,7 +17,6 @@ from ...numerics.arrays import OFF_ROUND, Array, epsilon
 from ...numerics.loops import in_any_run, replaced_if
 from ...numerics.matrices import product
 from ...plants.linear import LinearPlant, require_linear
-from ..parts.delay_line import DelayLine, capacity
 from ..parts.linear_dynamics import ForcedResponse, LinearFlow, less_feedthrough
 from .analysis import RANK_TOLERANCE, LeastSquaresAnalysis, singular_values, why_singular
 from .equations import SampledStack, is_inverse, is_square, left_inverse, noise_gain, sampled_stack

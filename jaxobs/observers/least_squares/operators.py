@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...errors import InputError
+from ...interface.delay_line import HALF_WIDTH, NEIGHBOURS, DelayLine, gaussian
 from ...interface.parameters import Domain, Positive, Real
 from ...interface.samples import STEADY_RUN
 from ...numerics.arrays import Array, ArrayLike, namespace
 from ...numerics.checks import count, finite, positive
 from ...numerics.matrices import balancing, expm, input_responses
 from ...numerics.printing import module_repr
-from ..parts.delay_line import HALF_WIDTH, NEIGHBOURS, DelayLine, gaussian
 
 Lags = Int[Array, "#rows taps"]
 _HIGHEST_DERIVATIVE = 10

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ...interface.delay_line import NEVER, DelayLine
 from ...interface.samples import Sampling
 from ...numerics.arrays import Array
 from ...numerics.matrices import product
 from ...plants.linear import LinearPlant
-from ..parts.delay_line import NEVER, DelayLine
 from ..parts.linear_dynamics import ForcedResponse, LinearFlow
 from .equations import SampledStack, is_inverse, is_square, left_inverse, looked_back, noise_gain
 from .operators import Operators

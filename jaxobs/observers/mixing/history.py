@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ...interface.delay_line import HALF_WIDTH, NEIGHBOURS, DelayLine, cubic, gaussian
 from ...interface.samples import GAP, Sample, Sampling
 from ...numerics.arrays import OFF_ROUND, Array, smoothstep
 from ...numerics.matrices import product
-from ..parts.delay_line import HALF_WIDTH, NEIGHBOURS, DelayLine, cubic, gaussian
 from ..parts.linear_dynamics import ForcedResponse
 
 # The terms of the Taylor series that makes up for what a kernel misses.

@@ -13,6 +13,7 @@ from ...design.kalman import covariances, optimal_gain
 from ...design.placement import Placement, design_placement
 from ...design.poles import check_design
 from ...errors import InputError
+from ...interface.delay_line import HALF_WIDTH, HEADROOM, capacity
 from ...interface.observer import AbstractObserver
 from ...interface.parameters import Domain, Poles, Positive
 from ...interface.samples import Limits, Sample, Sampling
@@ -20,7 +21,6 @@ from ...numerics.arrays import Array, ArrayLike, ComplexLike, concrete, namespac
 from ...numerics.checks import matrix, positive
 from ...numerics.matrices import product
 from ...plants.linear import LinearPlant, require_linear
-from ..parts.delay_line import HALF_WIDTH, HEADROOM, capacity
 from ..parts.injection import LastMeasurement, LinearInjection
 from ..parts.linear_dynamics import ForcedResponse, LinearFlow, less_feedthrough, linear_limits
 from . import equations

@@ -14,6 +14,7 @@ from ...design.poles import as_poles, check_conjugate
 from ...errors import InputError, UnstableError, argument
 from ...interface.observer import AbstractObserver
 from ...interface.parameters import Domain, Poles, Polynomial, Positive
+from ...interface.prediction import Future
 from ...interface.samples import CoastingLimit, Limits, Sample, Sampling
 from ...interface.system import Traits
 from ...numerics.arrays import Array, ArrayLike, ComplexLike, concrete, is_traced
@@ -213,8 +214,22 @@ class SinusoidObserver(AbstractObserver):
 
     def finish(self, design: _Design, row: Estimate) -> Estimate:
         row, phasors = design.tones(row)
+        if "_ahead" in row.extra:
+            phasors = phasors * jnp.exp(1j * row.extra["frequencies"] * row.extra.pop("_ahead"))
         polar = {"amplitudes": jnp.abs(phasors), "phases": jnp.angle(phasors)}
         return dataclasses.replace(row, extra=row.extra | polar)
+
+    def _forecast(self, design: _Design, carry: Any, row: Estimate, future: Future) -> Estimate:
+        with_tones, phasors = design.tones(row)
+
+        def ahead(seconds: Array) -> Array:
+            turned = jnp.exp(1j * with_tones.extra["frequencies"] * seconds) - 1
+            # Until the model has settled, two tones may coincide and have enormous phasors.
+            return row.d + jnp.where(row.valid, jnp.imag(phasors * turned).sum(), 0.0)
+
+        seconds = future.horizon.seconds
+        x, extra = future.state(jnp.asarray(row.x), ahead), row.extra | {"_ahead": seconds}
+        return dataclasses.replace(row, x=x, d=ahead(seconds), extra=extra)
 
     def _law(self, dt: Array) -> tuple[LeastSquaresLaw | GradientLaw, Array]:
         """The adaptive law, and the time constant of its filters' transient."""

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...errors import InputError
-from ...interface.samples import GAP, Sample, Sampling
-from ...numerics.arrays import Array, Flag, T, concrete, namespace
-from ...numerics.checks import finite
-from ...numerics.loops import computed_if
+from ..errors import InputError
+from ..numerics.arrays import Array, Flag, T, concrete, namespace
+from ..numerics.checks import finite
+from ..numerics.loops import computed_if
+from .samples import GAP, Sample, Sampling
 
 # The Gaussian kernel reaches this many samples each way.
 HALF_WIDTH = 4
