@@ -69,6 +69,9 @@ MOTOR = jo.LinearPlant(
     [[0, 0.1], [0, 0]],
 )
 LOADED = jo.LinearPlant([[0, 1], [0, -1]], [0, 1], [1, 0], 0.2, G=[0, 1])
+LATE = jo.LinearPlant(LOADED.A, LOADED.B, LOADED.C, 0.2, G=LOADED.G, input_delay=0.013, output_delay=0.055, max_delay=0.08, u_offset=0.3, y_offset=-0.2)  # fmt: skip
+STAGGERED = jo.LinearPlant(MOTOR.A, MOTOR.B, MOTOR.C, input_delay=(0.025, 0.007), output_delay=(0.012, 0.047), max_delay=0.06)  # fmt: skip
+LATE_SPRING = jo.TriangularPlant(2, spring, input_delay=0.013, output_delay=0.031, max_delay=0.04)
 FEEDBACK = jo.OutputFeedbackPlant((1, -4), lambda y: jnp.array([-jnp.sin(y), 0]))
 
 # fmt: off
@@ -89,5 +92,8 @@ CASES = {
     "kalman": Case(jo.KalmanObserver(MOTOR, (0.01, 3, 200), [[0.01, 0.002], [0.002, 0.04]]), ("Q", "R", "A"), 2, 2),
     "kalman, extended": Case(jo.KalmanObserver(SWING, (0, 1, 300), (0.01, 0.1), 1.0), ("R", "Q", "P0"), 1, 2),
     "kalman, unscented": Case(jo.KalmanObserver(SPRING, (0, 1, 900), 0.01, (1, 2, 3), "unscented"), ("Q", "R")),
+    "luenberger, delayed": Case(jo.LuenbergerObserver(LATE, (-5, -6, -7)), ("poles", "input_delay", "output_delay", "u_offset", "y_offset")),
+    "high gain, delayed": Case(jo.HighGainObserver(LATE_SPRING, 7.0), ("theta", "input_delay", "output_delay")),
+    "kalman, delayed": Case(jo.KalmanObserver(STAGGERED, (0.01, 3, 200), (0.01, 0.04)), ("Q", "input_delay", "output_delay"), 2, 2),
 }
 # fmt: on

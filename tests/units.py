@@ -8,10 +8,11 @@ import jaxobs as jo
 from jaxobs.storage.encoding import arguments_of
 
 SECONDS = ("period", "max_period", "delays", "window", "max_delay", "memory")
+SECONDS += ("input_delay", "output_delay")
 PER_SECOND = ("theta", "band", "filters", "rates", "fast_rate")
 COUNTS = ("states", "inputs", "disturbances", "order", "channels", "tones", "disturbance_degree")
 CHOICES = ("form", "method", "kernel", "predictor", "zero_mean", "bias", "narrow", "unbiased")
-UNITLESS = (*COUNTS, *CHOICES, "full_covariance", "gains", "orders", "gate")
+UNITLESS = (*COUNTS, *CHOICES, "full_covariance", "gains", "orders", "gate", "u_offset")
 
 
 class Units(NamedTuple):
@@ -77,6 +78,7 @@ def _argument(owner, name, value, units):
         "B": lambda: x[:, None] * per_step,
         "C": lambda: np.outer(y, 1 / x),
         "wrap": lambda: y,
+        "y_offset": lambda: y,
         "D": lambda: y[:, None],
         "G": lambda: np.outer(x, 1 / d) * per_step,
         "G2": lambda: np.outer(y, 1 / d),

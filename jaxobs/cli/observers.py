@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..interface.observer import AbstractObserver
 from ..interface.validation import check_channels
 from ..numerics.arrays import Array
+from ..numerics.printing import show
 from ..observers.functional.observer import FunctionalObserver
 from ..observers.guarded.observer import GuardedObserver
 from ..observers.high_gain.observer import HighGainObserver
@@ -66,6 +67,7 @@ def described_observer(options: argparse.Namespace, log: Log) -> AbstractObserve
         f"The plant is {f'discrete, with dt = {plant.dt:g} s' if plant.dt else 'continuous'}: "
         f"{plant.states} state(s), {plant.inputs} input(s), {plant.outputs} output(s), "
         f"{plant.disturbances} disturbance(s), D {'is not' if np.any(plant.D) else 'is'} zero"
+        + "".join(f", {name} = {show(value)}" for name, value in plant._given_optional().items())
     )
     if kind == "luenberger":
         return LuenbergerObserver(plant, poles(np.exp(-_SLOW) if plant.dt else -_SLOW / dt))

@@ -16,6 +16,7 @@ from ..numerics.arrays import Array
 from ..numerics.checks import positive
 from ..observers.least_squares.observer import LeastSquaresObserver
 from ..plants.base import signal_sizes
+from ..plants.delays import PlantDelays
 from ..running.estimate import estimate
 
 
@@ -25,7 +26,7 @@ def to_scipy(observer: AbstractObserver, dt: float | None = None) -> scipy.signa
     Args:
         observer: An observer that is linear in its samples.
         dt: A sample time, for the observer as it is on complete, even samples with u held. By
-            default the system has the plant's time base.
+            default the system has the plant's time base. A plant's delays need a sample time.
 
     Returns:
         A system from (y, u) to x, d and output_disturbance, as far as the observer estimates them.
@@ -77,6 +78,8 @@ def to_fir(observer: LeastSquaresObserver, dt: float) -> Float[Array, "lags n p+
     """
     if not isinstance(observer, LeastSquaresObserver):
         raise InputError("Only a LeastSquaresObserver has a finite memory. Use to_scipy.")
+    if PlantDelays.of(observer.plant).has_any:
+        raise InputError("The taps have no place for a plant's delays or offsets. Use to_scipy.")
     dt = float(positive(dt, "dt"))
     on_y = observer.analysis(dt).taps()
     lags, n, p = on_y.shape

@@ -24,7 +24,7 @@ _USUAL_REACH = 4
 _SHORTEST = 1e-4
 
 
-def in_samples(seconds: Array, dt: Array) -> Array:
+def in_samples(seconds: Array, dt: Array | float) -> Array:
     """`seconds` / `dt`, and a whole number if only rounding keeps it from being one."""
     samples = seconds / dt
     off = jnp.round(samples) - samples
@@ -111,10 +111,10 @@ class InputHistory(NamedTuple):
     def ends(self) -> int:
         return self.line.values.shape[1]
 
-    def after(self, sample: Sample) -> "InputHistory":
-        """The history with the interval that led up to `sample`."""
+    def after(self, sample: Sample, has_begun: Bool[Array, ""]) -> "InputHistory":
+        """The history with the interval that led up to `sample`, unless that is the very first."""
         record = jnp.stack([sample.u, sample.u_end][: self.ends])
-        return InputHistory(self.line.aged(sample).push(jnp.where(sample.first, 0.0, record)))
+        return InputHistory(self.line.aged(sample).push(jnp.where(has_begun, record, 0.0)))
 
     def read(self, taps: Taps, u_now: Float[Array, " m"]) -> Float[Array, "3 m"]:
         """What `taps` give. Lag −1 is the interval to come, which starts at `u_now`."""
@@ -150,7 +150,3 @@ class InputHistory(NamedTuple):
         beyond = jnp.where(lags < 0, -NEVER, NEVER + lags)
         is_kept = (lags >= 0) & (lags < len(self.line.values))
         return jnp.where(is_kept, self.line.ages(lags), beyond)
-
-    def reaches(self, age: Float[Array, ""]) -> Bool[Array, ""]:
-        """Whether the buffer goes back so far. It may not, if live samples come too fast."""
-        return self.ages(jnp.asarray(len(self.line.values) - 1)) >= age

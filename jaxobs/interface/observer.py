@@ -13,7 +13,7 @@ from ..numerics.arrays import Array, ArrayLike, concrete, is_traced
 from ..numerics.printing import module_repr
 from ..plants.base import even_intervals
 from . import validation
-from .delay_room import check_observer_delays
+from .delay_room import check_observer_delays, rows_with_jitter
 from .parameters import Domain, read_parameter, write_parameter
 from .starts import GivenStart, initial_estimate
 from .step import ObserverState, begin, finished_step, ready_to_step
@@ -135,7 +135,8 @@ class AbstractObserver(AbstractHybridSystem):
         Returns:
             The state before the first `step`.
         """
-        sampling = validation.sampling_for(self, dt, smooth_input=smooth_input, solver=solver)
+        options = {"smooth_input": smooth_input, "solver": solver}
+        sampling = validation.sampling_for(self, dt, None, rows_with_jitter(dt), **options)
         accepted = validation.validate_intervals(self, even_intervals(sampling.dt))
         checked = validation.check_if_known(self, sampling.dt)
         state = begin(self, sampling, initial_estimate(self.plant, x0), checked=checked)

@@ -47,6 +47,10 @@ class Horizon(eqx.Module):
     def of(samples: Float[Array, ""], dt: Array, most: int) -> "Horizon":
         return Horizon(whole_part(samples), samples - jnp.floor(samples), samples * dt, most)
 
+    @property
+    def samples(self) -> Float[Array, ""]:
+        return self.whole + self.fraction
+
 
 class SlidingSum(NamedTuple):
     total: Float[Array, " n"]
@@ -158,11 +162,12 @@ class Future(NamedTuple):
                 moved = jax.tree.map(lambda old, new: old + length * (new - old), value, moved)
             return moved
 
-        return first_steps(across, value, whole + 1, self.horizon.most + 1)
+        return over_horizon(across, value, self.horizon)
 
 
-def first_steps(step: Callable[[T, Array], T], value: T, count: Array, most: int) -> T:
-    """`value` after `step(value, k)` for each k under a traced `count`."""
+def over_horizon(step: Callable[[T, Array], T], value: T, horizon: Horizon) -> T:
+    """`value` after `step(value, k)` for each whole sample of the horizon, and for its fraction."""
+    count, most = horizon.whole + 1, horizon.most + 1
 
     def body(value: T, k: Array) -> tuple[T, None]:
         def taken() -> T:

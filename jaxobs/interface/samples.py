@@ -41,6 +41,8 @@ class DelayRoom(NamedTuple):
     # The outputs that may be later than the rest, and the past samples of each that a filter holds.
     late_outputs: int = 0
     past: int = 0
+    # Whether a prediction's sum slides. Summed anew, the step is the same map at every sample.
+    slides: bool = True
 
 
 class PastOutputs(NamedTuple):
@@ -52,11 +54,11 @@ class PastOutputs(NamedTuple):
     weights: Float[Array, "p past+1"]
 
     @staticmethod
-    def of(behind: Float[Array, " p"], ages: Float[Array, " past+1"], late: int) -> "PastOutputs":
-        """For channels that are so many samples `behind`, and past samples of these `ages`."""
-        order = np.arange(len(behind))
-        ties = (behind[None] == behind[:, None]) & (order[None] > order[:, None])
-        rank = ((behind[None] > behind[:, None]) | ties).sum(axis=1)
+    def of(delays: Array, behind: Array, ages: Float[Array, " past+1"], late: int) -> "PastOutputs":
+        """For channels that are so far `behind`, of which the `late` longest `delays` are kept."""
+        order = np.arange(len(delays))
+        ties = (delays[None] == delays[:, None]) & (order[None] > order[:, None])
+        rank = ((delays[None] > delays[:, None]) | ties).sum(axis=1)
         passed = (behind[:, None] - ages[None, :-1]) / jnp.maximum(jnp.diff(ages), 1e-9)[None]
         # Unlike `clip`, at a sample this has the slope for a delay that grows.
         passed = jnp.where(passed < 0, 0.0, jnp.where(passed >= 1, 1.0, passed))

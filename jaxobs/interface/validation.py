@@ -20,7 +20,7 @@ from ..numerics.checks import as_float_list, finite, positive, real, vector
 from ..plants.base import AbstractPlant, keeps_sample_time, signal_sizes
 from ..plants.delays import PlantDelays
 from ..solvers.integration import check_solver
-from .delay_room import check_observer_delays, room_for
+from .delay_room import RowCount, check_observer_delays, room_for
 from .resolution import COARSE
 from .samples import Sampling, buffer_slots
 from .step import Feed
@@ -34,10 +34,10 @@ def sampling_for(
     observer: AbstractHybridSystem,
     dt: ArrayLike,
     inputs: int | None = None,
-    crowding: float = 1.0,
+    rows_in: RowCount | None = None,
     **options: Any,
 ) -> Sampling:
-    """How samples `dt` apart arrive. `inputs` and `crowding` size a plant's buffers."""
+    """How samples `dt` apart arrive. `inputs` and `rows_in` size a plant's buffers."""
     dt, plant = positive(dt, "dt"), observer.plant
     check_solver(options.get("solver"))
     if plant is not None and not isinstance(plant, AbstractPlant):
@@ -55,7 +55,7 @@ def sampling_for(
         )
     slots = 0 if observer.max_delay is None else buffer_slots(observer.max_delay, float(dt))
     if delays.has_any:
-        options["_room"] = room_for(observer, float(dt) if delays.given else 1.0, inputs, crowding)
+        options["_room"] = room_for(observer, float(dt) if delays.given else 1.0, inputs, rows_in)
     return Sampling(dt, slots, **options)
 
 

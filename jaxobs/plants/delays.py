@@ -125,6 +125,12 @@ class PlantDelays(NamedTuple):
         return {name: getattr(self, name) for name in DELAYS if getattr(self, name) is not None}
 
     @property
+    def in_seconds(self) -> tuple[Float[Array, " #m"], Float[Array, " #p"]]:
+        """The two delays as vectors, with zero for None."""
+        before, after = (self.given.get(name, np.zeros(1)).reshape(-1) for name in DELAYS)
+        return before, after
+
+    @property
     def has_any(self) -> bool:
         """Whether there is a delay or an offset."""
         return any(getattr(self, name) is not None for name in (*DELAYS, *OFFSETS))

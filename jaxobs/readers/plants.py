@@ -20,12 +20,16 @@ from .table import note
 
 _MATRICES = ("A", "B", "C", "D", "G", "G2")
 _SAMPLE_TIMES = ("dt", "ts")
+_OPTIONAL = LinearPlant._optional_arguments
+# MATLAB's names, which count samples in a discrete model.
+_MATLAB_DELAYS = {"InputDelay": "input_delay", "OutputDelay": "output_delay"}
 
 
 def read_plant(path: PathLike, name: str | None = None, dt: float | None = None) -> LinearPlant:
     """The plant whose matrices A and C, and any of B, D, G, G2 and dt (or Ts), the file holds.
 
-    `name` chooses a struct, and `dt` overrides the file's sample time, with 0 for none.
+    It may hold the plant's delays and offsets too. `name` chooses a struct, and `dt` overrides the
+    file's sample time, with 0 for none.
     """
     file = Path(path)
     try:
@@ -37,10 +41,24 @@ def read_plant(path: PathLike, name: str | None = None, dt: float | None = None)
             given = _of_document(read_json(file))
         given = {key: _plain(value) for key, value in given.items()}
         dt = given.get("dt") if dt is None else dt
-        arguments: Any = {"B": None} | given | {"dt": dt or None}
+        arguments: Any = {"B": None} | _with_delays(given, dt) | {"dt": dt or None}
         return LinearPlant(**arguments)
     except ValueError as error:
         raise InputError(f"{path}: " + message_of(error)) from None
+
+
+def _with_delays(given: dict[str, Any], dt: Any) -> dict[str, Any]:
+    """`given`, with its delays and offsets as `LinearPlant` takes them."""
+    arguments = {name: value for name, value in given.items() if name in _MATRICES}
+    for key in (*_OPTIONAL, *_MATLAB_DELAYS):
+        if given.get(key) is None:
+            continue
+        name, value = _MATLAB_DELAYS.get(key, key), real(given[key], key).squeeze()
+        if name in arguments:
+            raise InputError(f"It gives both {name} and {key}. Leave one out.")
+        if name == "max_delay" or value.any():
+            arguments[name] = value * real(dt, "dt").squeeze() if dt and key != name else value
+    return arguments
 
 
 def _plain(value: Any) -> Any:
@@ -56,7 +74,8 @@ def _plain(value: Any) -> Any:
 
 def _lacking(names: Any) -> InputError:
     return InputError(
-        f"It must hold A and C, and may hold B, D, G, G2 and dt; it has {sorted(names)}. "
+        f"It must hold A and C, and may hold B, D, G, G2, dt, {', '.join(_OPTIONAL[:-1])} and "
+        f"{_OPTIONAL[-1]}; it has {sorted(names)}. "
         "From MATLAB, save the plain matrices that ssdata returns."
     )
 
@@ -65,7 +84,8 @@ def _of_document(found: Any) -> dict[str, Any]:
     """The model in a JSON file, which was written for the purpose: other numbers are refused."""
     if not isinstance(found, dict):
         raise InputError('It must hold named matrices, as in {"A": [[0]], "C": [[1]]}.')
-    spelled = {name.lower(): name for name in _MATRICES} | dict.fromkeys(_SAMPLE_TIMES, "dt")
+    spelled = {name.lower(): name for name in (*_MATRICES, *_OPTIONAL, *_MATLAB_DELAYS)}
+    spelled |= dict.fromkeys(_SAMPLE_TIMES, "dt")
     given = {}
     for key, value in found.items():
         name = spelled.get(key.split(".")[-1].strip().lower())
@@ -106,6 +126,7 @@ def _of_workspace(tree: Tree, name: str | None, dt: float | None) -> dict[str, A
     if unused:
         note(f"{', '.join(unused)} in the file is taken to be no part of the model.")
     given = {name: scope[key] for name, key in keys.items()}
+    given |= {key: scope[key] for key in (*_OPTIONAL, *_MATLAB_DELAYS) if key in scope}
     return given if dt is not None else given | {"dt": _sample_time(scopes, path, given["A"])}
 
 
@@ -161,7 +182,8 @@ def _sample_time(scopes: dict[str, Tree], path: str, A: Any) -> float | None:
         note(f"A is taken to be continuous, without {names}. If it is discrete, give --plant-dt.")
         return None
     # A file with one model and nothing else is no workspace.
-    is_alone = len(scopes[path]) == len(_matrices(scopes[path])) + 1 and len(beside) == 1
+    others = scopes[path].keys() - {*_OPTIONAL, *_MATLAB_DELAYS}
+    is_alone = len(others) == len(_matrices(scopes[path])) + 1 and len(beside) == 1
     if looks_continuous and is_alone and np.abs(modes).max() < 1:
         note(f"A is taken to be discrete, with {names}. If it is continuous, give --plant-dt 0.")
         return max(beside.values())

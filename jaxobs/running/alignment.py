@@ -53,10 +53,9 @@ class Aligned(NamedTuple):
 
 def aligned(job: Job) -> Aligned:
     plant, delays = job.observer.plant, PlantDelays.of(job.observer.plant)
-    dt = plant.dt or job.sampling.dt
-    input_age, output_age, u_offset, y_offset = (
-        jnp.atleast_1d(jnp.asarray(0.0 if value is None else value))[None]
-        for value in (delays.input_delay, delays.output_delay, delays.u_offset, delays.y_offset)
+    u_offset, y_offset = (
+        jnp.atleast_1d(0.0 if value is None else value)[None]
+        for value in (delays.u_offset, delays.y_offset)
     )
     is_real = (jnp.arange(len(job.y)) < job.samples)[:, None]
     job = job._replace(
@@ -65,7 +64,7 @@ def aligned(job: Job) -> Aligned:
         y=jnp.where(is_real, job.y - y_offset, jnp.nan),
         u=job.feed().u_now - u_offset if plant.inputs != 0 else jnp.zeros((len(job.y), 0)),
     )
-    ages = in_samples(input_age[0], dt), in_samples(output_age[0], dt)
+    ages = (in_samples(seconds, plant.dt or job.sampling.dt) for seconds in delays.in_seconds)
     moved = (_merged if plant.dt is None else _shifted)(job, *ages)
     return moved._replace(y_offset=y_offset)
 

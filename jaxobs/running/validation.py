@@ -17,7 +17,6 @@ from ..interface.samples import KERNEL_MARGIN, STEADY_RUN, Sampling
 from ..interface.validation import check_channels, sampling_for, validate_intervals
 from ..numerics.arrays import Array, Flag, concrete, is_single_precision, is_traced
 from ..plants.base import even_intervals
-from ..plants.delays import PlantDelays
 
 # Sample times are grouped by the preferred numbers 1, 1.25, 1.6, 2, 2.5, …: ten to a decade.
 _GROUP_RATIO = 10**0.1
@@ -101,7 +100,7 @@ def validate_timeline(
         observer,
         timeline.dt or timeline.intervals[0],
         inputs,
-        _crowding(PlantDelays.of(observer.plant), timeline),
+        None if timeline.even else lambda seconds: _rows_in(seconds, timeline, spare=2) + 3,
         regular=(traits.is_faster_if_regular or has_ungated_buffer) and complete and timeline.even,
         smooth_input=smooth_input,
         solver=solver,
@@ -110,25 +109,9 @@ def validate_timeline(
     intervals = even_intervals(sampling.dt) if timeline.even else timeline.intervals[1:]
     accepted = validate_intervals(observer, intervals)
     if observer.max_delay and not timeline.even:
-        sampling = dataclasses.replace(sampling, slots=_uneven_slots(observer.max_delay, timeline))
+        slots = _rows_in(observer.max_delay, timeline, KERNEL_MARGIN // 2) + KERNEL_MARGIN
+        sampling = dataclasses.replace(sampling, slots=slots)
     return Validation(sampling, accepted, sampling.dt)
-
-
-def _crowding(delays: PlantDelays, timeline: Timeline) -> float:
-    """The most samples within the plant's delays, over their nominal number, and rounded up."""
-    span = 0.0 if timeline.even else delays.span
-    if not span or timeline.dt is None:
-        return 1.0
-    if is_traced(timeline.intervals):
-        return _GROUP_RATIO
-    ratio = _most_within(span, timeline) * timeline.dt / span
-    return _GROUP_RATIO ** max(math.ceil(math.log(max(ratio, 1), _GROUP_RATIO)), 1)
-
-
-def _most_within(seconds: float, timeline: Timeline) -> int:
-    """The most intervals that fit in so many seconds."""
-    t = timeline.elapsed
-    return int((np.arange(len(t)) - np.searchsorted(t, t - seconds)).max())
 
 
 def _kind_of_stamps(observer: AbstractObserver, timeline: Timeline) -> str:
@@ -141,13 +124,16 @@ def _kind_of_stamps(observer: AbstractObserver, timeline: Timeline) -> str:
     return "steady" if (t[STEADY_RUN:] - t[:-STEADY_RUN] >= STEADY_RUN - 1).all() else "unknown"
 
 
-def _uneven_slots(max_delay: float, timeline: Timeline) -> int:
-    """The length of a buffer, rounded up so that logs of like rates share a compilation."""
+def _rows_in(seconds: float, timeline: Timeline, spare: int) -> int:
+    """The uneven intervals in `seconds`, all but a `spare` few where the stamps crowd together.
+
+    It is rounded up, so that logs of like rates share a compilation.
+    """
     assert timeline.dt is not None
-    samples = max_delay / _GROUP_RATIO ** (round(math.log(timeline.dt, _GROUP_RATIO)) - 0.5)
+    samples = seconds / _GROUP_RATIO ** (round(math.log(timeline.dt, _GROUP_RATIO)) - 0.5)
     if not is_traced(timeline.intervals):
-        # Where the stamps crowd together, the same delay spans more samples.
-        span = _most_within(max_delay, timeline)
-        while samples + KERNEL_MARGIN // 2 < span:
+        t = timeline.elapsed
+        span = (np.arange(len(t)) - np.searchsorted(t, t - seconds)).max()
+        while samples + spare < span:
             samples *= _GROUP_RATIO
-    return math.ceil(samples) + KERNEL_MARGIN
+    return math.ceil(samples)

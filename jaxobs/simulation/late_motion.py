@@ -40,10 +40,7 @@ class LateMotion(Motion):
         self.delays = delays = PlantDelays.of(scenario.plant)
         timeline = scenario.timeline
         self.dt = self.plant.dt or timeline.intervals[0]
-        self.input_age, self.output_age = (
-            in_samples(jnp.atleast_1d(jnp.asarray(0.0 if delay is None else delay)), self.dt)
-            for delay in (delays.input_delay, delays.output_delay)
-        )
+        self.input_age, self.output_age = (in_samples(s, self.dt) for s in delays.in_seconds)
         self.u_offset = jnp.zeros(scenario.u.samples.shape[1]) + (
             0.0 if delays.u_offset is None else delays.u_offset
         )

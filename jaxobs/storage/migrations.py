@@ -10,7 +10,9 @@ from ..interface.observer import AbstractObserver
 from ..simulation.scenario import Scenario
 from .atomic import PathLike
 
-FORMAT, VERSION = "jaxobs observer", 2
+FORMAT, VERSION = "jaxobs observer", 3
+# Version 3 only adds a plant's delays and offsets. Without them, older releases can read a file.
+VERSION_WITHOUT_DELAYS = 2
 # In place of the digest of the arguments that a structure was chosen for.
 ANY_ARGUMENTS = "any"
 

@@ -13,11 +13,13 @@ from jaxtyping import PRNGKeyArray, UInt32
 from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..errors import InputError, NoObserverError, UnstableError
+from ..interface.delay_room import check_observer_delays, with_buffer
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart, initial_estimate
 from ..numerics.arrays import Array, ArrayLike, is_single_precision
 from ..numerics.checks import as_pytree, count, positive
 from ..running.divergence import report_invalid_rows
+from ..running.validation import require_observer
 from ..simulation.run import as_key, run, to_words
 from ..simulation.scenario import SENSOR_LEVELS, Scenario
 from ..simulation.simulate import validate_scenario
@@ -85,13 +87,15 @@ def sweep(
         >>> runs.summary("rmse_x").mean.round(1).ravel().tolist()
         [0.1, 0.3]
     """
+    require_observer(observer)
+    axes = {name: _axis(name, values) for name, values in (grid or {}).items()}
+    observer = with_buffer(observer, {name: axis.real.max(axis=0) for name, axis in axes.items()})
     sampling = validate_scenario(observer, scenario, solver)
     runs = count(runs, "runs")
     if checkpoint is not None:
         is_format_1 = from_first_process(np.array(format_1_key(checkpoint) is not None))
         if is_format_1:
             observer, scenario = as_in_checkpoint_format_1(observer, scenario, checkpoint)
-    axes = {name: _axis(name, values) for name, values in (grid or {}).items()}
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     unstable = np.array([_is_unstable(observer, point, float(sampling.dt)) for point in points])
     plan = Plan(
@@ -140,7 +144,9 @@ def _axis(name: str, values: ArrayLike) -> Array:
 
 def _is_unstable(observer: AbstractObserver, point: dict[str, Array], dt: float) -> bool:
     try:
-        observer.with_parameters(point).check(dt)
+        changed = observer.with_parameters(point)
+        check_observer_delays(changed)
+        changed.check(dt)
     except (UnstableError, NoObserverError):
         if not point:
             raise

@@ -26,10 +26,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:The log ends with predictions")
 N = 400
 FIELDS = ("x", "d", "output_disturbance", "y")
 # For each format, the cases that came after it. Every other case must have a file in that format.
-NEWER_THAN = {
-    "v1": {"sinusoid, narrow", "guarded", "kalman", "kalman, extended", "kalman, unscented"},
-    "v2": set(),
-}
+DELAYED = {"luenberger, delayed", "high gain, delayed", "kalman, delayed"}
+KALMAN = {"kalman", "kalman, extended", "kalman, unscented"}
+NEWER_THAN = {"v1": {"sinusoid, narrow", "guarded", *KALMAN, *DELAYED}, "v2": DELAYED}
 
 
 @pytest.fixture(params=CASES, scope="module")

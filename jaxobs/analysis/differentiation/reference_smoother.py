@@ -20,6 +20,7 @@ from ...numerics.arrays import Array
 from ...observers.kalman.equations import resolvable_variances
 from ...observers.kalman.observer import KalmanObserver
 from ...plants.base import AbstractPlant
+from ...plants.delays import AbstractDelayedPlant, PlantDelays, without_delays
 from ...plants.linear import LinearPlant, as_linear
 from ...plants.normal_forms import TriangularPlant
 from ...plants.rest import at_rest
@@ -40,7 +41,8 @@ def smoother_for(
 ) -> Callable[[Log], Float[np.ndarray, "samples states"]]:
     """Fit a smoother to `log`. From any log with no bad readings, it gives x and then d."""
     size = plant.states + plant.disturbances
-    if isinstance(plant, TriangularPlant) and plant.phi is None and plant.order < HIGHEST_ORDER:
+    is_bare = getattr(plant, "phi", ...) is None and not PlantDelays.of(plant).has_any
+    if isinstance(plant, TriangularPlant) and is_bare and plant.order < HIGHEST_ORDER:
         order = max(plant.order, 2)
         with jax.enable_x64(True):
             filters = [kalman_filter([survey.model(order)], order) for survey in surveyed]
@@ -59,7 +61,7 @@ def _valid_x(est: Estimate) -> np.ndarray:
     return np.where(np.asarray(est.valid)[:, None], np.asarray(est.x), np.nan)
 
 
-class _AugmentedPlant(AbstractPlant):
+class _AugmentedPlant(AbstractDelayedPlant):
     """A plant whose state is another's x, its d, the slope of d, and the filtered noises."""
 
     plant: AbstractPlant
@@ -103,7 +105,7 @@ def _fit_filter(
     log = jax.tree.map(np.array, log)
     dt = float(log.timeline.intervals[0])
     noise_A, noise_C, noise_Q, R = _noise_model(surveyed, plant.dt)
-    augmented = _AugmentedPlant(plant, noise_A, noise_C)
+    augmented = _AugmentedPlant(without_delays(plant), noise_A, noise_C)
     n = augmented.states - len(noise_A)
     u = np.zeros(0) if log.u is None or plant.inputs == 0 else log.u[0]
     rest = eqx.filter_jit(at_rest)(plant, np.array([survey.y[0] for survey in surveyed]), u)
@@ -113,6 +115,9 @@ def _fit_filter(
     sizes = np.array([max(s.noise_variance, r) for s, r in zip(surveyed, R, strict=True)])
     units = np.asarray(resolvable_variances(F, 0 * F, linear.C, np.diag(sizes)))
     P0 = np.append(_WIDE * units[:n], sizes @ np.repeat(noise_C[:, ::2], 2, axis=1))
+    model = augmented if as_linear(plant) is None else linear
+    if isinstance(plant, AbstractDelayedPlant):
+        model = model._with_optional(**plant._given_optional())
     is_white = ~noise_C.any(axis=1)
 
     def observer(variances: np.ndarray) -> KalmanObserver:
@@ -120,7 +125,7 @@ def _fit_filter(
         Q = block_diagonal([np.diag(variances[:n]), noise_Q])
         sensors = R.copy()
         sensors[is_white] = variances[n:]
-        return KalmanObserver(augmented if as_linear(plant) is None else linear, Q, sensors, P0)
+        return KalmanObserver(model, Q, sensors, P0)
 
     def likelihood(variances: np.ndarray) -> float:
         est = estimate(observer(variances), log, x0, throw=False)

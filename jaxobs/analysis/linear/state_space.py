@@ -14,6 +14,7 @@ from ...data.logs import SIGNALS
 from ...errors import InputError
 from ...interface.delay_line import DelayLine
 from ...interface.observer import AbstractObserver
+from ...interface.samples import Sampling
 from ...interface.starts import initial_estimate
 from ...interface.step import Feed, advance, begin
 from ...interface.validation import sampling_for
@@ -21,6 +22,7 @@ from ...numerics.arrays import Array, ArrayLike, epsilon
 from ...numerics.checks import positive
 from ...observers.guarded.observer import GuardedObserver
 from ...plants.base import signal_sizes
+from ...plants.delays import PlantDelays
 from ...plants.linear import LinearPlant
 from ...running.rollout import rollout
 from ...running.validation import require_observer
@@ -51,7 +53,16 @@ def linear_system(observer: AbstractObserver, dt: ArrayLike | None) -> LinearSys
             "sample time if the plant is continuous."
         )
     plant = observer.plant
-    dt = dt or getattr(plant, "dt", None)
+    dt, delays = dt or getattr(plant, "dt", None), PlantDelays.of(plant)
+    if delays.u_offset is not None or delays.y_offset is not None:
+        raise InputError(
+            "A linear system has no place for the plant's u_offset and y_offset. Build the "
+            "observer on the plant without them, and subtract them from u and y yourself."
+        )
+    if dt is None and delays.given:
+        raise InputError(
+            "A continuous state-space system cannot hold a delay. Give a sample time dt."
+        )
     if dt is not None:
         dt = float(positive(dt, "dt"))
         observer.init(dt)  # Raises if the observer cannot run at this sample time.
@@ -68,7 +79,7 @@ def linear_system(observer: AbstractObserver, dt: ArrayLike | None) -> LinearSys
 def _sampled(observer: AbstractObserver, dt: float) -> LinearSystem:
     """The Jacobian of the observer's own step, once its memory has filled."""
     _, m, p, _ = signal_sizes(observer.plant)
-    sampling = sampling_for(observer, dt, regular=observer.max_delay is not None)
+    sampling = time_invariant(sampling_for(observer, dt, regular=observer.max_delay is not None))
     if m is None:
         raise InputError("A plant with a phi is not linear, so its observer is no linear system.")
     state = begin(observer, sampling, initial_estimate(observer.plant, None))
@@ -89,14 +100,13 @@ def _sampled(observer: AbstractObserver, dt: float) -> LinearSystem:
             moved[k] = leaves[k] + part.reshape(leaves[k].shape)
         before = dataclasses.replace(state, carry=layout.unflatten(moved))
         stepped, row = advance(observer, before, Feed(y, held, u, None))
-        carry = jax.tree.map(_shifted, stepped.carry, is_leaf=lambda a: isinstance(a, DelayLine))
         estimates = {name: getattr(row, name) for name in SIGNALS if getattr(row, name) is not None}
         outputs.update({name: len(value) for name, value in estimates.items()})
-        after = jax.tree.leaves(carry)
+        after = jax.tree.leaves(with_rings_shifted(stepped.carry))
         return jnp.concatenate([*(after[k].ravel() for k in moving), u, *estimates.values()])
 
     matrix = np.asarray(jax.jit(jax.jacfwd(step))(np.zeros(n + p + m)), float)
-    kept = _needed(matrix[:n, :n], matrix[n:, :n])
+    kept = leading_to(matrix[:n, :n], matrix[n:, :n])
     # A linear step agrees with its Jacobian far from zero too.
     probe = 1e6 * np.concatenate([kept, np.ones(p + m)]) * np.cos(np.arange(n + p + m))
     misfit = np.abs(np.asarray(jax.jit(step)(probe)) - matrix @ probe)
@@ -108,14 +118,28 @@ def _sampled(observer: AbstractObserver, dt: float) -> LinearSystem:
     return LinearSystem(A, B, C, matrix[n:, n:], dt, outputs)
 
 
-def _shifted(node: Any) -> Any:
-    """Turn a ring buffer back by the slot just written, which makes it a shift register."""
-    if not isinstance(node, DelayLine):
-        return node
-    return node._replace(values=jnp.roll(node.values, -1, 0))
+def time_invariant(sampling: Sampling) -> Sampling:
+    """`sampling` for a step on even stamps that is to be linearised."""
+    if sampling._room is None:
+        return sampling
+    return dataclasses.replace(
+        sampling, _stamps="even", _room=sampling._room._replace(slides=False)
+    )
 
 
-def _needed(A: Array, C: Array) -> Array:
+def with_rings_shifted(carry: Any) -> Any:
+    """Turn each ring buffer back by the slot just written, which makes it a shift register."""
+
+    def is_ring(node: Any) -> bool:
+        return isinstance(node, DelayLine)
+
+    def shifted(node: Any) -> Any:
+        return node._replace(values=jnp.roll(node.values, -1, 0)) if is_ring(node) else node
+
+    return jax.tree.map(shifted, carry, is_leaf=is_ring)
+
+
+def leading_to(A: Array, C: Array) -> Array:
     """The states from which some path leads to an output."""
     feeds = scipy.sparse.csr_array((A != 0).T.astype(float))
     needed = np.asarray(C.any(axis=0))
@@ -133,14 +157,25 @@ def error_gains(
     noise = system.C[:rows] @ _state_response(system.A, system.B[:, :p], omega, system.dt)
     gains = {"sensor noise": noise + system.D[None, :rows, :p]}
     if widths["d"]:
+        late = _delay_response(PlantDelays.of(plant).output_delay, omega, plant.dt)
         if not isinstance(plant, LinearPlant):
             n = plant.states  # With no phi, a triangular plant is a chain of integrators.
             plant = LinearPlant(np.eye(n, k=p), None, np.eye(p, n), G=np.eye(n, p, k=p - n))
         x = _state_response(plant.A, plant.G, omega, plant.dt)
         d = np.broadcast_to(np.eye(widths["d"]), (len(omega), widths["d"], widths["d"]))
         truth = np.concatenate([x[:, : widths["x"]], d], axis=1)
-        gains["disturbance"] = gains["sensor noise"] @ (plant.C @ x + plant.G2) - truth
+        gains["disturbance"] = gains["sensor noise"] @ (late * (plant.C @ x + plant.G2)) - truth
     return gains
+
+
+def _delay_response(delay: Array | None, omega: Float[Array, " w"], dt: float | None) -> Array:
+    """The response of an output delay, which is the same for all channels."""
+    seconds = 0.0 if delay is None else float(np.max(delay))
+    if dt is None:
+        return np.exp(-1j * omega * seconds)[:, None, None]
+    whole, fraction = divmod(seconds / dt, 1)
+    back = np.exp(-1j * omega * dt)[:, None, None]
+    return back**whole * (1 - fraction + fraction * back)
 
 
 def _state_response(
