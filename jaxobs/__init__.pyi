@@ -2,6 +2,8 @@ from .analysis.diagnostics.diagnose import diagnose as diagnose
 from .analysis.diagnostics.findings import Finding as Finding
 from .analysis.differentiation.differentiate import Differentiation as Differentiation
 from .analysis.differentiation.differentiate import differentiate as differentiate
+from .analysis.linear.margins import Margins as Margins
+from .analysis.linear.margins import margins as margins
 from .config import configure as configure
 from .data.estimates import Estimate as Estimate
 from .data.logs import Log as Log
@@ -50,6 +52,7 @@ from .plants.normal_forms import OutputFeedbackPlant as OutputFeedbackPlant
 from .plants.normal_forms import TriangularPlant as TriangularPlant
 from .plots.estimates import plot_estimate as plot_estimate
 from .plots.estimates import plot_residuals as plot_residuals
+from .plots.loop import plot_margins as plot_margins
 from .plots.response import plot_frequency_response as plot_frequency_response
 from .plots.results import plot_error_band as plot_error_band
 from .plots.results import plot_grid as plot_grid

@@ -1,5 +1,6 @@
 """Measured or simulated records."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,8 @@ from jaxtyping import Float
 
 from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike, is_traced
-from ..numerics.checks import real
+from ..numerics.checks import real, vector
+from .shifting import held_later, later
 from .timelines import Timeline
 
 # The signals that an observer can estimate, and a log can hold the truth of.
@@ -97,6 +99,46 @@ class Log(eqx.Module):
     def dt(self) -> float | None:
         """The nominal sample time; None if the stamps were traced and none was given."""
         return self.timeline.dt
+
+    def shifted(self, u: ArrayLike = 0.0, y: ArrayLike = 0.0) -> "Log":
+        """A copy with u or y moved in time, for a logger that wrote one of them out of step.
+
+        The stamps and the truth stay. A fraction of a sample is interpolated. Where the shift runs
+        off the log, u keeps its first or last value, and y is missing.
+
+        Args:
+            u: The seconds by which u is made later; negative moves it earlier. One number, or one
+                for each channel.
+            y: The same for y.
+
+        Returns:
+            The new log.
+
+        Examples:
+            >>> import jaxobs as jo
+            >>> log = jo.Log([0, 1, 2, 3], y=[0, 0, 1, 2], u=[0, 0, 1, 1])
+            >>> log.shifted(u=-1).u.ravel().tolist()
+            [0.0, 1.0, 1.0, 1.0]
+        """
+        if is_traced(self, u, y):
+            raise InputError(
+                "shifted works on the host. Under jit, give the plant a delay instead."
+            )
+        if self.u is None and np.any(u):
+            raise InputError("This log has no u to shift.")
+        t, signals = np.asarray(self.elapsed), {n: getattr(self, n) for n in ("y", "u", *SIGNALS)}
+        moves = {"u": later if self.smooth_input else held_later, "y": partial(later, edge=np.nan)}
+        for name, given in (("u", u), ("y", y)):
+            if signals[name] is None:
+                continue
+            columns = np.asarray(signals[name]).T
+            shifts = vector(given, f"The shift of {name}", len(columns), broadcast=True)
+            if (np.abs(shifts) >= t[-1]).any():
+                raise InputError(
+                    f"The shift of {name} is in seconds, and {given} is past the log's {t[-1]:g} s."
+                )
+            signals[name] = np.column_stack(list(map(partial(moves[name], t), columns, shifts)))
+        return Log(self.timeline, **signals, smooth_input=self.smooth_input)
 
     def __repr__(self) -> str:
         if is_traced(self) or self.t.ndim > 1:

@@ -97,6 +97,12 @@ class DelayLine(NamedTuple):
         """The values `lags` samples before the newest."""
         return _take(self.values, self._slot(lags))
 
+    def one_at(self, lag: Int[Array, ""]) -> Float[Array, " *width"]:
+        """`at` for one lag, as a slice. An index with no sign needs no test for a negative one."""
+        slot = self.newest - lag
+        slot = jnp.where(slot < 0, slot + len(self.values), slot).astype(jnp.uint32)
+        return jax.lax.dynamic_index_in_dim(self.values, slot, keepdims=False)
+
     def ages(self, lags: Int[Array, "*taps"]) -> Float[Array, "*taps"]:
         """The ages of the samples at `lags`; enormous for a slot that was never written."""
         assert self.now is not None

@@ -6,6 +6,8 @@ exactly as the steps do. Times here are in nominal samples, and an age counts ba
 """
 
 import dataclasses
+import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -117,17 +119,21 @@ class InputHistory(NamedTuple):
         return InputHistory(self.line.aged(sample).push(jnp.where(has_begun, record, 0.0)))
 
     def read(self, taps: Taps, u_now: Float[Array, " m"]) -> Float[Array, "3 m"]:
-        """What `taps` give. Lag −1 is the interval to come, which starts at `u_now`."""
+        """What `taps` give. The first may have lag −1: the interval to come, at `u_now`."""
+        if len(taps.lags) > _USUAL_REACH:
+            recorded = jax.vmap(self._at)(taps.lags).at[0].set(u_now[None])
+            return (taps.weights * recorded[None]).sum(axis=(1, 2))
+        # Tap by tap, XLA fuses the reads into whatever uses them.
+        first, *others = map(self._at, taps.lags)
+        recorded = [jnp.where(taps.lags[:1] < 0, u_now[None], first), *others]
+        places = itertools.product(range(len(recorded)), range(self.ends))
+        terms = (taps.weights[:, k, end] * recorded[k][end][None] for k, end in places)
+        return functools.reduce(jnp.add, terms)
 
-        def of_channel(values: Array, lags: Array) -> Array:
-            return self.line._replace(values=values).at(lags)
-
-        if taps.lags.shape[1] == 1:
-            recorded = self.line.at(taps.lags[:, 0])
-        else:
-            recorded = jax.vmap(of_channel, (2, 1), 2)(self.line.values, taps.lags)
-        recorded = jnp.where(taps.lags[:, None] < 0, u_now[None, None], recorded)
-        return (taps.weights * recorded[None]).sum(axis=(1, 2))
+    def _at(self, lags: Int[Array, " #m"]) -> Float[Array, "ends m"]:
+        if len(lags) == 1:
+            return self.line.one_at(lags[0])
+        return jnp.stack([self.line.one_at(lag)[:, k] for k, lag in enumerate(lags)], axis=1)
 
     def read_uneven(
         self, age: Float[Array, " #m"], length: Array, u_now: Float[Array, " m"]

@@ -84,9 +84,7 @@ class LateInputs(eqx.Module):
     def recorded(self, buffers: Buffers, sample: Sample) -> Buffers:
         """The buffers after the interval that led up to `sample`."""
         history, linear = buffers.history.after(sample, buffers.has_begun), self.linear
-        felt, entering, rest = history.line.read_if(
-            True, lambda: tuple(history.read(taps, sample.u_now) for taps in self.taps)
-        )
+        felt, entering, rest = (history.read(taps, sample.u_now) for taps in self.taps)
         sums, forced, unsettled = buffers.sums, buffers.forced, buffers.unsettled
         if linear is not None and sums is not None:
             sums = linear.slid(sums, self.ramp(entering), self.ramp(felt), self.horizon.whole)

@@ -6,6 +6,7 @@ true end. One compilation then serves logs of many lengths.
 
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -111,7 +112,31 @@ def estimate(
         >>> print(f"speed {est.x[-1, 1]:.2f}")
         speed 3.00
     """
-    return run(_filter, Job.validated(observer, log, x0, solver), log, throw)
+    result = run(_filter, Job.validated(observer, log, x0, solver), log, throw)
+    if log.u is not None and not is_traced(result.diverged):
+        _ORIGINS[id(result)] = Origin(observer, x0, solver)
+        weakref.finalize(result, _ORIGINS.pop, id(result))
+    return result
+
+
+class Origin(NamedTuple):
+    """What made an estimate, so that `diagnose` can try it on the log with another u."""
+
+    observer: AbstractObserver
+    x0: GivenStart
+    solver: diffrax.AbstractSolver | None
+
+    def run_on(self, log: Log) -> Estimate:
+        return estimate(self.observer, log, self.x0, solver=self.solver, throw=False)
+
+
+# An estimate holds arrays alone, so that it passes through `jit`. Its origin is kept beside it.
+_ORIGINS: dict[int, Origin] = {}
+
+
+def origin_of(result: Estimate) -> Origin | None:
+    """None for a copy of an estimate, such as one that came out of `jit`."""
+    return _ORIGINS.get(id(result))
 
 
 def _filter(job: Job) -> tuple[Outcome, PyTree]:

@@ -13,7 +13,7 @@ from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart
 from ..interface.step import Feed, changing_part, finished_step, with_changing_part
 from ..interface.validation import SampleReader, report_step
-from ..numerics.arrays import Array, ArrayLike, concrete
+from ..numerics.arrays import Array, ArrayLike, concrete, is_single_precision
 from .validation import require_observer
 
 # Larger parts of the carry stay on the device, and are updated in place.
@@ -137,8 +137,9 @@ class LiveObserver:
 
 
 def _is_small(leaf: Array) -> bool:
-    """Whether it travels in the flat vector. Whole numbers do not: float32 would round them."""
-    return leaf.size <= _SMALL and leaf.dtype.kind in "fb"
+    """Whether it travels in the flat vector. Whole numbers do only if it cannot round them."""
+    is_exact = leaf.dtype == np.int32 and not is_single_precision()
+    return leaf.size <= _SMALL and (leaf.dtype.kind in "fb" or is_exact)
 
 
 def _split(tree: Any) -> tuple[list[Array], list[Array]]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray, UInt32
+from jaxtyping import Float, PRNGKeyArray, PyTree, UInt32
 
 from ..data.estimates import Estimate
 from ..data.logs import SIGNALS
@@ -63,7 +63,8 @@ def run(
         return SimulatedRun(_reading(scenario, error), u, x, d, offset, output, None, None)
     motion, rows = motion_of(scenario, process_key), None
     if observer is not None and state is not None and scenario.controller is not None:
-        x, u, rows = _close_loop(motion, error, observer, state)
+        environment, items = closed_loop(motion, error, observer, state)
+        x, u, rows = rollout(observer, state, items, environment).kept
     elif x is None:
         x = motion.states(u)
     seen, output = motion.outputs(x, u)
@@ -85,13 +86,30 @@ def motion_of(scenario: Scenario, key: PRNGKeyArray) -> Motion:
     return (LateMotion if PlantDelays.of(scenario.plant).has_any else Motion)(scenario, intervals)
 
 
-def _close_loop(
+class LoopMemory(NamedTuple):
+    plant: PyTree
+    # The input that the controller set last.
+    held: Float[Array, " m"]
+    controller: PyTree
+
+
+class LoopItem(NamedTuple):
+    """What acts on a closed loop at one sample, or at each."""
+
+    interval: Interval
+    sensor_error: Float[Array, "*samples p"]
+    dt: Float[Array, "*samples"] | None
+    # What is added to the plant's input without the observer's knowledge.
+    push: Float[Array, "*samples m"] | None = None
+
+
+def closed_loop(
     motion: Motion,
     error: Float[Array, "samples p"],
     observer: AbstractObserver,
     state: ObserverState,
-) -> tuple[Array, Array, Estimate]:
-    """The states, inputs and estimates of a run in which the controller acts on the estimate."""
+) -> tuple[Environment, LoopItem]:
+    """A rollout in which the controller acts on the estimate. It keeps x, u and the estimate."""
     scenario, controller = motion.scenario, motion.scenario.controller
     assert controller is not None
 
@@ -111,25 +129,25 @@ def _close_loop(
             u = jnp.clip(u, *scenario.u_limits)
         return u, memory
 
-    def sense(memory: Any, item: Any) -> Feed:
-        (plant, _), (interval, error, dt) = memory, item
-        _, held = motion.now(plant)
-        return Feed(_reading(scenario, motion.seen(plant, interval) + error), held, held, dt)
+    def sense(memory: LoopMemory, item: LoopItem) -> Feed:
+        y = _reading(scenario, motion.seen(memory.plant, item.interval) + item.sensor_error)
+        return Feed(y, memory.held, memory.held, item.dt)
 
-    def respond(memory: Any, item: Any, row: Estimate) -> tuple[Any, Any]:
-        before, controller_state = memory
-        interval = item[0]
-        u, controller_state = control(interval.t, row, controller_state)
-        after = motion.with_input(before, u)
+    def respond(memory: LoopMemory, item: LoopItem, row: Estimate) -> tuple[LoopMemory, Any]:
+        interval = item.interval
+        u, controller_state = control(interval.t, row, memory.controller)
+        plant = motion.with_input(memory.plant, u if item.push is None else u + item.push)
         if row.y is not None:
             # The log pairs each sample with the new input, which feedthrough adds to both alike.
-            fed = motion.seen(after, interval) - motion.seen(before, interval)
+            fed = motion.seen(plant, interval) - motion.seen(memory.plant, interval)
             row = dataclasses.replace(row, y=row.y + fed)
-        return (motion.moved(after, interval), controller_state), (*motion.now(after), row)
+        after = LoopMemory(motion.moved(plant, interval), u, controller_state)
+        return after, (motion.now(plant)[0], u, row)
 
-    start = motion.at_start(), scenario.controller_state
-    items = motion.intervals, error, scenario.timeline.uneven_intervals
-    return rollout(observer, state, items, Environment(start, sense, respond)).kept
+    plant = motion.at_start()
+    start = LoopMemory(plant, motion.now(plant)[1], scenario.controller_state)
+    items = LoopItem(motion.intervals, error, scenario.timeline.uneven_intervals)
+    return Environment(start, sense, respond), items
 
 
 def _sensor_error(

@@ -18,6 +18,7 @@ from ..interface.observer import AbstractObserver
 from ..interface.samples import GAP, Sampling
 from ..numerics.arrays import Array, is_traced
 from ..numerics.loops import padded_length
+from ..plants.delays import PlantDelays
 from ..running.divergence import check_simulated
 from ..running.validation import validate_log
 from ..simulation.run import run
@@ -179,7 +180,7 @@ class Batcher(NamedTuple):
             return timeline.samples_in(self.skip)
         start = timeline.elapsed[first]
         duration = timeline.elapsed[-1] - start
-        buffer = self.observer.max_delay or 0.0
+        buffer = (self.observer.max_delay or 0.0) + PlantDelays.of(self.observer.plant).span
         return timeline.samples_in(float(start + min(max(duration / 10, buffer), duration / 2)))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from jaxtyping import Float
 
 from ..analysis.diagnostics.findings import Finding, Findings
+from ..analysis.linear.margins import Margins
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array
 from ..numerics.printing import named_arrays, show
@@ -38,8 +39,11 @@ class Fit:
         standard_errors: After a likelihood fit, each tuned value's standard error, in its shape and
             units. It is infinite where the data does not fix the value, and zero for a kept entry.
         loss_reason: Why `tune` chose this loss, if it did so for a log with no truth.
-        findings: For such a log, the reasons not to believe the result, as from `diagnose`.
+        findings: For such a log, the reasons not to believe the result, as from `diagnose`. For a
+            closed loop, the margins that are too small.
         skip: The seconds that were left out at the start, if not the default tenth.
+        controller: For a closed loop, the scenario's controller, with any tuned values in it.
+        margins: For a closed loop, its `Margins`, if it has a linearisation.
     """
 
     observer: AbstractObserver
@@ -59,6 +63,8 @@ class Fit:
     loss_reason: str | None = None
     findings: Sequence[Finding] = Findings()
     skip: float | None = None
+    controller: Any = None
+    margins: Margins | None = None
 
     def __repr__(self) -> str:
         lines = [f"Tuned {type(self.observer).__name__} in {len(self.history) - 1} steps"]
@@ -76,12 +82,14 @@ class Fit:
         if len(self.start_losses) > 1:
             near = self.start_losses <= self.start_losses[0] + 0.01 * abs(self.start_losses[0])
             lines.append(f"  {near.sum()} of {len(near)} starts ended within 1 % of the best")
-        if self.loss >= self.initial_loss:
+        if self.loss == self.initial_loss or (self.loss > self.initial_loss and not self.margins):
             lines.append("  nothing found was better than the observer given")
         if self.at_bounds:
             lines.append(f"  resting on a bound: {', '.join(self.at_bounds)}")
         if not self.converged:
             lines.append("  interrupted" if self.interrupted else "  not converged: raise steps")
+        if self.margins is not None:
+            lines += repr(self.margins).splitlines()
         return "\n".join(lines + Findings(self.findings).lines())
 
     def _parameter_lines(self, name: str) -> list[str]:

@@ -15,6 +15,7 @@ from ..data.estimates import Estimate, Innovations, log_likelihood
 from ..data.logs import SIGNALS, Log
 from ..errors import InputError, argument
 from ..interface.observer import AbstractObserver
+from ..interface.parameters import write_parameter
 from ..interface.starts import FirstSample, Start
 from ..interface.step import Feed, ObserverState, begin, changing_part, with_changing_part
 from ..numerics.arrays import Array, namespace
@@ -42,6 +43,12 @@ class SampleLosses(NamedTuple):
     valid: Bool[Array, "runs rows"]
 
 
+class WithController(eqx.Module):
+    """What gives a controller's parameters their names, such as "controller.kp"."""
+
+    controller: Any
+
+
 class Loss(eqx.Module):
     """One of the `KINDS`, or a user's `function(estimate, log)`."""
 
@@ -52,9 +59,36 @@ class Loss(eqx.Module):
     horizon: int = eqx.field(static=True)
     # The share of the worst runs to average, or None for every sample of every run.
     tail: float | None = eqx.field(static=True)
+    # The names of the tuned values that are the controller's. The others are the observer's.
+    of_controller: tuple[str, ...] = eqx.field(static=True, default=())
 
-    def __call__(self, observer: AbstractObserver, batches: list[Batch]) -> Float[Array, ""]:
-        return self.total([self.by_sample(observer, batch) for batch in batches])
+    def __call__(
+        self, observer: AbstractObserver, values: dict[str, Any], batches: list[Batch]
+    ) -> Float[Array, ""]:
+        return self.total(self.parts(observer, values, batches))
+
+    def parts(
+        self, observer: AbstractObserver, values: dict[str, Any], batches: list[Batch]
+    ) -> list[SampleLosses]:
+        """Each batch's losses, with the tuned `values` in the observer and in any controller."""
+        observer = observer.with_parameters(self.of_observer(values))
+
+        def controlled(batch: Batch) -> Batch:
+            if batch.scenario is None or not self.of_controller:
+                return batch
+            controller = self.controller_with(batch.scenario.controller, values)
+            return eqx.tree_at(lambda b: b.scenario.controller, batch, controller)
+
+        return [self.by_sample(observer, controlled(batch)) for batch in batches]
+
+    def of_observer(self, values: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in values.items() if name not in self.of_controller}
+
+    def controller_with(self, controller: Any, values: dict[str, Any]) -> Any:
+        holder = WithController(controller)
+        for name in self.of_controller:
+            holder = write_parameter(holder, name, values[name])
+        return holder.controller
 
     @property
     def is_likelihood(self) -> bool:

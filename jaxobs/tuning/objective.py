@@ -42,7 +42,7 @@ class Objective(eqx.Module):
         return jax.tree.map(lambda a: np.asarray(a)[0] if eqx.is_array(a) else a, batch)
 
     def observer_with(self, values: Values) -> AbstractObserver:
-        plain = jax.tree.map(_real_if_possible, values)
+        plain = jax.tree.map(_real_if_possible, self.loss.of_observer(values))
         return concrete(self.observer.with_parameters(plain)) or self.observer
 
     def allows(self, values: Values) -> bool:
@@ -103,9 +103,10 @@ class LogObjective(eqx.Module):
     def value(self, z: Array) -> Float[Array, ""]:
         """The value at one point, computed in JAX for optimisers that search along a line."""
         objective = self.objective
-        observer = objective.observer.with_parameters(objective.coordinates.decode(z))
-        loss = objective.loss(observer, objective.batches)
-        return jnp.where(jnp.isfinite(loss), self._of_loss(loss), jnp.inf)
+        loss = objective.loss(
+            objective.observer, objective.coordinates.decode(z), objective.batches
+        )
+        return jnp.where(jnp.isfinite(loss), self.of_loss(loss), jnp.inf)
 
     def values_and_gradients(self, z: Points) -> tuple[np.ndarray, np.ndarray]:
         losses, gradients = self.objective.losses_and_gradients(z)
@@ -113,7 +114,7 @@ class LogObjective(eqx.Module):
             is_linear = self.objective.loss.is_likelihood
             # The slope of asinh is 1 / hypot. Multiplying by zero keeps a loss's NaN.
             sizes = np.hypot(0 * losses if is_linear else losses, self.floor)
-            return self._of_loss(losses), gradients / sizes[:, None]
+            return self.of_loss(losses), gradients / sizes[:, None]
 
     def is_valid(self, z: Array) -> bool:
         return self.objective.allows(self.objective.values_at(z))
@@ -121,7 +122,7 @@ class LogObjective(eqx.Module):
     def loss_of(self, value: Any) -> Any:
         return (value if self.objective.loss.is_likelihood else np.sinh(value)) * self.floor
 
-    def _of_loss(self, loss: Any) -> Any:
+    def of_loss(self, loss: Any) -> Any:
         ratio = loss / self.floor
         return ratio if self.objective.loss.is_likelihood else namespace(ratio).arcsinh(ratio)
 
@@ -197,12 +198,12 @@ def _pulled_back(coordinates: Coordinates, z: Points, slopes: Values) -> Array:
 def _sample_losses(
     values: Values, observer: AbstractObserver, loss: Loss, batches: list[Batch]
 ) -> list[SampleLosses]:
-    return [loss.by_sample(observer.with_parameters(values), batch) for batch in batches]
+    return loss.parts(observer, values, batches)
 
 
 @eqx.filter_jit
 def _gradients(
     values: Values, observer: AbstractObserver, loss: Loss, batches: list[Batch]
 ) -> tuple[Array, Values]:
-    function = eqx.filter_value_and_grad(lambda v: loss(observer.with_parameters(v), batches))
+    function = eqx.filter_value_and_grad(lambda v: loss(observer, v, batches))
     return over_first_axis(function, values)

@@ -33,12 +33,15 @@ class TuneArguments(NamedTuple):
     horizon: int
     tail: float | None
     x0: GivenStart
+    of_controller: tuple[str, ...]
+    # Whether a delay or an offset is tuned, which a smoother would take as known.
+    tunes_delays: bool
 
     def as_loss(self, observer: AbstractObserver) -> Loss:
         kind = None if callable(self.loss) else self.loss
         function = as_pytree(self.loss, "loss") if callable(self.loss) else None
         x0 = initial_estimate(observer.plant, self.x0)
-        return Loss(kind, function, self.weights, x0, self.horizon, self.tail)
+        return Loss(kind, function, self.weights, x0, self.horizon, self.tail, self.of_controller)
 
 
 class Task(NamedTuple):
@@ -131,6 +134,8 @@ def _task_without_truth(
     reason = None
     if may_choose:
         loss, reason = choose_loss(args.loss, args.weights, recordings, can_smooth(observer, row))
+        if loss == "smoothed" and args.tunes_delays and not args.weights:
+            loss, reason = args.loss, "a smoother would take the delays and offsets as known"
         args = args._replace(loss=loss)
     ignores_spikes = may_choose or args.loss == "smoothed"
     if ignores_spikes:

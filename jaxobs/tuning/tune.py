@@ -13,6 +13,7 @@ from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..errors import InputError
 from ..interface.observer import AbstractObserver
+from ..interface.parameters import optional_name, parameter_paths, read_parameter
 from ..interface.starts import GivenStart
 from ..numerics.arrays import Array, ArrayLike, on_device
 from ..numerics.checks import count
@@ -20,8 +21,11 @@ from ..running.validation import require_observer
 from ..simulation.run import as_key
 from ..simulation.scenario import Scenario
 from .batches import Batcher, DefaultHoldout
+from .closed_loop import Demands, LoopMargins, is_closed_loop
 from .coordinates.vector import Coordinates
+from .delays import ready_for_delays
 from .fit import Fit
+from .losses import WithController
 from .no_truth.findings import findings
 from .objective import Objective
 from .search.search import Search
@@ -52,16 +56,20 @@ def tune(
     optimizer: optax.GradientTransformation | None = None,
     progress: bool | None = None,
     solver: diffrax.AbstractSolver | None = None,
+    delay_margin: float | None = None,
+    peak_sensitivity: float | None = None,
 ) -> Fit:
     """Adjust an observer's parameters, by gradient descent, to minimise a loss on data.
 
     On the data that was tuned on, the result is never worse than `observer`, unless `observer`
-    breaks `bounds`. Held-out data only validates the result. Ctrl-C returns the best found so far.
+    breaks `bounds` or a margin that is asked for. Held-out data only validates the result. Ctrl-C
+    returns the best found so far.
 
     Args:
         observer: Any observer. Its present values are where the search starts.
         data: A log, several logs, or a scenario, which is simulated `runs` times from `key`.
-        params: The names of the parameters to tune; by default `observer.tuned_by_default`.
+        params: The names of the parameters to tune; by default `observer.tuned_by_default`. Those
+            of a scenario's controller, if it is an Equinox module, are such as "controller.kp".
         skip: Seconds left out of the loss at the start. By default a tenth of each log, or
             the observer's buffer if that is longer; but none if all the motion is there.
         loss: "estimation" (against the truth), "smoothed" (against a smoother, in its place),
@@ -75,7 +83,8 @@ def tune(
             `{"y": ...}`. Signals that are left out do not count. By default all have weight 1.
         horizon: How many samples ahead the prediction loss looks.
         bounds: `(lower, upper)` by parameter name. Poles are bounded in real part, or in modulus
-            if discrete, or by a `Poles` region.
+            if discrete, or by a `Poles` region. A plant's delay is by default sought from 0 to its
+            `max_delay`, or else to 50 samples (16 for each of several outputs) or twice its start.
         x0: The observer's initial estimate. By default zero, or "auto" on a log with no truth.
         key: A JAX key or a seed, for a scenario's runs and for scattered starts.
         runs: How many runs of a random scenario to tune on.
@@ -88,6 +97,9 @@ def tune(
             The default, L-BFGS in a trust radius, needs no learning rate.
         progress: Whether to show a progress bar; by default, on a terminal only.
         solver: A diffrax solver for the observer's flows, as for `estimate`.
+        delay_margin: In a closed loop, the seconds of further delay that it must bear.
+        peak_sensitivity: In a closed loop, the most that its peak sensitivity may be. With either
+            margin there is one start. If no observer keeps them, a warning and a finding say so.
 
     Returns:
         A `Fit`, with the tuned `observer` and how far to trust it.
@@ -105,17 +117,24 @@ def tune(
     names = _names(observer, params)
     key = as_key(key)
     bounds = bounds or {}
+    if not isinstance(bounds, dict):
+        raise InputError(f"bounds must be a dict, such as {{{names[0]!r}: (lower, upper)}}.")
+    demands = Demands.checked(delay_margin, peak_sensitivity, data)
+    of_controller = _controller_values(observer, names, data)
+    own = [name for name in names if name not in of_controller]
+    observer, bounds = ready_for_delays(observer, own, bounds, data)
     if not 0 <= holdout < 1 or (tail is not None and not 0 < tail <= 1):
         raise InputError(f"holdout must be in [0, 1) and tail in (0, 1], not {holdout} and {tail}.")
     count(steps, "steps", least=0)
     batcher = Batcher(observer, solver, skip, count(runs, "runs"), whole_logs=callable(loss))
     checked = checked_weights(weights, loss)
     horizon = count(horizon, "horizon")
-    arguments = TuneArguments(data, validation, holdout, loss, checked, horizon, tail, x0)
+    tuned = tuple(of_controller), any(optional_name(observer, name) for name in own)
+    arguments = TuneArguments(data, validation, holdout, loss, checked, horizon, tail, x0, *tuned)
     task = task_for(batcher, arguments, key)
 
     batches, held_out, dt = task.data
-    coordinates = Coordinates.of(observer, names, bounds, dt)
+    coordinates = Coordinates.of(observer, names, bounds, dt, of_controller)
     objective = Objective(observer, coordinates, task.loss, on_device(batches), np.asarray(dt))
     given = objective.evaluate(coordinates.given)
     if not given.samples:
@@ -128,15 +147,41 @@ def tune(
 
     validates_motion = task.no_truth is None or task.no_truth.window.validates_motion
     search = Search(objective, [initial_loss], to_beat, validates_motion)
+    loop = None
+    if isinstance(data, Scenario) and data.controller is not None:
+        loop = LoopMargins(objective, data, solver, demands)
     try:
-        search.run(count_starts(coordinates, starts), key, optimizer, steps, progress)
+        if loop is not None and any(demands):
+            search.run_within(loop, key, optimizer, steps, progress)
+        else:
+            search.run(count_starts(coordinates, starts), key, optimizer, steps, progress)
     except KeyboardInterrupt:
         search.interrupted = True
     fit = dataclasses.replace(search.fit(given, held_out), skip=task.batcher.skip)
     if task.no_truth is None:
-        return fit
+        return fit if loop is None else loop.reported(fit)
     found = findings(fit, task.batcher, task.no_truth, search.objective, set(bounds))
     return dataclasses.replace(fit, loss_reason=task.no_truth.reason, findings=found)
+
+
+def _controller_values(
+    observer: AbstractObserver, names: tuple[str, ...], data: Any
+) -> dict[str, Any]:
+    """The present values of those `names` that are the controller's."""
+    known = parameter_paths(observer)
+    wanted = [name for name in names if name.split(".")[0] == "controller" and name not in known]
+    if not wanted:
+        return {}
+    if not is_closed_loop(data):
+        raise InputError(f"To tune {wanted[0]}, tune needs a Scenario with a controller.")
+    holder = WithController(data.controller)
+    known = [name for name in parameter_paths(holder) if name.startswith("controller")]
+    for name in wanted:
+        if name not in known:
+            has = f"It has {', '.join(known)}." if known else ""
+            remedy = has or "Write it as an Equinox module, with its gains as fields."
+            raise InputError(f"The controller has no parameter {name!r}. {remedy}")
+    return {name: read_parameter(holder, name) for name in wanted}
 
 
 def _names(observer: AbstractObserver, params: Sequence[str] | str | None) -> tuple[str, ...]:

@@ -16,13 +16,16 @@ from .findings import Finding, Findings, channel_name
 from .residual_findings import FEWEST_ROWS, of_residuals, of_start
 from .sensor_findings import of_sensor
 from .survey import Survey, holds_motion, surveys
+from .timing_findings import of_timing
 from .tone_findings import of_tones
 
 
 def diagnose(estimate: Estimate, log: Log) -> Sequence[Finding]:
     """Look for reasons not to believe an estimate, with no need of the truth.
 
-    It reports only what harms the answer, so an ordinary good estimate has no findings.
+    It reports only what harms the answer, so an ordinary good estimate has no findings. To tell
+    whether u and y are out of step it runs the observer again, for which `estimate` must have been
+    called outside `jit`.
 
     Args:
         estimate: What `estimate` or `smooth` returned.
@@ -62,7 +65,7 @@ def findings_of(
 
     `earlier` surveys are used again unless a gate changed y. `preface` is as in `of_sensor`.
     """
-    est = jax.device_get(est)
+    given, est = est, jax.device_get(est)
     y = est._as_taken(log.y)
     rows = np.asarray(est.valid) & (np.arange(len(log)) >= skipped)
     slow = slow_channels(log.timeline, np.isnan(y)) if est._assumes.fixed_gain else {}
@@ -71,12 +74,14 @@ def findings_of(
     gate = est._assumes.gate
     gates = np.broadcast_to(np.inf if gate is None else gate, y.shape[1])
     rests = [len(surveyed) > 1 and is_at_rest(survey.y) for survey in surveyed]
+    timing = [] if est.diverged else list(of_timing(given, log, rows))
     for channel, survey in enumerate(surveyed):
         found = list(of_sensor(log, channel, survey, preface, np.isfinite(gates[channel])))
         if channel in slow:
             text = slow_sensor(channel_name(log, channel), slow[channel])
             found.append(Finding("slow sensor", channel, None, *text))
-        # A fault in the sensor spoils the residuals too, so those are judged only without one.
+        found += [finding for finding in timing if finding.channel == channel]
+        # Such a fault spoils the residuals too, so those are judged only without one.
         if found or est.diverged or rows.sum() < FEWEST_ROWS:
             yield from found
         elif est._assumes.band is not None:

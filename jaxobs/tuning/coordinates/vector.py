@@ -38,17 +38,23 @@ class Coordinates(eqx.Module):
 
     @staticmethod
     def of(
-        observer: AbstractObserver, names: tuple[str, ...], bounds: dict[str, Any], dt: float
+        observer: AbstractObserver,
+        names: tuple[str, ...],
+        bounds: dict[str, Any],
+        dt: float,
+        others: dict[str, Any] | None = None,
     ) -> "Coordinates":
-        if not isinstance(bounds, dict):
-            raise InputError(f"bounds must be a dict, such as {{{names[0]!r}: (lower, upper)}}.")
+        """`others` holds the values of any names that are not the observer's."""
+        others = others or {}
         unused = set(bounds) - set(names)
         if unused:
             raise InputError(f"bounds names {sorted(unused)}, but only {names} are being tuned.")
         parts: list[Part] = []
-        for name, declared in _domains(observer, names, dt).items():
+        domains = _domains(observer, tuple(name for name in names if name not in others), dt)
+        for name in names:
+            declared = domains.get(name, Real())
             # Plain floats, as in `mass: float`, become arrays so that they can have a gradient.
-            value = observer.parameter(name)
+            value = others[name] if name in others else observer.parameter(name)
             value = jax.tree.map(lambda a: np.asarray(a) if is_number(a) else a, value)
             domain = _bounded(declared, bounds.get(name), name)
             if isinstance(domain, Poles | Polynomial):

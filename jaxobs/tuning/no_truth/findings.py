@@ -12,10 +12,11 @@ import numpy as np
 from ...analysis.diagnostics.diagnose import findings_of
 from ...analysis.diagnostics.findings import Finding, Findings
 from ...errors import AccuracyWarning, Message
-from ...interface.parameters import Positive, parameter_path
+from ...interface.parameters import Positive, optional_name, parameter_path
 from ...interface.starts import GivenStart
 from ...numerics.checks import is_number
 from ...numerics.printing import named_arrays
+from ...plants.delays import DELAYS, OFFSETS
 from ...running.estimate import estimate
 from ..batches import Batcher
 from ..fit import Fit
@@ -24,6 +25,8 @@ from .recordings import Recording, TuningWindow
 
 # More numbers than this are a network's weights, which mean nothing one by one.
 _MOST_CONSTANTS = 12
+# In samples, the standard error that is too large however small the value. An offset has none.
+_FLOORS: dict[str | None, float] = dict.fromkeys(DELAYS, 1.0) | dict.fromkeys(OFFSETS, 1e100)
 
 
 class NoTruthSetup(NamedTuple):
@@ -82,6 +85,8 @@ def _on_bounds(fit: Fit, bounded: set[str], dt: float) -> Iterator[Finding]:
     # Poles rest on their damping, and a steady tone's memory on its limit, with no harm.
     domains = {} if fit.observer._traits.estimates_tones else fit.observer.domains(dt)
     for name in fit.at_bounds:
+        if optional_name(fit.observer, name) in DELAYS and not np.min(fit.parameters[name]):
+            continue  # No delay at all is a fair result.
         cause = f"{name} rests on a bound, so it is not the best value."
         if name in bounded:
             yield Finding("bound", None, None, cause, "Widen its bounds.")
@@ -99,7 +104,13 @@ def _not_fixed(fit: Fit, objective: Objective) -> Iterator[Finding]:
     if fit.standard_errors is not None:
         errors = [item for name in names for item in named_arrays(name, fit.standard_errors[name])]
         pairs = zip(constants, errors, strict=True)
-        loose = [name for (name, value), (_, error) in pairs if (error > np.abs(value)).any()]
+        # A delay or an offset may well be zero, so its own size is no yardstick.
+        floors = {n: _FLOORS.get(optional_name(fit.observer, n), 0.0) * objective.dt for n in names}
+        loose = [
+            name
+            for (name, value), (_, error) in pairs
+            if (error > np.abs(value) + floors.get(name, 0.0)).any()
+        ]
     else:
         values = jax.tree.map(lambda a: np.asarray(a) if is_number(a) else a, fit.parameters)
         loose = [label for name in names for label in _loose(objective, values, name)]

@@ -15,6 +15,7 @@ from ...running.divergence import report_invalid_rows
 from ..batches import Batch
 from ..fit import Fit
 from ..objective import Evaluation, LogObjective, Objective, Points, Values
+from .barrier import Limits, constrained_descents
 from .descent import BestPoints, Optimizer, descend
 from .scaling import rescaled
 from .standard_errors import standard_errors
@@ -56,7 +57,39 @@ class Search:
             remedy = self.objective.observer._traits.remedy
             raise DivergenceError("No start was found that has a finite loss. " + remedy)
         problem = LogObjective(self.objective, typical)
-        trail = itertools.islice(_descents(problem, points, optimizer), steps)
+        self._follow(problem, _descents(problem, points, optimizer), steps, verbose)
+
+    def run_within(
+        self,
+        limits: Limits,
+        key: PRNGKeyArray,
+        optimizer: Optimizer,
+        steps: int,
+        verbose: bool | None,
+    ) -> None:
+        """`run` from one start, under constraints. If no point keeps them, it ends at the nearest."""
+        if (limits.spare(self.objective.coordinates.given) <= 0).any():
+            self.to_beat = np.inf
+        if not steps:
+            return
+        self.objective = rescaled(self.objective, 1)
+        z, is_within = limits.first_point(self.objective, key)
+        loss = self.objective.loss_at(z)
+        problem = LogObjective(self.objective, loss if np.isfinite(loss) else 1.0)
+        nearest = BestPoints(
+            z[None], np.array([problem.of_loss(loss)]), *np.array([[True], [False]])
+        )
+        trail = constrained_descents(problem, limits.spare, z[None], optimizer)
+        self._follow(problem, trail if is_within else iter([nearest]), steps, verbose)
+
+    def _follow(
+        self,
+        problem: LogObjective,
+        descents: Iterator[BestPoints],
+        steps: int,
+        verbose: bool | None,
+    ) -> None:
+        trail = itertools.islice(descents, steps)
         hidden = None if verbose is None else not verbose
         if sys.stderr is None:  # A windowed program on Windows has no console.
             hidden = True
@@ -90,10 +123,13 @@ class Search:
                 resting = coordinates.names
             converged = bool(reached.converged[best])
         report_invalid_rows(result.invalid_share, _INVALID_ROWS)
-        observer = objective.observer_with(values)
+        observer, own = objective.observer_with(values), objective.loss.of_observer(values)
         return Fit(
             observer=observer,
-            parameters={name: observer.parameter(name) for name in coordinates.names},
+            parameters={
+                name: observer.parameter(name) if name in own else values[name]
+                for name in coordinates.names
+            },
             loss_name=objective.loss.kind or "custom",
             loss=self.history[0] if result is given else result.loss,
             initial_loss=self.history[0],

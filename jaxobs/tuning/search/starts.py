@@ -34,19 +34,19 @@ def starting_points(objective: Objective, starts: int, key: PRNGKeyArray) -> tup
     if not np.isfinite(typical):
         points = points[:0]
     if len(points) < starts:
-        seed = jax.random.key_data(key)[-1]
         basins = coordinates.flags(lambda part: part.basins)
         moving = basins if basins.any() else np.ones_like(basins)
-        candidates = _scattered(coordinates.start, coordinates.box, moving, int(seed))
+        candidates = scattered(coordinates, moving, key)
         losses = np.array([objective.loss_at(z) for z in candidates])
         points = np.concatenate([points, _best_apart(candidates, losses, starts - len(points))])
         typical = min(typical, losses.min())
     return points, typical
 
 
-def _scattered(start: np.ndarray, box: np.ndarray, moving: np.ndarray, seed: int) -> Points:
+def scattered(coordinates: Coordinates, moving: np.ndarray, key: PRNGKeyArray) -> Points:
     """Candidates spread evenly over the box along the `moving` coordinates."""
-    lower, upper = box
+    start, (lower, upper) = coordinates.start, coordinates.box
+    seed = int(jax.random.key_data(key)[-1])
     low = np.where(np.isfinite(lower), lower, start - 3)[moving]
     high = np.where(np.isfinite(upper), upper, start + 3)[moving]
     cube = scipy.stats.qmc.Sobol(len(low), rng=seed).random(128 if len(low) == 1 else 256)
