@@ -48,6 +48,8 @@ nav:
       - files.md
       - tuning.md
       - no-truth.md
+      - delays.md
+      - in-the-loop.md
       - sweeps.md
       - c-export.md
       - linear-design.md

@@ -9,6 +9,7 @@ import jaxobs as jo
 
 jo.configure()
 
+import delays  # noqa: E402
 import exported  # noqa: E402
 import gradients  # noqa: E402
 import imperfect  # noqa: E402
@@ -31,6 +32,7 @@ GROUPS = [
     imperfect.bare_scan,
     imperfect.process_noise,
     imperfect.another_log,
+    delays.delays,
     large.against_numba,
     large.cores_and_memory,
     large.reading,

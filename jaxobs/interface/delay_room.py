@@ -73,12 +73,11 @@ def room_for(
     plant, delays = observer.plant, PlantDelays.of(observer.plant)
     dt, rows_in = (dt, rows_in) if plant.dt is None else (plant.dt, None)
     before, after = (delays.longest(name) for name in DELAYS)
-    if plant.inputs is not None:
-        inputs = plant.inputs
-    elif np.ndim(delays.input_delay) and np.size(delays.input_delay) > 1:
-        inputs = np.size(delays.input_delay)
+    listed = len(delays.in_seconds[0])
+    if plant.inputs is not None or listed > 1:
+        inputs = int(listed if plant.inputs is None else plant.inputs)
     elif inputs is None:
-        inputs = plant.outputs  # phi does not say how many it takes.
+        inputs = int(plant.outputs)  # phi does not say how many it takes.
     if not delays.given:
         return DelayRoom(inputs)
     late_outputs, least, spread = 0, after, 0.0
@@ -101,7 +100,7 @@ def room_for(
 
 def _spread(delays: PlantDelays, outputs: int, plant_dt: float | None) -> tuple[int, float, float]:
     """How many outputs need their past; and at most, the promptest's delay and the spread."""
-    is_one = np.size(delays.output_delay) == 1
+    is_one = len(delays.in_seconds[1]) == 1
     if delays.max_delay is not None:
         if plant_dt is not None:
             return outputs, delays.max_delay, plant_dt + (0.0 if is_one else delays.max_delay)

@@ -155,7 +155,7 @@ class Delayed(AbstractHybridSystem):
         return FirstSample(_less(now.y, self.delays.y_offset), u)
 
     def _restarted(self, design: _Design, carry: _Carry, now: FirstSample) -> _Carry:
-        late = 0.0 if carry.buffers is None else carry.buffers.felt[2, : np.size(now.u)]
+        late = 0.0 if carry.buffers is None else carry.buffers.felt[2, : len(jnp.asarray(now.u))]
         inner = self.observer._restarted(
             design.inner, carry.inner, self._as_felt(design, now, late)
         )

@@ -121,7 +121,7 @@ class InputHistory(NamedTuple):
     def read(self, taps: Taps, u_now: Float[Array, " m"]) -> Float[Array, "3 m"]:
         """What `taps` give. The first may have lag −1: the interval to come, at `u_now`."""
         if len(taps.lags) > _USUAL_REACH:
-            recorded = jax.vmap(self._at)(taps.lags).at[0].set(u_now[None])
+            recorded = jnp.asarray(jax.vmap(self._at)(taps.lags)).at[0].set(u_now[None])
             return (taps.weights * recorded[None]).sum(axis=(1, 2))
         # Tap by tap, XLA fuses the reads into whatever uses them.
         first, *others = map(self._at, taps.lags)
@@ -147,7 +147,7 @@ class InputHistory(NamedTuple):
 
         newest = self.line.lags_at(age) - 1
         usual = newest[None] + np.arange(_USUAL_REACH, dtype=np.int32)[:, None]
-        is_wider = (self.ages(usual[-1] + 1) < age + length).any()
+        is_wider = jnp.any(self.ages(usual[-1] + 1) < age + length)
         every = np.arange(-1, len(self.line.values), dtype=np.int32)[:, None]
         return replaced_if(in_any_run(is_wider), lambda _: within(every), within(usual))
 

@@ -63,7 +63,7 @@ def write_parameter(module: Module, name: str, value: Any) -> Module:
     if _is_optional(owner, last):
         # One number for all channels may become one for each.
         value = _like(old, value, name) if np.ndim(old) else finite(value, name)
-        changed = owner._with_optional(**{last: value})
+        changed = owner._with_optional(**{str(last): value})
         return eqx.tree_at(lambda m: _follow(m, tuple(parents)), module, changed)
     if not isinstance(old, eqx.Module):
         value = _like(old, value, name)

@@ -56,7 +56,7 @@ class SlidingSum(NamedTuple):
     total: Float[Array, " n"]
     fresh: Float[Array, " n"]
     # The number of samples in `fresh`.
-    count: Int[Array, ""]
+    samples: Int[Array, ""]
 
 
 class LinearPredictor(NamedTuple):
@@ -96,9 +96,9 @@ class LinearPredictor(NamedTuple):
         added = _response(self.step, entering)
         fresh = product(self.step.state, sums.fresh) + added
         total = product(self.step.state, sums.total) + (added - _response(self.leaving, leaving))
-        is_due = sums.count + 1 >= whole
+        is_due = sums.samples + 1 >= whole
         total = jnp.where(is_due, jnp.where(whole > 0, fresh, 0.0), total)
-        return SlidingSum(total, *select(is_due, self.none_yet()[1:], (fresh, sums.count + 1)))
+        return SlidingSum(total, *select(is_due, self.none_yet()[1:], (fresh, sums.samples + 1)))
 
 
 def _response(transition: Transition, ramp: Ramp) -> Float[Array, " n"]:

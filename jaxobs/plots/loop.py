@@ -17,7 +17,7 @@ _BELOW = 30
 def plot_margins(found: Margins, *, ax: Any = None) -> list[Axes]:
     """Plot the loop gain's magnitude and phase, and the sensitivity, at each of the plant's inputs.
 
-    Dots mark where the magnitude passes one, and where the phase passes −180°.
+    Dots on the magnitude mark the gain margins, and dots on the phase the phase margins.
 
     Args:
         found: What `margins` returned.
@@ -34,6 +34,7 @@ def plot_margins(found: Margins, *, ax: Any = None) -> list[Axes]:
     sizes = np.abs(found.loop_gain)
     is_near_one = (np.abs(np.log(sizes + 1e-300) - np.log(sizes[:1] + 1e-300)) > 0.3) & (sizes < 3)
     shown = found.frequencies >= found.frequencies[is_near_one.any(axis=1).argmax()] / _BELOW
+    shown[-1] = False  # L may be zero at the Nyquist frequency, where it has no phase.
     omega = found.frequencies[shown]
     for label, L in zip(column_names("u", sizes.shape[1]), found.loop_gain[shown].T, strict=True):
         if not L.any():
@@ -49,6 +50,7 @@ def plot_margins(found: Margins, *, ax: Any = None) -> list[Axes]:
         sensitivity.loglog(omega, 1 / np.abs(1 + L), lw=1)
     for axis, level in zip(axes, (1, -180, 2), strict=True):
         axis.axhline(level, color="0.5", lw=0.7, ls="--")
+    magnitude.set_ylim(max(magnitude.get_ylim()[0], 1e-3), min(magnitude.get_ylim()[1], 1e3))
     phase.set_ylim(max(phase.get_ylim()[0], -540), None)
     sensitivity.set_ylim(max(sensitivity.get_ylim()[0], 0.02), None)
     magnitude.set(ylabel="loop gain", title=_title(found))

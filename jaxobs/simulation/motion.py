@@ -75,7 +75,7 @@ class Motion:
         return memory[0], u
 
     def seen(self, memory: PyTree, interval: Interval) -> Float[Array, " p"]:
-        return self.plant.output(*memory, interval.d)
+        return self.plant.output(*self.now(memory), interval.d)
 
     def moved(self, memory: PyTree, interval: Interval) -> PyTree:
         x, u = memory

@@ -67,6 +67,7 @@ def run(
         x, u, rows = rollout(observer, state, items, environment).kept
     elif x is None:
         x = motion.states(u)
+    assert x is not None
     seen, output = motion.outputs(x, u)
     y = _reading(scenario, seen + error)
     reference = None if scenario.reference is None else scenario.reference.samples

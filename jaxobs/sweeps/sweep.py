@@ -89,7 +89,9 @@ def sweep(
     """
     require_observer(observer)
     axes = {name: _axis(name, values) for name, values in (grid or {}).items()}
-    observer = with_buffer(observer, {name: axis.real.max(axis=0) for name, axis in axes.items()})
+    observer = with_buffer(
+        observer, {name: np.real(axis).max(axis=0) for name, axis in axes.items()}
+    )
     sampling = validate_scenario(observer, scenario, solver)
     runs = count(runs, "runs")
     if checkpoint is not None:

@@ -93,7 +93,7 @@ class LoopMargins:
             else:
                 if found.stable:
                     return self.demands.spare(found) - _RESERVE
-        return np.full(np.count_nonzero(self.demands), -1e6 * min(radius, 1e3))
+        return np.full(sum(map(bool, self.demands)), -1e6 * min(radius, 1e3))
 
     def first_point(self, objective: Objective, key: PRNGKeyArray) -> tuple[np.ndarray, bool]:
         """A point that keeps the margins, near the start if it can be; or else the nearest miss."""

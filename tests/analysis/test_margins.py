@@ -119,8 +119,8 @@ def pendulum_loop(gain=1.0, delay=0.0):
 @slow
 def test_on_a_nonlinear_loop_the_margins_are_where_simulation_turns_unstable():
     observer = jo.HighGainObserver(jo.TriangularPlant(2, Pendulum(1.0)), 60.0)
-    found = jo.margins(observer, pendulum_loop())
-    settled = jo.simulate(pendulum_loop(), observer=observer)
+    found = jo.margins(observer, pendulum_loop(), x0=[0.6, 0])
+    settled = jo.simulate(pendulum_loop(), observer=observer, x0=[0.6, 0])
     rest, held = settled.x[-1], settled.u[-1, 0]
 
     class Changed(Pendulum):
@@ -132,6 +132,7 @@ def test_on_a_nonlinear_loop_the_margins_are_where_simulation_turns_unstable():
     def rings(gain, delay):
         scenario = pendulum_loop(gain, delay)
         scenario = eqx.tree_at(lambda s: s.plant.phi, scenario, Changed(jnp.asarray(gain)))
+        scenario = eqx.tree_at(lambda s: s.x0, scenario, rest + np.array([1e-4, 0]))
         try:
             x = jo.simulate(scenario, observer=observer, x0=rest).x
         except jo.DivergenceError:

@@ -1,12 +1,18 @@
 """Observers on plants with delays and offsets, against exact runs and a textbook filter."""
 
+import json
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.io
+import scipy.signal
 from delay_references import exact_run, filter_with_the_past, held_step
 
 import jaxobs as jo
+from jaxobs.readers.plants import read_plant
 
 DT = 0.01
 EVEN = np.arange(300) * DT
@@ -214,7 +220,7 @@ def test_live_steps_that_outrun_the_buffer_are_not_valid():
 @pytest.mark.parametrize("stiffness", [0.0, 25.0])
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-11), (False, 2e-3)])
 def test_a_million_steps_on_an_integrating_or_unstable_plant_lose_no_accuracy(
-    stiffness, x64, tolerance
+    stiffness, x64, tolerance, tmp_path
 ):
     # The input is the one that makes the discrete plant follow a periodic path exactly.
     F, H = held_step(np.array([[0, 1], [stiffness, 0]]), np.array([[0], [1.0]]), 1e-3)
@@ -224,9 +230,13 @@ def test_a_million_steps_on_an_integrating_or_unstable_plant_lose_no_accuracy(
     with jax.enable_x64(x64):
         plant = jo.LinearPlant([[0, 1], [stiffness, 0]], [0, 1], [1, 0], output_delay=0.1)
         observer = jo.KalmanObserver(plant, (0, 1), 1e-4, 1.0)
-        est = jo.estimate(observer, jo.Log(np.arange(len(u)) * 1e-3, np.roll(x[:, 0], 100), u))
-    error = np.abs(est.x - x).max(axis=1)
-    assert error[-10_000:].max() < min(tolerance * 100, 3 * error[10_000:20_000].max() + tolerance)
+        log = jo.Log(np.arange(len(u)) * 1e-3, np.roll(x[:, 0], 100), u)
+        est = jo.estimate(observer, log)
+    code = jo.export_c(observer, 1e-3, tmp_path, dtype="float64" if x64 else "float32")
+    for each in (est, code.estimate(log)):
+        error = np.abs(each.x - x).max(axis=1)
+        early, late = error[10_000:20_000].max(), error[-10_000:].max()
+        assert late < min(100 * tolerance, 3 * early + tolerance)
 
 
 @slow
@@ -285,8 +295,6 @@ def test_an_observer_with_no_state_offers_an_input_delay():
 
 
 def test_a_parameter_of_the_user_keeps_its_name():
-    import equinox as eqx
-
     class Lag(eqx.Module):
         input_delay: jax.Array
 
@@ -306,3 +314,72 @@ def test_a_plant_keeps_its_delays_and_shows_them_only_if_it_has_them():
         assert (derived.output_delay, derived.u_offset, derived.input_delay) == (0.02, 1.5, 0)
     assert "output_delay=0.02" in repr(plant) and "delay" not in repr(motor())
     assert len(jax.tree.leaves(motor())) == 6
+
+
+@slow
+@pytest.mark.parametrize("is_discrete", [False, True])
+def test_a_linear_system_keeps_a_delay_or_refuses_it(is_discrete):
+    plant = motor(**LATE).discretize(DT) if is_discrete else motor(**LATE)
+    observer = jo.LuenbergerObserver(plant, 0.8 if is_discrete else -10)
+    log = jo.Log(EVEN, np.r_[0, U[1:, 1]], np.r_[0, U[1:, 0]])
+    est, system = jo.estimate(observer, log), jo.to_scipy(observer, DT)
+    outputs = scipy.signal.dlsim(system, np.c_[log.y, log.u])[1]
+    np.testing.assert_allclose(outputs, np.c_[est.x, est.d], atol=1e-8)
+    with pytest.raises(ValueError, match="cannot hold a delay. Give a sample time"):
+        jo.to_control(jo.LuenbergerObserver(motor(**LATE), -10))
+    with pytest.raises(ValueError, match="no place for the plant's u_offset"):
+        jo.to_scipy(jo.LuenbergerObserver(motor(y_offset=1), -10), DT)
+    oscillator = jo.LinearPlant([[0, 1], [-4, 0]], [0, 1], [1, 0], **LATE)
+    with pytest.raises(ValueError, match="Use to_scipy"):
+        jo.to_fir(jo.LeastSquaresObserver(oscillator, jo.Delays((0.1, 0.2))), DT)
+
+
+@slow
+def test_a_sweep_over_the_observers_delay_is_best_at_the_true_one():
+    scenario = jo.Scenario(motor(output_delay=0.03), EVEN, u=10 * U[:, 0], noise=1e-5)
+    grid = {"output_delay": [0, 0.02, 0.03, 0.04]}
+    runs = jo.sweep(jo.LuenbergerObserver(motor(), -10), scenario, key=0, runs=4, grid=grid)
+    errors = runs.rmse_x[..., 1].mean(axis=1)
+    assert errors[2] < 0.05 * np.delete(errors, 2).min()
+
+
+@slow
+def test_an_automatic_start_keeps_the_inputs_from_before_the_first_sample():
+    plant = jo.LinearPlant(0, 1, 1, output_delay=0.05)
+    log = log_of(plant)
+    late_start = jo.Log(EVEN, np.where(EVEN < 0.2, np.nan, log.y[:, 0]), log.u)
+    est = jo.estimate(jo.KalmanObserver(plant, 1.0, 1.0, 1.0), late_start, "auto")
+    np.testing.assert_allclose(est.x[20:], log.x[20:], atol=1e-12)
+
+
+@slow
+def test_with_no_truth_the_smoothed_reference_is_of_the_present():
+    log = log_of(motor(output_delay=0.2), d=3.0)
+    noisy = jo.Log(EVEN, log.y + 1e-4 * U[:, 1:], log.u)
+    observer = jo.LuenbergerObserver(motor(output_delay=0.2), -10)
+    fit = jo.tune(observer, noisy, loss="smoothed", weights={"x": (1, 0)}, skip=1.5, steps=0)
+    # Over the delay, the position moves by 0.5.
+    assert fit.loss**0.5 < 0.002
+
+
+def test_only_a_file_with_delays_needs_the_newer_format(tmp_path):
+    for plant, version in ((motor(), 2), (motor(y_offset=1), 3), (motor(max_delay=1), 3)):
+        jo.save(tmp_path / "observer.json", jo.LuenbergerObserver(plant, -10))
+        assert json.loads((tmp_path / "observer.json").read_text())["version"] == version
+        assert repr(jo.load(tmp_path / "observer.json").plant) == repr(plant)
+
+
+def test_a_plant_file_gives_delays_in_seconds_or_as_matlab_does(tmp_path):
+    model = {"A": [[0.5]], "B": [[1.0]], "C": [[1.0], [2.0]], "Ts": 0.1}
+    ours = {"input_delay": 0.25, "output_delay": [0, 0.1], "u_offset": 3, "max_delay": 1}
+    (tmp_path / "plant.json").write_text(json.dumps(model | ours))
+    scipy.io.savemat(tmp_path / "plant.mat", model | ours)
+    for name in ("plant.json", "plant.mat"):
+        plant = read_plant(tmp_path / name)
+        assert (plant.input_delay, plant.u_offset, plant.max_delay) == (0.25, 3, 1)
+        assert plant.output_delay.tolist() == [0, 0.1]
+    scipy.io.savemat(
+        tmp_path / "sys.mat", {"sys": model | {"InputDelay": 2, "OutputDelay": [0, 0]}}
+    )
+    plant = read_plant(tmp_path / "sys.mat")
+    assert (plant.input_delay, plant.output_delay) == (0.2, 0)

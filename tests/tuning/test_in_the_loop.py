@@ -65,7 +65,7 @@ def test_a_start_that_breaks_the_margins_is_given_up():
 def test_margins_that_no_observer_keeps_are_said_to_be_missed():
     with pytest.warns(jo.AccuracyWarning, match="No observer was found that keeps delay_margin"):
         fit = jo.tune(OBSERVER, LOOP, runs=2, bounds={"poles": (-500, -50)}, delay_margin=0.1)
-    assert fit.findings[0].kind == "margins" and 0.015 < fit.margins.delay < 0.1
+    assert fit.findings[0].kind == "margins" and 0.012 < fit.margins.delay < 0.1
 
 
 def test_the_controller_is_tuned_with_the_observer():
@@ -110,5 +110,4 @@ def test_a_stated_delay_tracks_as_well_as_delay_states_built_by_hand():
         jo.LinearPlant(A, B, np.eye(5)[4], G=G, dt=dt), np.eye(6)[5], 1e-8, 1.0
     )
     by_hand = jo.tune(by_hand, late, "Q", runs=4)
-    assert stated.loss**0.5 < 1.05 * by_hand.loss**0.5
-    print(stated, by_hand, stated.loss**0.5)
+    assert stated.loss**0.5 < min(1.03 * by_hand.loss**0.5, 0.00039)

@@ -101,8 +101,8 @@ class QuietLoop(NamedTuple):
     ) -> list[LinearLoop] | None:
         # Poles crowd near one, where float32 cannot tell them apart.
         with jax.enable_x64(True):
-            arguments = jax.tree.map(_widened, (scenario, observer, self.sampling, x0))
-            slopes = jax.device_get(_slopes(*arguments, np.asarray(is_held)))
+            arguments = scenario, observer, self.sampling, x0, np.asarray(is_held)
+            slopes = jax.device_get(_slopes(*jax.tree.map(_widened, arguments)))
         if slopes.has_diverged.any() or not all(np.isfinite(part).all() for part in slopes):
             return None
         return [_pruned(row_of(slopes, k)) for k in range(len(_PLACES))]
@@ -114,7 +114,7 @@ def _widened(leaf: Any) -> Any:
 
 def _pruned(slopes: _Slopes) -> LinearLoop:
     """Without the states that take no part, such as clocks, whose poles would sit at one."""
-    A, B, C, is_plant = slopes[:4]
+    A, B, C, is_plant = map(np.asarray, slopes[:4])
     kept = leading_to(A, np.vstack([C, is_plant])) & leading_to(A.T, np.vstack([B.T, is_plant]))
     return LinearLoop(A[np.ix_(kept, kept)], B[kept], C[:, kept], bool(slopes.jumps))
 
@@ -166,7 +166,7 @@ def _slopes(
                 "Shorten the buffers, or use a longer sample time."
             )
 
-        def flat(point: Array, push: Array) -> tuple[Array, Array]:
+        def flat(point: jax.Array, push: Array) -> tuple[jax.Array, Array]:
             after, u = step(
                 eqx.combine(unravel(point), fixed, is_leaf=_is_covariance), rows[1], push
             )
@@ -180,7 +180,7 @@ def _slopes(
         allowed = jnp.abs(C) @ (_UNEXPLAINED * jnp.abs(later - point) + 1e-6 * jnp.abs(point))
         marks = jax.tree.map(jnp.zeros_like, moving)
         marks = marks[0], marks[1]._replace(plant=jax.tree.map(jnp.ones_like, marks[1].plant))
-        has_diverged = overflows(motion.now(carry[1].plant)[0]).any()
+        has_diverged = jnp.any(overflows(motion.now(carry[1].plant)[0]))
         return carry, _Slopes(
             A, B, C, ravel_pytree(marks)[0], (missed > allowed).any(), has_diverged
         )

@@ -38,7 +38,8 @@ class LoopResponse:
 
     def __init__(self, loop: LinearLoop) -> None:
         A, (scale, _) = scipy.linalg.matrix_balance(loop.A, permute=False, separate=True)
-        self._triangle, basis = scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
+        triangle, basis, *_ = scipy.linalg.schur(A)
+        self._triangle, basis = scipy.linalg.rsf2csf(triangle, basis)
         self._B, self._C = basis.conj().T @ (loop.B / scale[:, None]), (loop.C * scale) @ basis
         self.poles = np.diag(self._triangle)
         self.radius = float(np.abs(self.poles).max(initial=0.0))
@@ -49,7 +50,7 @@ class LoopResponse:
 
     def angles(self) -> Angles:
         """A grid that follows a long delay's turning, and resolves each lightly damped pole."""
-        poles = self.poles[(self.poles.imag > 0) & (np.abs(self.poles) > 0.9)]
+        poles = self.poles[(np.imag(self.poles) > 0) & (np.abs(self.poles) > 0.9)]
         widths = np.abs(1 - np.abs(poles))[:, None] * np.array([-3, -1, -0.3, 0.3, 1, 3])
         near = (np.angle(poles)[:, None] + widths).ravel()
         steady = np.linspace(0, np.pi, 100 + 2 * len(self.poles))
@@ -71,11 +72,11 @@ class LoopResponse:
         angles = self.angles()
         S = self.sensitivity(k, angles)
         L = _loop_gain(S)
-        # The loop is on the edge wherever a factor takes L to −1. At both ends L is real.
-        real = self.gain(k, _zeros(lambda a: self.gain(k, a).imag, angles[:-1], L.imag[:-1]))
-        ends = L[[0, -1]][np.abs(L.imag[[0, -1]]) < 0.1 * np.abs(L.real[[0, -1]])]
-        real = np.concatenate([real[np.abs(real.imag) < 0.1 * np.abs(real.real)], ends]).real
-        factors = -1 / real[(real < -1 / _WIDEST_GAIN) & (real > -_WIDEST_GAIN)]
+        # The loop is on the edge wherever a factor takes L to −1. At both ends L may be real.
+        turns = _zeros(lambda a: np.imag(self.gain(k, a)), angles[:-1], np.imag(L[:-1]))
+        found = np.concatenate([self.gain(k, turns), L[[0, -1]]])
+        sizes = np.abs(found[np.abs(np.angle(-found)) < 0.1])
+        factors = 1 / sizes[(sizes > 1 / _WIDEST_GAIN) & (sizes < _WIDEST_GAIN)]
         crossovers = _zeros(lambda a: np.abs(self.gain(k, a)) - 1, angles, np.abs(L) - 1)
         lags = np.angle(-self.gain(k, crossovers))
         delays = lags % (2 * np.pi) / crossovers

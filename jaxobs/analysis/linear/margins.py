@@ -118,7 +118,7 @@ def margins(
 def margins_and_radius(
     loop: QuietLoop, observer: AbstractObserver, x0: Start, *, looks_back: bool = True
 ) -> tuple[Margins, float]:
-    """The margins, and the largest pole's modulus. It `looks_back` for a loop that still changes."""
+    """The margins, and the largest pole's modulus. It `looks_back` for changes in the loop."""
     dt, inputs = float(loop.sampling.dt), loop.scenario.u.samples.shape[1]
     along = loop.near_the_end(observer, x0)
     end = None if along is None else LoopResponse(along[-1])

@@ -202,7 +202,7 @@ class HighGainObserver(AbstractObserver):
 
         def ahead(seconds: Array, derivative: int = 0) -> Array:
             """A derivative of d, by its Taylor series."""
-            *lower, total = (row.d, *chain[1:])[derivative:]
+            *lower, total = (jnp.asarray(row.d), *chain[1:])[derivative:]
             for k in reversed(range(len(lower))):
                 total = lower[k] + total * seconds / (k + 1)
             return jnp.asarray(total)

@@ -225,7 +225,8 @@ class SinusoidObserver(AbstractObserver):
         def ahead(seconds: Array) -> Array:
             turned = jnp.exp(1j * with_tones.extra["frequencies"] * seconds) - 1
             # Until the model has settled, two tones may coincide and have enormous phasors.
-            return row.d + jnp.where(row.valid, jnp.imag(phasors * turned).sum(), 0.0)
+            change = jnp.where(row.valid, jnp.imag(phasors * turned).sum(), 0.0)
+            return jnp.asarray(row.d) + change
 
         seconds = future.horizon.seconds
         x, extra = future.state(jnp.asarray(row.x), ahead), row.extra | {"_ahead": seconds}

@@ -26,7 +26,7 @@ from .recordings import Recording, TuningWindow
 # More numbers than this are a network's weights, which mean nothing one by one.
 _MOST_CONSTANTS = 12
 # In samples, the standard error that is too large however small the value. An offset has none.
-_FLOORS: dict[str | None, float] = dict.fromkeys(DELAYS, 1.0) | dict.fromkeys(OFFSETS, 1e100)
+_FLOORS: dict[Any, float] = dict.fromkeys(DELAYS, 1.0) | dict.fromkeys(OFFSETS, 1e100)
 
 
 class NoTruthSetup(NamedTuple):

@@ -56,7 +56,7 @@ class _Barrier(LogObjective):
 def constrained_descents(
     problem: LogObjective, spare: Spare, z: Points, optimizer: Optimizer
 ) -> Iterator[BestPoints]:
-    """As `descend`, from one point that keeps the constraints. The values have no barrier in them."""
+    """As `descend`, from one point that keeps the constraints. Its values leave out the barrier."""
     for weight in _WEIGHTS:
         for reached in descend(_Barrier(problem, spare, weight), z, optimizer):
             z = reached.points

@@ -67,7 +67,7 @@ class Search:
         steps: int,
         verbose: bool | None,
     ) -> None:
-        """`run` from one start, under constraints. If no point keeps them, it ends at the nearest."""
+        """`run` from one start, under constraints. If none keeps them, it ends at the nearest."""
         if (limits.spare(self.objective.coordinates.given) <= 0).any():
             self.to_beat = np.inf
         if not steps:
