@@ -130,6 +130,13 @@ class InputHistory(NamedTuple):
         terms = (taps.weights[:, k, end] * recorded[k][end][None] for k, end in places)
         return functools.reduce(jnp.add, terms)
 
+    def response(self, lags: Int[Array, " taps #m"], weights: Array) -> Float[Array, " n"]:
+        """The sum of the intervals at `lags`, under `weights` of shape (taps, ends, m, n)."""
+        recorded = list(map(self._at, lags))
+        places = itertools.product(*map(range, weights.shape[:3]))
+        terms = (weights[k, end, channel] * recorded[k][end, channel] for k, end, channel in places)
+        return functools.reduce(jnp.add, terms)
+
     def _at(self, lags: Int[Array, " #m"]) -> Float[Array, "ends m"]:
         if len(lags) == 1:
             return self.line.one_at(lags[0])

@@ -8,7 +8,9 @@ from jaxtyping import Bool, Float, Int
 
 from ..numerics.arrays import Array
 from ..numerics.loops import in_any_run, replaced_if
+from ..numerics.matrices import product
 from ..plants.linear import as_linear
+from ..solvers.fixed_step import Transition
 from .input_history import InputHistory, Ramp, Taps, in_samples, rounding_of
 from .prediction import Horizon, LinearPredictor, SlidingSum, over_horizon
 from .samples import DelayRoom, Sample, Sampling
@@ -38,6 +40,8 @@ class LateInputs(eqx.Module):
     # On even stamps: what the observer is given, what enters the horizon, and its fraction.
     taps: tuple[Taps, Taps, Taps]
     linear: LinearPredictor | None
+    # For a linear plant, the same three as what they add to x.
+    responses: tuple[tuple[Array, Array], ...]
     is_discrete: bool = eqx.field(static=True)
     # Whether an interval's input is a ramp, or else its mean.
     are_ramps: bool = eqx.field(static=True)
@@ -62,6 +66,16 @@ class LateInputs(eqx.Module):
         )
         linear = as_linear(plant) if predicts else None
         self.linear = None if linear is None else LinearPredictor.of(linear, horizon, sampling.dt)
+        self.responses = ()
+        if self.linear is not None:
+            steps = self.linear.leaving, self.linear.step, self.linear.rest
+            self.responses = tuple(map(self._response, steps, self.taps))
+
+    def _response(self, step: Transition, taps: Taps) -> tuple[Array, Array]:
+        """For `InputHistory.response`: what the input at `taps` adds to x over `step`."""
+        # The first tap is only for the value at the sample.
+        start, end = self.ramp(taps.weights[:, 1:, :, :, None])
+        return taps.lags[1:], start * step.start.T[None, None] + end * step.end.T[None, None]
 
     @property
     def age(self) -> Float[Array, " #m"]:
@@ -84,11 +98,12 @@ class LateInputs(eqx.Module):
     def recorded(self, buffers: Buffers, sample: Sample) -> Buffers:
         """The buffers after the interval that led up to `sample`."""
         history, linear = buffers.history.after(sample, buffers.has_begun), self.linear
-        felt, entering, rest = (history.read(taps, sample.u_now) for taps in self.taps)
+        felt = history.read(self.taps[0], sample.u_now)
         sums, forced, unsettled = buffers.sums, buffers.forced, buffers.unsettled
         if linear is not None and sums is not None:
-            sums = linear.slid(sums, self.ramp(entering), self.ramp(felt), self.horizon.whole)
-            forced = linear.rest(sums.total, *self.ramp(rest))
+            leaving, entering, rest = (history.response(*each) for each in self.responses)
+            sums = linear.slid(sums, entering, leaving, self.horizon.whole)
+            forced = product(linear.rest.state, sums.total) + rest
         elif self.is_even(sample.sampling):
             forced = self._summed(history, sample)
         if not self.is_even(sample.sampling):

@@ -92,17 +92,13 @@ class LinearPredictor(NamedTuple):
         zero = jnp.zeros(len(self.free))
         return SlidingSum(zero, zero, jnp.zeros((), jnp.int32))
 
-    def slid(self, sums: SlidingSum, entering: Ramp, leaving: Ramp, whole: Array) -> SlidingSum:
-        added = _response(self.step, entering)
-        fresh = product(self.step.state, sums.fresh) + added
-        total = product(self.step.state, sums.total) + (added - _response(self.leaving, leaving))
+    def slid(self, sums: SlidingSum, entering: Array, leaving: Array, whole: Array) -> SlidingSum:
+        """The sums a sample later, from the responses to the inputs that enter and leave."""
+        fresh = product(self.step.state, sums.fresh) + entering
+        total = product(self.step.state, sums.total) + (entering - leaving)
         is_due = sums.samples + 1 >= whole
         total = jnp.where(is_due, jnp.where(whole > 0, fresh, 0.0), total)
         return SlidingSum(total, *select(is_due, self.none_yet()[1:], (fresh, sums.samples + 1)))
-
-
-def _response(transition: Transition, ramp: Ramp) -> Float[Array, " n"]:
-    return product(transition.start, ramp.start) + product(transition.end, ramp.end)
 
 
 def _undoing_interpolation(A: Array, B: Array, fraction: Array) -> Transition:
