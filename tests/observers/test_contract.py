@@ -29,6 +29,10 @@ FIELDS = ("x", "d", "output_disturbance", "y")
 DELAYED = {"luenberger, delayed", "high gain, delayed", "kalman, delayed"}
 KALMAN = {"kalman", "kalman, extended", "kalman, unscented"}
 NEWER_THAN = {"v1": {"sinusoid, narrow", "guarded", *KALMAN, *DELAYED}, "v2": DELAYED}
+# Version 3 is written only for a plant with delays.
+IN_FORMAT = {version: CASES.keys() - newer for version, newer in NEWER_THAN.items()} | {
+    "v3": DELAYED
+}
 
 
 @pytest.fixture(params=CASES, scope="module")
@@ -221,14 +225,14 @@ def test_another_jittered_log_compiles_nothing_and_a_tuned_observer_saves(
     assert_survives_saving(fit.observer, second, tmp_path / "observer.json")
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", IN_FORMAT)
 def test_a_saved_file_gives_the_estimate_it_always_gave(case, version):
     name, folder = next(name for name in CASES if CASES[name] is case), ROOT / "tests/saved"
     files = (folder / version).glob("last-rows*.json")
     expected = {name: row for file in files for name, row in json.loads(file.read_text()).items()}
-    assert expected.keys() == CASES.keys() - NEWER_THAN[version]
-    if name in NEWER_THAN[version]:
-        pytest.skip("this observer is newer than the format")
+    assert expected.keys() == IN_FORMAT[version]
+    if name not in expected:
+        pytest.skip("this observer is not saved in this format")
     path = folder / version / f"{re.sub(',? ', '-', name)}.json"
     loaded = jo.load(path, **functions_of(case.observer))
     assert_close(table(jo.estimate(loaded, make_log(case)))[-1], expected[name], 1e-7)
