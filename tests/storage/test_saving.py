@@ -71,7 +71,7 @@ def test_a_users_own_observer(path):
     ("damage", "message"),
     [
         (lambda text: text[:-30], "cut short"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "Upgrade jaxobs"),
+        (lambda text: text.replace('"version": 2', '"version": 4'), "Upgrade jaxobs"),
         (lambda text: text.replace('"A"', '"Q"'), "damaged"),
         (lambda text: text.replace("LinearPlant", "os.system"), "unknown here"),
         (lambda text: "[]", "not an observer"),
