@@ -25,6 +25,9 @@ from .estimate import Job
 
 # The entries of `extra` that belong to a channel's sample, and not to the present.
 _OF_SAMPLES = (*Innovations._fields, "unwrapping", "rejected")
+# The present is put this long after its stamp. On a sample itself, rounding would swamp the
+# derivative in the delay while a start is still diffuse.
+_MOMENT = 1e-7
 
 
 class Aligned(NamedTuple):
@@ -103,7 +106,7 @@ def _merged(job: Job, input_age: Array, output_age: Array) -> Aligned:
     if job.intervals is not None:
         stamps = jnp.cumsum(jnp.asarray(job.intervals).at[0].set(0.0)) / dt
     # Each row makes one event of each kind. Of simultaneous ones, inputs come first.
-    shifts = jnp.concatenate([input_age, -output_age, jnp.zeros(1)])
+    shifts = jnp.concatenate([input_age, -output_age, jnp.full(1, _MOMENT)])
     kinds, inputs = len(shifts), len(input_age)
     early = (np.arange(kinds) < inputs) * rounding_of(jnp.abs(shifts).max())
     start = -output_age[jnp.argmin(output_age)]
@@ -114,8 +117,9 @@ def _merged(job: Job, input_age: Array, output_age: Array) -> Aligned:
     row, kind = order // kinds, order % kinds
     # The filter starts with the promptest sensor, and has no state for what others saw before.
     is_too_early = stamps[row] + shifts[kind] < start - rounding_of(start)
-    stamp, shift = jnp.where(is_too_early, 0.0, stamps[row]), shifts[kind]
-    shift = jnp.where(is_too_early, start, shift)
+    is_first = is_too_early | (jnp.arange(len(row)) == 0)
+    stamp, shift = jnp.where(is_first, 0.0, stamps[row]), shifts[kind]
+    shift = jnp.where(is_first, start, shift)
     steps = jnp.diff(stamp) + jnp.diff(shift)
     steps += jax.lax.stop_gradient(jnp.maximum(epsilon() - steps, 0.0))
 

@@ -23,6 +23,8 @@ from .search.starts import scattered
 _USUAL_PEAK, _USUAL_SAMPLES = 2.0, 2.0
 # The search for a first loop that keeps the margins stops at this much to spare, or this effort.
 _ENOUGH, _MOST_TRIALS = 0.05, 300
+# It moves no coordinate further than this, since a loop with no gain keeps any margin.
+_FURTHEST = 6.0
 # With no reserve, a loop that met just the delay that it was tuned to bear would ring for ever.
 _RESERVE = 0.01
 
@@ -96,7 +98,7 @@ class LoopMargins:
         return np.full(sum(map(bool, self.demands)), -1e6 * min(radius, 1e3))
 
     def first_point(self, objective: Objective, key: PRNGKeyArray) -> tuple[np.ndarray, bool]:
-        """A point that keeps the margins, near the start if it can be; or else the nearest miss."""
+        """The start, or else the best point found that keeps the margins, or the nearest miss."""
         coordinates = objective.coordinates
 
         def shortfall(z: np.ndarray) -> float:
@@ -107,7 +109,7 @@ class LoopMargins:
                 raise StopIteration
 
         def improved(z: np.ndarray) -> np.ndarray:
-            lower, upper = coordinates.box
+            lower, upper = np.clip(coordinates.box, z - _FURTHEST, z + _FURTHEST)
             steps = np.diag(np.where(z - 0.5 < lower, 0.5, -0.5))
             options = {"maxfev": _MOST_TRIALS, "initial_simplex": np.vstack([z, z + steps])}
             return scipy.optimize.minimize(
@@ -119,13 +121,19 @@ class LoopMargins:
                 options=options | {"xatol": 1e-3, "fatol": 1e-4},
             ).x
 
-        best = coordinates.start
-        if shortfall(best) >= 0:
-            best = improved(best)
-        if shortfall(best) >= 0:
-            elsewhere = min(scattered(coordinates, np.ones(len(best), bool), key), key=shortfall)
-            best = min(best, improved(elsewhere), key=shortfall)
-        return best, shortfall(best) < 0
+        start = coordinates.start
+        if shortfall(start) < 0:
+            return start, True
+        others = scattered(coordinates, np.ones(len(start), bool), key)
+        points = [improved(start), *others]
+        shortfalls = list(map(shortfall, points))
+        if min(shortfalls) >= 0:
+            points.append(improved(others[int(np.argmin(shortfalls[1:]))]))
+            shortfalls.append(shortfall(points[-1]))
+        within = [z for z, missed in zip(points, shortfalls, strict=True) if missed < 0]
+        if within:
+            return min(within, key=objective.loss_at), True
+        return points[int(np.argmin(shortfalls))], False
 
     def reported(self, fit: Fit) -> Fit:
         """`fit` with its controller, its margins and the findings on them."""

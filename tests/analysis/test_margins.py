@@ -209,3 +209,15 @@ def test_an_observer_with_a_memory_has_the_gain_margin_that_simulation_shows(obs
     for share in (0.95, 1.05):
         x = np.abs(jo.simulate(scenario(share * found.gain[1]), observer=plain).x[:, 0])
         assert (x[-1000:].max() > x[2000:3000].max()) == (share > 1)
+
+
+@slow
+def test_a_loop_that_is_slow_for_its_samples_and_a_run_that_is_too_short():
+    plant, t = jo.LinearPlant(-1 / 600, 1 / 600, 1), np.arange(50) * 1e-4
+    observer = jo.LuenbergerObserver(plant, -1000)
+    found = jo.margins(observer, jo.Scenario(plant, t, controller=lambda t, est: -5 * est.x))
+    # L = 5 / (600 s + 1).
+    assert found.phase == pytest.approx(180 - np.degrees(np.arctan(24**0.5)), abs=0.1)
+    late = jo.LinearPlant(-1, 1, 1, input_delay=0.01)
+    with pytest.raises(ValueError, match="ends before the delays have passed"):
+        jo.margins(observer, jo.Scenario(late, t, controller=lambda t, est: -est.x))

@@ -111,3 +111,22 @@ def test_a_stated_delay_tracks_as_well_as_delay_states_built_by_hand():
     )
     by_hand = jo.tune(by_hand, late, "Q", runs=4)
     assert stated.loss**0.5 < min(1.03 * by_hand.loss**0.5, 0.00039)
+
+
+def test_an_unstable_start_does_not_end_with_a_filter_that_ignores_its_sensor():
+    plant, t = jo.LinearPlant(-2, 20, 1, G=20, output_delay=0.015), np.arange(400) * 0.005
+
+    class P(eqx.Module):
+        kp: float
+
+        def __call__(self, t, est):
+            return -self.kp * est.x[0] - est.d[0]
+
+    def tuned(kp):
+        scenario = jo.Scenario(
+            plant, t, d=-3.0 * (t > 1), noise=0.01, controller=P(kp), reference=0
+        )
+        observer = jo.KalmanObserver(plant, (1, 1), 1e-4, 1.0)
+        return jo.tune(observer, scenario, ["Q", "controller.kp"], runs=2, peak_sensitivity=1.8)
+
+    assert tuned(30.0).loss < 1.3 * tuned(1.0).loss

@@ -129,3 +129,37 @@ def test_a_shifted_log_reads_its_signals_at_other_times():
         log.shifted(u=-20)
     with pytest.raises(ValueError, match="no u to shift"):
         jo.Log(t, t).shifted(u=1)
+
+
+@slow
+def test_the_shift_is_found_where_samples_are_missing_and_is_given_in_full():
+    log = steps_log(lag(output_delay=1.245))
+    is_lost = np.random.default_rng(0).random(log.y.shape) < 0.2
+    holed = jo.Log(T, np.where(is_lost, np.nan, log.y), log.u)
+    observer = jo.KalmanObserver(lag(output_delay=1.22, max_delay=1.23), 0.4, 1e-4)
+    (finding,) = diagnosed(observer, holed)
+    delay = float(re.search(r"output_delay=([\d.]+) and as large a max_delay", finding.remedy)[1])
+    assert delay == pytest.approx(1.245, abs=DT / 2)
+
+
+@slow
+def test_the_one_input_that_is_late_is_named():
+    def plant(delay):
+        return jo.LinearPlant(-10, [[5, 4]], 1, input_delay=delay)
+
+    log = steps_log(plant(0))
+    u = np.c_[log.u[:, 0], np.roll(log.u[:, 1], 50)]
+    y = exact_run(plant((0, 0.04)), T, u, [0])[1] + 0.02 * np.random.default_rng(0).normal(
+        size=(2000, 1)
+    )
+    (finding,) = diagnosed(jo.LuenbergerObserver(plant(0), -40), jo.Log(T, y, u))
+    delay = float(re.search(r"input_delay=\(0, ([\d.]+)\)", finding.remedy)[1])
+    assert "u[1]" in finding.cause and delay == pytest.approx(0.04, abs=DT / 2)
+
+
+def test_a_wrong_sign_is_not_taken_for_a_shift():
+    u = np.sign(np.sin(4 * np.pi * T + 0.01))
+    log = jo.Log(
+        T, exact_run(lag(), T, u, [0])[1] + 0.1 * steps_log(jo.LinearPlant(-10, 0, 1)).y, u
+    )
+    assert not diagnosed(jo.LuenbergerObserver(jo.LinearPlant(-10, -5, 1), -40), log)

@@ -25,6 +25,7 @@ from ...numerics.arrays import Array, overflows
 from ...numerics.loops import row_of, select
 from ...observers.kalman.equations import Gain
 from ...observers.kalman.factored_covariance import FactoredCovariance
+from ...plants.delays import PlantDelays
 from ...simulation.run import as_key, closed_loop, motion_of
 from ...simulation.scenario import SENSOR_LEVELS, Scenario
 from ...simulation.simulate import validate_scenario
@@ -99,6 +100,9 @@ class QuietLoop(NamedTuple):
     def _linearised(
         self, scenario: Scenario, observer: AbstractObserver, x0: Start, is_held: bool
     ) -> list[LinearLoop] | None:
+        span = PlantDelays.of(scenario.plant).span + PlantDelays.of(observer.plant).span
+        if _PLACES[0] * (len(scenario.t) - 1) <= span / self.sampling.dt + 2:
+            raise InputError("The scenario ends before the delays have passed. Make it longer.")
         # Poles crowd near one, where float32 cannot tell them apart.
         with jax.enable_x64(True):
             arguments = scenario, observer, self.sampling, x0, np.asarray(is_held)

@@ -37,7 +37,8 @@ class LoopResponse:
     """The loop in Schur form, in which a frequency costs one back substitution."""
 
     def __init__(self, loop: LinearLoop) -> None:
-        A, (scale, _) = scipy.linalg.matrix_balance(loop.A, permute=False, separate=True)
+        with np.errstate(invalid="ignore"):  # SciPy casts the scales to whole numbers too.
+            A, (scale, _) = scipy.linalg.matrix_balance(loop.A, permute=False, separate=True)
         triangle, basis, *_ = scipy.linalg.schur(A)
         self._triangle, basis = scipy.linalg.rsf2csf(triangle, basis)
         self._B, self._C = basis.conj().T @ (loop.B / scale[:, None]), (loop.C * scale) @ basis
@@ -54,8 +55,10 @@ class LoopResponse:
         widths = np.abs(1 - np.abs(poles))[:, None] * np.array([-3, -1, -0.3, 0.3, 1, 3])
         near = (np.angle(poles)[:, None] + widths).ravel()
         steady = np.linspace(0, np.pi, 100 + 2 * len(self.poles))
-        every = np.concatenate([np.geomspace(_LOWEST_ANGLE, np.pi, 600), steady, near])
-        return np.unique(np.clip(every, _LOWEST_ANGLE, np.pi))
+        rates = np.abs(1 - self.poles)
+        lowest = min(_LOWEST_ANGLE, rates[rates > _ON_THE_CIRCLE].min(initial=1.0) / 100)
+        every = np.concatenate([np.geomspace(lowest, np.pi, 600), steady, near])
+        return np.unique(np.clip(every, lowest, np.pi))
 
     def sensitivity(self, k: int, angles: np.ndarray) -> Complex[np.ndarray, " *angles"]:
         z, T = np.exp(1j * angles.ravel()), self._triangle

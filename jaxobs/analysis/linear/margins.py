@@ -135,8 +135,9 @@ def margins_and_radius(
     if end is not None:
         raise NoLinearisationError(
             "This loop has no meaningful linearisation: at the end of a run with no noise, u does "
-            "not answer a small change in the plant. If u rests on a limit there, end the scenario "
-            "where it does not. A relay or a dead zone has no margins. " + _BRUTE_FORCE
+            "not answer a small change in the plant. If u rests on a limit there, widen the "
+            "limits, or use a load and a start that they cope with. A relay, a dead zone and a "
+            "controller that skips samples have no margins. " + _BRUTE_FORCE
         )
     caveat = "The run diverges, though no small change at its start is seen to grow."
     return _margins(others[0] if others else None, dt, inputs, False, caveat), np.inf

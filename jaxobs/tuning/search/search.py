@@ -72,8 +72,11 @@ class Search:
             self.to_beat = np.inf
         if not steps:
             return
-        self.objective = rescaled(self.objective, 1)
+        # The loss of a start that is unstable says nothing of the units.
         z, is_within = limits.first_point(self.objective, key)
+        moved = self.objective.coordinates.starting_at(z)
+        self.objective = rescaled(dataclasses.replace(self.objective, coordinates=moved), 1)
+        z = self.objective.coordinates.start
         loss = self.objective.loss_at(z)
         problem = LogObjective(self.objective, loss if np.isfinite(loss) else 1.0)
         nearest = BestPoints(
