@@ -46,6 +46,7 @@ from .observers.mixing.equations import bias_period as bias_period
 from .observers.mixing.observer import MixingObserver as MixingObserver
 from .observers.sinusoid.observer import SinusoidObserver as SinusoidObserver
 from .plants.base import AbstractPlant as AbstractPlant
+from .plants.drive import DrivePlant as DrivePlant
 from .plants.linear import LinearPlant as LinearPlant
 from .plants.nonlinear import NonlinearPlant as NonlinearPlant
 from .plants.normal_forms import OutputFeedbackPlant as OutputFeedbackPlant

@@ -19,6 +19,8 @@ class Case(NamedTuple):
     uneven: bool = True
     # Whether it integrates a flow between samples, for which `solver=` can stand in.
     has_flow: bool = True
+    # How near its own solver comes to an adaptive one. One step cannot resolve a drive's reversal.
+    solver_error: float = 3e-4
 
 
 class Smoother(jo.AbstractObserver):
@@ -72,6 +74,7 @@ LOADED = jo.LinearPlant([[0, 1], [0, -1]], [0, 1], [1, 0], 0.2, G=[0, 1])
 LATE = jo.LinearPlant(LOADED.A, LOADED.B, LOADED.C, 0.2, G=LOADED.G, input_delay=0.013, output_delay=0.055, max_delay=0.08, u_offset=0.3, y_offset=-0.2)  # fmt: skip
 STAGGERED = jo.LinearPlant(MOTOR.A, MOTOR.B, MOTOR.C, input_delay=(0.025, 0.007), output_delay=(0.012, 0.047), max_delay=0.06)  # fmt: skip
 LATE_SPRING = jo.TriangularPlant(2, spring, input_delay=0.013, output_delay=0.031, max_delay=0.04)
+ARM = jo.DrivePlant(0.5, 0.3, 0.2, 0.1, gravity=2.0, phase=0.4)
 FEEDBACK = jo.OutputFeedbackPlant((1, -4), lambda y: jnp.array([-jnp.sin(y), 0]))
 
 # fmt: off
@@ -92,6 +95,8 @@ CASES = {
     "kalman": Case(jo.KalmanObserver(MOTOR, (0.01, 3, 200), [[0.01, 0.002], [0.002, 0.04]]), ("Q", "R", "A"), 2, 2),
     "kalman, extended": Case(jo.KalmanObserver(SWING, (0, 1, 300), (0.01, 0.1), 1.0), ("R", "Q", "P0"), 1, 2),
     "kalman, unscented": Case(jo.KalmanObserver(SPRING, (0, 1, 900), 0.01, (1, 2, 3), "unscented"), ("Q", "R")),
+    "kalman, drive": Case(jo.KalmanObserver(ARM, (0, 1, 300), 0.01, 1.0), ("Q", "inertia", "coulomb", "gravity"), solver_error=1e-2),
+    "high gain, drive": Case(jo.HighGainObserver(jo.DrivePlant(0.5, 0.3, 0.2, measures="speed"), 7.0), ("theta", "inertia", "coulomb"), solver_error=1e-2),
     "luenberger, delayed": Case(jo.LuenbergerObserver(LATE, (-5, -6, -7)), ("poles", "input_delay", "output_delay", "u_offset", "y_offset")),
     "high gain, delayed": Case(jo.HighGainObserver(LATE_SPRING, 7.0), ("theta", "input_delay", "output_delay")),
     "kalman, delayed": Case(jo.KalmanObserver(STAGGERED, (0.01, 3, 200), (0.01, 0.04)), ("Q", "input_delay", "output_delay"), 2, 2),

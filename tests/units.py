@@ -12,7 +12,9 @@ SECONDS += ("input_delay", "output_delay")
 PER_SECOND = ("theta", "band", "filters", "rates", "fast_rate")
 COUNTS = ("states", "inputs", "disturbances", "order", "channels", "tones", "disturbance_degree")
 CHOICES = ("form", "method", "kernel", "predictor", "zero_mean", "bias", "narrow", "unbiased")
-UNITLESS = (*COUNTS, *CHOICES, "full_covariance", "gains", "orders", "gate", "u_offset")
+UNITLESS = (*COUNTS, *CHOICES, "full_covariance", "gains", "orders", "gate")
+# The input keeps its units.
+UNITLESS += ("u_offset", "coulomb", "offset", "gravity", "phase", "measures")
 
 
 class Units(NamedTuple):
@@ -33,6 +35,8 @@ def other_units(observer, rng, decades=5):
     if isinstance(plant, jo.LinearPlant | jo.NonlinearPlant):
         x, d = (10 ** rng.uniform(-decades, decades, n) for n in (plant.states, plant.disturbances))
         return Units(x, d, y, t)
+    if isinstance(plant, jo.DrivePlant) and plant.gravity:
+        y = np.ones(1)  # It is in radians.
     order = 0 if plant is None else plant.states // plant.outputs
     # A disturbance that adds to the input has the input's units, which stay.
     d = y / t**order if isinstance(plant, jo.TriangularPlant) else np.ones(1)
@@ -79,6 +83,8 @@ def _argument(owner, name, value, units):
         "C": lambda: np.outer(y, 1 / x),
         "wrap": lambda: y,
         "y_offset": lambda: y,
+        "inertia": lambda: t / x[-1],
+        "viscous": lambda: 1 / x[-1],
         "D": lambda: y[:, None],
         "G": lambda: np.outer(x, 1 / d) * per_step,
         "G2": lambda: np.outer(y, 1 / d),

@@ -9,7 +9,8 @@ import numpy as np
 from ..errors import InputError, Message
 from ..numerics.arrays import Array, ArrayLike, concrete
 from ..numerics.printing import show
-from ..plants.delays import DELAYS, OFFSETS, PlantDelays, check_delays
+from ..plants.base import AbstractPlant
+from ..plants.delays import DELAYS, OFFSETS, PlantDelays
 from .delayed import with_plant
 from .parameters import optional_name
 from .samples import DelayRoom, buffer_slots
@@ -24,9 +25,10 @@ _MOST_PAST_VALUES = 400
 _FASTER = 1.1
 
 
-def check_observer_delays(observer: AbstractHybridSystem) -> None:
-    """Refuse delays, as far as their values are known, that the plant or `observer` cannot take."""
-    check_delays(observer.plant)
+def check_plant(observer: AbstractHybridSystem) -> None:
+    """Refuse the plant's numbers, where they are known, if it or `observer` cannot take them."""
+    if isinstance(observer.plant, AbstractPlant):
+        observer.plant._check()
     given = PlantDelays.of(observer.plant).output_delay
     delay = None if given is None else concrete(given)
     if delay is not None and _differ(delay) and not observer._traits.holds_the_past:

@@ -13,7 +13,7 @@ from ..numerics.arrays import Array, ArrayLike, concrete, is_traced
 from ..numerics.printing import module_repr
 from ..plants.base import even_intervals
 from . import validation
-from .delay_room import check_observer_delays, rows_with_jitter
+from .delay_room import check_plant, rows_with_jitter
 from .parameters import Domain, read_parameter, write_parameter
 from .starts import GivenStart, initial_estimate
 from .step import ObserverState, begin, finished_step, ready_to_step
@@ -87,7 +87,7 @@ class AbstractObserver(AbstractHybridSystem):
         return module_repr(self)
 
     def __check_init__(self) -> None:
-        check_observer_delays(self)
+        check_plant(self)
         values = concrete(self)
         if values is not None:
             values.check()

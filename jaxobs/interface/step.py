@@ -14,7 +14,7 @@ from ..data.estimates import Estimate
 from ..data.logs import SIGNALS
 from ..numerics.arrays import Array, Flag, is_single_precision, overflows, without_gradient
 from ..numerics.loops import in_any_run, select_carry, with_rings, without_rings
-from ..plants.base import signal_sizes
+from ..plants.base import sampled_every, signal_sizes
 from .delayed import with_delays
 from .resolution import Increments
 from .samples import CoastingLimit, Sample, SampleAge, Sampling
@@ -88,7 +88,7 @@ def begin(
     An observer that was not `checked` on the host is checked here, in JAX. `complete` promises
     that no sample will be missing.
     """
-    observer, complete = with_delays(observer), complete or sampling.regular
+    observer, complete = _as_stepped(observer, sampling), complete or sampling.regular
     outputs = signal_sizes(observer.plant).outputs
     # Accelerators would otherwise round the design's products to ten bits.
     with jax.default_matmul_precision("highest"):
@@ -114,6 +114,10 @@ def begin(
     )
 
 
+def _as_stepped(observer: AbstractHybridSystem, sampling: Sampling) -> AbstractHybridSystem:
+    return with_delays(sampled_every(observer, sampling.dt))
+
+
 def is_accepted(state: ObserverState) -> Flag:
     return True if state._accepted is None else state._accepted
 
@@ -122,7 +126,7 @@ def advance(
     observer: AbstractHybridSystem, state: ObserverState, feed: Feed
 ) -> tuple[ObserverState, Estimate]:
     """Take in one sample: flow to it, predict it, jump by it, and read out the estimate."""
-    observer, is_waiting = with_delays(observer), jnp.asarray(False)
+    observer, is_waiting = _as_stepped(observer, state.sampling), jnp.asarray(False)
     if state._last_sample is not None:
         state, is_waiting = _started_if_first(observer, state, state._last_sample, feed)
     design, before = state.design, state.carry

@@ -20,7 +20,7 @@ from ..numerics.checks import as_float_list, finite, positive, real, vector
 from ..plants.base import AbstractPlant, keeps_sample_time, signal_sizes
 from ..plants.delays import PlantDelays
 from ..solvers.integration import check_solver
-from .delay_room import RowCount, check_observer_delays, room_for
+from .delay_room import RowCount, check_plant, room_for
 from .resolution import COARSE
 from .samples import Sampling, buffer_slots
 from .step import Feed
@@ -69,7 +69,7 @@ def check_if_known(observer: AbstractHybridSystem, dt: Array | float) -> bool:
         values = concrete(observer)
         if values is None:
             return False
-        check_observer_delays(values)
+        check_plant(values)
         values.check(float(interval))
         _PASSED[key] = observer
     return True

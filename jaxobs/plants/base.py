@@ -11,9 +11,10 @@ Any plant has the five attributes and two methods of `AbstractPlant`. A built-in
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -22,6 +23,7 @@ from ..numerics.arrays import Array, namespace
 from ..numerics.checks import positive
 from ..numerics.printing import module_repr
 
+Tree = TypeVar("Tree")
 State = Float[Array, " n"]
 Input = Float[Array, " m"]
 Disturbance = Float[Array, " q"]
@@ -67,6 +69,9 @@ class AbstractPlant(eqx.Module):
     outputs: eqx.AbstractVar[int]
     disturbances: eqx.AbstractVar[int]
     dt: eqx.AbstractVar[float | None]
+    # The parameters that `tune` must keep so.
+    _positive: ClassVar[tuple[str, ...]] = ()
+    _not_negative: ClassVar[tuple[str, ...]] = ()
 
     def __repr__(self) -> str:
         return module_repr(self)
@@ -81,6 +86,25 @@ class AbstractPlant(eqx.Module):
 
     def _check_functions(self, inputs: int) -> None:
         """Refuse a fault that tracing would not show in the user's functions, once u has a size."""
+
+    def _check(self) -> None:
+        """Refuse numbers that are known to be impossible, as they may be after `replace`."""
+
+    def _sampled_every(self, dt: Float[Array, ""]) -> Self:
+        """The plant as a run at this nominal interval uses it, if its equations depend on that."""
+        return self
+
+
+def sampled_every(tree: Tree, dt: Float[Array, ""]) -> Tree:
+    """`tree` with each plant in it ready for a run at this nominal interval."""
+
+    def depends(node: Any) -> bool:
+        hook = getattr(type(node), "_sampled_every", AbstractPlant._sampled_every)
+        return hook is not AbstractPlant._sampled_every
+
+    if not any(map(depends, jax.tree.leaves(tree, is_leaf=depends))):
+        return tree
+    return jax.tree.map(lambda a: a._sampled_every(dt) if depends(a) else a, tree, is_leaf=depends)
 
 
 class Sizes(NamedTuple):

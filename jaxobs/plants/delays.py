@@ -74,7 +74,10 @@ class AbstractDelayedPlant(AbstractPlant):
             value = finite(given, name)
             if is_traced(value) or value.ndim or value != 0:
                 setattr(self, f"_{name}", self._by_channel(name, value))
-        check_delays(self)
+        self._check()
+
+    def _check(self) -> None:
+        _check_delays(self)
 
     def _by_channel(self, name: str, value: Array) -> Array:
         """`value` as one number for all channels, or as one for each."""
@@ -156,7 +159,7 @@ class PlantDelays(NamedTuple):
 
     @property
     def are_in_range(self) -> Bool[Array, ""]:
-        """What `check_delays` would say, for when tracing hides the values from it."""
+        """What the plant's check would say, for when tracing hides the values from it."""
         xp = namespace(self)
         values = xp.concatenate([np.zeros(1), *map(xp.ravel, self.given.values())])
         most = np.inf if self.max_delay is None else _SLACK * self.max_delay
@@ -166,7 +169,7 @@ class PlantDelays(NamedTuple):
 _NONE = PlantDelays()
 
 
-def check_delays(plant: Any) -> None:
+def _check_delays(plant: Any) -> None:
     """Refuse a delay that is known to be negative, or to be past the buffer."""
     delays = PlantDelays.of(plant)
     for name, given in delays.given.items():

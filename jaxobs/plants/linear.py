@@ -180,10 +180,10 @@ def as_linear(plant: AbstractPlant) -> LinearPlant | None:
 def require_linear(plant: Any, user: str, *, discrete: bool | None = None) -> LinearPlant:
     """`plant`, or an error that names the `user`. `discrete=None` takes either kind of time."""
     if not isinstance(plant, LinearPlant):
-        raise InputError(
-            f"{user} needs a LinearPlant, not {type(plant).__name__}. "
-            "LinearPlant.from_system converts python-control and SciPy systems."
-        )
+        remedy = "LinearPlant.from_system converts python-control and SciPy systems."
+        if isinstance(plant, AbstractPlant) and hasattr(plant, "linear"):
+            remedy = "Give it plant.linear(), whose d then holds what is not linear too."
+        raise InputError(f"{user} needs a LinearPlant, not {type(plant).__name__}. {remedy}")
     if discrete and plant.dt is None:
         raise InputError(f"{user} needs a discrete plant. Call plant.discretize(dt) first.")
     if discrete is False and plant.dt is not None:

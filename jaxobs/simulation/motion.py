@@ -12,7 +12,7 @@ from jaxtyping import Float, Int, PyTree
 from ..numerics.arrays import Array, epsilon
 from ..numerics.loops import scan_in_blocks
 from ..numerics.matrices import balancing
-from ..plants.base import AbstractPlant
+from ..plants.base import AbstractPlant, sampled_every
 from ..plants.delays import without_delays
 from ..plants.linear import LinearPlant
 from ..solvers.fixed_step import Transition
@@ -42,8 +42,9 @@ class Motion:
 
     def __init__(self, scenario: Scenario, intervals: Interval) -> None:
         self.scenario, self.intervals = scenario, intervals
-        self.plant: AbstractPlant = without_delays(scenario.plant)
-        plant, timeline = self.plant, scenario.timeline
+        timeline = scenario.timeline
+        plant = sampled_every(without_delays(scenario.plant), timeline.intervals[0])
+        self.plant: AbstractPlant = plant
         held = scenario.u.function is None and scenario.d.function is None
         self.exact = self._nominal = None
         if isinstance(plant, LinearPlant) and plant.dt is None and held and scenario.solver is None:

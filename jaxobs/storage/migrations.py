@@ -11,8 +11,8 @@ from ..simulation.scenario import Scenario
 from .atomic import PathLike
 
 FORMAT, VERSION = "jaxobs observer", 3
-# Version 3 only adds a plant's delays and offsets. Without them, older releases can read a file.
-VERSION_WITHOUT_DELAYS = 2
+# Version 3 only adds drives, delays and offsets. Without them, older releases can read a file.
+PLAIN_VERSION = 2
 # In place of the digest of the arguments that a structure was chosen for.
 ANY_ARGUMENTS = "any"
 

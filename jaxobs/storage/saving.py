@@ -15,11 +15,12 @@ from ..errors import InputError, message_of, warn
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array, is_traced
 from ..plants.delays import PlantDelays
+from ..plants.drive import DrivePlant
 from ..running.validation import require_observer
 from .atomic import PathLike, replacing
 from .documents import laid_out, read_json
 from .encoding import arguments_of, decoded, encoded
-from .migrations import ANY_ARGUMENTS, FORMAT, VERSION, VERSION_WITHOUT_DELAYS, migrated
+from .migrations import ANY_ARGUMENTS, FORMAT, PLAIN_VERSION, VERSION, migrated
 
 # Two gains that differ by less than this, entry by entry, differ by rounding.
 _SAME_GAIN = 1e-9
@@ -47,7 +48,7 @@ def save(path: PathLike, observer: AbstractObserver) -> None:
     if is_traced(observer):
         raise InputError("An observer cannot be saved under jit, grad or vmap.")
     has_delays = any(value is not None for value in PlantDelays.of(observer.plant))
-    version = VERSION if has_delays else VERSION_WITHOUT_DELAYS
+    version = VERSION if has_delays or isinstance(observer.plant, DrivePlant) else PLAIN_VERSION
     document: dict[str, Any] = {"format": FORMAT, "version": version}
     arguments = arguments_of(observer)
     if arguments is not None and "observer" in arguments:

@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray, UInt32
 from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..errors import InputError, NoObserverError, UnstableError
-from ..interface.delay_room import check_observer_delays, with_buffer
+from ..interface.delay_room import check_plant, with_buffer
 from ..interface.observer import AbstractObserver
 from ..interface.starts import GivenStart, initial_estimate
 from ..numerics.arrays import Array, ArrayLike, is_single_precision
@@ -147,7 +147,7 @@ def _axis(name: str, values: ArrayLike) -> Array:
 def _is_unstable(observer: AbstractObserver, point: dict[str, Array], dt: float) -> bool:
     try:
         changed = observer.with_parameters(point)
-        check_observer_delays(changed)
+        check_plant(changed)
         changed.check(dt)
     except (UnstableError, NoObserverError):
         if not point:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..interface.delay_room import check_plant
 from ..interface.observer import AbstractObserver
 from ..numerics.arrays import Array, concrete, namespace
 from ..numerics.loops import over_first_axis
@@ -47,7 +48,9 @@ class Objective(eqx.Module):
 
     def allows(self, values: Values) -> bool:
         try:
-            self.observer_with(values).check(float(self.dt))
+            observer = self.observer_with(values)
+            check_plant(observer)
+            observer.check(float(self.dt))
         except ValueError:
             return False
         return True

@@ -25,13 +25,13 @@ pytestmark = pytest.mark.filterwarnings("ignore:The log ends with predictions")
 
 N = 400
 FIELDS = ("x", "d", "output_disturbance", "y")
-# For each format, the cases that came after it. Every other case must have a file in that format.
-DELAYED = {"luenberger, delayed", "high gain, delayed", "kalman, delayed"}
 KALMAN = {"kalman", "kalman, extended", "kalman, unscented"}
-NEWER_THAN = {"v1": {"sinusoid, narrow", "guarded", *KALMAN, *DELAYED}, "v2": DELAYED}
-# Version 3 is written only for a plant with delays.
-IN_FORMAT = {version: CASES.keys() - newer for version, newer in NEWER_THAN.items()} | {
-    "v3": DELAYED
+# Version 3 is written only for what version 2 cannot hold.
+IN_V3 = {name for name in CASES if name.endswith((", delayed", ", drive"))}
+IN_FORMAT = {
+    "v1": CASES.keys() - {"sinusoid, narrow", "guarded", *KALMAN, *IN_V3},
+    "v2": CASES.keys() - IN_V3,
+    "v3": IN_V3,
 }
 
 
@@ -310,7 +310,7 @@ def test_an_adaptive_solver_agrees(case):
     general = table(jo.estimate(case.observer, log, solver=diffrax.Tsit5()))
     if case.has_flow:
         assert not np.array_equal(general, default), "the solver was not used"
-        assert_columns_close(default, general, 3e-4)
+        assert_columns_close(default, general, case.solver_error)
     else:
         # A solver is for the flows, so with none it is accepted and changes nothing.
         assert_array_equal(general, default)

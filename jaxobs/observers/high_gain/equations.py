@@ -10,6 +10,7 @@ import functools
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -18,10 +19,20 @@ from jaxtyping import Float
 
 from ...errors import InputError
 from ...numerics.arrays import Array, namespace
+from ...plants.drive import DrivePlant
 from ...plants.normal_forms import TriangularPlant
 
 # Separate arrays, not the rows of one, let a batch of runs use the processor's vector units.
 Chain = list[Float[Array, " channels"]]
+
+
+class _Unloaded(eqx.Module):
+    """A drive's φ."""
+
+    drive: DrivePlant
+
+    def __call__(self, x: Array, u: Array) -> Float[Array, " n"]:
+        return jnp.append(0 * x[1:], self.drive.dynamics(x, u, jnp.zeros(1))[-1])
 
 
 class ChainModel(NamedTuple):
@@ -29,6 +40,21 @@ class ChainModel(NamedTuple):
 
     plant: TriangularPlant
     limits: Float[Array, "2 estimates"] | None
+    # What d must be to give a unit of the chain's last link, if it is not that link itself.
+    load: Float[Array, ""] | None = None
+
+    @staticmethod
+    def of(plant: TriangularPlant | DrivePlant, limits: Array | None) -> "ChainModel":
+        if isinstance(plant, TriangularPlant):
+            return ChainModel(plant, limits)
+        chain = TriangularPlant(plant.states, _Unloaded(plant))
+        if limits is not None:
+            limits = jnp.hstack([limits[:, :-1], limits[:, -1:] / plant.inertia])
+        return ChainModel(chain, limits, plant.inertia)
+
+    def as_load(self, link: Array) -> Array:
+        """d or a derivative of it, from its link of the chain."""
+        return link if self.load is None else link * self.load
 
     def drift(self, chain: Chain, estimate: Chain, u: Float[Array, " m"]) -> Chain:
         """The shift of `chain`, plus φ at `estimate`."""

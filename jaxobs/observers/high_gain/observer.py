@@ -19,6 +19,7 @@ from ...numerics.arrays import Array, ArrayLike, epsilon
 from ...numerics.checks import count, limit_pair, matrix, positive, vector
 from ...numerics.matrices import spectral_radius_bound
 from ...numerics.printing import show
+from ...plants.drive import DrivePlant
 from ...plants.normal_forms import TriangularPlant
 from ..parts.injection import LastMeasurement
 from ..parts.linear_dynamics import LinearFlow, decay_rate
@@ -37,7 +38,8 @@ class HighGainObserver(AbstractObserver):
     Choose it for a nonlinear plant, or for a signal that you have no model of.
 
     Args:
-        plant: The plant. `TriangularPlant(order=2)` gives a value, its speed and its acceleration.
+        plant: The plant, which may be a `DrivePlant` too. `TriangularPlant(order=2)` gives a value,
+            its speed and its acceleration.
         theta: The bandwidth θ in rad/s: one, or one for each channel. A larger one follows d
             faster and passes more noise.
         gains: k₁, k₂, …, which must be Hurwitz. The default puts every pole at −θ.
@@ -56,7 +58,7 @@ class HighGainObserver(AbstractObserver):
         acceleration -9.81
     """
 
-    plant: TriangularPlant
+    plant: TriangularPlant | DrivePlant
     theta: Float[Array, "*channels"]
     gains: Float[Array, " k"]
     _limits: Float[Array, "2 estimates"] | None
@@ -66,7 +68,7 @@ class HighGainObserver(AbstractObserver):
 
     def __init__(
         self,
-        plant: TriangularPlant,
+        plant: TriangularPlant | DrivePlant,
         theta: ArrayLike = 10.0,
         gains: ArrayLike | None = None,
         *,
@@ -74,17 +76,18 @@ class HighGainObserver(AbstractObserver):
         limits: tuple[ArrayLike, ArrayLike] | None = None,
         predictor: bool = True,
     ) -> None:
-        if not isinstance(plant, TriangularPlant):
+        if not isinstance(plant, TriangularPlant | DrivePlant):
             raise InputError(
-                f"HighGainObserver needs a TriangularPlant, not {type(plant).__name__}."
+                f"HighGainObserver needs a TriangularPlant or a DrivePlant, not "
+                f"{type(plant).__name__}."
             )
         self.plant = plant
         self.disturbance_degree = count(disturbance_degree, "disturbance_degree", least=0)
         self.predictor = bool(predictor)
         self.theta = positive(theta, "theta", scalar=False)
         if self.theta.ndim:
-            self.theta = vector(self.theta, "theta (one per channel)", plant.channels)
-        size = plant.order + 1 + disturbance_degree
+            self.theta = vector(self.theta, "theta (one per channel)", plant.outputs)
+        size = self._order + 1 + disturbance_degree
         if gains is None:
             gains = [math.comb(size, k + 1) for k in range(size)]
         self.gains = vector(gains, "gains (order + 1 + disturbance_degree)", size)
@@ -156,12 +159,13 @@ class HighGainObserver(AbstractObserver):
         columns = [
             equations.peak_gains(gains, theta * dt if dt and self.predictor else None)
             / theta ** np.arange(len(gains), 0, -1)
-            for theta in np.broadcast_to(self.theta, self.plant.channels)
+            for theta in np.broadcast_to(self.theta, self.plant.outputs)
         ]
-        return slope * np.stack(columns, axis=1)[: self.plant.order + 1].ravel()
+        *x, d = slope * np.stack(columns, axis=1)[: self._order + 1]
+        return np.append(np.divide(x, self._model.as_load(np.ones(()))), d)
 
     def design(self, sampling: Sampling) -> Design:
-        theta = jnp.broadcast_to(self.theta, self.plant.channels)
+        theta = jnp.broadcast_to(self.theta, self.plant.outputs)
         # Repeated poles magnify a solver's error, so their sum k₁ counts as well as the largest.
         radius = spectral_radius_bound(equations.error_matrix(self.gains))
         injection = equations.injection(self.gains, theta)
@@ -173,7 +177,7 @@ class HighGainObserver(AbstractObserver):
         return Design(injection, transient, fastest, linear)
 
     def start(self, design: Design, x0: Float[Array, " n"]) -> Carry:
-        zero = jnp.zeros(self.plant.channels)
+        zero = jnp.zeros(self.plant.outputs)
         chain = self._model.blocks(x0) + [zero] * (self.disturbance_degree + 1)
         if self.predictor:
             return WithPredictor(chain, zero)
@@ -191,12 +195,12 @@ class HighGainObserver(AbstractObserver):
 
     def readout(self, design: Design, carry: Carry, sample: Sample) -> Estimate:
         *x, d = self._model.saturated(carry.chain)
-        derivatives = carry.chain[self.plant.order + 1 :]
+        d, *derivatives = map(self._model.as_load, (d, *carry.chain[self._order + 1 :]))
         extra = {"d_derivatives": jnp.concatenate(derivatives)} if derivatives else {}
         return Estimate(x=jnp.concatenate(x), d=d, extra=extra)
 
     def _forecast(self, design: Design, carry: Carry, row: Estimate, future: Future) -> Estimate:
-        chain = carry.chain[self.plant.order :]
+        chain = list(map(self._model.as_load, carry.chain[self._order :]))
         if len(chain) == 1:
             return super()._forecast(design, carry, row, future)
 
@@ -213,7 +217,11 @@ class HighGainObserver(AbstractObserver):
 
     @property
     def _model(self) -> ChainModel:
-        return ChainModel(self.plant, self._limits)
+        return ChainModel.of(self.plant, self._limits)
+
+    @property
+    def _order(self) -> int:
+        return self.plant.states // self.plant.outputs
 
     def _operating_limits(self, design: Design, sampling: Sampling, x0: Array) -> Limits:
         theta = jnp.asarray(self.theta)
@@ -225,15 +233,17 @@ class HighGainObserver(AbstractObserver):
         return Limits(sound, CoastingLimit.of(theta * unit_rate))
 
     def _continuous_system(self) -> tuple[Array, Array] | None:
-        if self.predictor or self.plant.phi is not None or self._limits is not None:
+        if self.predictor or self._model.plant.phi is not None or self._limits is not None:
             return None
-        theta = np.broadcast_to(self.theta, self.plant.channels)
+        theta = np.broadcast_to(self.theta, self.plant.outputs)
         return equations.driven_by_output(self.gains, theta)
 
 
-def _broadcast_limits(pair: Any, plant: TriangularPlant) -> Float[Array, "2 estimates"]:
+def _broadcast_limits(
+    pair: Any, plant: TriangularPlant | DrivePlant
+) -> Float[Array, "2 estimates"]:
     limits = limit_pair(pair, "limits")
-    size = plant.states + plant.channels
+    size = plant.states + plant.outputs
     if limits.shape not in ((2,), (2, size)):
         raise InputError(f"Each of the limits must be one number or {size}: the states, then d.")
     return limits.reshape(2, -1) * np.ones(size)

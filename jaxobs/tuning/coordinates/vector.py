@@ -15,6 +15,7 @@ from ...interface.observer import AbstractObserver
 from ...interface.parameters import Covariance, Domain, Poles, Polynomial, Positive, Real
 from ...numerics.arrays import Array
 from ...numerics.checks import is_number, real
+from ...plants.base import AbstractPlant
 from .covariances import CovarianceCoordinates
 from .entries import EntryCoordinates
 from .poles import PoleCoordinates
@@ -113,8 +114,12 @@ class Coordinates(eqx.Module):
 
 
 def _domains(observer: AbstractObserver, names: tuple[str, ...], dt: float) -> dict[str, Domain]:
-    """The domain that the observer declares for each name, by default any real number."""
-    declared = {parameters.parameter_path(observer, n): d for n, d in observer.domains(dt).items()}
+    """The domain that the observer or its plant declares for each name, or any real number."""
+    known, plant = dict(observer.domains(dt)), observer.plant
+    if isinstance(plant, AbstractPlant):
+        known |= {f"plant.{name}": Positive() for name in plant._positive}
+        known |= {f"plant.{name}": Real(lower=0.0) for name in plant._not_negative}
+    declared = {parameters.parameter_path(observer, n): d for n, d in known.items()}
     domains = {n: declared.get(parameters.parameter_path(observer, n), Real()) for n in names}
     for name, domain in domains.items():
         if isinstance(domain, Polynomial):
