@@ -46,6 +46,7 @@ nav:
       - own-observer.md
   - Working with them:
       - files.md
+      - models.md
       - tuning.md
       - no-truth.md
       - delays.md

@@ -15,6 +15,7 @@ import gradients  # noqa: E402
 import imperfect  # noqa: E402
 import kalman  # noqa: E402
 import large  # noqa: E402
+import models  # noqa: E402
 import optimisers  # noqa: E402
 import peers  # noqa: E402
 import release  # noqa: E402
@@ -36,6 +37,8 @@ GROUPS = [
     large.against_numba,
     large.cores_and_memory,
     large.reading,
+    models.model_fits,
+    models.model_costs,
     optimisers.against_search,
     release.commands,
     release.against_release,

@@ -2,6 +2,8 @@ from .analysis.diagnostics.diagnose import diagnose as diagnose
 from .analysis.diagnostics.findings import Finding as Finding
 from .analysis.differentiation.differentiate import Differentiation as Differentiation
 from .analysis.differentiation.differentiate import differentiate as differentiate
+from .analysis.identification.identify import identify as identify
+from .analysis.identification.model import Model as Model
 from .analysis.linear.margins import Margins as Margins
 from .analysis.linear.margins import margins as margins
 from .config import configure as configure
@@ -54,6 +56,7 @@ from .plants.normal_forms import TriangularPlant as TriangularPlant
 from .plots.estimates import plot_estimate as plot_estimate
 from .plots.estimates import plot_residuals as plot_residuals
 from .plots.loop import plot_margins as plot_margins
+from .plots.models import plot_model as plot_model
 from .plots.response import plot_frequency_response as plot_frequency_response
 from .plots.results import plot_error_band as plot_error_band
 from .plots.results import plot_grid as plot_grid

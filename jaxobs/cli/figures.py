@@ -15,6 +15,7 @@ from ..analysis.diagnostics.survey import Survey, surveys
 from ..analysis.differentiation.differentiate import Differentiation
 from ..data.estimates import Estimate, column_names
 from ..data.logs import SIGNALS, Log
+from ..plants.drive import DrivePlant
 from ..plants.linear import LinearPlant, as_linear
 from ..plants.normal_forms import OutputFeedbackPlant, TriangularPlant
 from ..plots.axes import draw_band, fit_limits, mark_holes, mark_spikes, plain, time_axis
@@ -186,6 +187,8 @@ def labels(plant: object, measured: list[Quantity]) -> dict[str, str]:
     if isinstance(plant, TriangularPlant):
         for k, column in enumerate(column_names("x", plant.states) + column_names("d", p)):
             found[column] = measured[k % p].derivative(k // p)
+    if isinstance(plant, DrivePlant):
+        found["d"], plant = "load, in the units of u", plant.linear()
     linear = as_linear(plant) if isinstance(plant, LinearPlant | OutputFeedbackPlant) else None
     if linear is not None:
         states = column_names("x", linear.states)

@@ -9,7 +9,7 @@ from .. import __version__
 
 # The options that each observer takes.
 OBSERVERS = {
-    "high-gain": ("order", "theta", "gains"),
+    "high-gain": ("order", "theta", "gains", "plant"),
     "luenberger": ("plant", "poles"),
     "mixing": ("plant", "poles", "period", "zero_mean"),
     "least-squares": ("plant", "delays", "rates", "window", "derivatives"),
@@ -61,9 +61,13 @@ def make_parser() -> argparse.ArgumentParser:
         "differentiate", "Find derivatives with no model; write them, their filter and a figure."
     )
     differentiate.add_argument("--derivatives", default=2, help="how many (default 2)", **_COUNT)
+    identify = command(
+        "identify", "Fit a model to a log of u and y; write it, a load observer and a figure."
+    )
+    _add_model_options(identify)
     export = command("export", "Write a saved observer as C, and check that code on a log.")
     _add_export_options(export)
-    for sub in (tune, run, differentiate):
+    for sub in (tune, run, differentiate, identify):
         formats = "text, MAT, HDF5, NPZ, WAV, Parquet, xlsx, TDMS, ULog"
         sub.add_argument("log", metavar="LOG", type=Path, help=formats)
     for sub in (tune, run, export):
@@ -75,6 +79,7 @@ def make_parser() -> argparse.ArgumentParser:
             help="the first estimate (default: auto, from the first sample)",
         )
     _add_log_options(differentiate, ("time", "y"))
+    _add_log_options(identify, ("time", "y", "u"))
     for sub in (tune, run, differentiate):
         title = "a rough sensor: one value, or one for each channel, with inf for none"
         add = sub.add_argument_group(title).add_argument
@@ -86,7 +91,7 @@ def make_parser() -> argparse.ArgumentParser:
             meaning = "find spikes and stuck readings, and leave them out (default: no)"
             add("--despike", help=meaning, **_FLAG)
     _add_observer_options(tune)
-    for sub in (demo, tune, run, differentiate, export):
+    for sub in (demo, tune, run, differentiate, identify, export):
         group = sub.add_argument_group("output")
         group.add_argument(
             "--out", type=Path, default=Path(), metavar="DIR", help="where files go (default: here)"
@@ -102,6 +107,18 @@ def _choice(meaning: str, *choices: str) -> dict[str, Any]:
 
 def _number_or_auto(word: str) -> float | str:
     return word if word == "auto" else float(word)
+
+
+def _add_model_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add("--kind", choices=("linear", "drive"), help="(default: whichever fits)")
+    add("--order", help="the states of a linear model (default: chosen)", **_COUNT)
+    meaning = "until u acts: one, or one for each input (default: chosen)"
+    add("--delay", help=meaning, nargs="+", **_SECONDS)
+    meaning = "whether a drive has gravity (default: chosen)"
+    add("--gravity", action=argparse.BooleanOptionalAction, help=meaning)
+    meaning = "the end of the log that chooses and scores the model (default 0.3)"
+    add("--holdout", type=float, default=0.3, metavar="SHARE", help=meaning)
 
 
 def _add_export_options(parser: argparse.ArgumentParser) -> None:
@@ -150,18 +167,21 @@ def _add_log_options(parser: argparse.ArgumentParser, columns: Collection[str]) 
 
 def _add_observer_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the observer, and where tuning starts").add_argument
-    add("--observer", **_choice("the family", *OBSERVERS))
+    meaning = "the family (default: kalman with --u or --plant, else high-gain)"
+    add("--observer", choices=tuple(OBSERVERS), help=meaning)
 
     def option(name: str, meaning: str, **settings: Any) -> None:
         users = ", ".join(kind for kind, names in OBSERVERS.items() if name in names)
         add(f"--{name.replace('_', '-')}", default=None, help=f"{users}: {meaning}", **settings)
 
-    option("order", "the plant's order (default 2)", type=int)
+    option(
+        "order", "the plant's order (default 2); or that of a model that is identified", type=int
+    )
     option("theta", "the bandwidth in rad/s (default: 0.05 a sample)", type=float)
     option("gains", "order + 1 of them (default: every pole at -theta)", **_NUMBERS)
     option(
         "plant",
-        "a JSON or MAT file of A, B, C, D, G, G2, dt (no default)",
+        "a JSON or MAT file of A, B, C, D, G, G2, dt, or of a drive (default: identified from --u)",
         type=Path,
         metavar="FILE",
     )

@@ -17,7 +17,8 @@ from .reports import ESTIMATES, FIGURE, OBSERVER, despiked, estimate_files
 def command(options: argparse.Namespace) -> None:
     prepare(options, ESTIMATES, FIGURE, OBSERVER)
     log = read_given_log(options)
-    observer = guarded(options, described_observer(options, log))
+    observer = described_observer(options, log)
+    observer = guarded(options, observer)
     check_input_is_used(observer, log)
     settings = {"x0": first_estimate(options), "horizon": options.horizon, "loss": options.loss}
     if options.holdout is not None:

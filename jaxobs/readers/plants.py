@@ -1,4 +1,4 @@
-"""Linear plants from JSON and MAT files."""
+"""Plants from JSON and MAT files."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,6 +9,7 @@ import scipy.sparse
 
 from ..errors import InputError, message_of
 from ..numerics.checks import matrix, real
+from ..plants.drive import DrivePlant
 from ..plants.linear import LinearPlant
 from ..storage.atomic import PathLike
 from ..storage.documents import read_json
@@ -25,11 +26,13 @@ _OPTIONAL = LinearPlant._optional_arguments
 _MATLAB_DELAYS = {"InputDelay": "input_delay", "OutputDelay": "output_delay"}
 
 
-def read_plant(path: PathLike, name: str | None = None, dt: float | None = None) -> LinearPlant:
+def read_plant(
+    path: PathLike, name: str | None = None, dt: float | None = None
+) -> LinearPlant | DrivePlant:
     """The plant whose matrices A and C, and any of B, D, G, G2 and dt (or Ts), the file holds.
 
     It may hold the plant's delays and offsets too. `name` chooses a struct, and `dt` overrides the
-    file's sample time, with 0 for none.
+    file's sample time, with 0 for none. A JSON file may instead hold a drive's arguments.
     """
     file = Path(path)
     try:
@@ -38,13 +41,24 @@ def read_plant(path: PathLike, name: str | None = None, dt: float | None = None)
                 tree = mat_tree(file)
             given = _of_workspace(tree, name, dt)
         else:
-            given = _of_document(read_json(file))
+            document = read_json(file)
+            if isinstance(document, dict) and "inertia" in document and "A" not in document:
+                return _drive(document)
+            given = _of_document(document)
         given = {key: _plain(value) for key, value in given.items()}
         dt = given.get("dt") if dt is None else dt
         arguments: Any = {"B": None} | _with_delays(given, dt) | {"dt": dt or None}
         return LinearPlant(**arguments)
     except ValueError as error:
         raise InputError(f"{path}: " + message_of(error)) from None
+
+
+def _drive(document: dict[str, Any]) -> DrivePlant:
+    known = (*DrivePlant._saved_arguments, *DrivePlant._optional_arguments)
+    strays = [k for k, value in document.items() if k not in known and not isinstance(value, str)]
+    if strays:
+        raise InputError(f"A drive may hold {', '.join(known)}; it has {sorted(strays)} too.")
+    return DrivePlant(**{name: document[name] for name in known if document.get(name) is not None})
 
 
 def _with_delays(given: dict[str, Any], dt: Any) -> dict[str, Any]:
