@@ -58,7 +58,12 @@ def _drive(document: dict[str, Any]) -> DrivePlant:
     strays = [k for k, value in document.items() if k not in known and not isinstance(value, str)]
     if strays:
         raise InputError(f"A drive may hold {', '.join(known)}; it has {sorted(strays)} too.")
-    return DrivePlant(**{name: document[name] for name in known if document.get(name) is not None})
+    given = {name: document[name] for name in known if document.get(name) is not None}
+    if "inertia" not in given:
+        raise InputError("A drive needs a number for its inertia.")
+    if isinstance(given.get("measures"), str):
+        given["measures"] = given["measures"].strip().lower()
+    return DrivePlant(**given)
 
 
 def _with_delays(given: dict[str, Any], dt: Any) -> dict[str, Any]:

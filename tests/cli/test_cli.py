@@ -76,7 +76,7 @@ def test_every_observer(options):
         ("tune log.csv --y y --period 3", "--period does not apply"),
         ("tune log.csv --y y --observer mixing", "needs --plant"),
         ("tune log.csv --y y --observer luenberger --plant log.csv", "not JSON"),
-        ("tune log.csv --y y --u y", "--u would be ignored"),
+        ("tune log.csv --y y --u y --observer sinusoid --band 1 5", "--u would be ignored"),
         (
             "tune log.csv --y y --observer mixing --plant plain.json --period 0.01",
             "under 5 samples",

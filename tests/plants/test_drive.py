@@ -7,6 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxobs as jo
+from jaxobs.readers.plants import read_plant
 
 DT = 0.001
 T = np.arange(1500) * DT
@@ -116,3 +117,18 @@ def test_impossible_values_are_refused():
         jo.DrivePlant(1.0, measures="angle")
     with pytest.raises(ValueError, match=r"plant\.linear\(\)"):
         jo.LuenbergerObserver(STAGE, -10)
+
+
+def test_a_plant_file_may_hold_a_drive(tmp_path):
+    path = tmp_path / "drive.json"
+    path.write_text('{"inertia": 2, "coulomb": 0.5, "measures": " Speed", "input_delay": 0.01}')
+    assert repr(read_plant(path)) == repr(
+        jo.DrivePlant(2, 0, 0.5, measures="speed", input_delay=0.01)
+    )
+    for text, message in (
+        ('{"inertia": null}', "needs a number"),
+        ('{"inertia": 1, "b": 2}', "'b'"),
+    ):
+        path.write_text(text)
+        with pytest.raises(ValueError, match=message):
+            read_plant(path)

@@ -122,7 +122,7 @@ def _is_clearly_better(new: _Signal, old: _Signal) -> bool:
 def _finding(observer: AbstractObserver, log: Log, channel: int, shift: _Shift) -> Finding:
     plant, name, dt = observer.plant, channel_name(log, channel), float(log.timeline.intervals[0])
     seconds, u = shift.seconds, "u" if shift.input is None else f"u[{shift.input}]"
-    moves = 1.0 if shift.input is None else np.eye(np.shape(log.u)[1])[shift.input]  # pyright: ignore
+    moves = 1.0 if shift.input is None else np.eye(np.asarray(log.u).shape[1])[shift.input]
 
     def text(times: Any) -> str:
         """To a fifth of a sample or better."""

@@ -106,17 +106,18 @@ def _operating_point(model: InnovationModel) -> tuple[np.ndarray, np.ndarray]:
     n, m = model.order, len(model.lags)
     balance = np.hstack([np.eye(n) - model.A, -model.B[:, :m]])
     output = np.hstack([model.C, model.D[:, :m]])
-    for price in (1e6, 1.0):
-        # The least of ‖y‖² + ‖price · u‖², over the equilibria.
+
+    def least(price: float) -> tuple[np.ndarray, np.ndarray]:
+        """The equilibrium with the least ‖y‖² + ‖price · u‖²."""
         point = np.linalg.lstsq(balance, model.B[:, m], rcond=None)[0]
         others = scipy.linalg.null_space(balance)
         cost = np.vstack([output, price * np.eye(m, n + m, k=n)])
         missed = cost @ point + np.append(model.D[:, m], np.zeros(m))
         point = point - others @ np.linalg.lstsq(cost @ others, missed, rcond=None)[0]
-        y = output @ point + model.D[:, m]
-        if np.abs(y).max() < _FAR or price == 1:
-            return point[n:], y
-    raise AssertionError
+        return point[n:], output @ point + model.D[:, m]
+
+    u, y = least(1e6)
+    return (u, y) if np.abs(y).max() < _FAR else least(1.0)
 
 
 def _distinct_loads(

@@ -66,15 +66,17 @@ def _widths(samples: int) -> Float[np.ndarray, " widths"]:
 def _motion(record: Record, measures: str, noise: float, dt: float) -> Motion:
     y, is_speed = record.filled[:, 0], measures == "speed"
     impulse = np.arange(len(y)) == len(y) // 2
-    for width in (0.0, *_widths(len(y))):
-        speed, echo = (
-            smoothed(a if is_speed else np.gradient(a, dt), width) for a in (y, impulse * 1.0)
-        )
-        deviation = noise**0.5 * np.linalg.norm(echo)
-        if deviation <= _SPEED_NOISE * speed.std():
-            level = y[0] + np.append(0.0, np.cumsum(smoothed(np.diff(y), width)))
-            return Motion(level, speed, np.abs(speed) < 3 * deviation + 1e-3 * speed.std())
-    return Motion(y, speed, np.abs(speed) < deviation)  # pyright: ignore
+    raw, echo = (signal if is_speed else np.gradient(signal, dt) for signal in (y, impulse * 1.0))
+
+    def deviation(width: float) -> float:
+        return noise**0.5 * float(np.linalg.norm(smoothed(echo, width)))
+
+    widths = 0.0, *_widths(len(y))
+    enough = (w for w in widths if deviation(w) <= _SPEED_NOISE * smoothed(raw, w).std())
+    width = next(enough, widths[-1])
+    speed = smoothed(raw, width)
+    position = y[0] + np.append(0.0, np.cumsum(smoothed(np.diff(y), width)))
+    return Motion(position, speed, np.abs(speed) < 3 * deviation(width) + 1e-3 * speed.std())
 
 
 class _Table(NamedTuple):

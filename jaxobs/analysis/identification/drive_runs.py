@@ -1,6 +1,6 @@
 """A drive simulated from u alone, a stretch at a time, and its constants refined on that error."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -26,11 +26,11 @@ class _Stretches(NamedTuple):
 
 def drive_plant(fit: DriveFit) -> DrivePlant:
     """The fit as a plant. An impossible inertia gives its mirror image, which has a finding."""
-    values = dict(fit.values)
+    values: dict[str, Any] = dict(fit.values)
     for name in ("inertia", "viscous", "coulomb"):
         values[name] = abs(values[name])
     values["inertia"] = values["inertia"] or 1.0
-    return DrivePlant(**values, measures="speed" if fit.measures == "speed" else "position")  # pyright: ignore
+    return DrivePlant(**values, measures="speed" if fit.measures == "speed" else "position")
 
 
 def _stretches(fit: DriveFit, records: Records, horizon: int) -> _Stretches:

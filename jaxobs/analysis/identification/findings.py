@@ -20,10 +20,10 @@ _LITTLE = 0.8
 _WORSE = 1.5
 # The held-out rows are at rest if y has under this share of its spread there.
 _AT_REST = 0.15
-# A constant is not fixed if it may be off by this share. Twice that is its standard error.
+# A constant is not fixed if it is within two standard errors of being off by this share.
 _LOOSE = 0.2
-# A term with under this share of u's spread does not matter.
-_SLIGHT = 0.02
+# A doubt of under this share of u's spread does not matter.
+_SLIGHT = 0.1
 _EXCITE = (
     "Record a log in which each input takes steps or a sweep of its own, well above the noise."
 )
@@ -130,7 +130,7 @@ def of_drive(fit: DriveFit, records: Records) -> Iterator[Finding]:
         name
         for name, effect in effects.items()
         if 2 * errors.get(name, 0.0)
-        > max(_LOOSE * values[name], 5 * _SLIGHT * spread / (effect or 1.0))
+        > max(_LOOSE * values[name], _SLIGHT * spread / (effect or 1.0))
     ]
     cause = ""
     if fit.gap**0.5 > 1 + _LOOSE or 2 * errors["inertia"] > _LOOSE * values["inertia"]:

@@ -31,6 +31,8 @@ _USUAL_HOLDOUT = 0.3
 _WINS = {"position": 1.5, "speed": 0.8}
 # A drive is not refined if its error is this many times a linear model's.
 _HOPELESS = 5.0
+# The share of the input's variance that a load gains in a sample, if no filter is found to settle.
+_SLOW_LOAD = 1e-6
 
 
 def identify(
@@ -232,7 +234,3 @@ def _observer(fitted: Fitted, records: Records) -> tuple[AbstractObserver, float
     Q = Q if np.any(Q - np.diag(np.diag(Q))) else np.diag(Q)
     P0 = np.append(P0, spreads**2)
     return KalmanObserver(plant, Q, np.diag(R), P0), None if load is None else load.bandwidth
-
-
-# The share of the input's variance that a load gains in a sample, if no filter is found to settle.
-_SLOW_LOAD = 1e-6

@@ -17,6 +17,8 @@ from .records import Record, Signals
 
 # The start of a simulation is fitted to at most so many samples.
 _MOST_FOR_START = 2000
+# The samples that a predictor is given to settle, after a start or a hole.
+SETTLING = 5
 # A mode that is down to this after one sample has no continuous form worth having.
 GONE = 1e-4
 _HUGE, _PRICE = 1e100, 1e-4
@@ -80,10 +82,6 @@ class InnovationModel(NamedTuple):
             (r.y - self.predicted(r)[1])[r.rows(part) & r.is_sound(SETTLING)] for r in records
         ]
         return np.vstack(errors)
-
-
-# The samples that a predictor is given to settle, after a start or a hole.
-SETTLING = 5
 
 
 def has_logarithm(real: float, imaginary: float) -> bool:

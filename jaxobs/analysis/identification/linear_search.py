@@ -47,43 +47,39 @@ def usual_horizon(records: Records, growth: float) -> int:
     return max(int(min(_HORIZON_SHARE * held_out, _TIME_CONSTANTS / max(growth, 1e-12))), 3)
 
 
+class _Search(NamedTuple):
+    """What was found from one guess at the dead times."""
+
+    best: InnovationModel
+    predictors: list[InnovationModel]
+    starts: list[InnovationModel]
+
+
 def chosen_model(records: Records, order: int | None, has_known_delay: bool) -> Choice:
     """For records whose signals have a mean of zero and a spread of one."""
-    each, (m, p) = records.each, (records.each[0].u.shape[1], len(records.noise))
-    most = max(min(max(10, 4 * p), 16, fitted_rows(each) // (10 * (m + p))), 1)
+    each = records.each
+    inputs, outputs = each[0].u.shape[1], each[0].y.shape[1]
+    most = max(min(max(10, 4 * outputs), 16, fitted_rows(each) // (10 * (inputs + outputs))), 1)
     orders = range(1, most + 1) if order is None else range(order, order + 1)
-    is_closed, (at_once, later) = has_feedback(each), (dead_times(each, first) for first in (0, 1))
-    each = [record._replace(start=max(record.start, later.max() + 3)) for record in each]
+    is_closed = has_feedback(each)
+    is_prompt, onsets = dead_times(each, first=0) == 0, dead_times(each, first=1)
+    each = [record._replace(start=max(record.start, onsets.max() + 3)) for record in each]
     records = records._replace(each=each)
     # u may act at once, or feedback may make it seem so. Prediction cannot tell; simulation can.
-    families = [(at_once == 0, np.where(at_once == 0, 0, later))] * int((at_once == 0).any())
-    families += [(np.zeros(m, bool), later)]
-    information = _remembered(lambda model: _information(model, records))
-    found = []
-    for is_prompt, onsets in families:
-        tried = [0 * onsets] if has_known_delay else _likely_lags(onsets)
-        is_direct = is_prompt | (not has_known_delay)
-        starts = [
-            start
-            for lags in tried
-            for past in sorted({*_PASTS, orders[0] + 1})
-            for start in subspace_models(each, lags, is_direct, past, orders)
-        ]
-        if starts:
-            predictors = _predictors(starts, records, information)
-            best = _grown(min(predictors, key=information), records, orders, information)
-            best = best if has_known_delay else _with_best_lags(best, records, information)
-            found.append((best, [best, *predictors], starts))
-    if not found:
+    guesses = [np.where(is_prompt, 0, onsets), onsets] if is_prompt.any() else [onsets]
+    searches = [_searched(records, orders, guess, has_known_delay) for guess in guesses]
+    searches = [search for search in searches if search is not None]
+    if not searches:
         raise NoModelError
-    horizon = _horizon(found[-1][0], records)
+    horizon = _horizon(searches[-1].best, records)
     error = _remembered(lambda model: simulation_error(model, records, horizon))
 
     # Each entry is a model, and the predictor that describes its noise.
-    fitted = [(model, model) for _, predictors, _ in found for model in predictors]
-    for best, predictors, starts in found if horizon is None and not is_closed else ():
-        for start in _simulating_well([*starts, *predictors], best, error):
-            fitted += [(refined(start._replace(K=0 * start.K), each, "fitted"), best)]
+    fitted = [(model, model) for search in searches for model in search.predictors]
+    if horizon is None and not is_closed:
+        for best, predictors, starts in searches:
+            for start in _simulating_well([*starts, *predictors], best, error):
+                fitted += [(refined(start._replace(K=0 * start.K), each, "fitted"), best)]
 
     def cost(model: InnovationModel) -> float:
         doubts = (not model.is_continuous) + (0 in model.lags)
@@ -92,6 +88,28 @@ def chosen_model(records: Records, order: int | None, has_known_delay: bool) -> 
 
     model, predictor = min(fitted, key=lambda pair: cost(pair[0]))
     return Choice(model, predictor, horizon, is_closed, orders, records)
+
+
+def _searched(
+    records: Records, orders: range, onsets: np.ndarray, has_known_delay: bool
+) -> _Search | None:
+    """The predictors whose lags are near these `onsets`; None if no subspace fit can be made."""
+    starts = [
+        start
+        for lags in ([0 * onsets] if has_known_delay else _likely_lags(onsets))
+        for past in sorted({*_PASTS, orders[0] + 1})
+        for start in subspace_models(
+            records.each, lags, (onsets == 0) | (not has_known_delay), past, orders
+        )
+    ]
+    if not starts:
+        return None
+    information = _remembered(lambda model: _information(model, records))
+    predictors = _predictors(starts, records, information)
+    best = _grown(min(predictors, key=information), records, orders, information)
+    if not has_known_delay:
+        best = _with_best_lags(best, records, information)
+    return _Search(best, [best, *predictors], starts)
 
 
 def _likely_lags(onsets: np.ndarray) -> np.ndarray:

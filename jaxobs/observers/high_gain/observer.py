@@ -78,8 +78,8 @@ class HighGainObserver(AbstractObserver):
     ) -> None:
         if not isinstance(plant, TriangularPlant | DrivePlant):
             raise InputError(
-                f"HighGainObserver needs a TriangularPlant or a DrivePlant, not "
-                f"{type(plant).__name__}."
+                f"HighGainObserver needs a TriangularPlant, not {type(plant).__name__}. "
+                "It takes a DrivePlant too."
             )
         self.plant = plant
         self.disturbance_degree = count(disturbance_degree, "disturbance_degree", least=0)
