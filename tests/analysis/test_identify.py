@@ -1,6 +1,7 @@
 """Models from logs: of plants that are known, and of machines with published constants."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -57,7 +58,8 @@ def test_order_delay_and_operating_point_are_found_and_the_observer_follows_a_lo
     # Within a sample, a delay and a far zero give the same response.
     assert model.plant.input_delay == pytest.approx(0.074, abs=DT)
     assert_responds_as(model.plant, SPRING)
-    assert model.score > 98 and "resonance: 8" in repr(model) and len(jo.plot_model(model)) == 2
+    assert model.score > 98 and len(jo.plot_model(model)) == 2
+    assert float(re.search(r"resonance: (\S+)", repr(model))[1]) == pytest.approx(8, abs=0.02)
     other = 4 + steps(5)
     loaded = jo.Log(T, measured(SPRING, other + 0.7 * (T > 8)[:, None], 10.0), other)
     d = np.asarray(jo.estimate(model.observer, loaded, "auto").d[:, 0])
@@ -115,7 +117,9 @@ def test_what_is_given_is_kept():
     u = 4 + steps(0)
     model = jo.identify(jo.Log(T, measured(SPRING, u, 10.0), u), order=3, delay=0.074, holdout=0)
     assert (model.plant.states, model.plant.input_delay) == (3, 0.074)
-    assert np.std(jo.simulate(jo.Scenario(model.plant, T, u=u)).y - measured(SPRING, u, 0.0)) < 10
+    errors = jo.simulate(jo.Scenario(model.plant, T, u=u)).y - measured(SPRING, u, 0.0)
+    # The two plants start at rest on different operating points.
+    assert np.std(errors[400:]) < 10
     assert "score on the fitted samples" in repr(model)
 
 
@@ -212,7 +216,8 @@ def test_the_positioning_stage_has_its_published_constants_and_shows_force_pulse
 @slow
 @pytest.mark.parametrize("name", ["swing_up", "weak_torque"])
 def test_a_pendulums_gravity_is_right_or_said_not_to_be_fixed(data, name):
-    model = jo.identify(jo.read_log(data / f"drive/pendulum_{name}.csv", y="position", u="torque"))
+    log = jo.read_log(data / f"drive/pendulum_{name}.csv", y="position", u="torque")
+    model = jo.identify(log, kind=None if name == "swing_up" else "drive")
     is_doubted = any(f.kind == "not fixed" and "gravity" in f.cause for f in model.findings)
     assert is_doubted or model.plant.gravity == pytest.approx(3.31, rel=0.2)
     if name == "swing_up":
@@ -254,5 +259,5 @@ def test_tune_identifies_where_it_has_no_plant(options, printed, tmp_path, monke
     assert printed in capsys.readouterr().out
     if "--order" in options:
         assert main(["identify", *columns, *options, "--out", "model"]) == 0
-        assert main(["tune", *columns, "--plant", "model/plant.json", "--out", "again"]) == 0
+        assert main(["tune", *columns, "--plant", "model/plant.json", "--force"]) == 0
         assert main(["export", "model/observer.json", "--dt", "0.004", "--out", "c"]) == 0

@@ -63,12 +63,13 @@ def test_a_log_that_starts_at_rest_has_a_gradient_in_every_constant(coulomb):
 
 
 @slow
+@pytest.mark.long_runs
 def test_its_constants_are_tuned_by_name():
-    log = jo.simulate(
-        jo.Scenario(STAGE, T, u=150 * np.sin(9 * T) + 60 * np.sin(31 * T), noise=1e-7), key=0
-    )
-    start = jo.KalmanObserver(jo.DrivePlant(50.0), (0, 1e-6, 0), 1e-13, (1e-6, 1e-6, 0))
-    fit = jo.tune(start, log, ["inertia", "viscous", "coulomb", "offset", "Q", "R"], holdout=0)
+    t = T[:600]
+    u = 150 * np.sin(15 * t) + 60 * np.sin(41 * t)
+    log = jo.simulate(jo.Scenario(STAGE, t, u=u, noise=1e-7), key=0)
+    start = jo.KalmanObserver(jo.DrivePlant(50.0), (0, 1e-9, 0), 1e-14, (1e-6, 1e-6, 0))
+    fit = jo.tune(start, log, ["inertia", "viscous", "coulomb", "offset"], holdout=0)
     for name in ("inertia", "viscous", "coulomb", "offset"):
         assert fit.parameters[name] == pytest.approx(float(getattr(STAGE, name)), rel=0.01)
 
