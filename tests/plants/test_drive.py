@@ -68,8 +68,8 @@ def test_its_constants_are_tuned_by_name():
     t = T[:600]
     u = 150 * np.sin(15 * t) + 60 * np.sin(41 * t)
     log = jo.simulate(jo.Scenario(STAGE, t, u=u, noise=1e-7), key=0)
-    start = jo.KalmanObserver(jo.DrivePlant(50.0), (0, 1e-9, 0), 1e-14, (1e-6, 1e-6, 0))
-    fit = jo.tune(start, log, ["inertia", "viscous", "coulomb", "offset"], holdout=0)
+    start = jo.HighGainObserver(jo.DrivePlant(50.0), 60.0)
+    fit = jo.tune(start, log, ["inertia", "viscous", "coulomb", "offset"], weights={"d": 1})
     for name in ("inertia", "viscous", "coulomb", "offset"):
         assert fit.parameters[name] == pytest.approx(float(getattr(STAGE, name)), rel=0.01)
 
