@@ -11,7 +11,7 @@ Any plant has the five attributes and two methods of `AbstractPlant`. A built-in
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -19,11 +19,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..errors import InputError
-from ..numerics.arrays import Array, namespace
+from ..numerics.arrays import Array, T, namespace
 from ..numerics.checks import positive
 from ..numerics.printing import module_repr
 
-Tree = TypeVar("Tree")
 State = Float[Array, " n"]
 Input = Float[Array, " m"]
 Disturbance = Float[Array, " q"]
@@ -95,7 +94,7 @@ class AbstractPlant(eqx.Module):
         return self
 
 
-def sampled_every(tree: Tree, dt: Float[Array, ""]) -> Tree:
+def sampled_every(tree: T, dt: Float[Array, ""]) -> T:
     """`tree` with each plant in it ready for a run at this nominal interval."""
 
     def depends(node: Any) -> bool:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.signal
+import scipy  # Its `signal` takes over half a second, and loads only on use.
 from jaxtyping import Bool, Float
 
 from ...data.estimates import Estimate

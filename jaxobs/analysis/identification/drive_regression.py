@@ -7,7 +7,7 @@ the reverse regression. The estimate lies between them, and their gap says how w
 from typing import NamedTuple
 
 import numpy as np
-import scipy.signal
+import scipy  # Its `signal` takes over half a second, and loads only on use.
 from jaxtyping import Float
 
 from ...plants.drive import DrivePlant

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.signal
+import scipy  # Its `signal` takes over half a second, and loads only on use.
 from jaxtyping import Float, Int
 
 from .records import Record, Signals
