@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, namespace
 from ...plants.drive import CONSTANTS, DrivePlant
 from ...solvers.fixed_step import RK4
 from .drive_regression import DriveFit
@@ -81,27 +81,38 @@ def refined_drive(fit: DriveFit, records: Records, horizon: int, part: str) -> D
     is_free = np.array([name == "offset" or bool(fit.values[name]) for name in CONSTANTS])
     weights = np.where(np.isnan(targets), 0.0, 1 / size)
     arguments = _stretches(fit, records, horizon), np.nan_to_num(targets), weights, is_free
-    plant = jax.device_get(_fitted(_undelayed(fit), *arguments))
+    plant = _undelayed(fit)
+    best = minimised(lambda point: np.asarray(_gram(point, plant, *arguments)), len(CONSTANTS))
+    plant = _moved(plant, best * is_free)
     values = {name: float(getattr(plant, name)) for name in CONSTANTS}
     return (
         fit._replace(values=fit.values | values) if np.isfinite([*values.values()]).all() else fit
     )
 
 
+def _moved(plant: DrivePlant, point: Array) -> DrivePlant:
+    exp = namespace(point).exp
+    values = [
+        # These three keep their sign.
+        getattr(plant, name) * exp(point[k]) if k < 3 else getattr(plant, name) + point[k]
+        for k, name in enumerate(CONSTANTS)
+    ]
+    return eqx.tree_at(lambda drive: [getattr(drive, name) for name in CONSTANTS], plant, values)
+
+
 @eqx.filter_jit
-def _fitted(
-    plant: DrivePlant, stretches: _Stretches, targets: Array, weights: Array, is_free: Array
-) -> DrivePlant:
-    def at(point: Array) -> DrivePlant:
-        steps = dict(zip(CONSTANTS, point * is_free, strict=True))
-        values = [
-            # These three keep their sign.
-            getattr(plant, name) * jnp.exp(step) if k < 3 else getattr(plant, name) + step
-            for k, (name, step) in enumerate(steps.items())
-        ]
-        return eqx.tree_at(lambda drive: [getattr(drive, name) for name in steps], plant, values)
+def _gram(
+    point: Array,
+    plant: DrivePlant,
+    stretches: _Stretches,
+    targets: Array,
+    weights: Array,
+    is_free: Array,
+) -> Array:
+    def errors(point: Array) -> tuple[Array, Array]:
+        found = (weights * (targets - _outputs(_moved(plant, point * is_free), stretches))).ravel()
+        return found, found
 
-    def residuals(point: Array) -> Array:
-        return (weights * (targets - _outputs(at(point), stretches))).ravel()
-
-    return at(minimised(residuals, len(CONSTANTS)))
+    slopes, found = jax.jacfwd(errors, has_aux=True)(point)
+    columns = jnp.column_stack([found, slopes])
+    return columns.T @ columns

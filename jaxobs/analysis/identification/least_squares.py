@@ -1,39 +1,78 @@
-"""Levenberg-Marquardt, by optimistix, with each coordinate scaled by its effect at the start."""
+"""Levenberg-Marquardt on normal equations, from optimistix's damped step and its trust region.
+
+The loop is on the host, so the caller can add up a long log a block at a time. No Jacobian is then
+held whole, and nothing is compiled for a log's length.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import lineax
+import numpy as np
 import optimistix
 from jaxtyping import Float
 
 from ...numerics.arrays import Array
 
-_MOST_STEPS = 50
+# MᵀM, where M holds the residuals and then their derivative by each coordinate, as columns.
+Gram = Float[np.ndarray, "1+size 1+size"]
+
+_MOST_STEPS = 60
 # The solver's first damping is one, which this makes a thousandth of each coordinate's curvature.
 _EFFECT = 30.0
-_TOLERANCE = 1e-3
-# What a residual counts as once its run has blown up.
-_WORST = 1e6
+# It stops once two steps together gain under this share of the squares, or one promises far less.
+_TOLERANCE = 2e-4
+# Sizes are padded to a multiple of this, so that several share a compilation.
+_SIZES_ALIKE = 64
+_SEARCH = optimistix.ClassicalTrustRegion(high_cutoff=0.7, high_constant=6.0, low_constant=0.15)
+_DESCENT = optimistix.DampedNewtonDescent(linear_solver=lineax.LU())
 
 
-def minimised(
-    residuals: Callable[[Array], Float[Array, " rows"]], size: int
-) -> Float[Array, " size"]:
-    """The best of `size` coordinates, from zero. `residuals` should be of order one each."""
+def minimised(gram_at: Callable[[np.ndarray], Gram], size: int) -> Float[np.ndarray, " size"]:
+    """The `size` coordinates with the least sum of squares, sought from zero."""
+    with np.errstate(all="ignore"):
+        first = gram_at(np.zeros(size))
+        if not np.isfinite(first).all():
+            return np.zeros(size)
+        effects = np.sqrt(np.diag(first)[1:])
+        scale = np.append(1.0, np.where(effects > 0, _EFFECT / effects, 0.0))
 
-    def bounded(point: Array) -> Array:
-        return jnp.clip(jnp.nan_to_num(residuals(point), nan=_WORST), -_WORST, _WORST)
+        def scaled(gram: Gram) -> Gram:
+            gram = gram if np.isfinite(gram).all() else np.full_like(gram, np.inf)
+            return np.pad(gram * np.outer(scale, scale), (0, -size % _SIZES_ALIKE))
 
-    effects = jnp.linalg.norm(jnp.nan_to_num(jax.jacfwd(bounded)(jnp.zeros(size))), axis=0)
-    scale = jnp.where(effects > 0, _EFFECT / effects, 0.0)
+        gram = trial_gram = scaled(first)
+        point = trial = np.zeros(len(gram) - 1)
+        squares, region = [], None
+        for _ in range(_MOST_STEPS):
+            is_accepted, step, promised, region = _stepped(point, gram, trial, trial_gram, region)
+            if is_accepted:
+                point, gram = trial, trial_gram
+                squares.append(gram[0, 0])
+            has_slowed = len(squares) > 2 and squares[-1] > (1 - _TOLERANCE) * squares[-3]
+            if has_slowed or not float(promised) > _TOLERANCE**1.5 * squares[-1]:
+                break
+            trial = point + np.asarray(step)
+            trial_gram = scaled(gram_at(scale[1:] * trial[:size]))
+    return scale[1:] * point[:size]
 
-    def scaled(point: Array, _: Any) -> Array:
-        return bounded(scale * point)
 
-    solver = optimistix.LevenbergMarquardt(rtol=0.0, atol=_TOLERANCE)
-    found = optimistix.least_squares(
-        scaled, solver, jnp.zeros(size), max_steps=_MOST_STEPS, throw=False
-    )
-    return scale * found.value
+@jax.jit
+def _stepped(
+    point: Array, gram: Array, trial: Array, trial_gram: Array, region: Any
+) -> tuple[Array, Array, Array, Any]:
+    """Whether to move to the `trial`; then the next step, the gain it promises, and the region."""
+    here, there = _quadratic(gram), _quadratic(trial_gram)
+    is_first = jnp.asarray(region is None)
+    region = _SEARCH.init(point, here) if region is None else region
+    reach, is_accepted, _, region = _SEARCH.step(is_first, point, trial, here, there, region)
+    here = _quadratic(jnp.where(is_accepted, trial_gram, gram))
+    step, _ = _DESCENT.step(reach, _DESCENT.query(point, here, _DESCENT.init(point, here)))
+    return is_accepted, step, -2 * _SEARCH.predict_reduction(step, here), region
+
+
+def _quadratic(gram: Array) -> optimistix.FunctionInfo.EvalGradHessian:
+    hessian = lineax.MatrixLinearOperator(gram[1:, 1:])
+    return optimistix.FunctionInfo.EvalGradHessian(gram[0, 0] / 2, gram[0, 1:], hessian)

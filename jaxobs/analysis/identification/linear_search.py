@@ -144,13 +144,15 @@ def _grown(
 def _predictors(
     starts: list[InnovationModel], records: Records, information: Measure
 ) -> list[InnovationModel]:
-    """The best start of each order, refined, up to a few orders past the best."""
-    promising, found = min(starts, key=information).order, []
-    for order in sorted({start.order for start in starts}):
-        if found and order > max(min(found, key=information).order, promising - 1) + _FURTHER:
-            break
-        start = min((start for start in starts if start.order == order), key=information)
-        found.append(refined(start, records.each, "fitted"))
+    """The best start of each order, refined: the most promising, and those to either side of it."""
+    ranked = sorted(starts, key=information)
+    best_of = {start.order: start for start in reversed(ranked)}
+    found = [refined(ranked[0], records.each, "fitted")]
+    for step in (-1, 1):
+        order = ranked[0].order + step
+        while order in best_of and step * (order - min(found, key=information).order) <= _FURTHER:
+            found.append(refined(best_of[order], records.each, "fitted"))
+            order += step
     return found
 
 

@@ -5,11 +5,9 @@ gain it fits the simulated output. A change of state basis has no effect, so ste
 right angles to those (data-driven local coordinates).
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,129 +17,157 @@ from jaxtyping import Float
 from ...interface.samples import Sampling
 from ...interface.step import Feed, begin
 from ...numerics.arrays import Array
-from ...numerics.loops import over_first_axis
 from ...observers.luenberger.observer import LuenbergerObserver
 from ...plants.linear import LinearPlant
 from ...running.rollout import rollout
 from .innovation_form import SETTLING, InnovationModel
-from .least_squares import minimised
-from .records import Record
+from .least_squares import Gram, minimised
+from .records import Record, Signals
 
-# Orders are padded to a multiple of this, so that several share a compilation.
-_ORDERS_ALIKE = 4
+# One compiled program takes so many rows and so many directions at a time, which fit in the cache.
+# Orders are padded to a multiple of the third, so that several share that program.
+_ROWS, _DIRECTIONS, _ORDERS_ALIKE = 512, 16, 4
 
 
-class _Unknowns(NamedTuple):
+class _Predictor(NamedTuple):
+    """Its matrices and its first state; or directions in which they change, along a first axis."""
+
     A: Array
     B: Array
     C: Array
     D: Array
     K: Array
-    starts: Float[Array, "records n"]
+    x: Array
 
 
-class _Runs(NamedTuple):
-    y: Float[Array, "records rows p"]
-    v: Float[Array, "records rows m+1"]
-    weights: Float[Array, "records rows p"]
-    lengths: Array
+class _Block(NamedTuple):
+    """The last row of y and v is the first of the next block."""
+
+    y: Float[np.ndarray, "rows+1 p"]
+    v: Float[np.ndarray, "rows+1 m+1"]
+    weights: Float[np.ndarray, "rows p"]
 
 
 def refined(model: InnovationModel, records: Sequence[Record], part: str) -> InnovationModel:
     """The model that best fits a `part` of the records. A gain of zero stays zero."""
-    n, size = model.order, _ORDERS_ALIKE * math.ceil(model.order / _ORDERS_ALIKE)
+    n, sizes = model.order, _sizes(model, records, part)
     starts = np.array([model.predicted(record)[0][0] for record in records])
-    given = _Unknowns(model.A, model.B, model.C, model.D, model.K, starts)
-    sizes = _sizes(model, records, part)
-    runs = _runs(model, records, part, sizes)
-    if not np.isfinite(runs.weights).all() or not np.isfinite(starts).all():
+    if not np.isfinite(sizes).all() or not np.isfinite(starts).all():
         return model
-    steps = _free_directions(given, np.append(model.is_direct, True))
-    width = size * (runs.v.shape[-1] + 2 * len(model.C) + len(records)) + model.D.size
-    steps = _Unknowns(*(np.pad(a, [(0, width - len(a))] + [(0, 0)] * 2) for a in steps))
-    plant = LinearPlant(
-        np.zeros((size, size)),
-        np.zeros((size, runs.v.shape[-1])),
-        np.zeros((len(model.C), size)),
-        dt=1,
-    )
-    predictor = LuenbergerObserver(plant, gain=plant.C.T, form="predictor")
-    A, B, C, D, K, _ = jax.device_get(
-        _fitted(predictor, _padded(given, size), _padded(steps, size), runs)
-    )
-    if not all(np.isfinite(matrix).all() for matrix in (A, B, C, D, K)):
-        return model
-    found = model._replace(A=A[:n, :n], B=B[:n], C=C[:, :n], D=D, K=K[:n])
-    # A predictor that has turned unstable can fit well, but only from one exact start.
-    growth = np.log(np.abs(np.linalg.eigvals(found.A - found.K @ found.C)).max() + 1e-300)
-    is_better = np.log(_sizes(found, records, part) / sizes).sum() < 0
-    return found if is_better and growth * runs.y.shape[1] < 1 else model
+    given, directions = _Predictor(*model[:5], np.zeros(n)), _free_directions(model)
+    widest = max(_radius(given), 1.0)
+    batches = [_padded(batch) for batch in _in_batches(directions)]
+    runs = [_blocks(record, model.inputs(record), part, sizes) for record in records]
+    # The coordinates are those of the matrices, and then each record's first state.
+    shared = len(directions.A) - n
+    used = [np.r_[:shared, shared + k * n + np.arange(n)] for k in range(len(records))]
+
+    def at(point: np.ndarray, k: int) -> _Predictor:
+        pairs = zip(given._replace(x=starts[k]), directions, strict=True)
+        return _Predictor(*(a + np.tensordot(point[used[k]], step, 1) for a, step in pairs))
+
+    def gram_at(point: np.ndarray) -> Gram:
+        total = np.zeros((1 + len(point),) * 2)
+        # A predictor that has turned unstable can fit well, but only from one exact start.
+        if not _radius(at(point, 0)) <= widest:
+            return total + np.inf
+        for k, blocks in enumerate(runs):
+            own = np.append(0, 1 + used[k])
+            total[np.ix_(own, own)] += _gram(_padded(at(point, k)), batches, blocks, len(own))
+        return total
+
+    A, B, C, D, K, _ = map(np.asarray, at(minimised(gram_at, shared + starts.size), 0))
+    found = model._replace(A=A, B=B, C=C, D=D, K=K)
+    return found if np.log(_sizes(found, records, part) / sizes).sum() < 0 else model
+
+
+def _radius(predictor: _Predictor) -> float:
+    return float(np.abs(np.linalg.eigvals(predictor.A - predictor.K @ predictor.C)).max())
 
 
 def _sizes(model: InnovationModel, records: Sequence[Record], part: str) -> np.ndarray:
     return np.sqrt(np.nanmean(model.innovations(records, part) ** 2, axis=0)) + 1e-9
 
 
-def _runs(model: InnovationModel, records: Sequence[Record], part: str, sizes: np.ndarray) -> _Runs:
-    rows, each = max(len(record.y) for record in records), []
-    for record in records:
-        counts = (record.rows(part) & record.is_sound(SETTLING))[:, None] & ~np.isnan(record.y)
-        signals = record.y, model.inputs(record), counts / sizes
-        padded = (np.pad(signal, ((0, rows - len(signal)), (0, 0))) for signal in signals)
-        each.append((*padded, np.flatnonzero(record.rows(part))[-1] + 1))
-    return _Runs(*map(np.array, zip(*each, strict=True)))
-
-
-def _padded(unknowns: _Unknowns, size: int) -> _Unknowns:
-    """With idle states added, up to `size`."""
-    added = size - unknowns.A.shape[-1]
-    axes = _Unknowns(*np.array([(1, 1), (1, 0), (0, 1), (0, 0), (1, 0), (0, 1)]) * added)
-    pairs = zip(unknowns, axes, strict=True)
-    return _Unknowns(
-        *(np.pad(a, [(0, 0)] * (a.ndim - 2) + [(0, k) for k in more]) for a, more in pairs)
-    )
-
-
-def _free_directions(given: _Unknowns, is_direct: np.ndarray) -> _Unknowns:
-    """The steps that change the model, stacked along a first axis."""
-    A, B, C, D, K, starts = map(np.asarray, given)
-    n = len(A)
+def _free_directions(model: InnovationModel) -> _Predictor:
+    """The steps that change the model, and then those of its first state."""
+    (A, B, C, D, K), n = model[:5], model.order
     T = np.eye(n * n).reshape(-1, n, n)
-    moved = (
-        T @ A - A @ T,
-        T @ B,
-        -C @ T,
-        np.zeros((n * n, *D.shape)),
-        T @ K,
-        starts @ T.swapaxes(1, 2),
-    )
-    is_free = _Unknowns(*(np.ones(a.shape, bool) for a in given))
-    is_free = is_free._replace(D=is_free.D & is_direct, K=is_free.K & K.any())
-    is_free = np.concatenate([np.ravel(flags) for flags in is_free])
+    moved = T @ A - A @ T, T @ B, -C @ T, np.zeros((n * n, *D.shape)), T @ K
+    flags = True, True, True, np.append(model.is_direct, True), K.any()
+    pairs = zip(flags, model[:5], strict=True)
+    is_free = np.concatenate([np.broadcast_to(flag, a.shape).ravel() for flag, a in pairs])
     similar = np.hstack([a.reshape(n * n, -1) for a in moved])[:, is_free]
     steps = np.zeros((is_free.sum() - n * n, len(is_free)))
     steps[:, is_free] = scipy.linalg.svd(similar)[2][n * n :]
-    parts = np.split(steps, np.cumsum([a.size for a in given])[:-1], axis=1)
-    return _Unknowns(*(part.reshape(-1, *a.shape) for part, a in zip(parts, given, strict=True)))
+    like = (*model[:5], np.zeros(n))
+    parts = np.split(
+        scipy.linalg.block_diag(steps, np.eye(n)), np.cumsum([a.size for a in like])[:-1], axis=1
+    )
+    return _Predictor(*(part.reshape(-1, *a.shape) for part, a in zip(parts, like, strict=True)))
 
 
-@eqx.filter_jit
-def _fitted(
-    predictor: LuenbergerObserver, given: _Unknowns, steps: _Unknowns, runs: _Runs
-) -> _Unknowns:
-    def at(point: Array) -> _Unknowns:
-        return jax.tree.map(lambda a, step: a + jnp.tensordot(point, step, 1), given, steps)
+def _in_batches(directions: _Predictor) -> list[_Predictor]:
+    count = len(directions.A)
+    added = -count % _DIRECTIONS
+    padded = [np.pad(a, [(0, added)] + [(0, 0)] * (a.ndim - 1)) for a in directions]
+    return [
+        _Predictor(*(a[k : k + _DIRECTIONS] for a in padded)) for k in range(0, count, _DIRECTIONS)
+    ]
 
-    def residuals(point: Array) -> Array:
-        A, B, C, D, K, starts = at(point)
-        observer = predictor.with_parameters({"A": A, "B": B, "C": C, "D": D, "gain": K})
 
-        def of_run(run: _Runs, x0: Array) -> Array:
-            state = begin(observer, Sampling(jnp.ones(()), _stamps="even"), x0, complete=True)
-            feed = Feed.of_log(run.y, run.v, None)
-            rows = rollout(observer, state, feed, in_blocks=False, length=run.lengths).kept
-            return run.weights * (jnp.nan_to_num(run.y) - rows.y)
+def _padded(predictor: _Predictor) -> _Predictor:
+    """With idle states added, and on the device."""
+    added = -predictor.x.shape[-1] % _ORDERS_ALIKE
+    leading = [(0, 0)] * (predictor.x.ndim - 1)
+    has_states = (1, 1), (1, 0), (0, 1), (0, 0), (1, 0), (1,)
+    padded = [
+        np.pad(a, leading + [(0, added * flag) for flag in axes])
+        for a, axes in zip(predictor, has_states, strict=True)
+    ]
+    return _Predictor(*jax.device_put(padded))
 
-        return over_first_axis(of_run, runs, starts).ravel()
 
-    return at(minimised(residuals, len(steps.A)))
+def _blocks(record: Record, v: Signals, part: str, sizes: np.ndarray) -> list[_Block]:
+    counts = (record.rows(part) & record.is_sound(SETTLING))[:, None] & ~np.isnan(record.y)
+    y, v, weights = (np.pad(a, ((0, _ROWS), (0, 0))) for a in (record.y, v, counts / sizes))
+    end = np.flatnonzero(record.rows(part))[-1] + 1
+    return [
+        _Block(y[k : k + _ROWS + 1], v[k : k + _ROWS + 1], weights[k : k + _ROWS])
+        for k in range(0, end, _ROWS)
+    ]
+
+
+def _gram(
+    predictor: _Predictor, batches: list[_Predictor], blocks: list[_Block], size: int
+) -> Gram:
+    total = np.zeros((size, size))
+    for block in blocks:
+        runs = [_differentiated(predictor, batch, block) for batch in batches]
+        (errors, x), slopes = runs[0][0], [run[1] for run in runs]
+        columns = np.vstack([np.asarray(errors), *(np.asarray(s[0]) for s in slopes)])[:size]
+        total += columns @ columns.T
+        predictor = predictor._replace(x=x)
+        batches = [batch._replace(x=s[1]) for batch, s in zip(batches, slopes, strict=True)]
+    return total
+
+
+@jax.jit
+def _differentiated(
+    predictor: _Predictor, directions: _Predictor, block: _Block
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """A block's errors and the state after it; then their derivatives in each direction."""
+
+    def run(predictor: _Predictor) -> tuple[Array, Array]:
+        A, B, C, D, K, x = predictor
+        observer = LuenbergerObserver(LinearPlant(A, B, C, D, dt=1), gain=K, form="predictor")
+        state = begin(observer, Sampling(jnp.ones(()), _stamps="even"), x, complete=True)
+        rows = rollout(observer, state, Feed.of_log(block.y, block.v, None), in_blocks=False).kept
+        # Rows past the end of the log may overflow, and must not count even as 0 · inf.
+        errors = jnp.where(block.weights > 0, block.weights * (block.y - rows.y)[:-1], 0.0)
+        return errors.ravel(), rows.x[-1]
+
+    def along(direction: _Predictor) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        return jax.jvp(run, (predictor,), (direction,))
+
+    return jax.vmap(along, out_axes=(None, 0))(directions)
