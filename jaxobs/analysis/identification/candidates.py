@@ -8,11 +8,14 @@ from jaxtyping import Float
 
 from ...plants.drive import DrivePlant
 from ...plants.linear import LinearPlant
-from .conversion import Error, Units, plant_of, without_alternating_modes
+from .conversion import Units, plant_of
 from .drive_regression import DriveFit, regressed_drive
 from .drive_runs import drive_plant, drive_simulations, refined_drive
-from .innovation_form import InnovationModel
-from .linear_search import chosen_model, drifts, simulation_error, usual_horizon
+from .innovation_form import InnovationModel, Measure
+from .least_squares import Effort
+from .linear_search import chosen_model, held_out_error, simulation_error, usual_horizon
+from .modes import without_alternating_modes, without_drift
+from .moves import usual_steps
 from .records import Records, Signals
 from .refinement import refined
 
@@ -20,8 +23,12 @@ from .refinement import refined
 _WORTH_REFINING = 0.7
 # Refining may change the inertia by up to this factor.
 _MOST_CHANGE = 1.5
+# A linear model is not fitted again if that makes it this much worse on the rows that it gains.
+_MUCH_WORSE = 1.1
 # Lags are moved by these steps to be rid of a direct term, if the error rises by under this factor.
 _LAG_STEPS, _AS_GOOD = (-1, 1, -2), 1.01
+# The plant rests where the log began, and not at the mean input, if that cuts the error so much.
+_WORTH_A_LEVEL = 0.98
 # The first state may be off by this many times the size that it has in the log.
 _FIRST_ERROR = 10.0
 
@@ -56,16 +63,19 @@ class LinearCandidate:
             ).delayed(self._delay / records.dt)
             for record in records.each
         ]
-        each = [
-            record._replace(start=int(np.ceil(self._delay.max() / records.dt))) for record in each
-        ]
-        self.choice = chosen_model(records._replace(each=each), order, delay is not None)
+        spoiled = int(np.ceil(self._delay.max() / records.dt))
+        records = records._replace(each=each).starting_at(spoiled)
+        self.choice = chosen_model(records, order, delay is not None)
         self.horizon, self._records = self.choice.horizon, self.choice.records
 
     def simulated(self, horizon: int | None, *, has_input: bool = True) -> list[Signals]:
         """By the model of the fitted rows. With no input, u stays at its mean."""
-        model = self.choice.model if horizon is None else self.choice.predictor
-        return self._in_units(model, horizon, has_input)
+        model = self._plant_part(self.choice.model, self._records)
+        return self._in_units(self.choice.predictor if horizon else model, horizon, has_input)
+
+    def _plant_part(self, model: InnovationModel, records: Records) -> InnovationModel:
+        is_kept = self.horizon is not None or len(self.choice.orders) == 1
+        return model if is_kept else without_drift(model, records, "fitted")
 
     def _in_units(
         self, model: InnovationModel, horizon: int | None, has_input: bool
@@ -78,8 +88,14 @@ class LinearCandidate:
         whole = records._replace(each=[r._replace(split=len(r.y)) for r in records.each])
         error = functools.partial(simulation_error, records=records, horizon=self.horizon)
         errors = predictor.innovations(records.each, "all")
-        again = refined(model, whole.each, "all")
-        if self.horizon is not None or drifts(model, records) or not drifts(again, records):
+        model, again = (
+            self._plant_part(m, whole)
+            for m in (model, refined(model, whole.each, "all", Effort(2 * usual_steps(model))))
+        )
+        # With its start free, a fit may take the damping out of a mode that u hardly moves.
+        if self.horizon or held_out_error(again, records) < _MUCH_WORSE * held_out_error(
+            model, records
+        ):
             model = again
         if len(self.choice.orders) > 1:
             model = without_alternating_modes(model, error)
@@ -92,16 +108,31 @@ class LinearCandidate:
             plant, model.K @ noise @ model.K.T, R, P0, self._in_units(model, self.horizon, True), {}
         )
 
+    def _level(self, model: InnovationModel, whole: Records) -> Float[np.ndarray, " m"]:
+        """Of u at the operating point. From there, a simulation of a step test starts as it did."""
+        first = whole._replace(each=whole.each[:1])
+        mean, start = np.zeros(len(model.lags)), model.rest_input(first.each[0])
+        errors = [
+            first.errors([model.from_rest(first.each[0], level)], "all").mean()
+            for level in (start, mean)
+        ]
+        return start if self.horizon is None and errors[0] < _WORTH_A_LEVEL * errors[1] else mean
+
     def _plainest(
-        self, model: InnovationModel, whole: Records, error: Error
+        self, model: InnovationModel, whole: Records, error: Measure
     ) -> tuple[InnovationModel, LinearPlant]:
         """The model and its plant. A direct term may only be making up for a lag that is off."""
-        convert = functools.partial(plant_of, units=self._units, dt=whole.dt, known=self._delay)
+        level = self._level(model, whole)
+        convert = functools.partial(
+            plant_of, units=self._units, dt=whole.dt, known=self._delay, level=level
+        )
         plant, allowed = convert(model, error), _AS_GOOD * error(model)
         is_doubted = np.asarray(plant.D).any(axis=0) & (model.lags > 0)
         for step in _LAG_STEPS if is_doubted.any() else ():
             lags = np.where(is_doubted, np.maximum(model.lags + step, 1), model.lags)
-            other = refined(model._replace(lags=lags), whole.each, "all")
+            other = refined(
+                model._replace(lags=lags), whole.each, "all", Effort(usual_steps(model))
+            )
             plainer = convert(other, error)
             if error(other) <= allowed and not np.asarray(plainer.D)[:, is_doubted].any():
                 return other, plainer
@@ -109,10 +140,8 @@ class LinearCandidate:
 
 
 class DriveCandidate:
-    def __init__(
-        self, records: Records, fit: DriveFit, gravity: bool | None, delay: float | None
-    ) -> None:
-        self._records, self.fit, self._given = records, fit, (gravity, delay)
+    def __init__(self, records: Records, fit: DriveFit, delay: float | None) -> None:
+        self._records, self.fit, self._delay = records, fit, delay
         self.regression, self._is_refined = fit, False
 
     @staticmethod
@@ -123,7 +152,7 @@ class DriveCandidate:
         found = [fit for fit in fits if fit is not None]
         if not found:
             return None
-        return DriveCandidate(records, min(found, key=lambda fit: fit.unexplained), gravity, delay)
+        return DriveCandidate(records, min(found, key=lambda fit: fit.unexplained), delay)
 
     @property
     def is_possible(self) -> bool:
@@ -131,7 +160,7 @@ class DriveCandidate:
 
     @property
     def horizon(self) -> int | None:
-        values, samples = self.fit.values, max(len(record.y) for record in self._records.each)
+        values, samples = self.fit.values, self._records.longest
         settles = abs(values["inertia"]) < values["viscous"] * samples * self._records.dt / 4
         return None if self.fit.measures == "speed" and settles else self.longest_horizon
 
@@ -166,7 +195,7 @@ class DriveCandidate:
 
     def fitted(self) -> Fitted:
         records, has_gravity = self._records, bool(self.fit.values["gravity"])
-        delay = self._given[1] if self.fit.values["input_delay"] else 0.0
+        delay = self._delay if self.fit.values["input_delay"] else 0.0
         fit = regressed_drive(records, self.fit.measures, has_gravity, delay, "all") or self.fit
         self.regression = fit
         if self._is_refined:

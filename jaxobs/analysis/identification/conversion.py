@@ -5,7 +5,6 @@ the next whole number and has a direct term. So a fitted direct term tells that 
 """
 
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,8 @@ import scipy.linalg
 from jaxtyping import Float
 
 from ...plants.linear import LinearPlant
-from .innovation_form import GONE, InnovationModel, has_logarithm
+from .innovation_form import GONE, InnovationModel, Measure
 
-Error = Callable[[InnovationModel], float]
 # A plainer form is taken if its error is within this factor of the fitted model's.
 _AS_GOOD = 1.005
 _FRACTIONS = np.linspace(0, 1, 201)
@@ -34,26 +32,18 @@ class Units(NamedTuple):
     y_spread: Float[np.ndarray, " p"]
 
 
-def without_alternating_modes(model: InnovationModel, error: Error) -> InnovationModel:
-    """Less any modes with no continuous form, if it does as well with their static gain alone."""
-    T, basis, *counts = scipy.linalg.schur(model.A, sort=has_logarithm)
-    k = int(counts[0])
-    if k in (0, model.order):
-        return model
-    coupling = np.eye(model.order)
-    coupling[:k, k:] = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
-    basis = basis @ coupling
-    B, C, K = np.linalg.solve(basis, model.B), model.C @ basis, np.linalg.solve(basis, model.K)
-    static = C[:, k:] @ np.linalg.solve(np.eye(model.order - k) - T[k:, k:], B[k:])
-    direct = model.D + static * np.append(model.is_direct, True)
-    reduced = model._replace(A=T[:k, :k], B=B[:k], C=C[:, :k], D=direct, K=K[:k])
-    return reduced if error(reduced) <= _AS_GOOD**3 * error(model) else model
-
-
 def plant_of(
-    model: InnovationModel, error: Error, units: Units, dt: float, known: np.ndarray
+    model: InnovationModel,
+    error: Measure,
+    units: Units,
+    dt: float,
+    known: np.ndarray,
+    level: np.ndarray,
 ) -> LinearPlant:
-    """The plant in the log's units, with the same state. `known` seconds add to its delays."""
+    """The plant in the log's units, with the same state.
+
+    `known` seconds add to its delays, and it rests where u is at this `level`, if it can.
+    """
     n, m = model.order, len(model.lags)
     is_continuous = model.is_continuous
     A, B, lags = model.A, model.B[:, :m].copy(), model.lags.astype(float)
@@ -82,7 +72,7 @@ def plant_of(
         else:
             k = 0
         B[:, j] = to_B[k] @ B[:, j]
-    u_offset, y_offset = _operating_point(model)
+    u_offset, y_offset = _operating_point(model, level)
     rate = 1 / dt if is_continuous else 1.0
     loads = _distinct_loads(A, B, model.C, D, is_continuous)
     B, D = rate * B / units.u_spread, units.y_spread[:, None] * D / units.u_spread
@@ -101,23 +91,23 @@ def plant_of(
     )
 
 
-def _operating_point(model: InnovationModel) -> tuple[np.ndarray, np.ndarray]:
-    """An equilibrium's u and y: at the mean input, unless the plant integrates what that is off."""
+def _operating_point(model: InnovationModel, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An equilibrium's u and y: at this `level`, unless the plant integrates what that is off."""
     n, m = model.order, len(model.lags)
     balance = np.hstack([np.eye(n) - model.A, -model.B[:, :m]])
     output = np.hstack([model.C, model.D[:, :m]])
 
     def least(price: float) -> tuple[np.ndarray, np.ndarray]:
-        """The equilibrium with the least ‖y‖² + ‖price · u‖²."""
+        """The equilibrium with the least ‖y‖² + ‖price · (u − level)‖²."""
         point = np.linalg.lstsq(balance, model.B[:, m], rcond=None)[0]
         others = scipy.linalg.null_space(balance)
         cost = np.vstack([output, price * np.eye(m, n + m, k=n)])
-        missed = cost @ point + np.append(model.D[:, m], np.zeros(m))
+        missed = cost @ point + np.append(model.D[:, m], -price * level)
         point = point - others @ np.linalg.lstsq(cost @ others, missed, rcond=None)[0]
         return point[n:], output @ point + model.D[:, m]
 
     u, y = least(1e6)
-    return (u, y) if np.abs(y).max() < _FAR else least(1.0)
+    return (u, y) if level.any() or np.abs(y).max() < _FAR else least(1.0)
 
 
 def _distinct_loads(

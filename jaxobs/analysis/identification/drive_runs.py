@@ -13,8 +13,8 @@ from ...numerics.arrays import Array, namespace
 from ...plants.drive import CONSTANTS, DrivePlant
 from ...solvers.fixed_step import RK4
 from .drive_regression import DriveFit
-from .innovation_form import from_blocks, in_blocks
-from .least_squares import minimised
+from .innovation_form import bounded, from_blocks, in_blocks
+from .least_squares import Effort, minimised
 from .records import Records, Signals
 
 
@@ -59,9 +59,8 @@ def _outputs(plant: DrivePlant, stretches: _Stretches) -> Float[Array, "stretche
 
 def drive_simulations(fit: DriveFit, records: Records, horizon: int | None) -> list[Signals]:
     """y from u alone, from the measured motion every `horizon` samples, or else at the start."""
-    steps = horizon or max(len(record.y) for record in records.each)
-    y = np.asarray(_outputs(_undelayed(fit), _stretches(fit, records, steps)))
-    y = np.nan_to_num(y, nan=1e100).clip(-1e100, 1e100)
+    steps = horizon or records.longest
+    y = bounded(np.asarray(_outputs(_undelayed(fit), _stretches(fit, records, steps))))
     parts = np.split(y, np.cumsum([-(-len(record.y) // steps) for record in records.each])[:-1])
     if horizon is None:
         return [part[0, : len(record.y)] for part, record in zip(parts, records.each, strict=True)]
@@ -82,7 +81,9 @@ def refined_drive(fit: DriveFit, records: Records, horizon: int, part: str) -> D
     weights = np.where(np.isnan(targets), 0.0, 1 / size)
     arguments = _stretches(fit, records, horizon), np.nan_to_num(targets), weights, is_free
     plant = _undelayed(fit)
-    best = minimised(lambda point: np.asarray(_gram(point, plant, *arguments)), len(CONSTANTS))
+    best = minimised(
+        lambda point: np.asarray(_gram(point, plant, *arguments)), len(CONSTANTS), Effort()
+    )
     plant = _moved(plant, best * is_free)
     values = {name: float(getattr(plant, name)) for name in CONSTANTS}
     return (

@@ -224,7 +224,7 @@ def _model(
 def _observer(fitted: Fitted, records: Records) -> tuple[AbstractObserver, float | None]:
     plant, Q, R, P0, *_ = fitted
     linear = plant.linear() if isinstance(plant, DrivePlant) else plant
-    u, samples = records.joined("u"), max(len(record.y) for record in records.each)
+    u, samples = records.joined("u"), records.longest
     loaded = [int(np.abs(linear.B - column[:, None]).sum(axis=0).argmin()) for column in linear.G.T]
     spreads = np.where(u.std(axis=0) > 0, u.std(axis=0), 1.0)[loaded]
     load = load_noise(linear, Q, R, spreads, records.dt, samples) if loaded else None

@@ -5,7 +5,7 @@ held whole, and nothing is compiled for a log's length.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +19,35 @@ from ...numerics.arrays import Array
 # MᵀM, where M holds the residuals and then their derivative by each coordinate, as columns.
 Gram = Float[np.ndarray, "1+size 1+size"]
 
-_MOST_STEPS = 60
 # The solver's first damping is one, which this makes a thousandth of each coordinate's curvature.
 _EFFECT = 30.0
-# It stops once two steps together gain under this share of the squares, or one promises far less.
-_TOLERANCE = 2e-4
+# A goal is given up once it is further off than this many times the gain of the last two steps.
+_HOPELESS = 3.0
 # Sizes are padded to a multiple of this, so that several share a compilation.
 _SIZES_ALIKE = 64
 _SEARCH = optimistix.ClassicalTrustRegion(high_cutoff=0.7, high_constant=6.0, low_constant=0.15)
 _DESCENT = optimistix.DampedNewtonDescent(linear_solver=lineax.LU())
 
 
-def minimised(gram_at: Callable[[np.ndarray], Gram], size: int) -> Float[np.ndarray, " size"]:
+class Effort(NamedTuple):
+    steps: int = 60
+    # It stops once two steps together gain under this share of the squares.
+    tolerance: float = 2e-4
+    # The share of the first squares that a result must be under, to be of any use.
+    goal: float = np.inf
+
+    def is_spent(self, squares: list[float], promised: float) -> bool:
+        """After these accepted steps, and with the gain that is `promised` for the next."""
+        if not promised > self.tolerance * squares[-1] / 100:
+            return True
+        gain = squares[-3] - squares[-1] if len(squares) > 2 else np.inf
+        missing = squares[-1] - self.goal * squares[0]
+        return gain < self.tolerance * squares[-1] or _HOPELESS * gain < missing
+
+
+def minimised(
+    gram_at: Callable[[np.ndarray], Gram], size: int, effort: Effort
+) -> Float[np.ndarray, " size"]:
     """The `size` coordinates with the least sum of squares, sought from zero."""
     with np.errstate(all="ignore"):
         first = gram_at(np.zeros(size))
@@ -46,13 +63,12 @@ def minimised(gram_at: Callable[[np.ndarray], Gram], size: int) -> Float[np.ndar
         gram = trial_gram = scaled(first)
         point = trial = np.zeros(len(gram) - 1)
         squares, region = [], None
-        for _ in range(_MOST_STEPS):
+        for left in range(effort.steps, -1, -1):
             is_accepted, step, promised, region = _stepped(point, gram, trial, trial_gram, region)
             if is_accepted:
                 point, gram = trial, trial_gram
                 squares.append(gram[0, 0])
-            has_slowed = len(squares) > 2 and squares[-1] > (1 - _TOLERANCE) * squares[-3]
-            if has_slowed or not float(promised) > _TOLERANCE**1.5 * squares[-1]:
+            if not left or effort.is_spent(squares, float(promised)):
                 break
             trial = point + np.asarray(step)
             trial_gram = scaled(gram_at(scale[1:] * trial[:size]))

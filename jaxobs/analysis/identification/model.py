@@ -55,7 +55,7 @@ class Model:
             title, lines = f"A drive, measured by its {plant.measures}", self._constants(plant)
         else:
             time = "continuous" if plant.dt is None else "discrete"
-            duration = dt * max(len(record.y) for record in self._records.each)
+            duration = dt * self._records.longest
             title, lines = (
                 f"A {time} linear model of order {plant.states}",
                 _dynamics(plant, duration),

@@ -15,6 +15,8 @@ Signals = Float[np.ndarray, "samples channels"]
 Rows = Bool[np.ndarray, " samples"]
 # A hole of up to this many samples is bridged by a line, and harms no fit.
 _BRIDGED = 5
+# The start of a simulation is fitted to at most so many samples.
+_MOST_FOR_START = 2000
 # Errors under this share of y's spread are all alike.
 NEGLIGIBLE = 1e-5
 
@@ -30,6 +32,11 @@ class Record(NamedTuple):
     split: int
     # The first row that counts. Those before it answer inputs from before the log.
     start: int = 0
+
+    @property
+    def first_rows(self) -> slice:
+        """Those to which a simulation's start is fitted."""
+        return slice(min(self.split, self.start + _MOST_FOR_START))
 
     def rows(self, part: str) -> Rows:
         """The rows that are "fitted", "held out", or "all"."""
@@ -57,6 +64,16 @@ class Record(NamedTuple):
         ]
         return self._replace(u=np.column_stack(columns))
 
+    def coarser(self, factor: int) -> "Record":
+        """With the mean of each `factor` rows as one."""
+        rows = len(self.y) // factor
+        u, filled, present = (
+            signal[: rows * factor].reshape(rows, factor, -1).mean(axis=1)
+            for signal in (self.u, self.filled, ~np.isnan(self.y))
+        )
+        y = np.where(present > 0, filled, np.nan)
+        return Record(y, u, filled, self.split // factor, -(-self.start // factor))
+
 
 class Records(NamedTuple):
     each: list[Record]
@@ -78,6 +95,15 @@ class Records(NamedTuple):
         noise = np.mean([[_white_noise(survey) for survey in row] for row in surveyed], axis=0)
         bad = sum(len(survey.spikes) + len(survey.stuck) for row in surveyed for survey in row)
         return Records(each, dt, noise, wrap, bad)
+
+    @property
+    def longest(self) -> int:
+        """The rows of the longest record."""
+        return max(len(record.y) for record in self.each)
+
+    def starting_at(self, row: int) -> "Records":
+        """With no row counted before this one."""
+        return self._replace(each=[r._replace(start=max(r.start, row)) for r in self.each])
 
     def joined(self, name: str, part: str = "all") -> Signals:
         """One signal of all the records, one after another."""

@@ -1,7 +1,8 @@
 """Refining a linear model by the gradient of its errors, through a Luenberger predictor.
 
 With the model's own gain this is the prediction-error method, which holds under feedback. With no
-gain it fits the simulated output. A change of state basis has no effect, so steps are taken at
+gain it fits the simulated output; or that error whitened, which holds under feedback again, and
+which a slow disturbance does not mislead (Box-Jenkins). A change of state basis has no effect, so steps are taken at
 right angles to those (data-driven local coordinates).
 """
 
@@ -20,13 +21,14 @@ from ...numerics.arrays import Array
 from ...observers.luenberger.observer import LuenbergerObserver
 from ...plants.linear import LinearPlant
 from ...running.rollout import rollout
-from .innovation_form import SETTLING, InnovationModel
-from .least_squares import Gram, minimised
-from .records import Record, Signals
+from .innovation_form import MOST_LAGS, InnovationModel
+from .least_squares import Effort, Gram, minimised
+from .records import Record
 
 # One compiled program takes so many rows and so many directions at a time, which fit in the cache.
 # Orders are padded to a multiple of the third, so that several share that program.
 _ROWS, _DIRECTIONS, _ORDERS_ALIKE = 512, 16, 4
+_MOST_TURNS = 4
 
 
 class _Predictor(NamedTuple):
@@ -41,15 +43,35 @@ class _Predictor(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """The last row of y and v is the first of the next block."""
+    """Blocks overlap by the rows that the whitening looks back on, which have no weights."""
 
-    y: Float[np.ndarray, "rows+1 p"]
-    v: Float[np.ndarray, "rows+1 m+1"]
+    y: Float[np.ndarray, "lags+rows p"]
+    v: Float[np.ndarray, "lags+rows m+1"]
     weights: Float[np.ndarray, "rows p"]
+    whitening: Float[np.ndarray, "1+lags p"]
 
 
-def refined(model: InnovationModel, records: Sequence[Record], part: str) -> InnovationModel:
+def refined(
+    model: InnovationModel, records: Sequence[Record], part: str, effort: Effort
+) -> InnovationModel:
     """The model that best fits a `part` of the records. A gain of zero stays zero."""
+    if model.whitening is None:
+        return _refined_once(model, records, part, effort)
+    # The plant and the whitening are fitted in turns.
+    for _ in range(_MOST_TURNS):
+        steps = max(effort.steps // 2, 3)
+        plant = _refined_once(model, records, part, effort._replace(steps=steps))
+        model = plant.with_whitening(records, part)
+        gains = np.log(_sizes(plant, records, part) / _sizes(model, records, part))
+        if not gains.mean() > effort.tolerance:
+            break
+    # Whitening hides an offset.
+    return model.centred(records, part).with_whitening(records, part)
+
+
+def _refined_once(
+    model: InnovationModel, records: Sequence[Record], part: str, effort: Effort
+) -> InnovationModel:
     n, sizes = model.order, _sizes(model, records, part)
     starts = np.array([model.predicted(record)[0][0] for record in records])
     if not np.isfinite(sizes).all() or not np.isfinite(starts).all():
@@ -57,7 +79,7 @@ def refined(model: InnovationModel, records: Sequence[Record], part: str) -> Inn
     given, directions = _Predictor(*model[:5], np.zeros(n)), _free_directions(model)
     widest = max(_radius(given), 1.0)
     batches = [_padded(batch) for batch in _in_batches(directions)]
-    runs = [_blocks(record, model.inputs(record), part, sizes) for record in records]
+    runs = [_blocks(model, record, part, sizes) for record in records]
     # The coordinates are those of the matrices, and then each record's first state.
     shared = len(directions.A) - n
     used = [np.r_[:shared, shared + k * n + np.arange(n)] for k in range(len(records))]
@@ -76,7 +98,7 @@ def refined(model: InnovationModel, records: Sequence[Record], part: str) -> Inn
             total[np.ix_(own, own)] += _gram(_padded(at(point, k)), batches, blocks, len(own))
         return total
 
-    A, B, C, D, K, _ = map(np.asarray, at(minimised(gram_at, shared + starts.size), 0))
+    A, B, C, D, K, _ = map(np.asarray, at(minimised(gram_at, shared + starts.size, effort), 0))
     found = model._replace(A=A, B=B, C=C, D=D, K=K)
     return found if np.log(_sizes(found, records, part) / sizes).sum() < 0 else model
 
@@ -128,14 +150,18 @@ def _padded(predictor: _Predictor) -> _Predictor:
     return _Predictor(*jax.device_put(padded))
 
 
-def _blocks(record: Record, v: Signals, part: str, sizes: np.ndarray) -> list[_Block]:
-    counts = (record.rows(part) & record.is_sound(SETTLING))[:, None] & ~np.isnan(record.y)
-    y, v, weights = (np.pad(a, ((0, _ROWS), (0, 0))) for a in (record.y, v, counts / sizes))
-    end = np.flatnonzero(record.rows(part))[-1] + 1
-    return [
-        _Block(y[k : k + _ROWS + 1], v[k : k + _ROWS + 1], weights[k : k + _ROWS])
-        for k in range(0, end, _ROWS)
+def _blocks(model: InnovationModel, record: Record, part: str, sizes: np.ndarray) -> list[_Block]:
+    whitening = np.ones((1, len(sizes))) if model.whitening is None else model.whitening
+    lags, end = len(whitening) - 1, np.flatnonzero(record.rows(part))[-1] + 1
+    oldest_first = np.pad(whitening[::-1], ((0, MOST_LAGS - lags), (0, 0)))
+    signals = record.filled, model.inputs(record), model.counts(record, part)[lags:] / sizes
+    y, v, weights = (np.pad(a, ((0, _ROWS + MOST_LAGS), (0, 0))) for a in signals)
+    span = _ROWS + MOST_LAGS
+    blocks = [
+        _Block(y[k : k + span], v[k : k + span], weights[k : k + _ROWS], oldest_first)
+        for k in range(0, end - lags, _ROWS)
     ]
+    return jax.device_put(blocks)
 
 
 def _gram(
@@ -163,9 +189,12 @@ def _differentiated(
         observer = LuenbergerObserver(LinearPlant(A, B, C, D, dt=1), gain=K, form="predictor")
         state = begin(observer, Sampling(jnp.ones(()), _stamps="even"), x, complete=True)
         rows = rollout(observer, state, Feed.of_log(block.y, block.v, None), in_blocks=False).kept
+        errors = block.y - rows.y
+        white = sum(
+            weight[None] * errors[k : k + _ROWS] for k, weight in enumerate(block.whitening)
+        )
         # Rows past the end of the log may overflow, and must not count even as 0 · inf.
-        errors = jnp.where(block.weights > 0, block.weights * (block.y - rows.y)[:-1], 0.0)
-        return errors.ravel(), rows.x[-1]
+        return jnp.where(block.weights > 0, block.weights * white, 0.0).ravel(), rows.x[_ROWS]
 
     def along(direction: _Predictor) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         return jax.jvp(run, (predictor,), (direction,))
