@@ -84,7 +84,9 @@ def _starts(
 ) -> tuple[Search, list[InnovationModel]]:
     """The starts for the best guess at the dead times, and a search of the rows that those allow."""
     each = records.each
-    is_prompt, onsets = dead_times(each, first=0) == 0, dead_times(each, first=1)
+    onsets = dead_times(each, first=1)
+    # An input that is seen at once, and then not for a while, is a controller's answer to y.
+    is_prompt = (dead_times(each, first=0) == 0) & (onsets <= 2)
     search = Search(records.starting_at(onsets.max() + 3), orders, has_known_delay)
     guesses = [onsets, np.where(is_prompt, 0, onsets)] if is_prompt.any() else [onsets]
     families = [subspace_starts(search.records.each, orders, g, has_known_delay) for g in guesses]
