@@ -99,14 +99,18 @@ def sippy(case: Case) -> float:
 
 
 def measured_cases() -> dict[str, Case]:
-    folder = Path(os.environ.get("JAXOBS_DATA", "")) / "processes"
-    if not folder.is_dir():
+    folder = Path(os.environ.get("JAXOBS_DATA", ""))
+    if not (folder / "processes").is_dir():
         return {}
-    arm = scipy.io.loadmat(folder / "robot_arm.mat")["robot_arm_dat"]
-    heat = scipy.io.loadmat(folder / "exchanger.mat")["exchanger_dat"]
+    arm = scipy.io.loadmat(folder / "processes/robot_arm.mat")["robot_arm_dat"]
+    heat = scipy.io.loadmat(folder / "processes/exchanger.mat")["exchanger_dat"]
+    step = np.loadtxt(folder / "heater/data_step_test.csv", delimiter=",")
+    both = np.loadtxt(folder / "heater/mimo_energy_balance.txt", delimiter=",", skiprows=1)
     return {
         "A flexible arm": Case(arm[:, :1], arm[:, 1:]),
         "A heat exchanger": Case(heat[:, 1:2], heat[:, 2:]),
+        "A heater": Case(step[:, 1:2], step[:, 2:]),
+        "Two coupled heaters": Case(both[:, 1:3], both[:, 3:5]),
     }
 
 

@@ -139,6 +139,41 @@ def test_a_log_that_cannot_give_a_model_says_why(u, kind, words):
     assert any(f.kind == kind and words in f.cause for f in model.findings)
 
 
+@slow
+def test_a_drift_costs_no_state_and_is_reported():
+    true, u = jo.LinearPlant(-10, 10, 1, input_delay=0.03), steps(0, hold=10)
+    y, drift = measured(true, u, 0.03), np.linspace(0, 3, len(T))[:, None]
+    model = jo.identify(jo.Log(T, y + drift, u), kind="linear")
+    assert model.plant.states == 1 and "y drifts" in model.findings[0].cause
+    assert_responds_as(model.plant, true)
+    assert not jo.identify(jo.Log(T, y, u), kind="linear").findings
+
+
+@slow
+def test_a_dead_time_of_hundreds_of_samples_is_found():
+    true, t = jo.LinearPlant(-3, 3, 1, input_delay=2.0), np.arange(4000) * DT
+    u = np.vstack([steps(0, hold=40), steps(1, hold=40)])
+    model = jo.identify(jo.Log(t, measured(true, u, 0.03, t), u), kind="linear")
+    assert model.plant.input_delay == pytest.approx(2.0, abs=2 * DT)
+    assert_responds_as(model.plant, true)
+
+
+@slow
+def test_a_step_test_is_simulated_from_where_it_began():
+    u = np.repeat([0.0, 5, 3, 6, 4], 400)[:, None]
+    y = 20 + measured(jo.LinearPlant(-0.5, 1, 1), u, 0.03)
+    plant = jo.identify(jo.Log(T, y, u), kind="linear").plant
+    assert np.std(jo.simulate(jo.Scenario(plant, T, u=u)).y - y) < 0.04
+
+
+@slow
+def test_too_low_an_order_is_reported_and_a_higher_one_mends_it():
+    u = steps(0, hold=10)
+    log = jo.Log(T, measured(jo.LinearPlant(np.diag([-20, -1]), [20, 0.7], [1, 1]), u, 0.03), u)
+    assert "misses part of the response" in jo.identify(log, order=1).findings[0].cause
+    assert not jo.identify(log, order=2).findings
+
+
 def drive_log(drive, size=1.0, **sensor):
     t = np.arange(2000) * 0.004
     log = jo.simulate(jo.Scenario(drive, t, u=steps(2, hold=80, size=size), **sensor), key=0)

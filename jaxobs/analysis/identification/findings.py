@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 
 from ...errors import Message, argument
 from ..diagnostics.findings import Finding
@@ -18,6 +19,12 @@ _LOW_SCORE = 50.0
 _LITTLE = 0.8
 # Held-out errors this many times those that were fitted mean that the model does not carry over.
 _WORSE = 1.5
+# Part of the response is missed if lags of u, with these time constants in samples, would cut the
+# error by this factor; unless that error is under this share of y's spread.
+_TIME_CONSTANTS, _MISSED, _TRIFLING = 2.0 ** np.arange(8), 1.06, 0.01
+_FOLDS = 10
+# y drifts if a cubic in time takes this share of its error away.
+_DRIFT = 0.5
 # The held-out rows are at rest if y has under this share of its spread there.
 _AT_REST = 0.15
 # A constant is not fixed if it is within two standard errors of being off by this share.
@@ -31,6 +38,10 @@ _EXCITE = (
 
 def _input_name(k: int | np.integer, inputs: int) -> str:
     return "u" if inputs == 1 else f"u[{k}]"
+
+
+def _output_name(k: int | np.integer, outputs: int) -> str:
+    return "y" if outputs == 1 else f"y[{k}]"
 
 
 def of_inputs(records: Records) -> Iterator[Finding]:
@@ -88,8 +99,17 @@ def of_simulation(
     )
     absolute = [records.errors(simulated, rows) for rows in ("fitted", part)]
     for k, error in enumerate(errors):
-        name = "y" if len(errors) == 1 else f"y[{k}]"
-        if 100 * (1 - error) < _LOW_SCORE or error > _LITTLE * without[k]:
+        name = _output_name(k, len(errors))
+        if 100 * (1 - error) < _LOW_SCORE and (steady := _score_less_drift(records, simulated, k)):
+            cause = (
+                f"{name} drifts in a way that u does not explain, which spoils the score. Less "
+                f"that drift it would be {steady:.0f} %."
+            )
+            remedy = (
+                "The observer takes a drift for a load. If it is the sensor's, take it out of y."
+            )
+            yield Finding("poor model", k, None, cause, remedy)
+        elif 100 * (1 - error) < _LOW_SCORE or error > _LITTLE * without[k]:
             share = max(1 - (error / max(without[k], 1e-300)) ** 2, 0)
             cause = f"The model explains little: u gives {100 * share:.0f} % of {name}'s variance."
             remedy = (
@@ -108,6 +128,53 @@ def of_simulation(
                 "The plant may drift or be nonlinear. Use a longer log, or one of a narrower range."
             )
             yield Finding("poor model", k, None, cause, remedy)
+
+
+def _score_less_drift(records: Records, simulated: list[Signals], k: int) -> float | None:
+    """Of output `k` over every row, if that score is good and the drift is most of the error."""
+    rows = []
+    for record, run in zip(records.each, simulated, strict=True):
+        t = np.flatnonzero(record.rows("all") & np.isfinite(record.y[:, k] - run[:, k]))
+        # A simulation's start is fitted, and so takes up some of a drift.
+        t = t[len(t) // 20 :]
+        if len(t) < 8:
+            return None
+        y, error = record.y[t, k], (record.y - run)[t, k]
+        drift = np.polynomial.Polynomial.fit(t, error, 3)(t)
+        rows.append([error, error - drift, y - drift - np.mean(y - drift)])
+    error, left, spread = np.linalg.norm(np.hstack(rows), axis=1)
+    is_drift = left < _DRIFT * error and left < _DRIFT * (1 - _LOW_SCORE / 100) * spread
+    return 100 * (1 - left / spread) if is_drift else None
+
+
+def of_missed_response(records: Records, simulated: list[Signals]) -> Iterator[Finding]:
+    """Whether the errors still follow u. Each stretch is judged by a fit to the others."""
+    u, poles = records.joined("u"), np.exp(-1 / _TIME_CONSTANTS)
+    lagged, errors = [], []
+    for record, run in zip(records.each, simulated, strict=True):
+        changes = (record.u - u.mean(axis=0)) / np.where(u.std(axis=0) > 0, u.std(axis=0), 1.0)
+        bank = [scipy.signal.lfilter([0, 1 - a], [1, -a], changes, axis=0) for a in poles]
+        rows = record.rows("all") & np.isfinite(record.y - run).all(axis=1)
+        lagged.append(np.column_stack([np.ones(len(run)), *bank])[rows])
+        errors.append((record.y - run)[rows])
+    lagged, errors = np.vstack(lagged), np.vstack(errors)
+    left, fold = errors.copy(), np.arange(len(errors)) * _FOLDS // len(errors)
+    for own in fold == np.arange(_FOLDS)[:, None]:
+        weights = np.linalg.lstsq(lagged[~own].T @ lagged[~own], lagged[~own].T @ errors[~own])[0]
+        left[own] -= lagged[own] @ weights
+    before, after = (np.sqrt(np.mean(e**2, axis=0)) for e in (errors, left))
+    matters = before > _TRIFLING * np.nanstd(records.joined("y"), axis=0)
+    for k in np.flatnonzero(matters & (before > _MISSED * after)):
+        cause = (
+            f"The model misses part of the response: {100 * (1 - after[k] / before[k]):.0f} % of "
+            f"its error in {_output_name(k, len(before))} follows u."
+        )
+        remedy = (
+            "Under feedback, a disturbance does that too. Otherwise try a higher "
+            + argument("order")
+            + ", or record longer steps."
+        )
+        yield Finding("poor model", int(k), None, cause, remedy)
 
 
 def is_set_by_position(fit: DriveFit) -> bool:

@@ -16,7 +16,7 @@ from ...observers.kalman.observer import KalmanObserver
 from ...plants.drive import DrivePlant
 from ..diagnostics.findings import Findings
 from .candidates import DriveCandidate, Fitted, LinearCandidate
-from .findings import is_set_by_position, of_drive, of_inputs, of_simulation
+from .findings import is_set_by_position, of_drive, of_inputs, of_missed_response, of_simulation
 from .linear_search import NoModelError
 from .load_observer import load_noise
 from .model import Model
@@ -191,11 +191,10 @@ def _model(
     if drive is not None and (drive is chosen or is_set_by_position(drive.regression)):
         findings += of_drive(drive.regression, records)
     if isinstance(chosen, LinearCandidate):
-        orders = chosen.choice.orders
-        if len(orders) > 1:
-            reasons.append(
-                f"the lowest order, up to {orders[-1]}, that simulates about as well as any"
-            )
+        if horizon is None and not findings:
+            findings += of_missed_response(records, fitted.simulated)
+        if len(chosen.choice.orders) > 1:
+            reasons.append("the order that simulates best, where a state must gain 1 %")
         if chosen.choice.has_feedback:
             reasons.append("u depends on y, so the fit allows for feedback")
     if records.bad_readings:

@@ -23,7 +23,7 @@ GONE = 1e-4
 MOST_LAGS, _ROWS_EACH = 12, 40
 # Before a log, u may have been this many of its spreads from its mean, or anywhere in its range.
 _FAR = 3.0
-_HUGE, _PRICE = 1e100, 1e-4
+_HUGE, _PRICE, _FIRST_WEIGHT = 1e100, 1e-4, 0.1
 
 
 class InnovationModel(NamedTuple):
@@ -73,7 +73,10 @@ class InnovationModel(NamedTuple):
         while len(seen) < len(missed):
             seen, power = np.concatenate([seen, seen @ power]), power @ power
         counts = self.counts(record, "fitted", settling=0)[: len(missed)]
-        table = self._whitened(np.dstack([seen[: len(missed)] @ basis, missed]))[counts]
+        plain = np.dstack([seen[: len(missed)] @ basis, missed])
+        # Whitening may hide a mode, so the rows that it only looks back on count a little too.
+        is_first = self.simulator().counts(record, "fitted", settling=0)[: len(missed)] & ~counts
+        table = np.vstack([self._whitened(plain)[counts], _FIRST_WEIGHT * plain[is_first]])
         if not np.isfinite(table).all():
             return np.zeros(size)
         # A little of a price keeps a mode that has all but decayed from starting enormous.

@@ -12,7 +12,7 @@ from .innovation_form import InnovationModel
 from .modes import has_slow_modes, without_drift
 from .moves import Search, best_of_each_order, remembered
 from .records import NEGLIGIBLE, Records
-from .starts import coarse_starts, subspace_starts
+from .starts import SLOW_POLE, coarse_starts, grown, subspace_starts
 from .subspace import dead_times, fitted_rows, has_feedback
 
 # A further state must cut the error by the first factor, and a coarse start by the second.
@@ -23,7 +23,7 @@ _MISSED = 0.7
 _FITTED_SHARE = 0.25
 # A model with this much more information than the likeliest must win by all that luck could give,
 # which is at most this share. These three were set on simulated processes with slow disturbances.
-_UNLIKELY, _MOST_LUCK = 60.0, 0.25
+_UNLIKELY, _MOST_LUCK = 60.0, 0.08
 # So many models are fitted again with no model of their noise.
 _MOST_PLAIN = 2
 # There are at least so many samples for each unknown.
@@ -72,7 +72,7 @@ def chosen_model(records: Records, order: int | None, has_known_delay: bool) -> 
         # A predictor may seem to integrate only because its noise drifts, or the log is short.
         radius = without_drift(simulators[0], records, "fitted").radius
         if horizon is None or (1 - radius) * records.longest > _PLAINLY_STABLE:
-            model = _best_simulator(search, [*simulators, *predictors], may_lower=order is None)
+            model = _best_simulator(search, [*simulators, *predictors], may_resize=order is None)
             return Choice(model, predictors[0], None, is_closed, orders, records)
     fitted = [search.polished(predictors[0]), *predictors]
     model = min(fitted, key=lambda model: simulation_error(model, records, horizon) * _price(model))
@@ -82,7 +82,7 @@ def chosen_model(records: Records, order: int | None, has_known_delay: bool) -> 
 def _starts(
     records: Records, orders: range, has_known_delay: bool
 ) -> tuple[Search, list[InnovationModel]]:
-    """The starts for the best guess at the dead times, and a search of the rows that those allow."""
+    """The starts for the best guess at the dead times, and a search of the rows they allow."""
     each = records.each
     onsets = dead_times(each, first=1)
     # An input that is seen at once, and then not for a while, is a controller's answer to y.
@@ -120,7 +120,7 @@ def _price(model: InnovationModel) -> float:
 
 
 def _best_simulator(
-    search: Search, models: list[InnovationModel], may_lower: bool
+    search: Search, models: list[InnovationModel], may_resize: bool
 ) -> InnovationModel:
     """The one that simulates best. Among those that luck could put first, the likeliest.
 
@@ -132,15 +132,17 @@ def _best_simulator(
 
     @remembered
     def error(model: InnovationModel) -> float:
-        plant = without_drift(model, records, "fitted") if may_lower else model
+        plant = without_drift(model, records, "fitted") if may_resize else model
         fitted, held_out = search.error(plant), held_out_error(plant, records)
-        return (fitted**_FITTED_SHARE * held_out ** (1 - _FITTED_SHARE) + NEGLIGIBLE) * _price(
-            plant
-        )
+        both = fitted**_FITTED_SHARE * held_out ** (1 - _FITTED_SHARE)
+        return (both + NEGLIGIBLE) * _price(plant)
 
     ranked = sorted(models, key=error)
     likeliest, luck = min(ranked, key=information), _luck(ranked[0], records)
-    plain = [search.refined(m.simulator()) for m in best_of_each_order(ranked, error)[:_MOST_PLAIN]]
+    starts = best_of_each_order(ranked, error)[:_MOST_PLAIN]
+    # Whitening can hide a slow mode of the plant, as if it were the noise's.
+    starts += [grown(ranked[0], SLOW_POLE)] * may_resize
+    plain = [search.refined(start.simulator()) for start in starts]
 
     def cost(model: InnovationModel) -> float:
         doubt = min((information(model) - information(likeliest)) / _UNLIKELY, 1.0)

@@ -11,7 +11,7 @@ from .records import Records
 # A plainer model is taken if its error is within this factor of the fitted one's.
 _AS_GOOD = 1.015
 # A mode is slow if under so many of its time constants, or radians, fit into the log.
-_SLOW = 3.0
+_SLOW = 6.0
 # Slow modes are a drift if u brings about under this share of their motion.
 _FORCED = 0.3
 

@@ -8,14 +8,12 @@ from .innovation_form import InnovationModel, Measure
 from .least_squares import Effort
 from .records import NEGLIGIBLE, Records
 from .refinement import refined
-from .starts import grown, truncations
+from .starts import QUICK_POLE, SLOW_POLE, grown, truncations
 
 # So many orders to either side of the best are tried, and so many lags for each input.
 _FURTHER, _MOST_LAGS = 2, 16
 # Beside a model with so many unknowns, only the next orders are tried, and no other lags.
 _LARGE = 90
-# The poles with which a further state is tried, which a subspace fit may have missed.
-_FURTHER_POLES = (0.97, 0.7)
 # What another lag must gain in the information criterion.
 _CLEARLY = 2.0
 # A refinement in the search only has to rank its model, and the chosen one is refined in full.
@@ -90,13 +88,13 @@ class Search:
         may_shift = not self._has_known_delay and _unknowns(model) <= _LARGE
         for channel in np.flatnonzero(model.lags * may_shift):
             model = self._with_best_lag(model, int(channel))
-        for pole in _FURTHER_POLES * 2:
+        for pole in (SLOW_POLE, QUICK_POLE) * 2:
             if model.order == self._orders[-1]:
                 break
             larger = self.refined(grown(model, pole), self.information(model))
             if self.information(larger) < self.information(model):
                 model = larger
-            elif pole == _FURTHER_POLES[-1]:
+            elif pole == QUICK_POLE:
                 break
         return model
 

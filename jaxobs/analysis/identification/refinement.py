@@ -2,8 +2,8 @@
 
 With the model's own gain this is the prediction-error method, which holds under feedback. With no
 gain it fits the simulated output; or that error whitened, which holds under feedback again, and
-which a slow disturbance does not mislead (Box-Jenkins). A change of state basis has no effect, so steps are taken at
-right angles to those (data-driven local coordinates).
+which a slow disturbance does not mislead (Box-Jenkins). A change of state basis has no effect, so
+steps are taken at right angles to those (data-driven local coordinates).
 """
 
 from collections.abc import Sequence

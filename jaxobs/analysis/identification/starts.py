@@ -16,6 +16,8 @@ _PASTS = (2, 6, 15, 40)
 _COARSER, _FEWEST_COARSE_ROWS = (6, 36, 216), 150
 # Such means must keep this share of the outputs' variance.
 _KEPT = 0.7
+# The poles with which a further state is tried, which a subspace fit may have missed.
+SLOW_POLE, QUICK_POLE = 0.97, 0.7
 
 
 def subspace_starts(

@@ -21,6 +21,8 @@ _OUTPUT_LAGS, _LONGEST_DEAD_TIME = 10, 120
 _RIDGE = 1e-12
 # What a lag must add to twice the log-likelihood. One that does nothing adds one, on average.
 _PRICE = 5.0
+# What a whole response must add beyond that, for its onset to be believed.
+_FAINT = 30.0
 
 
 def _rows(record: Record, past: int, most: int) -> Int[np.ndarray, " rows"]:
@@ -84,7 +86,10 @@ def dead_times(records: Sequence[Record], first: int) -> Int[np.ndarray, " input
         # The response is the run of lags that gains most, beyond the price of each.
         totals = np.cumsum(np.append(0.0, gains[: own.shape[1]] - _PRICE * p**0.75))
         end = int((totals - np.minimum.accumulate(totals)).argmax())
-        found.append(first + int(totals[: end + 1].argmin()))
+        onset = int(totals[: end + 1].argmin())
+        # A faint response is seen well after it begins, and no model makes up for too long a lag.
+        is_faint = totals[end] - totals[onset] < _FAINT
+        found.append(first + (onset // 3 if is_faint else onset))
     return np.array(found)
 
 
