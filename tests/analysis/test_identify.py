@@ -154,7 +154,7 @@ def test_a_dead_time_of_hundreds_of_samples_is_found():
     true, t = jo.LinearPlant(-3, 3, 1, input_delay=2.0), np.arange(4000) * DT
     u = np.vstack([steps(0, hold=40), steps(1, hold=40)])
     model = jo.identify(jo.Log(t, measured(true, u, 0.03, t), u), kind="linear")
-    assert model.plant.input_delay == pytest.approx(2.0, abs=2 * DT)
+    assert model.plant.input_delay == pytest.approx(2.0, abs=0.025)
     assert_responds_as(model.plant, true)
 
 

@@ -160,7 +160,7 @@ class InnovationModel(NamedTuple):
 
     def with_whitening(self, records: Sequence[Record], part: str) -> "InnovationModel":
         """With no gain, and an autoregression fitted to each output's errors."""
-        samples = min(sum((~np.isnan(r.y[r.rows("fitted")])).sum(axis=0) for r in records))
+        samples = np.isfinite(np.vstack([r.y[r.rows("fitted")] for r in records])).sum(axis=0).min()
         lags, outputs = int(np.clip(samples // _ROWS_EACH, 1, MOST_LAGS)), len(self.C)
         model = self.simulator()._replace(whitening=np.eye(1 + lags, 1) * np.ones(outputs))
         grams = np.zeros((outputs, 1 + lags, 1 + lags))

@@ -89,6 +89,6 @@ def _stepped(
     return is_accepted, step, -2 * _SEARCH.predict_reduction(step, here), region
 
 
-def _quadratic(gram: Array) -> optimistix.FunctionInfo.EvalGradHessian:
-    hessian = lineax.MatrixLinearOperator(gram[1:, 1:])
+def _quadratic(gram: Array) -> Any:
+    hessian = lineax.MatrixLinearOperator(jnp.asarray(gram[1:, 1:]))
     return optimistix.FunctionInfo.EvalGradHessian(gram[0, 0] / 2, gram[0, 1:], hessian)

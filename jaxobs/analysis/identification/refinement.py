@@ -123,9 +123,8 @@ def _free_directions(model: InnovationModel) -> _Predictor:
     steps = np.zeros((is_free.sum() - n * n, len(is_free)))
     steps[:, is_free] = scipy.linalg.svd(similar)[2][n * n :]
     like = (*model[:5], np.zeros(n))
-    parts = np.split(
-        scipy.linalg.block_diag(steps, np.eye(n)), np.cumsum([a.size for a in like])[:-1], axis=1
-    )
+    steps = np.asarray(scipy.linalg.block_diag(steps, np.eye(n)))
+    parts = np.split(steps, np.cumsum([a.size for a in like])[:-1], axis=1)
     return _Predictor(*(part.reshape(-1, *a.shape) for part, a in zip(parts, like, strict=True)))
 
 
