@@ -1,5 +1,6 @@
 """Measured or simulated records."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError
-from ..numerics.arrays import Array, ArrayLike, is_traced
+from ..numerics.arrays import Array, ArrayLike, is_traced, namespace
 from ..numerics.checks import real, vector
 from .shifting import held_later, later
 from .timelines import Timeline
@@ -35,6 +36,8 @@ class Log(eqx.Module):
         dt: The nominal sample time, by default the median interval, or for stamps in short bursts
             the pause between them. Logs stack for `vmap` only if it is the same in all, so give it
             where the stamps jitter.
+        y_std: The accuracy of each sample, for a `KalmanObserver`: that sample's variance is then
+            R · y_std². One column serves every channel. It may be NaN where y is missing.
 
     Examples:
         >>> import jaxobs as jo
@@ -49,6 +52,7 @@ class Log(eqx.Module):
     d: Float[Array, "samples disturbances"] | None
     output_disturbance: Float[Array, "samples outputs"] | None
     smooth_input: bool = eqx.field(static=True)
+    y_std: Float[Array, "samples outputs"] | None
 
     def __init__(
         self,
@@ -61,17 +65,22 @@ class Log(eqx.Module):
         *,
         smooth_input: bool = False,
         dt: float | None = None,
+        y_std: ArrayLike | None = None,
     ) -> None:
         # A frame of one column is just the times, unless y names a column.
         columns = len(getattr(t, "columns", ()))
         if columns > 1 or (columns == 1 and isinstance(y, str)):
-            t, y, u, x, d, output_disturbance = _from_frame(t, (y, u, x, d, output_disturbance))
+            named = y, u, x, d, output_disturbance, y_std
+            t, y, u, x, d, output_disturbance, y_std = _from_frame(t, named)
         self.timeline = t if isinstance(t, Timeline) else Timeline(t, dt)
         samples = len(self.timeline.t)
         self.y = _columns(y, "y", samples)
         for name, signal in zip(("u", *SIGNALS), (u, x, d, output_disturbance), strict=True):
             setattr(self, name, None if signal is None else _columns(signal, name, samples))
         self.smooth_input = bool(smooth_input)
+        if y_std is not None and np.ndim(y_std):
+            y_std = _columns(y_std, "y_std", samples)
+        self.y_std = None if y_std is None else accuracies(y_std, self.y)
         if not is_traced(self.y) and np.isnan(self.y).all(axis=0).any():
             raise InputError(
                 f"Every sample of y is missing in channel {np.isnan(self.y).all(axis=0).argmax()}, "
@@ -138,12 +147,20 @@ class Log(eqx.Module):
                     f"The shift of {name} is in seconds, and {given} is past the log's {t[-1]:g} s."
                 )
             signals[name] = np.column_stack(list(map(partial(moves[name], t), columns, shifts)))
-        return Log(self.timeline, **signals, smooth_input=self.smooth_input)
+        if self.y_std is not None:
+            shifts, columns = vector(y, "y", self.y.shape[1], broadcast=True), self.y_std.T
+            signals["y_std"] = np.column_stack(list(map(partial(moves["y"], t), columns, shifts)))
+        return self._with(**signals)
+
+    def _with(self, **signals: Any) -> "Log":
+        """A copy with these signals in place of its own."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return Log(fields.pop("timeline"), **fields | signals)
 
     def __repr__(self) -> str:
         if is_traced(self) or self.t.ndim > 1:
             return f"Log({len(self)} samples, traced or batched)"
-        signals = [n for n in ("y", "u", *SIGNALS) if getattr(self, n) is not None]
+        signals = [n for n in ("y", "y_std", "u", *SIGNALS) if getattr(self, n) is not None]
         widths = ", ".join(f"{name}: {getattr(self, name).shape[1]}" for name in signals)
         return (
             f"Log({len(self):,} samples over {self.timeline.intervals[1:].sum():g} s, "
@@ -153,6 +170,29 @@ class Log(eqx.Module):
 
     def __len__(self) -> int:
         return self.t.shape[-1]
+
+
+def accuracies(given: ArrayLike, y: Float[Array, "*samples p"]) -> Float[Array, "*samples p"]:
+    """The `given` y_std in the shape of `y`, checked wherever y has a sample."""
+    y_std = real(given, "y_std")
+    if y_std.shape[-1:] not in ((), (1,), y.shape[-1:]) or y_std.ndim > y.ndim:
+        raise InputError(
+            f"y_std must have one channel or as many as y, which has {y.shape[-1]}, but its shape "
+            f"is {y_std.shape}."
+        )
+    y_std = namespace(y_std).broadcast_to(y_std, y.shape)
+    if is_traced(y_std):
+        return y_std
+    is_bad = (y_std < 0) | np.isinf(y_std)
+    if not is_traced(y):
+        is_bad = (is_bad | np.isnan(y_std)) & ~np.isnan(y)
+    if is_bad.any():
+        where = f" at sample {is_bad.any(axis=1).argmax()}" if y.ndim > 1 else ""
+        raise InputError(
+            f"y_std is {y_std[is_bad][0]:g}{where}, but it is a standard deviation, so it must be "
+            "finite and not negative. Correct it, or mark that sample as missing with NaN in y."
+        )
+    return y_std
 
 
 def _from_frame(frame: Any, signals: tuple[Any, ...]) -> list[Any]:

@@ -151,6 +151,7 @@ class AbstractObserver(AbstractHybridSystem):
         dt: ArrayLike | None = None,
         *,
         u_now: ArrayLike | None = None,
+        y_std: ArrayLike | None = None,
     ) -> tuple[ObserverState, Estimate]:
         """Take in one sample. It is pure, so it works under `jit` and `lax.scan`.
 
@@ -160,11 +161,12 @@ class AbstractObserver(AbstractHybridSystem):
             u: The input that was applied since the last sample.
             dt: The seconds since the last sample, if that is not the nominal interval.
             u_now: The input that acts on this sample, by default `u`. It matters where D ≠ 0.
+            y_std: This sample's accuracy, for a `KalmanObserver`: its variance is R · y_std².
 
         Returns:
             The new state, and the estimate at this sample.
         """
-        feed, accepted = validation.validate_sample(self, y, u, u_now, dt, state.first)
+        feed, accepted = validation.validate_sample(self, y, u, u_now, dt, state.first, y_std)
         state, now, coarse = _compiled_step(self, state, feed, accepted)
         if not is_traced(now, coarse):
             validation.report_step(now, coarse, self._traits.remedy)

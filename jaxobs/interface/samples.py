@@ -68,6 +68,20 @@ class PastOutputs(NamedTuple):
         return PastOutputs((rank[None] == np.arange(late)[:, None]) * 1.0, weights)
 
 
+class Branch(NamedTuple):
+    """The turn on which an output that wraps is compared with its unwrapped sample."""
+
+    # Infinite for a channel that does not wrap.
+    modulus: Float[Array, " p"]
+    near: Float[Array, "*samples p"]
+
+    def holding(self, y: Float[Array, "*samples p"]) -> Float[Array, "*samples p"]:
+        """`y`, moved by whole turns to within half a turn of `near`."""
+        wraps = jnp.broadcast_to(jnp.isfinite(self.modulus), y.shape)
+        modulus = jnp.where(wraps, jnp.broadcast_to(self.modulus, y.shape), 1.0)
+        return y + jax.lax.stop_gradient(wraps * modulus * jnp.round((self.near - y) / modulus))
+
+
 class Sampling(eqx.Module):
     """How samples will arrive. An observer's `design` gets it once for a run.
 
@@ -129,6 +143,10 @@ class Sample(eqx.Module):
     # Set for a plant with delays, whose input may step at the sample, and whose outputs may differ.
     _u_end: Float[Array, " m"] | None = None
     _past: PastOutputs | None = None
+    # The sample's accuracy, which is one where it is missing.
+    _y_std: Float[Array, " p"] | None = None
+    # Set by a guard, for a plant whose own output wraps.
+    _branch: Branch | None = None
 
     @property
     def u_end(self) -> Float[Array, " m"]:

@@ -66,12 +66,17 @@ class Feed(NamedTuple):
     u: Float[Array, "*samples m"]
     u_now: Float[Array, "*samples m"]
     dt: Float[Array, "*samples"] | None
+    y_std: Float[Array, "*samples p"] | None = None
+    # By about how much each state leaps just before the sample, where a whole log shows that.
+    kick: Float[Array, "*samples n"] | None = None
 
     @staticmethod
-    def of_log(y: Array, u: Array | None, intervals: Array | None) -> "Feed":
+    def of_log(
+        y: Array, u: Array | None, intervals: Array | None, y_std: Array | None = None
+    ) -> "Feed":
         """The feed for a log, whose row holds the input after a sample. A step needs both sides."""
         u = jnp.zeros((len(y), 0)) if u is None else jnp.asarray(u)
-        return Feed(jnp.asarray(y), jnp.concatenate([u[:1], u[:-1]]), u, intervals)
+        return Feed(jnp.asarray(y), jnp.concatenate([u[:1], u[:-1]]), u, intervals, y_std)
 
 
 @eqx.filter_jit
@@ -133,6 +138,8 @@ def advance(
     sample = sample_of(observer, state.sampling, feed, state.first)
     # The first sample has no interval behind it, so its flow is undone.
     carry = select_carry(~sample.first, observer.flow(design, before, sample), before)
+    if feed.kick is not None:
+        carry = observer._kicked(design, carry, jnp.diag(feed.kick))
     predicted = observer.predict(design, carry, sample)
     carry = observer.jump(design, carry, sample)
     row = observer.readout(design, carry, sample)
@@ -151,7 +158,7 @@ def _started_if_first(
     """For x0="auto": restart at a channel's first sample. Also say if all are still to come."""
     present = ~jnp.isnan(feed.y)
     restarts = jnp.isnan(last_sample).all()
-    if len(last_sample) > 1 and observer.max_delay is None:
+    if len(last_sample) > 1 and observer.max_delay is None and not observer._traits.ignores_start:
         # A late channel was started at zero, which may be far off. A buffer cannot begin again.
         restarts |= (present & jnp.isnan(last_sample)).any()
     last_sample = jnp.where(present, feed.y, last_sample)
@@ -171,7 +178,7 @@ def _started_if_first(
 def sample_of(
     observer: AbstractHybridSystem, sampling: Sampling, feed: Feed, first: Flag
 ) -> Sample:
-    y, u, u_now, dt = feed
+    y, u, u_now, dt, y_std, _ = feed
     if signal_sizes(observer.plant).inputs == 0:
         u = u_now = jnp.zeros(0)
     present = jnp.ones(y.shape, bool) if sampling.regular else ~jnp.isnan(y)
@@ -185,6 +192,7 @@ def sample_of(
         first=jnp.asarray(first),
         sampling=sampling,
         nominal=dt is None,
+        _y_std=None if y_std is None else jnp.where(present, y_std, 1.0),
     )
 
 

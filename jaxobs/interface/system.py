@@ -26,6 +26,12 @@ class Traits(NamedTuple):
     is_built_in: bool = False
     # Whether its rows report `Innovations`.
     has_likelihood: bool = False
+    # Whether it weighs each sample by its `y_std`.
+    takes_y_std: bool = False
+    # Whether its start has no effect on its estimate, so that x0="auto" need not restart it.
+    ignores_start: bool = False
+    # Whether it has `_kicked`.
+    takes_kicks: bool = False
     # Whether `start` also takes an x0 that has d after x.
     starts_with_d: bool = False
     # Whether each interval must be the plant's sample time, where the plant is discrete.
@@ -120,6 +126,10 @@ class AbstractHybridSystem(eqx.Module):
         """For x0="auto", the carry that replaces `carry` when a channel has its first sample."""
         x0 = first_state(self.plant, now, self._traits.starts_with_d)
         return first_carry(self, design, x0)
+
+    def _kicked(self, design: PyTree, carry: PyTree, kicks: Float[Array, "n k"]) -> PyTree:
+        """Between flow and jump: leap by the sum of these columns, each known only roughly."""
+        return carry
 
     def _as_felt(self, design: PyTree, now: FirstSample) -> FirstSample:
         """For x0="auto", the first sample as the plant's bare equations see it."""

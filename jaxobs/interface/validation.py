@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..data.estimates import Estimate
-from ..errors import DivergenceError, InputError, warn
+from ..data.logs import accuracies
+from ..errors import DivergenceError, InputError, argument, warn
 from ..numerics.arrays import Array, ArrayLike, Flag, concrete, is_traced, without_gradient
 from ..numerics.checks import as_float_list, finite, positive, real, vector
 from ..plants.base import AbstractPlant, keeps_sample_time, signal_sizes
@@ -28,6 +29,7 @@ from .system import AbstractHybridSystem
 
 # Observers and plants are immutable, and a check can cost more than a short run.
 _PASSED: weakref.WeakValueDictionary[tuple[int, float], Any] = weakref.WeakValueDictionary()
+_TOLD: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 def sampling_for(
@@ -120,6 +122,7 @@ def validate_sample(
     u_now: ArrayLike | None,
     dt: ArrayLike | None,
     first: Array | bool,
+    y_std: ArrayLike | None = None,
 ) -> tuple[Feed, Flag]:
     """The arguments of a single step as arrays, and whether its interval was acceptable."""
     y = real(y, "y").reshape(-1)
@@ -128,15 +131,29 @@ def validate_sample(
     held = finite(() if u is None else u, "u").reshape(-1)
     u_now = held if u_now is None else vector(u_now, "u_now", len(held))
     check_channels(observer.plant, len(y), len(held))
+    if y_std is not None:
+        y_std = accuracies(y_std, y)
+        if not observer._traits.takes_y_std:
+            # A loop of steps is told at its first.
+            if _TOLD.get(id(observer)) is not observer:
+                warn_of_unused_y_std(type(observer).__name__)
+            _TOLD[id(observer)], y_std = observer, None
     if dt is None:
-        return Feed(y, held, u_now, None), True
+        return Feed(y, held, u_now, None, y_std), True
     # The first sample's interval is not used, so anything will do.
     dt, accepted = finite(dt, "dt"), True
     if is_traced(dt, first):
         accepted = first | validate_intervals(observer, jnp.where(first, 1.0, dt).reshape(1))
     elif not first:
         accepted = validate_intervals(observer, positive(dt, "dt").reshape(1))
-    return Feed(y, held, u_now, dt), accepted
+    return Feed(y, held, u_now, dt, y_std), accepted
+
+
+def warn_of_unused_y_std(user: str) -> None:
+    warn(
+        f"{user} cannot use " + argument("y_std") + ", so every sample counts alike. A Kalman "
+        "filter weighs each by its accuracy; or leave out the poor ones, as NaN."
+    )
 
 
 class SampleReader:
@@ -149,6 +166,7 @@ class SampleReader:
         self._observer = observer
         self._lengths: tuple[int, int, int] | None = None
         self._check_intervals = observer.check_intervals
+        self._takes_y_std, self._has_warned = observer._traits.takes_y_std, False
 
     def read(
         self,
@@ -174,6 +192,17 @@ class SampleReader:
         elif dt is not None and not first:
             self._check_intervals(np.array([dt]))
         return outputs, held, now
+
+    def read_y_std(self, y_std: ArrayLike | None, outputs: list[float]) -> list[float]:
+        """A number for each output; or none, if it is not given or the observer cannot use it."""
+        if y_std is None:
+            return []
+        is_usual = isinstance(y_std, float) and 0 <= y_std < math.inf
+        values = [y_std] * len(outputs) if is_usual else accuracies(y_std, np.array(outputs))
+        if not self._takes_y_std and not self._has_warned:
+            self._has_warned = True
+            warn_of_unused_y_std(type(self._observer).__name__)
+        return list(map(float, values)) if self._takes_y_std else []
 
 
 def step_diverged(now: Estimate, remedy: str) -> DivergenceError:

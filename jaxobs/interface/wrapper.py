@@ -18,6 +18,8 @@ from .system import Smoother, Traits
 class WrapperDesign(NamedTuple):
     inner: PyTree
     dt: Float[Array, ""]
+    # Whatever else the wrapper has worked out.
+    own: PyTree = None
 
 
 class AbstractWrapper(AbstractObserver):
@@ -80,6 +82,9 @@ class AbstractWrapper(AbstractObserver):
 
     def _forecast(self, design: PyTree, carry: PyTree, row: Estimate, future: Future) -> Estimate:
         return self.observer._forecast(design.inner, carry.inner, row, future)
+
+    def _kicked(self, design: PyTree, carry: PyTree, kicks: Float[Array, "n k"]) -> PyTree:
+        return carry._replace(inner=self.observer._kicked(design.inner, carry.inner, kicks))
 
     def _smoother(self) -> Smoother | None:
         inner = self.observer._smoother()

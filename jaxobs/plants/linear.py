@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..numerics.arrays import Array, ArrayLike, namespace
 from ..numerics.checks import finite, matrix, positive
 from ..numerics.matrices import balancing, input_responses, product
@@ -189,6 +189,16 @@ def require_linear(plant: Any, user: str, *, discrete: bool | None = None) -> Li
     if discrete is False and plant.dt is not None:
         raise InputError(f"{user} needs a continuous plant. Pass the model before discretisation.")
     return plant
+
+
+def warn_if_loaded(plant: LinearPlant, user: str) -> None:
+    """For an observer that has no estimate of d, and no way to be blind to it."""
+    if plant.disturbances:
+        warn(
+            f"{user} does not estimate the plant's disturbance and takes it to be zero, so a load "
+            "will bias the estimate. Give it plant.augmented(), whose last states are d; or a "
+            "plant with no G, if there is no load."
+        )
 
 
 def _input_pair(

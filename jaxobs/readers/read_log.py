@@ -53,6 +53,7 @@ def read_log(
     repeats: str = "error",
     run: int | None = None,
     hold_input: bool = False,
+    y_std: Chosen = None,
 ) -> Log:
     """Read a log from a file or a data frame.
 
@@ -84,6 +85,7 @@ def read_log(
         repeats: Where a time repeats, keep the "first" or the "last" sample, or take their "mean".
         run: Where the clock restarts, which run to read, from 0.
         hold_input: Whether u keeps its value in rows that have none, as when logged on change.
+        y_std: The accuracy of each sample of y, as for `Log`.
 
     Returns:
         The `Log`, with its times in seconds.
@@ -96,6 +98,7 @@ def read_log(
         Log(3 samples over 0.02 s, 0.01 s apart, 0 missing; channels y: 1)
     """
     signals = {"y": y, "u": u, "x": x, "d": d, "output_disturbance": output_disturbance}
+    signals["y_std"] = y_std
     chosen = {name: _listed(columns) for name, columns in signals.items() if columns is not None}
     wanted = [column for columns in (_listed(time), *chosen.values()) for column in columns]
     options = Options(

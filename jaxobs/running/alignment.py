@@ -94,7 +94,8 @@ def _shifted(job: Job, input_age: Array, output_age: Array) -> Aligned:
         left = DelayRoom(room.inputs, room.slots, 0, plant.outputs, 1)
     sampling = dataclasses.replace(job.sampling, regular=False, _room=left)
     job = job._replace(observer=observer, sampling=sampling, samples=job.samples + extra)
-    job = job._replace(y=y, u=new + late[None] * (old - new), intervals=None)
+    y_std = None if job.y_std is None else moved(job.y_std, whole_part(output_age), 1.0, 1.0)
+    job = job._replace(y=y, y_std=y_std, u=new + late[None] * (old - new), intervals=None)
     now = jnp.arange(rows, dtype=jnp.int32) + lead
     return Aligned(job, now, now[:, None] - whole_part(output_age)[None], behind, 0.0)
 
@@ -138,7 +139,8 @@ def _merged(job: Job, input_age: Array, output_age: Array) -> Aligned:
         share = jnp.minimum(since / (stamps[first + 1] - stamps[first]), 1.0)
         felt = of_rows(first) + share * (of_rows(first + 1) - of_rows(first))
     sampling = dataclasses.replace(job.sampling, regular=False, _stamps="unknown", _room=None)
-    job = job._replace(sampling=sampling, y=y, u=jnp.where(latest < 0, 0.0, felt))
+    y_std = None if job.y_std is None else job.y_std[row]
+    job = job._replace(sampling=sampling, y=y, y_std=y_std, u=jnp.where(latest < 0, 0.0, felt))
     job = job._replace(intervals=jnp.append(1.0, steps) * dt, samples=job.samples * kinds)
     places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order))).reshape(rows, kinds)
     return Aligned(job, places[:, -1], places[:, inputs:-1], None, 0.0)

@@ -29,7 +29,7 @@ from ..numerics.loops import in_any_run, padded, padded_length, recomputed
 from ..plants.base import signal_sizes
 from .divergence import Outcome, judged, report_run, timed
 from .rollout import replay
-from .validation import validate_log
+from .validation import validate_log, without_unused_y_std
 
 # The least lengths to pad to. That is cheap, unless `finish` works on it too, or rows may be wide.
 _LEAST, _LEAST_IF_FINISHED, _LEAST_IF_WIDE = 8192, 1024, 64
@@ -51,24 +51,33 @@ class Job(NamedTuple):
     # Whether the intervals suit the observer, and whether the observer was checked on the host.
     accepted: Flag
     is_checked: bool
+    # As in a `Feed`.
+    y_std: Float[Array, "rows p"] | None = None
+    kick: Float[Array, "rows n"] | None = None
 
     @staticmethod
     def validated(
         observer: AbstractObserver, log: Log, x0: GivenStart, solver: diffrax.AbstractSolver | None
     ) -> "Job":
+        log = without_unused_y_std(observer, log)
         sampling, accepted, spacing = validate_log(observer, log, solver)
         is_checked = check_if_known(observer, spacing)
         start = initial_estimate(observer.plant, x0)
         if isinstance(start, FirstSample) and not is_traced(log.y) and not np.isnan(log.y[0]).any():
             start = FirstSample.in_first_row(log.y, log.u)
         signals = log.y, log.u, log.timeline.uneven_intervals
-        return Job(observer, sampling, start, *signals, len(log), accepted, is_checked)
+        return Job(observer, sampling, start, *signals, len(log), accepted, is_checked, log.y_std)
 
     def begun(self) -> ObserverState:
         return begin(self.observer, self.sampling, self.x0, checked=self.is_checked)
 
     def feed(self) -> Feed:
-        return Feed.of_log(self.y, self.u, self.intervals)
+        return Feed.of_log(self.y, self.u, self.intervals, self.y_std)._replace(kick=self.kick)
+
+    def with_rows(self, change: Callable[[Array], Array]) -> "Job":
+        """With `change` applied to each array that has a row for each sample."""
+        names = "y", "u", "intervals", "y_std", "kick"
+        return self._replace(**jax.tree.map(change, {name: getattr(self, name) for name in names}))
 
 
 # A filter's or a smoother's passes over a log: their outcome, and the design that finishes it.
@@ -112,7 +121,7 @@ def estimate(
         >>> print(f"speed {est.x[-1, 1]:.2f}")
         speed 3.00
     """
-    result = run(_filter, Job.validated(observer, log, x0, solver), log, throw)
+    result = run(filter_pass, Job.validated(observer, log, x0, solver), log, throw)
     if log.u is not None and not is_traced(result.diverged):
         _ORIGINS[id(result)] = Origin(observer, x0, solver)
         weakref.finalize(result, _ORIGINS.pop, id(result))
@@ -139,7 +148,7 @@ def origin_of(result: Estimate) -> Origin | None:
     return _ORIGINS.get(id(result))
 
 
-def _filter(job: Job) -> tuple[Outcome, PyTree]:
+def filter_pass(job: Job) -> tuple[Outcome, PyTree]:
     state = job.begun()
     rows, largest = replay(job.observer, state, job.feed(), job.samples)
     return Outcome(rows, largest, job.accepted & is_accepted(state)), state.design
@@ -204,8 +213,7 @@ def _padded_outcome(passes: Passes, job: Job) -> Outcome | None:
         return None
     samples = len(job.y)
     length = padded_length(samples, _least_length(job.observer))
-    y, u, intervals = jax.tree.map(lambda a: padded(a, length), (job.y, job.u, job.intervals))
-    job = job._replace(y=y, u=u, intervals=intervals, samples=np.array(samples, np.int32))
+    job = job.with_rows(lambda a: padded(a, length))._replace(samples=np.array(samples, np.int32))
     # `filter_jit` takes as long over its arguments as a fast observer over 10,000 samples.
     leaves, layout = jax.tree.flatten(job)
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]

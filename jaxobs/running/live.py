@@ -67,7 +67,7 @@ class LiveObserver:
         self._observer, self._reader = observer, SampleReader(observer)
         self._start = observer.init(dt, x0, smooth_input=smooth_input, solver=solver)
         self._remedy = observer._traits.remedy
-        self._compiled: dict[tuple[int, int, bool], _Compiled] = {}
+        self._compiled: dict[tuple[int, int, int, bool], _Compiled] = {}
         self.reset()
 
     def reset(self) -> None:
@@ -83,16 +83,18 @@ class LiveObserver:
         dt: float | None = None,
         *,
         u_now: ArrayLike | None = None,
+        y_std: ArrayLike | None = None,
     ) -> Estimate:
         """Take in one sample; the arguments are those of the observer's `step`."""
         outputs, held, now = self._reader.read(y, u, u_now, dt, self._first)
-        shape = len(outputs), len(held), dt is None
+        stds = self._reader.read_y_std(y_std, outputs)
+        shape = len(outputs), len(held), len(stds), dt is None
         if shape not in self._compiled:
             self._compiled[shape] = self._compile(*shape)
         function, vector, places, layout = self._compiled[shape]
         size = len(self._small)
         vector[:size] = self._small
-        vector[size:] = [*outputs, *held, *now, dt or 0.0]
+        vector[size:] = [*outputs, *held, *now, *stds, dt or 0.0]
         result, self._large = function(vector, self._large)
         result = np.asarray(result)
         self._small, self._first = result[:size], False
@@ -102,13 +104,13 @@ class LiveObserver:
         report_step(row, coarse, self._remedy)
         return row
 
-    def _compile(self, outputs: int, inputs: int, nominal: bool) -> _Compiled:
+    def _compile(self, outputs: int, inputs: int, stds: int, nominal: bool) -> _Compiled:
         start, size = concrete(self._start) or self._start, len(self._small)
         leaves, state_layout = jax.tree.flatten(changing_part(start))
 
         def unpacked_step(vector: Array, large: list[Array]) -> tuple[Any, Any]:
-            edges = np.cumsum([size, outputs, inputs, inputs])
-            flat, y, u, u_now, dt = jnp.split(vector, edges)
+            edges = np.cumsum([size, outputs, inputs, inputs, stds])
+            flat, y, u, u_now, y_std, dt = jnp.split(vector, edges)
             parts = iter(jnp.split(flat, np.cumsum([a.size for a in leaves if _is_small(a)])))
             kept = iter(large)
             values = [
@@ -116,7 +118,7 @@ class LiveObserver:
                 for a in leaves
             ]
             state = with_changing_part(start, state_layout.unflatten(values))
-            feed = Feed(y, u, u_now, None if nominal else dt[0])
+            feed = Feed(y, u, u_now, None if nominal else dt[0], y_std if stds else None)
             state, row, coarse = finished_step(self._observer, state, feed)
             return changing_part(state), (row, coarse)
 
@@ -125,7 +127,7 @@ class LiveObserver:
             small, large = _split(state)
             return _packed(small + jax.tree.leaves(results)), large
 
-        vector = np.zeros(size + outputs + 2 * inputs + 1, self._small.dtype)
+        vector = np.zeros(size + outputs + 2 * inputs + stds + 1, self._small.dtype)
         shapes, layout = jax.tree.flatten(jax.eval_shape(unpacked_step, vector, self._large)[1])
         places, end = [], size
         for shape in shapes:

@@ -55,7 +55,7 @@ def smooth(
         3.00 +/- 0.50
     """
     require_smoother(observer)
-    passes = _aligned_passes if PlantDelays.of(observer.plant).has_any else _forward_and_back
+    passes = _aligned_passes if PlantDelays.of(observer.plant).has_any else forward_and_back
     return run(passes, Job.validated(observer, log, x0, solver), log, throw)
 
 
@@ -69,22 +69,21 @@ def require_smoother(observer: AbstractObserver) -> None:
 
 
 def _aligned_passes(job: Job) -> tuple[Outcome, PyTree]:
-    """`_forward_and_back` for a plant with delays or offsets."""
+    """`forward_and_back` for a plant with delays or offsets."""
     undelayed, state = aligned(job), job.begun()
-    outcome, _ = _forward_and_back(undelayed.job)
+    outcome, _ = forward_and_back(undelayed.job)
     assert outcome.forward is not None
     rows, forward = undelayed.restored(outcome.rows), undelayed.restored(outcome.forward)
     accepted = outcome.accepted & is_accepted(state)
     return outcome._replace(rows=rows, forward=forward, accepted=accepted), state.design
 
 
-def _forward_and_back(job: Job) -> tuple[Outcome, PyTree]:
+def forward_and_back(job: Job) -> tuple[Outcome, PyTree]:
     smoother, samples = job.observer._smoother(), job.samples
     assert smoother is not None
     # The forward pass goes one step past the log's end, on a copy of its last row.
     held = jnp.minimum(jnp.arange(len(job.y) + 1), samples - 1)
-    y, u, intervals = row_of((job.y, job.u, job.intervals), held)
-    job = job._replace(y=y, u=u, intervals=intervals)
+    job = job.with_rows(lambda rows: row_of(rows, held))
     feed = job.feed()
     if isinstance(job.x0, FirstSample):
         # The rows before the first sample are smoothed too, so they cannot wait for it.

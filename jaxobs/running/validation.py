@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import diffrax
 import numpy as np
@@ -14,8 +14,13 @@ from ..errors import InputError, Message, SlowSensorWarning, warn
 from ..interface.observer import AbstractObserver
 from ..interface.resolution import check_resolution
 from ..interface.samples import KERNEL_MARGIN, STEADY_RUN, Sampling
-from ..interface.validation import check_channels, sampling_for, validate_intervals
-from ..numerics.arrays import Array, Flag, concrete, is_single_precision, is_traced
+from ..interface.validation import (
+    check_channels,
+    sampling_for,
+    validate_intervals,
+    warn_of_unused_y_std,
+)
+from ..numerics.arrays import Array, Flag, T, concrete, is_single_precision, is_traced
 from ..plants.base import even_intervals
 
 # Sample times are grouped by the preferred numbers 1, 1.25, 1.6, 2, 2.5, …: ten to a decade.
@@ -47,6 +52,18 @@ def require_pair(estimate: Any, log: Any) -> None:
         raise InputError("The first argument must be what estimate() returned, and then the log.")
     if log is not None and not np.array_equal(estimate.t, log.t):
         raise InputError("The estimate has other times than this log. Pass the log it came from.")
+
+
+def without_unused_y_std(observer: Any, data: T) -> T:
+    """Logs less a `y_std` that the observer cannot use. It warns once, of a scenario's too."""
+    require_observer(observer)
+    parts = data if isinstance(data, list | tuple) else [data]
+    weighted = [getattr(part, "y_std", None) is not None for part in parts]
+    if observer._traits.takes_y_std or not any(weighted):
+        return data
+    warn_of_unused_y_std(type(observer).__name__)
+    parts = [p._with(y_std=None) if isinstance(p, Log) else p for p in parts]
+    return cast(T, parts if isinstance(data, list | tuple) else parts[0])
 
 
 def validate_log(

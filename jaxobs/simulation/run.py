@@ -36,10 +36,11 @@ class SimulatedRun(NamedTuple):
     output: Float[Array, "samples p"]
     reference: Float[Array, "samples p"] | None
     rows: Estimate | None
+    y_std: Float[Array, "samples p"] | None
 
     def signals(self) -> dict[str, Any]:
         """The arguments of `Log` that this run has values for."""
-        named = {name: getattr(self, name) for name in ("y", "u", *SIGNALS)}
+        named = {name: getattr(self, name) for name in ("y", "y_std", "u", *SIGNALS)}
         return {name: value for name, value in named.items() if value is not None and value.size}
 
 
@@ -58,9 +59,10 @@ def run(
     u, d = scenario.u.samples, scenario.d.samples
     offset = None if scenario.output_disturbance is None else scenario.output_disturbance.samples
     error = _sensor_error(scenario, outputs, noise_key, dropout_key)
+    y_std = _y_std(scenario)
     if plant is None:
         x, output = jnp.zeros((samples, 0)), jnp.zeros((samples, outputs))
-        return SimulatedRun(_reading(scenario, error), u, x, d, offset, output, None, None)
+        return SimulatedRun(_reading(scenario, error), u, x, d, offset, output, None, None, y_std)
     motion, rows = motion_of(scenario, process_key), None
     if observer is not None and state is not None and scenario.controller is not None:
         environment, items = closed_loop(motion, error, observer, state)
@@ -71,7 +73,11 @@ def run(
     seen, output = motion.outputs(x, u)
     y = _reading(scenario, seen + error)
     reference = None if scenario.reference is None else scenario.reference.samples
-    return SimulatedRun(y, u, x, d, offset, output, reference, rows)
+    return SimulatedRun(y, u, x, d, offset, output, reference, rows, y_std)
+
+
+def _y_std(scenario: Scenario) -> Float[Array, "samples p"] | None:
+    return None if scenario.y_std is None else scenario.y_std.samples
 
 
 def motion_of(scenario: Scenario, key: PRNGKeyArray) -> Motion:
@@ -102,6 +108,7 @@ class LoopItem(NamedTuple):
     dt: Float[Array, "*samples"] | None
     # What is added to the plant's input without the observer's knowledge.
     push: Float[Array, "*samples m"] | None = None
+    y_std: Float[Array, "*samples p"] | None = None
 
 
 def closed_loop(
@@ -132,7 +139,7 @@ def closed_loop(
 
     def sense(memory: LoopMemory, item: LoopItem) -> Feed:
         y = _reading(scenario, motion.seen(memory.plant, item.interval) + item.sensor_error)
-        return Feed(y, memory.held, memory.held, item.dt)
+        return Feed(y, memory.held, memory.held, item.dt, item.y_std)
 
     def respond(memory: LoopMemory, item: LoopItem, row: Estimate) -> tuple[LoopMemory, Any]:
         interval = item.interval
@@ -147,7 +154,9 @@ def closed_loop(
 
     plant = motion.at_start()
     start = LoopMemory(plant, motion.now(plant)[1], scenario.controller_state)
-    items = LoopItem(motion.intervals, error, scenario.timeline.uneven_intervals)
+    items = LoopItem(
+        motion.intervals, error, scenario.timeline.uneven_intervals, None, _y_std(scenario)
+    )
     return Environment(start, sense, respond), items
 
 
@@ -165,6 +174,7 @@ def _sensor_error(
             draws = jnp.stack([noise, _normal(jax.random.fold_in(noise_key, 1), shape)], axis=1)
             filtered = _low_passed(draws, scenario.timeline.intervals[:, None] * cutoff[None])
             noise = jnp.where(cutoff[None] > 0, filtered, noise)
+        noise = noise if scenario.y_std is None else noise * scenario.y_std.samples
         error = error + scenario.noise[None] * noise
     if scenario.spike_rate is not None and scenario.spike_size is not None:
         chance = jax.random.uniform(jax.random.fold_in(dropout_key, 1), shape, jnp.float32)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from ..data.logs import accuracies
 from ..data.timelines import Timeline
 from ..errors import InputError
 from ..numerics.arrays import Array, ArrayLike, epsilon, is_traced, namespace
@@ -19,7 +20,7 @@ from ..plants.base import AbstractPlant, signal_sizes
 from ..plants.delays import PlantDelays
 from ..solvers.integration import check_solver
 
-_SIGNALS = ("u", "d", "output_disturbance", "reference")
+_SIGNALS = ("u", "d", "output_disturbance", "reference", "y_std")
 _CHANCES = ("dropout", "spike_rate")
 SENSOR_LEVELS = ("noise", "noise_cutoff", "quantisation", "spike_size", "wrap", *_CHANCES)
 _LEVELS = (*SENSOR_LEVELS, "process_noise")
@@ -141,6 +142,8 @@ class Scenario(eqx.Module):
         spike_rate: The chance that a sample is off by ±`spike_size`.
         spike_size: The size of those spikes.
         wrap: The modulus at which the sensor wraps, from −`wrap`/2 up to `wrap`/2.
+        y_std: The accuracy that the sensor reports with each sample, a signal. It multiplies
+            `noise`, and the observer is told it.
 
     Examples:
         >>> import jaxobs as jo
@@ -170,6 +173,7 @@ class Scenario(eqx.Module):
     spike_rate: Float[Array, " p"] | None
     spike_size: Float[Array, " p"] | None
     wrap: Float[Array, " p"] | None
+    y_std: Signal | None
     hold: bool = eqx.field(static=True)
     # Whether each interval is first tried in one high-order step. That takes longer to compile,
     # which pays where each run of a sweep simulates its own plant.
@@ -202,6 +206,7 @@ class Scenario(eqx.Module):
         spike_rate: ArrayLike = 0.0,
         spike_size: ArrayLike = 0.0,
         wrap: ArrayLike = 0.0,
+        y_std: Any = None,
     ) -> None:
         if plant is not None and not isinstance(plant, AbstractPlant):
             raise InputError(f"plant must be a jaxobs plant or None, not {type(plant).__name__}.")
@@ -239,6 +244,7 @@ class Scenario(eqx.Module):
         self.spike_rate = self._converted("spike_rate", spike_rate)
         self.spike_size = self._converted("spike_size", spike_size)
         self.wrap = self._converted("wrap", wrap)
+        self.y_std = self._converted("y_std", y_std)
         span = 0.0 if controller is None else PlantDelays.of(plant).span
         self._delay_span = span and 2.0 ** math.ceil(math.log2(span))
         self._shortest_interval = 1.0 if controller is None else _shortest(self.timeline)
@@ -292,6 +298,10 @@ class Scenario(eqx.Module):
             return Signal(value, name, self.t, inputs, hold=self.hold or is_sampled)
         if name == "d":
             return Signal(value, name, self.t, disturbances, hold=is_sampled)
+        if name == "y_std" and value is not None:
+            # As in a log, one column serves every channel.
+            given = Signal(value, name, self.t, None, hold=True).samples
+            value = accuracies(given, np.zeros((len(given), outputs)))
         return None if value is None else Signal(value, name, self.t, outputs, hold=True)
 
 

@@ -16,7 +16,7 @@ from ..interface.validation import check_channels, check_if_known
 from ..numerics.arrays import is_traced
 from ..plants.base import check_sample_time, even_intervals, signal_sizes
 from ..running.divergence import check_simulated
-from ..running.validation import require_observer, validate_timeline
+from ..running.validation import require_observer, validate_timeline, without_unused_y_std
 from .run import SimulatedRun, as_key, run
 from .scenario import Scenario
 
@@ -61,7 +61,7 @@ def simulate(
         )
     state = None
     if observer is not None:
-        sampling = _sampling(observer, scenario, drawn, solver)
+        sampling = _sampling(observer, without_unused_y_std(observer, scenario), drawn, solver)
         check_if_known(observer, sampling.dt)
         state = begin(observer, sampling, initial_estimate(observer.plant, x0))
     result = _simulate(scenario, as_key(key), observer, state)

@@ -11,7 +11,8 @@ from ..simulation.scenario import Scenario
 from .atomic import PathLike
 
 FORMAT, VERSION = "jaxobs observer", 3
-# Version 3 only adds drives, delays and offsets. Without them, older releases can read a file.
+# Version 3 only adds drives, delays, offsets and a Kalman filter's limits. Without them, older
+# releases can read a file.
 PLAIN_VERSION = 2
 # In place of the digest of the arguments that a structure was chosen for.
 ANY_ARGUMENTS = "any"

@@ -48,7 +48,9 @@ def save(path: PathLike, observer: AbstractObserver) -> None:
     if is_traced(observer):
         raise InputError("An observer cannot be saved under jit, grad or vmap.")
     has_delays = any(value is not None for value in PlantDelays.of(observer.plant))
-    version = VERSION if has_delays or isinstance(observer.plant, DrivePlant) else PLAIN_VERSION
+    has_limits = getattr(getattr(observer, "observer", observer), "_given_optional", dict)()
+    is_plain = not (has_delays or has_limits or isinstance(observer.plant, DrivePlant))
+    version = PLAIN_VERSION if is_plain else VERSION
     document: dict[str, Any] = {"format": FORMAT, "version": version}
     arguments = arguments_of(observer)
     if arguments is not None and "observer" in arguments:

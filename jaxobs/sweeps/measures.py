@@ -163,7 +163,7 @@ class Plan(eqx.Module):
         truth = {name: value for name, value in result.signals().items() if name in SIGNALS}
         if result.reference is not None and result.rows is not None:
             truth["tracking"] = result.output - result.reference
-        feed = Feed.of_log(result.y, result.u, timeline.uneven_intervals)
+        feed = Feed.of_log(result.y, result.u, timeline.uneven_intervals, result.y_std)
         scored = jnp.arange(len(result.y)) >= self.skipped
         return _Step(feed, truth, scored, until=jnp.append(timeline.elapsed[1:], jnp.inf))
 

@@ -19,7 +19,7 @@ from ..interface.starts import GivenStart, initial_estimate
 from ..numerics.arrays import Array, ArrayLike, is_single_precision
 from ..numerics.checks import as_pytree, count, positive
 from ..running.divergence import report_invalid_rows
-from ..running.validation import require_observer
+from ..running.validation import require_observer, without_unused_y_std
 from ..simulation.run import as_key, run, to_words
 from ..simulation.scenario import SENSOR_LEVELS, Scenario
 from ..simulation.simulate import validate_scenario
@@ -92,7 +92,7 @@ def sweep(
     observer = with_buffer(
         observer, {name: np.real(axis).max(axis=0) for name, axis in axes.items()}
     )
-    sampling = validate_scenario(observer, scenario, solver)
+    sampling = validate_scenario(observer, without_unused_y_std(observer, scenario), solver)
     runs = count(runs, "runs")
     if checkpoint is not None:
         is_format_1 = from_first_process(np.array(format_1_key(checkpoint) is not None))

@@ -157,7 +157,7 @@ class Loss(eqx.Module):
             signals, rows = result.signals(), result.rows
             if self.kind == "tracking":
                 signals = {"y": result.y, "output": result.output, "reference": result.reference}
-        feed = Feed.of_log(signals["y"], signals.get("u"), batch.intervals)
+        feed = Feed.of_log(signals["y"], signals.get("u"), batch.intervals, signals.get("y_std"))
         if self.horizon > 1:
             rows = _look_ahead(observer, state, feed, self.horizon, length)
         elif rows is None:

@@ -51,7 +51,9 @@ def of_timing(est: Estimate, log: Log, rows: _Rows) -> Iterator[Finding]:
 
     def predictions(y: np.ndarray, u: Any) -> Float[np.ndarray, "samples outputs"]:
         with warnings.catch_warnings(action="ignore"):
-            other = Log(log.timeline, y, u, smooth_input=log.smooth_input)
+            # A bridged sample has no accuracy of its own.
+            y_std = None if log.y_std is None else _bridged(np.asarray(log.y_std))
+            other = Log(log.timeline, y, u, smooth_input=log.smooth_input, y_std=y_std)
             return np.asarray(origin.run_on(other).y)
 
     # Missing samples would leave the same marks in both signals, and so a peak at no shift.

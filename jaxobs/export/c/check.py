@@ -110,7 +110,7 @@ class _Reference:
         self.log = log
         self.elapsed = np.asarray(log.elapsed)
         y = np.column_stack([self._noisier(channel) for channel in np.asarray(log.y).T])
-        noisier = Log(log.timeline, y, log.u, smooth_input=log.smooth_input)
+        noisier = log._with(y=y)
         with jax.enable_x64(True):
             self.expected = jax.device_get(estimate(settings.observer, log, settings.x0))
             noisy = jax.device_get(estimate(settings.observer, noisier, settings.x0, throw=False))
@@ -320,7 +320,7 @@ def on_exported_grid(log: Log, settings: ExportSettings) -> tuple[Log, str]:
     Code for a fixed sample time gets even times, since a logger's jitter is not the user's loop's.
     """
     require_log(log)
-    timeline, y, u = log.timeline, np.asarray(log.y), log.u
+    timeline, y, u, y_std = log.timeline, np.asarray(log.y), log.u, log.y_std
     remark = ""
     if settings.uneven:
         timeline = timeline.with_nominal(settings.dt)
@@ -333,7 +333,7 @@ def on_exported_grid(log: Log, settings: ExportSettings) -> tuple[Log, str]:
         rows = np.repeat(np.arange(len(log)), np.append(np.minimum(spans, len(log)), 1))
         is_lost = np.append(False, np.diff(rows) == 0)
         y = np.where(is_lost[:, None], np.nan, y[rows])
-        u = None if u is None else np.asarray(u)[rows]
+        u, y_std = (a if a is None else np.asarray(a)[rows] for a in (u, y_std))
         even = Timeline(np.arange(len(rows)) * settings.dt)
         timeline = eqx.tree_at(lambda each: each.t, even, even.t + log.t[0])
         remark += f" Both took the samples to be exactly {settings.dt:.12g} s apart."
@@ -351,4 +351,4 @@ def on_exported_grid(log: Log, settings: ExportSettings) -> tuple[Log, str]:
             )
     if settings.inputs and log.smooth_input != settings.smooth_input:
         remark += f" Both took smooth_input to be {settings.smooth_input}, as it was exported."
-    return Log(timeline, y, u, smooth_input=settings.smooth_input), remark
+    return Log(timeline, y, u, smooth_input=settings.smooth_input, y_std=y_std), remark

@@ -4,7 +4,7 @@ import ctypes
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,14 +42,21 @@ _CALLS = """\
 typedef char sizes_are_as_expected[
     sizeof({name}_state) == {state_bytes} && sizeof({name}_estimate) == {row_bytes} ? 1 : -1];
 
-static void step({name}_state *state, const double *y, const double *u, const double *u_now,
-                 double dt, {name}_estimate *now)
+static void step({name}_state *state, const double *y, const double *y_std, const double *u,
+                 const double *u_now, double dt, {name}_estimate *now)
 {{
     {name}_real own_y[{outputs}], own_u[{inputs} + 1] = {{0}}, own_u_now[{inputs} + 1] = {{0}};
     for (int k = 0; k < {outputs}; ++k) own_y[k] = ({name}_real)y[k];
     for (int k = 0; k < {inputs}; ++k) own_u[k] = ({name}_real)u[k];
     for (int k = 0; k < {inputs}; ++k) own_u_now[k] = ({name}_real)u_now[k];
+#if {takes_y_std:d}
+    {name}_real own_std[{outputs}];
+    for (int k = 0; k < {outputs}; ++k) own_std[k] = y_std ? ({name}_real)y_std[k] : 1;
+    {name}_step_std(state, own_y, own_std, own_u, own_u_now, ({name}_real)dt, now);
+#else
+    (void)y_std;
     {name}_step_full(state, own_y, own_u, own_u_now, ({name}_real)dt, now);
+#endif
 }}
 
 VISIBLE void start({name}_state *state)
@@ -57,28 +64,38 @@ VISIBLE void start({name}_state *state)
     {name}_init(state, NULL);
 }}
 
-/* `sample` holds y, u, u_now and dt. */
+/* `sample` holds y, y_std, u, u_now and dt. */
 VISIBLE int one({name}_state *state, const double *sample, {name}_estimate *now)
 {{
-    const double *u = sample + {outputs};
-    step(state, sample, u, u + {inputs}, u[2 * {inputs}], now);
+    const double *u = sample + 2 * {outputs};
+    step(state, sample, sample + {outputs}, u, u + {inputs}, u[2 * {inputs}], now);
     return now->diverged;
 }}
 
 /* Returns the first sample that diverged, or else the number of samples. */
 VISIBLE INLINING int64_t all({name}_state *restrict state, int64_t samples, const double *y,
-                             const double *u, const double *intervals,
+                             const double *u, const double *intervals, const double *y_std,
                              {name}_estimate *restrict rows)
 {{
     int64_t onset = samples;
     for (int64_t k = 0; k < samples; ++k) {{
-        step(state, y + k * {outputs}, u + (k - (k > 0)) * {inputs}, u + k * {inputs},
+        step(state, y + k * {outputs}, y_std ? y_std + k * {outputs} : NULL,
+             u + (k - (k > 0)) * {inputs}, u + k * {inputs},
              {uneven:d} ? intervals[k] : {dt!r}, rows + k);
         if (rows[k].diverged && k < onset) onset = k;
     }}
     return onset;
 }}
 """
+
+
+class Samples(NamedTuple):
+    """A log as the code takes it. Without inputs, any array will do for u."""
+
+    y: Any
+    u: Any
+    intervals: Any
+    y_std: Any
 
 
 class CompiledCode:
@@ -91,7 +108,8 @@ class CompiledCode:
         self.row = np.dtype([*plain, ("extra", np.dtype(extra, align=True))], align=True)
         self._state = generated.state
         sizes = {"state_bytes": self._state.itemsize, "row_bytes": self.row.itemsize}
-        calls = _CALLS.format(**settings._asdict(), outputs=settings.outputs, **sizes)
+        sizes |= {"outputs": settings.outputs, "takes_y_std": settings.takes_y_std}
+        calls = _CALLS.format(**settings._asdict(), **sizes)
         files = {f"{settings.name}.h": generated.header, f"{settings.name}.c": generated.source}
         self._library = load_library(files | {_CALLER: calls}, _CALLER)
         self._library.all.restype = ctypes.c_int64
@@ -103,13 +121,13 @@ class CompiledCode:
         self._library.start(state)
         return state
 
-    def run(self, y: Any, u: Any, intervals: Any, state: Any = None) -> tuple[dict[str, Any], int]:
+    def run(self, samples: Samples, state: Any = None) -> tuple[dict[str, Any], int]:
         """The fields of an estimate, and the first sample that diverged, or else their number."""
-        rows = np.empty(len(y), self.row)
-        arrays = [a if a is None else np.ascontiguousarray(a, float) for a in (y, u, intervals)]
+        rows = np.empty(len(samples.y), self.row)
+        arrays = [a if a is None else np.ascontiguousarray(a, float) for a in samples]
         addresses = (a if a is None else ctypes.c_void_p(a.ctypes.data) for a in (*arrays, rows))
         state = self.new_state() if state is None else state
-        onset = self._library.all(state, ctypes.c_int64(len(y)), *addresses)
+        onset = self._library.all(state, ctypes.c_int64(len(rows)), *addresses)
         plain, extra = self.views(rows)
         return plain | {"extra": extra}, onset
 
@@ -119,13 +137,12 @@ class CompiledCode:
         extra = {each.key: rows["extra"][each.name] for each in self.fields if each.is_extra}
         return plain, extra
 
-    def states(self, y: Any, u: Any, intervals: Any, stops: Sequence[int]) -> np.ndarray:
+    def states(self, samples: Samples, stops: Sequence[int]) -> np.ndarray:
         """The state after each number of samples."""
         state = self.new_state()
         found = []
         for start, stop in itertools.pairwise([0, *stops]):
-            rows = slice(start, stop)
-            self.run(y[rows], u[rows], None if intervals is None else intervals[rows], state)
+            self.run(Samples(*(a if a is None else a[start:stop] for a in samples)), state)
             found.append(np.frombuffer(bytes(state), self._state, 1)[0])
         return np.array(found)
 
@@ -136,7 +153,8 @@ class LiveCode:
     def __init__(self, settings: ExportSettings, compiled: CompiledCode) -> None:
         self._settings, self._compiled = settings, compiled
         self._reader = SampleReader(settings.observer)
-        self._sample = (ctypes.c_double * (settings.outputs + 2 * settings.inputs + 1))()
+        self._sample = (ctypes.c_double * (2 * settings.outputs + 2 * settings.inputs + 1))()
+        self._usual_std = [1.0] * settings.outputs
         # C writes each estimate to the same row, of which the fields are views.
         self._row = np.zeros((), compiled.row)
         self._row_address = ctypes.c_void_p(self._row.ctypes.data)
@@ -164,6 +182,7 @@ class LiveCode:
         dt: float | None = None,
         *,
         u_now: ArrayLike | None = None,
+        y_std: ArrayLike | None = None,
     ) -> Estimate:
         """Take in one sample; the arguments are those of the observer's `step`."""
         settings = self._settings
@@ -176,7 +195,8 @@ class LiveCode:
         else:
             dt = float(dt)
             settings.check_interval(dt)
-        self._sample[:] = [*outputs, *held, *now, dt]
+        stds = self._reader.read_y_std(y_std, outputs) or self._usual_std
+        self._sample[:] = [*outputs, *stds, *held, *now, dt]
         has_diverged = self._compiled.one(self._state, self._sample, self._row_address)
         self._first = False
         fields = {key: a.copy() if a.ndim else a[()] for key, a in self._fields.items()}

@@ -15,10 +15,10 @@ from ...interface.observer import AbstractObserver
 from ...interface.starts import GivenStart
 from ...numerics.arrays import is_traced
 from ...running.divergence import report_run, runaway_onset, timed
-from ...running.validation import require_log, validate_log
+from ...running.validation import require_log, validate_log, without_unused_y_std
 from ...storage.atomic import PathLike, check_writable, write_together
 from .check import CodeCheck, CompiledRun, check_code, on_exported_grid
-from .compiled import CompiledCode, LiveCode
+from .compiled import CompiledCode, LiveCode, Samples
 from .settings import ExportSettings
 from .sources import generate_code
 
@@ -55,8 +55,8 @@ class ExportedCode:
         Returns:
             An `Estimate` of NumPy arrays, in the exported precision.
         """
-        y, u, intervals = self._validated(log)
-        fields, onset = self._compiled.run(y, u, intervals)
+        samples = self._validated(without_unused_y_std(self._settings.observer, log))
+        y, (fields, onset) = samples.y, self._compiled.run(samples)
         if "y" in fields:
             # C has tested for overflow in its own precision, but one step cannot show a runaway.
             onset = min(onset, runaway_onset(fields["y"], y))
@@ -76,13 +76,13 @@ class ExportedCode:
             A `CodeCheck`, which prints its verdict in words.
         """
         settings = self._settings
-        log, remark = on_exported_grid(log, settings)
+        log, remark = on_exported_grid(without_unused_y_std(settings.observer, log), settings)
         samples = self._validated(log)
 
         def run(dtype: np.dtype) -> CompiledRun:
             other = settings._replace(dtype=dtype)
             code = self if dtype == settings.dtype else ExportedCode(other, Path())
-            states = functools.partial(code._compiled.states, *samples)
+            states = functools.partial(code._compiled.states, samples)
             return CompiledRun(code.estimate(log, throw=False), states)
 
         return check_code(settings, log, run, remark)
@@ -95,8 +95,7 @@ class ExportedCode:
     def _compiled(self) -> CompiledCode:
         return CompiledCode(self._settings, self._generated)
 
-    def _validated(self, log: Log) -> tuple[np.ndarray, np.ndarray, Any]:
-        """The log's y, u and intervals. Without inputs, any array will do for u."""
+    def _validated(self, log: Log) -> Samples:
         require_log(log)
         settings = self._settings
         timeline, y, u = log.timeline, log.y, log.u
@@ -120,7 +119,7 @@ class ExportedCode:
                 "differ on the input between samples. To match estimate, export it with the same."
             )
         intervals = timeline.intervals if settings.uneven else None
-        return np.asarray(y), np.asarray(u if settings.inputs else y), intervals
+        return Samples(np.asarray(y), np.asarray(u if settings.inputs else y), intervals, log.y_std)
 
 
 def export_c(

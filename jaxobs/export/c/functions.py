@@ -174,13 +174,14 @@ def _write_step(
     layout = jax.tree.structure(changing_part(start))
 
     def stepped(observer: AbstractObserver, start: ObserverState, *given: Any) -> PyTree:
-        *leaves, y, u, u_now, dt = given
+        *leaves, y, y_std, u, u_now, dt = given
+        dt, y_std = dt if settings.uneven else None, y_std if settings.takes_y_std else None
         before = with_changing_part(start, layout.unflatten(leaves))
-        after, row = observer.step(before, y, u, dt if settings.uneven else None, u_now=u_now)
+        after, row = observer.step(before, y, u, dt, u_now=u_now, y_std=y_std)
         return changing_part(after), row
 
     p, m = settings.outputs, settings.inputs
-    shapes = {"y": (p,), "u": (m,), "u_now": (m,), "dt": ()}
+    shapes = {"y": (p,), "y_std": (p,), "u": (m,), "u_now": (m,), "dt": ()}
     arguments = [Stored.named(shape, settings.dtype, name) for name, shape in shapes.items()]
     given = [each.read() for each in members + arguments]
     after, row = _translated(stepped, settings, start, *given)

@@ -57,6 +57,10 @@ class ExportSettings(NamedTuple):
         return signal_sizes(self.observer.plant).states
 
     @property
+    def takes_y_std(self) -> bool:
+        return self.observer._traits.takes_y_std
+
+    @property
     def is_float32(self) -> bool:
         return self.dtype == np.float32
 

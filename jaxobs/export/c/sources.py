@@ -36,7 +36,12 @@ _MEANINGS = {
 # An even export is not valid for an interval that is off by more than this share.
 _OFF_NOMINAL = 0.01
 # The public functions, and the arguments that each takes after the state.
-_ARGUMENTS = {"init": "x0", "step": "y u now", "step_full": "y u u_now dt now"}
+_ARGUMENTS = {
+    "init": "x0",
+    "step": "y u now",
+    "step_full": "y u u_now dt now",
+    "step_std": "y y_std u u_now dt now",
+}
 
 _HEADER = """\
 /* {name}.h, written by jaxobs. To change it, export this observer again:
@@ -101,7 +106,7 @@ typedef struct {{
  * dt:    {interval}
  */
 {step_full};
-
+{declared_std}
 #ifdef __cplusplus
 }}
 #endif
@@ -132,12 +137,25 @@ _SOURCE = """\
 
 {step}
 {{
-    {name}_advance(state, y, u, u, {NAME}_DT, now);
+    {name}_advance(state, y, {usual}, u, u, {NAME}_DT, now);
 }}
 
 {step_full}
 {{
-    {name}_advance(state, y, u, u_now ? u_now : u, dt, now);{interval_check}
+    {name}_advance(state, y, {usual}, u, u_now ? u_now : u, dt, now);{interval_check}
+}}
+{defined_std}"""
+# Only for an observer that weighs its samples.
+_DECLARED_STD = """
+/* The same as step_full, for a sample that comes with its accuracy.
+ * y_std: one for each channel of y, finite where y is. That channel's variance is R y_std^2.
+ */
+{step_std};
+"""
+_DEFINED_STD = """
+{step_std}
+{{
+    {name}_advance(state, y, y_std, u, u_now ? u_now : u, dt, now);{interval_check}
 }}
 """
 
@@ -156,9 +174,9 @@ def generate_code(settings: ExportSettings) -> GeneratedCode:
     printer = Printer(name)
     words = {"name": name, "NAME": name.upper()}
     words |= {each: _heading(name, "void", each, own) for each, own in _ARGUMENTS.items()}
-    advance = _heading(name, "static void", "advance", _ARGUMENTS["step_full"])
+    advance = _heading(name, "static void", "advance", _ARGUMENTS["step_std"])
     init = printer.function(words["init"], functions.init, ["state", "x0"])
-    step = printer.function(advance, functions.step, ["state", "y", "u", "u_now", "dt"])
+    step = printer.function(advance, functions.step, ["state", "y", "y_std", "u", "u_now", "dt"])
     work = [CVariable(dtype, length, f"work_{dtype}") for dtype, length in printer.work.items()]
     # The widest first, which leaves no padding between them.
     state = sorted(functions.state + work, key=lambda each: -each.dtype.itemsize)
@@ -168,6 +186,14 @@ def generate_code(settings: ExportSettings) -> GeneratedCode:
     layout = np.dtype([(own, each.dtype, (each.length or 1,)) for own, each in pairs], align=True)
     members = (_declared(c_type(each.dtype), own, each.length) for own, each in pairs)
     first = next(each for each in functions.estimate if math.prod(each.shape))
+    words |= {"interval_check": _checked_dt(settings), "usual": "NULL"}
+    words |= {"declared_std": "", "defined_std": ""}
+    tables = list(printer.tables())
+    if settings.takes_y_std:
+        ones = ", ".join([literal(1.0, settings.dtype)] * settings.outputs)
+        tables.append(f"static const {name}_real {name}_usual_std[] = {{{ones}}};")
+        words["usual"], words["declared_std"] = f"{name}_usual_std", _DECLARED_STD.format(**words)
+        words["defined_std"] = _DEFINED_STD.format(**words)
     header = _HEADER.format(
         **words,
         **_descriptions(settings),
@@ -176,8 +202,8 @@ def generate_code(settings: ExportSettings) -> GeneratedCode:
         estimate=_estimate_members(functions.estimate, settings),
         state="\n".join(f"    {line}" for line in members),
     )
-    definitions = "\n\n".join([*printer.tables(), init, step])
-    source = _SOURCE.format(**words, definitions=definitions, interval_check=_checked_dt(settings))
+    definitions = "\n\n".join([*tables, init, step])
+    source = _SOURCE.format(**words, definitions=definitions)
     return GeneratedCode(header, source, functions.estimate, layout)
 
 

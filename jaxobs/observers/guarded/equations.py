@@ -31,6 +31,8 @@ _ROUNDING = 1e-3
 _DEVIATION_PER_MEAN = math.sqrt(math.pi / 2)
 # After this many rejections in a row the change is real.
 MOST_REJECTED = 3
+# It is a jump, and no change of speed, if the miss has meanwhile changed by under this share.
+_STEADY = 0.35
 # A pause of more than this many usual spacings is a hole.
 _HOLE = 10
 
@@ -43,6 +45,15 @@ class Verdict(NamedTuple):
     rejected: Bool[Array, " p"]
     # Whether the sample is outside the gate, even if it is let through.
     is_outside: Bool[Array, " p"]
+    # How far it is from where the earlier samples point.
+    miss: Float[Array, " p"]
+    # Whether it shows that the samples which were rejected have jumped, and stayed there.
+    has_jumped: Bool[Array, " p"]
+
+    @staticmethod
+    def none(outputs: int) -> "Verdict":
+        zero, no = jnp.zeros(outputs), jnp.zeros(outputs, bool)
+        return Verdict(zero, no, no, zero, no)
 
 
 class _Trackers(NamedTuple):
@@ -95,13 +106,15 @@ class Guard(NamedTuple):
     # How many samples were taken, up to `_USUAL`, and how many in a row were outside the gate.
     taken: Float[Array, " p"]
     outside: Float[Array, " p"]
+    # The miss of the first of those.
+    first_miss: Float[Array, " p"]
 
     @staticmethod
     def empty(outputs: int, dt: Array) -> "Guard":
         zero = jnp.zeros(outputs)
         states = jnp.zeros((3, len(_GAINS), outputs))
         trackers = _Trackers(states, *states[:2])
-        return Guard(trackers, zero, zero, zero, zero, zero, zero + dt, zero, zero)
+        return Guard(trackers, zero, zero, zero, zero, zero, zero + dt, zero, zero, zero)
 
     def aged(self, dt: Array) -> "Guard":
         return self._replace(last_age=self.last_age + dt, age=self.age + dt)
@@ -117,18 +130,28 @@ class Guard(NamedTuple):
         deviation = jnp.maximum(deviation, self.resolution / 2)
         # A parabola's error of extrapolation grows with the cube of the time.
         allowed = gate * deviation * jnp.maximum(self.age / self.spacing, 1.0) ** 3
-        is_outside = jnp.abs(y + turns * modulus - expected) > allowed
-        is_outside &= present & (self.taken >= WARM_UP)
-        return Verdict(turns * modulus, is_outside & (self.outside < MOST_REJECTED), is_outside)
+        miss = y + turns * modulus - expected
+        is_outside = (jnp.abs(miss) > allowed) & present & (self.taken >= WARM_UP)
+        is_steady = jnp.abs(miss - self.first_miss) < _STEADY * jnp.abs(self.first_miss)
+        has_jumped = is_outside & (self.outside == MOST_REJECTED) & is_steady
+        rejected = is_outside & (self.outside < MOST_REJECTED)
+        return Verdict(turns * modulus, rejected, is_outside, miss, has_jumped)
 
     def after(self, y: Array, present: Array, verdict: Verdict) -> "Guard":
         """The guard after a sample. A rejected one only moves its clocks and counts."""
         y = y + verdict.unwrapping
         ahead = self.trackers.ahead(self.age)
-        outside = (self.outside + 1) * verdict.is_outside
+        jump = jnp.where(verdict.has_jumped, verdict.miss, 0.0)
+        ahead = ahead._replace(states=ahead.states + np.eye(3, 1)[:, :, None] * jump[None, None])
+        outside = (self.outside + 1) * (verdict.is_outside & ~verdict.has_jumped)
+        first_miss = jnp.where(
+            self.outside == 0, verdict.miss * verdict.is_outside, self.first_miss
+        )
         # After a hole the trackers must catch up, as after a real change.
         outside = jnp.where(self.age > _HOLE * self.spacing, MOST_REJECTED, outside)
-        passed = self._replace(trackers=ahead, age=0 * self.age, outside=outside)
+        passed = self._replace(
+            trackers=ahead, age=0 * self.age, outside=outside, first_miss=first_miss
+        )
         is_first = self.taken == 0
         step = jnp.where(is_first, 0.0, y - self.last)
         bend = jnp.abs(step - self.step)

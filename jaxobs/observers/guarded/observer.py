@@ -1,24 +1,25 @@
 """The guard's parameters, and how it passes samples to the observer behind it."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from ...data.estimates import Estimate
 from ...errors import InputError
 from ...interface.observer import AbstractObserver
-from ...interface.samples import Sample, Sampling
+from ...interface.samples import Branch, Sample, Sampling
 from ...interface.starts import FirstSample
-from ...interface.system import Traits
-from ...interface.wrapper import AbstractWrapper
-from ...numerics.arrays import Array, ArrayLike
+from ...interface.system import Smoother, Traits
+from ...interface.wrapper import AbstractWrapper, WrapperDesign
+from ...numerics.arrays import Array, ArrayLike, without_gradient
 from ...numerics.checks import limits_by_channel
 from ...plants.base import signal_sizes
 from .equations import Guard, Verdict
+from .plant_shape import jump_directions, output_may_wrap
 
 # A gate any narrower would reject a good share of ordinary noise.
 _LEAST_GATE = 2.0
@@ -43,7 +44,8 @@ class GuardedObserver(AbstractWrapper):
             None for a channel that does not wrap.
         gate: How far a sample may be from where the earlier ones point, in robust standard
             deviations, which it learns. 6 suits most sensors. After three rejections in a row the
-            change is taken to be real. One, or one for each channel, as for `wrap`.
+            change is taken to be real, and a jump moves the estimate but not its derivatives. One,
+            or one for each channel, as for `wrap`.
 
     Examples:
         >>> import numpy as np
@@ -87,27 +89,41 @@ class GuardedObserver(AbstractWrapper):
             )
         super().check(dt)
 
+    def design(self, sampling: Sampling) -> WrapperDesign:
+        design = super().design(sampling)
+        if self.gate is None or not self.observer._traits.takes_kicks:
+            return design
+        return design._replace(own=jump_directions(without_gradient(self.plant)))
+
     def start(self, design: PyTree, x0: Float[Array, " n"]) -> _Carry:
         p = signal_sizes(self.plant).outputs
-        verdict = Verdict(jnp.zeros(p), jnp.zeros(p, bool), jnp.zeros(p, bool))
-        return _Carry(self.observer.start(design.inner, x0), Guard.empty(p, design.dt), verdict)
+        inner = self.observer.start(design.inner, x0)
+        return _Carry(inner, Guard.empty(p, design.dt), Verdict.none(p))
 
     def flow(self, design: PyTree, carry: _Carry, sample: Sample) -> _Carry:
         guard = carry.guard.aged(jax.lax.stop_gradient(sample.dt))
         verdict = _verdict(guard, sample.y, sample.present, self.wrap, self.gate)
-        inner = self.observer.flow(design.inner, carry.inner, self._shown(sample, verdict))
-        return _Carry(inner, guard, verdict)
+        carry = _Carry(carry.inner, guard, verdict)
+        shown = self._shown(design, carry, sample)
+        return carry._replace(inner=self.observer.flow(design.inner, carry.inner, shown))
 
     def predict(self, design: PyTree, carry: _Carry, sample: Sample) -> Array | None:
-        return self.observer.predict(design.inner, carry.inner, self._shown(sample, carry.verdict))
+        return self.observer.predict(design.inner, carry.inner, self._shown(design, carry, sample))
 
     def jump(self, design: PyTree, carry: _Carry, sample: Sample) -> _Carry:
-        inner = self.observer.jump(design.inner, carry.inner, self._shown(sample, carry.verdict))
+        inner = carry.inner
+        if design.own is not None:
+            # By the observer's own prediction, since its model may have foreseen the jump.
+            expected = jnp.asarray(self.predict(design, carry, sample))
+            miss = sample.y + carry.verdict.unwrapping - expected
+            kicks = design.own * jnp.where(_is_taken_up(design, carry.verdict), miss, 0.0)[None]
+            inner = self.observer._kicked(design.inner, inner, kicks)
+        inner = self.observer.jump(design.inner, inner, self._shown(design, carry, sample))
         guard = carry.guard.after(jax.lax.stop_gradient(sample.y), sample.present, carry.verdict)
         return _Carry(inner, guard, carry.verdict)
 
     def readout(self, design: PyTree, carry: _Carry, sample: Sample) -> Estimate:
-        row = self.observer.readout(design.inner, carry.inner, self._shown(sample, carry.verdict))
+        row = self.observer.readout(design.inner, carry.inner, self._shown(design, carry, sample))
         ours = {"unwrapping": carry.verdict.unwrapping, "rejected": carry.verdict.rejected}
         return dataclasses.replace(row, extra=row.extra | ours)
 
@@ -123,12 +139,32 @@ class GuardedObserver(AbstractWrapper):
         # A gate breaks any promise that no sample is missing.
         return sampling if self.gate is None else dataclasses.replace(sampling, regular=False)
 
-    def _shown(self, sample: Sample, verdict: Verdict) -> Sample:
-        """`sample` as the observer inside gets it: unwrapped, and missing if it was rejected."""
-        present = sample.present & ~verdict.rejected
+    def _shown(self, design: PyTree, carry: _Carry, sample: Sample) -> Sample:
+        """`sample` as the observer inside gets it: unwrapped, and missing if rejected or a jump."""
+        verdict = carry.verdict
+        present = sample.present & ~verdict.rejected & ~_is_taken_up(design, verdict)
         y = jnp.where(present, sample.y + verdict.unwrapping, 0.0)
+        branch = self._branch(jnp.where(present, y, carry.guard.last))
         sampling = self._inner_sampling(sample.sampling)
-        return dataclasses.replace(sample, y=y, present=present, sampling=sampling)
+        return dataclasses.replace(sample, y=y, present=present, sampling=sampling, _branch=branch)
+
+    def _branch(self, near: Array) -> Branch | None:
+        if self.wrap is None or not output_may_wrap(self.plant):
+            return None
+        return Branch(jnp.broadcast_to(self.wrap, near.shape[-1:]), near)
+
+    def _smoother(self) -> Smoother | None:
+        passes = super()._smoother()
+        if passes is None:
+            return None
+
+        def backward(design: PyTree, forward: Estimate, *rest: Any) -> Estimate:
+            rows = passes.backward(design, forward, *rest)
+            branch = self._branch(jnp.asarray(forward.y)[: len(rows.valid)])
+            y = rows.y if branch is None else branch.holding(jnp.asarray(rows.y))
+            return dataclasses.replace(rows, y=y)
+
+        return passes._replace(backward=backward)
 
     @property
     def _traits(self) -> Traits:
@@ -136,6 +172,11 @@ class GuardedObserver(AbstractWrapper):
         assumes = inner.assumes._replace(wrap=self.wrap, gate=self.gate)
         is_faster = inner.is_faster_if_regular and self.gate is None
         return inner._replace(assumes=assumes, is_faster_if_regular=is_faster)
+
+
+def _is_taken_up(design: PyTree, verdict: Verdict) -> Bool[Array, " p"]:
+    """Where a jump is put into the state, and so is not shown as a sample."""
+    return verdict.has_jumped & (False if design.own is None else (design.own != 0).any(axis=0))
 
 
 def _verdict(

@@ -15,6 +15,7 @@ from ...interface.observer import AbstractObserver
 from ...interface.parameters import Domain, Poles, Polynomial, Positive
 from ...interface.prediction import Future
 from ...interface.samples import CoastingLimit, Limits, Sample, Sampling
+from ...interface.system import Traits
 from ...numerics.arrays import Array, ArrayLike, epsilon
 from ...numerics.checks import count, limit_pair, matrix, positive, vector
 from ...numerics.matrices import spectral_radius_bound
@@ -214,6 +215,15 @@ class HighGainObserver(AbstractObserver):
         d, *rates = (ahead(future.horizon.seconds, k) for k in range(len(chain)))
         extra = row.extra | {"d_derivatives": jnp.concatenate(rates)}
         return dataclasses.replace(row, x=future.state(jnp.asarray(row.x), ahead), d=d, extra=extra)
+
+    def _kicked(self, design: Design, carry: Carry, kicks: Float[Array, "n k"]) -> Carry:
+        shifts = self._model.blocks(kicks.sum(axis=1))
+        moved = [block + shift for block, shift in zip(carry.chain, shifts, strict=False)]
+        return carry._replace(chain=moved + carry.chain[len(moved) :])
+
+    @property
+    def _traits(self) -> Traits:
+        return super()._traits._replace(takes_kicks=True)
 
     @property
     def _model(self) -> ChainModel:

@@ -92,6 +92,28 @@ def corrected_means(
     return both[p:], -both[:p]
 
 
+def within(limits: Float[Array, "2 n"] | None, belief: Belief) -> Belief:
+    """The belief with its mean moved inside the limits, and with it whatever is correlated.
+
+    Each limit that is passed counts as an exact measurement, for the mean alone. The covariance
+    stays, so the estimate can leave the limit again.
+    """
+    if limits is None:
+        return belief
+    mean, P = belief.means[:, 0], belief.covariance.matrix
+    for k, (lower, upper) in enumerate(limits.T):
+        excess = mean[k] - jnp.clip(mean[k], lower, upper)
+        is_held = (excess != 0) & (P[k, k] > 0)
+        gain = jnp.where(is_held, P[:, k] / jnp.where(is_held, P[k, k], 1.0), 0.0)
+        mean, P = mean - gain * excess, P - jnp.outer(gain, P[k])
+    return belief._replace(means=jnp.hstack([clipped(limits, mean)[:, None], belief.means[:, 1:]]))
+
+
+def clipped(limits: Float[Array, "2 n"], mean: Float[Array, " rows"]) -> Float[Array, " rows"]:
+    n = limits.shape[1]
+    return jnp.concatenate([jnp.clip(mean[:n], *limits), mean[n:]])
+
+
 def resolvable_variances(F: Array, Q: Array, H: Array, R: Array) -> Float[Array, " n"]:
     """For each state, the variance to which n samples would fix it, were the others known."""
     seen = jax.lax.scan(lambda rows, _: (rows @ F, rows), H, length=len(F))[1]

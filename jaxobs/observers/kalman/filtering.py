@@ -16,11 +16,11 @@ from ...data.estimates import Estimate, Innovations
 from ...interface.samples import CoastingLimit, Sample
 from ...numerics.arrays import Array, Flag, T, epsilon, is_differentiated
 from ...numerics.loops import in_any_run
-from ...numerics.matrices import rescaled
+from ...numerics.matrices import product, rescaled
 from ..parts.linear_dynamics import SPARE_DECAY, decay_rates
 from . import equations
 from .equations import Affine, Belief, Gain, is_still_diffuse, resolvable_variances
-from .factored_covariance import FactoredCovariance, deviations
+from .factored_covariance import FactoredCovariance, deviations, triangular
 from .late_outputs import Model, is_linear
 
 # The relative change in one step that counts as none. In float32 that is no change at all.
@@ -29,6 +29,8 @@ _STILL = 1e-13
 _DOUBLINGS = 24
 # A mode that lasts over a million samples counts as never forgotten.
 _SLOWEST_DECAY = 1e-6
+# The variance of a kick, over its square.
+_DOUBT = 100.0
 
 
 def is_unchanged(new: FactoredCovariance, old: FactoredCovariance) -> Bool[Array, ""]:
@@ -54,6 +56,7 @@ class Design(NamedTuple):
     units: Float[Array, " n"] | None
     # For a linear plant with a late sensor, the step from the filter's time to the present.
     ahead: Affine | None = None
+    limits: Float[Array, "2 n"] | None = None
 
 
 class Carry(NamedTuple):
@@ -63,7 +66,8 @@ class Carry(NamedTuple):
     variances: Float[Array, " rows"]
     gain: Gain
     innovations: Innovations
-    # Whether the last sample had every channel, and whether such a one changes no covariance.
+    # Whether the last sample had every channel at its usual accuracy, and whether such a one
+    # changes no covariance.
     was_complete: Bool[Array, ""]
     is_settled: Bool[Array, ""]
 
@@ -101,14 +105,20 @@ def prediction(design: Design, carry: Carry, sample: Sample) -> Affine:
     """The sensor, made affine about the prior. Its `value` is the expected sample."""
     means, P = carry.prior
     n = design.model.size
-    return design.model.sensor(means[:n, 0], P.marginal(n), sample)
+    if design.limits is None:
+        return design.model.sensor(means[:n, 0], P.marginal(n), sample)
+    # Past its limits a model may be flat, or undefined.
+    inside = equations.clipped(design.limits, means[:n, 0])
+    sensor = design.model.sensor(inside, P.marginal(n), sample)
+    return sensor._replace(value=sensor.value + product(sensor.matrix, means[:n, 0] - inside))
 
 
 def corrected(design: Design, carry: Carry, sample: Sample) -> Carry:
     """The measurement update: the carry with its posterior after `sample`."""
     sensor = prediction(design, carry, sample)
     present = sample.present
-    is_settled = carry.is_settled & present.all()
+    is_usual = jnp.all(present if sample._y_std is None else present & (sample._y_std == 1))
+    is_settled = carry.is_settled & is_usual
 
     def weighed() -> tuple[Gain, FactoredCovariance, Array]:
         gain, P = equations.gain(carry.prior.covariance, sensor, present)
@@ -125,8 +135,18 @@ def corrected(design: Design, carry: Carry, sample: Sample) -> Carry:
     counts = present & ~is_still_diffuse(innovations, gain.variances)
     values = jnp.where(present, innovations[:, 0], 0.0)
     reported = Innovations(values, jnp.where(counts, deviations(gain.variances), jnp.inf))
-    posterior = Belief(means, P)
-    return Carry(carry.prior, posterior, variances, gain, reported, jnp.all(present), is_settled)
+    posterior = equations.within(design.limits, Belief(means, P))
+    return Carry(carry.prior, posterior, variances, gain, reported, is_usual, is_settled)
+
+
+def kicked(carry: Carry, kicks: Float[Array, "n k"]) -> Carry:
+    """The carry with a leap of the state in its prior, whose true size the samples will tell."""
+    (means, P), is_quiet = carry.prior, ~(kicks != 0).any()
+    doubt = FactoredCovariance(kicks, _DOUBT * np.eye(kicks.shape[1]))
+    shift = jnp.pad(kicks.sum(axis=1), (0, len(means) - len(kicks)))
+    means = means + shift[:, None] * np.eye(1, means.shape[1])
+    prior = Belief(means, unless_settled(is_quiet, lambda: triangular(P.plus(doubt)), P))
+    return carry._replace(prior=prior, is_settled=carry.is_settled & is_quiet)
 
 
 def _can_settle(design: Design, sample: Sample) -> bool:

@@ -86,6 +86,11 @@ class Unscented(NamedTuple):
 METHODS = {"extended": Extended, "unscented": Unscented}
 
 
+def _sensor_noise(R: Float[Array, "p p"], sample: Sample) -> Float[Array, "p p"]:
+    std = sample._y_std
+    return R if std is None else R * std[:, None] * std[None]
+
+
 class LinearModel(eqx.Module):
     """A linear plant, stepped exactly. What holds for the nominal interval is computed once."""
 
@@ -131,7 +136,7 @@ class LinearModel(eqx.Module):
         return Affine(flow.across(sample, mean, sample.u, sample.u_end, step), step.state, noise)
 
     def sensor(self, mean: Float[Array, " n"], P: FactoredCovariance, sample: Sample) -> Affine:
-        return Affine(self.output(mean, sample.u_now), self.plant.C, self.R)
+        return Affine(self.output(mean, sample.u_now), self.plant.C, _sensor_noise(self.R, sample))
 
     def output(self, state: Float[Array, " n"], u: Array) -> Float[Array, " p"]:
         return self.plant.output(state, u[: self.plant.inputs], np.zeros(0))
@@ -174,8 +179,17 @@ class NonlinearModel(eqx.Module):
 
     def sensor(self, mean: Float[Array, " n"], P: FactoredCovariance, sample: Sample) -> Affine:
         method = METHODS[self.method].about(P)
-        read = method.through(lambda x: self.output(x, sample.u_now), mean, method.probes)
-        return method.affine(*read, self.R)
+        branch = sample._branch
+        if branch is not None:
+            # Every sigma point goes on the mean's turn, and that on the sample's.
+            branch = branch._replace(near=branch.holding(self.output(mean, sample.u_now)))
+
+        def output(state: Array) -> Array:
+            y = self.output(state, sample.u_now)
+            return y if branch is None else branch.holding(y)
+
+        read = method.through(output, mean, method.probes)
+        return method.affine(*read, _sensor_noise(self.R, sample))
 
     def output(self, state: Float[Array, " n"], u: Array) -> Float[Array, " p"]:
         n = self.plant.states

@@ -17,10 +17,10 @@ from ...interface.prediction import Future
 from ...interface.samples import Limits, Sample, Sampling
 from ...interface.system import Smoother, Traits
 from ...numerics.arrays import Array, ArrayLike, concrete, is_single_precision, namespace
-from ...numerics.checks import as_matrix, covariance, is_covariance, real
+from ...numerics.checks import as_matrix, covariance, is_covariance, limit_pair, real
 from ...plants.base import AbstractPlant, check_sample_time
 from ...plants.linear import as_linear
-from . import equations
+from . import equations, filtering
 from .filtering import Carry, Design, coasting_limit, corrected, estimate_of, predicted, prediction
 from .late_outputs import WithPast, forecast, step_ahead
 from .models import METHODS, LinearModel, NonlinearModel
@@ -55,6 +55,8 @@ class KalmanObserver(AbstractObserver):
             Rows are then not `valid` until the samples have fixed the state.
         method: For a nonlinear plant, "extended" or "unscented".
         full_covariance: Whether to report the whole covariance, as `extra["covariance"]`.
+        limits: `(lower, upper)`, between which the estimate is kept. Each is one number for every
+            state, or one for each, followed by any for d. Use ±inf where there is no limit.
 
     Examples:
         >>> import numpy as np
@@ -73,7 +75,9 @@ class KalmanObserver(AbstractObserver):
     P0: Float[Array, "*n"] | None
     method: str = eqx.field(static=True)
     full_covariance: bool = eqx.field(static=True)
+    limits: Float[Array, "2 n"] | None
     _is_diffuse: bool = eqx.field(static=True)
+    _is_wholly_diffuse: bool = eqx.field(static=True)
     _saved_arguments: ClassVar[tuple[str, ...]] = _SAVED
 
     def __init__(
@@ -85,6 +89,7 @@ class KalmanObserver(AbstractObserver):
         method: str = "extended",
         *,
         full_covariance: bool = False,
+        limits: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> None:
         if not isinstance(plant, AbstractPlant):
             raise InputError(
@@ -105,7 +110,11 @@ class KalmanObserver(AbstractObserver):
                 )
         self.Q, self.R = covariance(Q, "Q", self._size), covariance(R, "R", plant.outputs)
         self.P0 = None if P0 is None else _checked_P0(P0, self._size)
+        self.limits = None if limits is None else _checked_limits(limits, plant)
         self._is_diffuse = _is_diffuse(self.P0)
+        self._is_wholly_diffuse = self.P0 is None or (
+            self._is_diffuse and bool(np.isinf(np.diag(as_matrix(self.P0, self._size))).all())
+        )
         if self._is_diffuse and as_linear(plant) is None:
             raise InputError(
                 "A nonlinear plant needs a finite P0, since it is linearised about the estimate. "
@@ -115,6 +124,8 @@ class KalmanObserver(AbstractObserver):
     def check(self, dt: float | None = None) -> None:
         covariance(self.Q, "Q", self._size)
         covariance(self.R, "R", self.plant.outputs)
+        if self.limits is not None:
+            limit_pair(self.limits, "limits")
         if dt is not None and is_single_precision():
             per_sample = self.Q * (1.0 if self.plant.dt else dt)
             P0 = [] if self.P0 is None else [self.P0]
@@ -165,11 +176,13 @@ class KalmanObserver(AbstractObserver):
                 units = equations.resolvable_variances(*model.nominal(np.zeros(0), sampling.dt), R)
             if sampling._horizon is not None:
                 ahead = step_ahead(model, sampling._horizon)
-        return Design(WithPast.if_needed(model, sampling._room), units, ahead)
+        return Design(WithPast.if_needed(model, sampling._room), units, ahead, self.limits)
 
     def start(self, design: Design, x0: Float[Array, " n"]) -> Carry:
         P0 = as_matrix(np.asarray(np.inf) if self.P0 is None else self.P0, self._size)
-        belief = equations.first_belief(self._with_disturbance(x0), P0, design.units)
+        mean = self._with_disturbance(x0)
+        mean = mean if self.limits is None else equations.clipped(self.limits, mean)
+        belief = equations.first_belief(mean, P0, design.units)
         if isinstance(design.model, WithPast):
             belief = design.model.extended(belief)
         return Carry.of(belief, self.plant.outputs)
@@ -190,9 +203,16 @@ class KalmanObserver(AbstractObserver):
 
     def _forecast(self, design: Design, carry: Carry, row: Estimate, future: Future) -> Estimate:
         belief = forecast(design.model, design.ahead, carry.posterior, future)
+        belief = equations.within(design.limits, belief)
         variances = belief.covariance.variances if design.ahead is None else carry.variances
         now = estimate_of(design, belief, variances, self.plant.states, self.full_covariance)
         return dataclasses.replace(now, extra=row.extra | now.extra)
+
+    def _kicked(self, design: Design, carry: Carry, kicks: Float[Array, "n k"]) -> Carry:
+        return filtering.kicked(carry, kicks)
+
+    def _given_optional(self) -> dict[str, Any]:
+        return {} if self.limits is None else {"limits": self.limits}
 
     def finish(self, design: Design, row: Estimate) -> Estimate:
         return dataclasses.replace(row, extra=row.extra | {"log_likelihood": log_likelihood(row)})
@@ -206,6 +226,9 @@ class KalmanObserver(AbstractObserver):
         usual = super()._traits
         return usual._replace(
             has_likelihood=True,
+            takes_y_std=True,
+            ignores_start=self._is_wholly_diffuse,
+            takes_kicks=True,
             starts_with_d=True,
             keeps_sample_time=True,
             is_faster_if_regular=True,
@@ -231,6 +254,15 @@ def _is_diffuse(P0: ArrayLike | None) -> bool:
     """Whether `P0` is known to assume nothing about some state."""
     values = np.inf if P0 is None else concrete(real(P0, "P0"))
     return values is not None and bool(np.isinf(values).any())
+
+
+def _checked_limits(pair: Any, plant: AbstractPlant) -> Float[Array, "2 n"]:
+    """The limits of x, or of x and d."""
+    limits, n, q = limit_pair(pair, "limits"), plant.states, plant.disturbances
+    if limits.shape not in ((2,), (2, n), (2, n + q)):
+        then = f", or {n + q} with those of d" if q else ""
+        raise InputError(f"Each of the limits must be one number, or {n} for the states{then}.")
+    return limits if limits.ndim == 2 else limits[:, None] * np.ones(n)
 
 
 def _check_float32_range(*covariances: Array) -> None:

@@ -27,7 +27,7 @@ from ...numerics.loops import row_of, scan_first
 from ...numerics.matrices import product
 from ...plants.base import AbstractPlant
 from . import filtering
-from .equations import Belief
+from .equations import Belief, within
 from .factored_covariance import FactoredCovariance, triangular
 from .filtering import Carry, Design, estimate_of, is_unchanged, unless_settled
 from .late_outputs import is_linear
@@ -85,6 +85,9 @@ class RauchTungStriebel(AbstractHybridSystem):
     def jump(self, design: Design, carry: Carry, sample: Sample) -> Carry:
         return filtering.corrected(design, _renewed(carry), sample)._replace(prior=carry.prior)
 
+    def _kicked(self, design: Design, carry: Carry, kicks: Float[Array, "n k"]) -> Carry:
+        return filtering.kicked(carry, kicks)
+
     def readout(self, design: Design, carry: Carry, sample: Sample) -> Estimate:
         lower, variances = carry.prior.covariance
         means = carry.posterior.means
@@ -131,6 +134,7 @@ class RauchTungStriebel(AbstractHybridSystem):
         P, state_variances, is_settled = unless_settled(skips, moved, known)
         shift = product(gain, later.errors.means)
         state = Belief(link.means[:n] + product(L, shift), P.transformed(L))
+        state = within(design.limits, state)
         row = estimate_of(design, state, state_variances, self.plant.states, self.full_covariance)
         errors = Belief(link.means[n:] + shift, P)
         return _Later(link, errors, state_variances, is_settled), row

@@ -16,7 +16,7 @@ from ...interface.samples import KERNEL_MARGIN, Limits, Sample, Sampling, buffer
 from ...numerics.arrays import OFF_ROUND, Array, epsilon
 from ...numerics.loops import in_any_run, replaced_if
 from ...numerics.matrices import product
-from ...plants.linear import LinearPlant, require_linear
+from ...plants.linear import LinearPlant, require_linear, warn_if_loaded
 from ..parts.linear_dynamics import ForcedResponse, LinearFlow, less_feedthrough
 from .analysis import RANK_TOLERANCE, LeastSquaresAnalysis, singular_values, why_singular
 from .equations import SampledStack, is_inverse, is_square, left_inverse, noise_gain, sampled_stack
@@ -71,6 +71,7 @@ class LeastSquaresObserver(AbstractObserver):
         max_delay: float | None = None,
     ) -> None:
         self.plant = require_linear(plant, "LeastSquaresObserver", discrete=False)
+        warn_if_loaded(plant, "LeastSquaresObserver")
         operators = as_operators(operator)
         self.operator = operator if isinstance(operator, AbstractOperator) else operators
         self._max_delay = capacity(max_delay, longest_memory(operators), "max_delay")

@@ -165,12 +165,19 @@ class LuenbergerObserver(AbstractObserver):
         n = self.plant.states
         return Estimate(x=carry.x[:n], d=carry.x[n:] if self.plant.disturbances else None)
 
+    def _kicked(self, design: _Design, carry: _Carry, kicks: Float[Array, "n k"]) -> _Carry:
+        return carry._replace(
+            x=carry.x + jnp.pad(kicks.sum(axis=1), (0, len(carry.x) - len(kicks)))
+        )
+
     @property
     def _traits(self) -> Traits:
         # In continuous time it makes up for the samples that it has missed.
         assumes = Assumptions(fixed_gain=None if self.plant.dt is None else np.array(True))
         usual = super()._traits
-        return usual._replace(assumes=assumes, starts_with_d=True, keeps_sample_time=True)
+        return usual._replace(
+            assumes=assumes, starts_with_d=True, keeps_sample_time=True, takes_kicks=True
+        )
 
     def _operating_limits(self, design: _Design, sampling: Sampling, x0: Array) -> Limits:
         A, C = error_pair(self.plant, self.form)

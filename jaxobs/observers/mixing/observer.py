@@ -20,7 +20,7 @@ from ...interface.samples import Limits, Sample, Sampling
 from ...numerics.arrays import Array, ArrayLike, ComplexLike, concrete, namespace
 from ...numerics.checks import matrix, positive
 from ...numerics.matrices import product
-from ...plants.linear import LinearPlant, require_linear
+from ...plants.linear import LinearPlant, require_linear, warn_if_loaded
 from ..parts.injection import LastMeasurement, LinearInjection
 from ..parts.linear_dynamics import ForcedResponse, LinearFlow, less_feedthrough, linear_limits
 from . import equations
@@ -117,6 +117,7 @@ class MixingObserver(AbstractObserver):
         _choices: dict[str, Any] | None = None,
     ) -> None:
         self.plant = require_linear(plant, "MixingObserver", discrete=False)
+        warn_if_loaded(plant, "MixingObserver")
         self.period = positive(period, "period")
         self.zero_mean = bool(zero_mean)
         if sum(choice is not None for choice in (poles, gain, covariances)) != 1:
