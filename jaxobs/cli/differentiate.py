@@ -20,7 +20,10 @@ from .reports import ESTIMATES, FIGURE, OBSERVER, table_and_figure
 def command(options: argparse.Namespace) -> None:
     prepare(options, ESTIMATES, FIGURE, OBSERVER)
     log = read_given_log(options)
-    found = differentiate(log, options.derivatives, wrap=by_channel(options.wrap))
+    wrap, bandwidth = by_channel(options.wrap), by_channel(options.bandwidth)
+    found = differentiate(
+        log, options.derivatives, wrap=wrap, noise=options.noise, bandwidth=bandwidth
+    )
     names, measured = channel_names(options, log), quantities(options, log)
     findings = Findings(found.findings).renamed([q.name for q in measured])
     print(dataclasses.replace(found, findings=findings)._summary(names))

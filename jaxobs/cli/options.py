@@ -20,6 +20,7 @@ OBSERVERS = {
 COLUMNS = {
     "time": "times (default: the column time, t or timestamp)",
     "y": "measurements (default: the only other column)",
+    "y_std": "each sample's accuracy, for a Kalman filter (default: all alike)",
     "u": "known inputs (default: none)",
     "x": "true states (default: none)",
     "d": "true disturbances (default: none)",
@@ -61,6 +62,10 @@ def make_parser() -> argparse.ArgumentParser:
         "differentiate", "Find derivatives with no model; write them, their filter and a figure."
     )
     differentiate.add_argument("--derivatives", default=2, help="how many (default 2)", **_COUNT)
+    meaning = "white takes every smooth wiggle for motion (default: chosen)"
+    differentiate.add_argument("--noise", choices=("white", "filtered"), help=meaning)
+    meaning = "of the motion, in rad/s: one, or one for each channel (default: fitted)"
+    differentiate.add_argument("--bandwidth", help=meaning, **_NUMBERS)
     identify = command(
         "identify", "Fit a model to a log of u and y; write it, a load observer and a figure."
     )
@@ -71,14 +76,14 @@ def make_parser() -> argparse.ArgumentParser:
         formats = "text, MAT, HDF5, NPZ, WAV, Parquet, xlsx, TDMS, ULog"
         sub.add_argument("log", metavar="LOG", type=Path, help=formats)
     for sub in (tune, run, export):
-        _add_log_options(sub, ("time", "y", "u") if sub is export else COLUMNS)
+        _add_log_options(sub, ("time", "y", "y_std", "u") if sub is export else COLUMNS)
         sub.add_argument(
             "--x0",
             type=_number_or_auto,
             nargs="+",
             help="the first estimate (default: auto, from the first sample)",
         )
-    _add_log_options(differentiate, ("time", "y"))
+    _add_log_options(differentiate, ("time", "y", "y_std"))
     _add_log_options(identify, ("time", "y", "u"))
     for sub in (tune, run, differentiate):
         title = "a rough sensor: one value, or one for each channel, with inf for none"
@@ -88,7 +93,7 @@ def make_parser() -> argparse.ArgumentParser:
         if sub is not differentiate:
             meaning = "reject samples this far off, such as 6 (default: none)"
             add("--gate", metavar="SIGMAS", help=meaning, **_NUMBERS)
-            meaning = "find spikes and stuck readings, and leave them out (default: no)"
+            meaning = "leave out spikes, and stuck, saturated or repeated readings (default: no)"
             add("--despike", help=meaning, **_FLAG)
     _add_observer_options(tune)
     for sub in (demo, tune, run, differentiate, identify, export):

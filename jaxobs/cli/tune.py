@@ -6,6 +6,7 @@ import warnings
 
 from ..analysis.diagnostics.findings import Findings
 from ..errors import SlowSensorWarning
+from ..running.validation import without_unused_y_std
 from ..storage.saving import save
 from ..tuning.tune import tune
 from .figures import quantities
@@ -20,6 +21,7 @@ def command(options: argparse.Namespace) -> None:
     observer = described_observer(options, log)
     observer = guarded(options, observer)
     check_input_is_used(observer, log)
+    log = without_unused_y_std(observer, log)
     settings = {"x0": first_estimate(options), "horizon": options.horizon, "loss": options.loss}
     if options.holdout is not None:
         settings["holdout"] = options.holdout

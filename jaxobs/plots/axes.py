@@ -75,7 +75,7 @@ def mark_spikes(
 ) -> None:
     """Mark one channel's bad readings along the top, and fit the limits to the rest of it."""
     is_spike = np.array(rejected)
-    is_spike[survey.spikes] = is_spike[survey.stuck] = True
+    is_spike[survey.spikes] = is_spike[survey.held] = True
     if not (is_spike & shown).any():
         return
     at, along_top = t[is_spike & shown], axis.get_xaxis_transform()

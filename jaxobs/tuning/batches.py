@@ -1,6 +1,7 @@
 """Turning logs and scenarios into stacked runs, split into tuning and held-out data."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -75,6 +76,8 @@ class Batcher(NamedTuple):
     whole_logs: bool
     # Whether the rows in a gap, and soon after it, count towards the loss.
     scores_gaps: bool = True
+    # For some logs, the rows of steps and impacts, after which the observer is left to recover.
+    breaks: Sequence[tuple[Log, list[int]]] = ()
 
     def split(self, data: Any, validation: Any, holdout: float, key: PRNGKeyArray) -> DataSplit:
         """Hold out `validation`, or else fresh runs of a random scenario, or each log's end."""
@@ -137,11 +140,12 @@ class Batcher(NamedTuple):
                 for name in runs[0]
             }
             scored = (rows >= firsts[:, None]) & (rows < stops[:, None])
-            if not self.scores_gaps:
-                for mask, log, stop in zip(scored, logs, stops, strict=True):
-                    settled = mask[:stop] & ~_unsettled_rows(np.isnan(log.y[:stop]))
-                    if settled.any():
-                        mask[:stop] = settled
+            for mask, log, stop in zip(scored, logs, stops, strict=True):
+                settled = mask[:stop] & ~self._recovering(log)[:stop]
+                if not self.scores_gaps:
+                    settled &= ~_unsettled_rows(np.isnan(log.y[:stop]))
+                if settled.any():
+                    mask[:stop] = settled
             return Batch(
                 sampling,
                 intervals=None if timeline.even else timeline.intervals[shown[0]],
@@ -156,6 +160,14 @@ class Batcher(NamedTuple):
         tuned = zip(logs, splits, strict=True)
         dt = max(usual_spacing(log.timeline, np.isnan(log.y[:stop])) for log, stop in tuned)
         return DataSplit([batch(starts, splits)], [batch(splits, ends)] if holdout else [], dt)
+
+    def _recovering(self, log: Log) -> Bool[np.ndarray, " rows"]:
+        """After each break, as many rows as are usually skipped, but at most half of those left."""
+        is_recovering = np.zeros(len(log), bool)
+        rows = next((rows for known, rows in self.breaks if known is log), [])
+        for row, following in itertools.pairwise([*rows, len(log)]):
+            is_recovering[row : row + min(len(log) // 10, (following - row + 1) // 2)] = True
+        return is_recovering
 
     def _simulated(self, scenario: Scenario, key: PRNGKeyArray) -> Batch:
         """An open loop is simulated here, once. A closed one depends on the observer, and waits."""
@@ -197,7 +209,7 @@ def _unsettled_rows(missing: Bool[np.ndarray, "rows channels"]) -> Bool[np.ndarr
 
 
 def _signals(log: Log) -> dict[str, Array]:
-    named = {name: getattr(log, name) for name in ("y", "u", *SIGNALS)}
+    named = {name: getattr(log, name) for name in ("y", "y_std", "u", *SIGNALS)}
     return {name: value for name, value in named.items() if value is not None}
 
 

@@ -139,9 +139,9 @@ def _task_without_truth(
         args = args._replace(loss=loss)
     ignores_spikes = may_choose or args.loss == "smoothed"
     if ignores_spikes:
-        args = _with_cleaned_logs(observer, args, recordings, row)
+        args, breaks = _with_cleaned_logs(observer, args, recordings, row)
         # A likelihood expects the larger errors after a gap.
-        batcher = batcher._replace(scores_gaps=args.loss == "likelihood")
+        batcher = batcher._replace(scores_gaps=args.loss == "likelihood", breaks=breaks)
     if args.x0 is None:
         args = args._replace(x0="auto")
     data = batcher.split(args.data, args.validation, window.holdout, key)
@@ -151,19 +151,25 @@ def _task_without_truth(
 
 def _with_cleaned_logs(
     observer: AbstractObserver, args: TuneArguments, recordings: list[Recording], row: Estimate
-) -> TuneArguments:
-    """Remove the logs' spikes, and for the smoothed loss add a smoother's estimate as truth."""
-    is_smoothed = args.loss == "smoothed"
+) -> tuple[TuneArguments, list[tuple[Log, list[int]]]]:
+    """Remove the logs' spikes, and for the smoothed loss add a smoother's estimate as truth.
 
-    def cleaned(each: Recording) -> Log:
-        return each.with_smoothed_truth(observer.plant) if is_smoothed else each.without_spikes()
+    Each new log also comes with the rows of its breaks.
+    """
+    is_smoothed, breaks = args.loss == "smoothed", []
+
+    def cleaned(given: Recording) -> Log:
+        each = given.without_breaks(observer, row)
+        log = each.with_smoothed_truth(observer.plant) if is_smoothed else each.without_spikes()
+        breaks.append((log, sorted(b.row for own in given.breaks(row) for b in own)))
+        return log
 
     args = args._replace(data=list(map(cleaned, recordings)))
     if args.validation is not None and not isinstance(args.validation, Scenario):
         args = args._replace(validation=list(map(cleaned, _recordings(observer, args.validation))))
     if is_smoothed and args.weights is None:
         args = args._replace(weights=choose_weights(observer.plant, row, recordings, args.data))
-    return args
+    return args, breaks
 
 
 def _recordings(observer: AbstractObserver, data: Any) -> list[Recording]:

@@ -1,6 +1,7 @@
 """`tune`, from its arguments to its result."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
+from ..analysis.diagnostics.findings import Findings
 from ..data.estimates import Estimate
 from ..data.logs import Log
 from ..errors import InputError
@@ -17,7 +19,7 @@ from ..interface.parameters import optional_name, parameter_paths, read_paramete
 from ..interface.starts import GivenStart
 from ..numerics.arrays import Array, ArrayLike, on_device
 from ..numerics.checks import count
-from ..running.validation import require_observer
+from ..running.validation import require_observer, without_unused_y_std
 from ..simulation.run import as_key
 from ..simulation.scenario import Scenario
 from .batches import Batcher, DefaultHoldout
@@ -26,7 +28,8 @@ from .coordinates.vector import Coordinates
 from .delays import ready_for_delays
 from .fit import Fit
 from .losses import WithController
-from .no_truth.findings import findings
+from .no_truth.findings import findings, overfitted
+from .noise_floor import rounding_bounds
 from .objective import Objective
 from .search.search import Search
 from .search.starts import count_starts
@@ -114,6 +117,7 @@ def tune(
         theta = 17, by the prediction loss
     """
     require_observer(observer)
+    data, validation = _with_usable_y_std(observer, data, validation)
     names = _names(observer, params)
     key = as_key(key)
     bounds = bounds or {}
@@ -134,7 +138,8 @@ def tune(
     task = task_for(batcher, arguments, key)
 
     batches, held_out, dt = task.data
-    coordinates = Coordinates.of(observer, names, bounds, dt, of_controller)
+    kept_to = rounding_bounds(observer, names, data) | bounds
+    coordinates = Coordinates.of(observer, names, kept_to, dt, of_controller)
     objective = Objective(observer, coordinates, task.loss, on_device(batches), np.asarray(dt))
     given = objective.evaluate(coordinates.given)
     if not given.samples:
@@ -143,7 +148,7 @@ def tune(
         # One number for a whole log cannot be split into a tuned and a held-out part.
         held_out = []
     initial_loss = given.loss if objective.allows(coordinates.given) else np.inf
-    to_beat = np.inf if any(map(coordinates.starts_outside, bounds)) else initial_loss
+    to_beat = np.inf if any(map(coordinates.starts_outside, kept_to)) else initial_loss
 
     validates_motion = task.no_truth is None or task.no_truth.window.validates_motion
     search = Search(objective, [initial_loss], to_beat, validates_motion)
@@ -159,9 +164,17 @@ def tune(
         search.interrupted = True
     fit = dataclasses.replace(search.fit(given, held_out), skip=task.batcher.skip)
     if task.no_truth is None:
-        return fit if loop is None else loop.reported(fit)
+        fit = fit if loop is None else loop.reported(fit)
+        return dataclasses.replace(fit, findings=Findings.ranked([*fit.findings, *overfitted(fit)]))
     found = findings(fit, task.batcher, task.no_truth, search.objective, set(bounds))
     return dataclasses.replace(fit, loss_reason=task.no_truth.reason, findings=found)
+
+
+def _with_usable_y_std(observer: AbstractObserver, data: Any, validation: Any) -> tuple[Any, Any]:
+    usable = without_unused_y_std(observer, data)
+    # One warning does for both.
+    with warnings.catch_warnings(action="ignore" if usable is not data else None):
+        return usable, without_unused_y_std(observer, validation)
 
 
 def _controller_values(

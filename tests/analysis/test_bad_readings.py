@@ -105,7 +105,8 @@ def test_no_fault_is_found_in_a_sound_sensor(seed):
     noise = (seed % 3 > 0) * 10.0 ** -rng.integers(2, 6) * rng.normal(size=len(K))
     assert not {name: findings for name, y in signals.items() if (findings := found(y + noise))}
     assert not found(np.round(100 * signals["set points"] + rng.uniform(0.2, 0.6) * white))
-    assert not found(np.repeat(np.sin(K / 30) + 0.01 * white, rng.integers(2, 30))[: len(K)])
+    held = np.repeat(np.sin(K / 30) + 0.01 * white, rng.integers(2, 30))[: len(K)]
+    assert list(found(held)) == ["repeated"]
 
 
 @pytest.mark.slow

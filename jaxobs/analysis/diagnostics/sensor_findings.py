@@ -1,13 +1,14 @@
 """Findings that the samples give by themselves, whatever the observer."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ...data.logs import Log
 from ...errors import Message
 from ...observers.guarded.equations import MOST_REJECTED, WARM_UP
+from ..sensor.breaks import Break
 from .findings import Finding, channel_name, time_text
 from .survey import Survey
 
@@ -20,6 +21,10 @@ _A_WRAP = 0.75
 _TO_KEEP_OUT = "To keep them from the estimate, "
 _USE_A_GATE = _TO_KEEP_OUT + Message("use GuardedObserver(observer, gate=6).", "use --gate 6.")
 _SET_TO_NAN = _TO_KEEP_OUT + Message("set this finding's rows of y to NaN.", "use --despike.")
+_MAY_BE_TRUE = (
+    "They are kept, as the plant may really have stopped there. If it did not, "
+    + Message("set this finding's rows of y to NaN.", "empty those cells of the file.")
+)
 _GIVE_RATE = "or read the file " + Message("with rate=.", "with --rate.")
 
 
@@ -28,7 +33,7 @@ def of_sensor(
 ) -> Iterator[Finding]:
     """The findings on a channel's sensor. `preface` goes before each remedy for bad readings."""
     name = channel_name(log, channel)
-    wrapping, stuck = survey.wrapping, survey.stuck
+    wrapping = survey.wrapping
     if wrapping is not None:
         is_exact = wrapping.modulus % 1 == 0 or wrapping.modulus == 2 * math.pi
         modulus = f"{wrapping.modulus:.10g}" if is_exact else f"{wrapping.modulus:.4g}"
@@ -40,10 +45,7 @@ def of_sensor(
         remedy = Message(in_python, f"Give --wrap {modulus}.")
         yield Finding("wrapping", channel, float(log.t[wrapping.first]), cause, remedy)
     yield from _of_spikes(log, channel, survey, preface, is_gated)
-    if len(stuck):
-        cause = f"{name} is stuck at one value for {len(stuck)} samples, {_places(log, stuck)}."
-        remedy = preface + _SET_TO_NAN
-        yield Finding("stuck", channel, float(log.t[stuck[0]]), cause, remedy, stuck.tolist())
+    yield from _of_held_readings(log, channel, survey, preface)
     row = _falsely_stamped(log, survey)
     if row is not None:
         cause = (
@@ -52,6 +54,46 @@ def of_sensor(
         )
         remedy = "Give even times instead, such as np.linspace(t[0], t[-1], len(t)), " + _GIVE_RATE
         yield Finding("bursts", channel, float(log.t[row]), cause, remedy)
+
+
+def _of_held_readings(log: Log, channel: int, survey: Survey, preface: str) -> Iterator[Finding]:
+    name = channel_name(log, channel)
+    for kind in ("stuck", "saturated", "repeated"):
+        rows = getattr(survey, kind)
+        if not len(rows):
+            continue
+        is_in_doubt = not np.isin(rows, survey.held).all()
+        if kind == "stuck" and not np.isin(rows, survey.held).any():
+            kind = "impact"
+            cause = f"{name} stops dead, and keeps one value in the rows {_places(log, rows)}."
+        elif kind == "stuck":
+            cause = f"{name} is stuck at one value for {len(rows)} samples, {_places(log, rows)}."
+        elif kind == "repeated":
+            each = 1 + len(rows) / len(survey.kept)
+            cause = f"{name} is read only once in {each:.3g} rows, and repeated in the others."
+        else:
+            limits = " and ".join(f"{value:.6g}" for value in np.unique(log.y[rows, channel]))
+            cause = f"{name} saturates at {limits} for {len(rows)} samples, {_places(log, rows)}."
+        remedy = _MAY_BE_TRUE if is_in_doubt else preface + _SET_TO_NAN
+        yield Finding(kind, channel, float(log.t[rows[0]]), cause, remedy, rows.tolist())
+
+
+def of_breaks(
+    log: Log, channel: int, breaks: Sequence[Break], remedies: tuple[str, str]
+) -> Iterator[Finding]:
+    """A finding on the steps and one on the impacts, with these two `remedies`."""
+    for kind, remedy in zip(("step", "impact"), remedies, strict=True):
+        own = [each for each in breaks if each.is_impact == (kind == "impact")]
+        if not own:
+            continue
+        size = max((each.leaps[each.is_impact] for each in own), key=abs)
+        change = "changes its speed suddenly" if kind == "impact" else "jumps and stays there"
+        amount = (
+            f"by {size:.3g}" if len(own) == 1 else f"{len(own)} times, by up to {abs(size):.3g}"
+        )
+        rows = np.array([each.row for each in own])
+        cause = f"{channel_name(log, channel)} {change}, {amount}, {_places(log, rows)}."
+        yield Finding(kind, channel, float(log.t[rows[0]]), cause, remedy)
 
 
 def stops_at_a_gate(log: Log, channel: int, spikes: np.ndarray) -> bool:

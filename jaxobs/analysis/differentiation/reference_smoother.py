@@ -4,6 +4,7 @@ With no model, they come from the models that `differentiate` finds. With one, a
 runs on the plant itself, augmented with d, the slope of d, and the sensor's filtered noise.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -25,7 +26,7 @@ from ...plants.linear import LinearPlant, as_linear
 from ...plants.normal_forms import TriangularPlant
 from ...plants.rest import at_rest
 from ...running.estimate import estimate
-from ...running.smooth import smooth
+from ...running.smooth import forward_and_back, smooth
 from ..diagnostics.survey import Survey
 from ..signal_models.channels import block_diagonal, kalman_filter, run_by_channel
 from ..signal_models.models import HIGHEST_ORDER, discretised
@@ -46,7 +47,8 @@ def smoother_for(
         order = max(plant.order, 2)
         with jax.enable_x64(True):
             filters = [kalman_filter([survey.model(order)], order) for survey in surveyed]
-        return lambda log: _valid_x(run_by_channel(smooth, filters, log, log.y, order))[:, :size]
+        run = functools.partial(run_by_channel, forward_and_back, filters)
+        return lambda log: _valid_x(run(log, log.y, order))[:, :size]
     with jax.enable_x64(True):
         observer, x0 = _fit_filter(jax.tree.map(np.array, plant), log, surveyed)
 

@@ -16,6 +16,8 @@ MEDIAN_SIZE = 0.6745
 _ORDER, _SPACINGS, _FEWEST = 6, (1, 2, 4, 8, 16, 32, 64), 20
 # Ratios of variances: the least of filtered noise to white, and the most growth that is level.
 _ABOVE_WHITE, _LEVEL = 2.0, 3.0
+# A spectrum ends flat if its very end has this share of the power of its last quarter.
+_FLAT = 0.25
 # Anything with more than this share of y's variance is signal.
 _MOST_NOISE = 0.2
 # Noise that has levelled off at this spacing is too quick to be part of a slow signal.
@@ -34,6 +36,8 @@ _ABOVE_NOISE = 10.0
 # At these lags, noise has no more autocorrelation than this.
 _LONG_LAGS, _MOST_CORRELATION = range(16, 32), 0.4
 _MOST_SAMPLES = 100_000
+# A step is on a grid if it is off by under this share of a quantum. This share of steps must be.
+_OFF_GRID, _ON_GRID = 0.1, 0.95
 
 
 def differences(t: Samples, y: Samples, order: int) -> Float[np.ndarray, " samples-order"]:
@@ -62,9 +66,30 @@ def resolution(y: Samples) -> float:
     if 0 < len(steps) < 8 and steps.min() == 1 and not (y % 1).any():
         return 1.0  # A counter that hardly moves.
     least, eighth = np.partition(steps, (0, 7))[[0, 7]] if len(steps) >= 8 else np.zeros(2)
+    return float(max(least if eighth < 1.01 * least else 0.0, rounding(y)))
+
+
+def rounding(y: Samples) -> float:
+    """A few units in the last place of y, in float32 if it has been through that."""
     is_single = np.array_equal(y, y.astype(np.float32))
-    rounding = np.finfo(np.float32 if is_single else float).eps * 4 * np.median(np.abs(y))
-    return float(max(least if eighth < 1.01 * least else 0.0, rounding))
+    return float(np.finfo(np.float32 if is_single else float).eps * 4 * np.median(np.abs(y)))
+
+
+def quantum(y: Samples) -> float:
+    """The step of a grid that y keeps to, even if it always moves by many; else zero."""
+    steps = np.diff(y)
+    sizes = np.abs(np.concatenate([steps, np.diff(steps)]))
+    sizes = sizes[sizes > 8 * max(rounding(y), np.finfo(float).eps * np.abs(y).max(initial=0))]
+    if len(sizes) < _FEWEST_EDGES:
+        return 0.0
+    # A file's decimals may be a finer grid than the sensor's, so the coarser is tried first.
+    for least in np.quantile(sizes, (0.2, 0.05, 0.0), method="lower"):
+        unit = sizes[np.abs(sizes / least - 1) < _OFF_GRID].mean()
+        counts = steps[steps != 0] / unit
+        if np.mean(np.abs(counts - np.round(counts)) < _OFF_GRID) > _ON_GRID:
+            is_counted = np.abs(counts) > 0.5
+            return float(unit) if is_counted.mean() > _ON_GRID else 0.0
+    return 0.0
 
 
 def detrended(y: Samples) -> Samples:
@@ -99,6 +124,15 @@ def find_noise(t: Samples, y: Samples, u: Inputs) -> NoiseVariances:
         if _ABOVE_WHITE * white < here < most and further < _LEVEL * here and not _follows(y, u):
             return NoiseVariances(white, max(here, further))
     return NoiseVariances(white, None)
+
+
+def noise_floor(y: Samples) -> tuple[float, bool]:
+    """The variance of white noise as strong as y's fastest changes, and whether they are white."""
+    fast, fastest = (
+        deviation(np.diff(y, order)) ** 2 / math.comb(2 * order, order)
+        for order in (_ORDER, min(4 * _ORDER, len(y) // 2))
+    )
+    return fastest, fastest > _FLAT * fast
 
 
 def _variance(t: Samples, y: Samples, spacing: int) -> float:

@@ -1,7 +1,8 @@
 """A channel's model in its own units, and the Kalman filter for one or several channels."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,19 +12,28 @@ from jaxtyping import Float
 
 from ...data.estimates import Estimate
 from ...data.logs import Log
-from ...errors import InputError
+from ...errors import InputError, argument
 from ...interface.observer import AbstractObserver
 from ...numerics.arrays import Array
 from ...observers.kalman.observer import KalmanObserver
 from ...plants.linear import LinearPlant
+from ...running.estimate import Job, Passes, run
+from ..sensor.breaks import Break
 from ..sensor.noise import Samples, find_staircase
+from .likelihood import MOST_BANDWIDTH
 from .models import HIGHEST_ORDER, SignalModel
-from .selection import likeliest, likeliest_of_stairs
+from .selection import Noise, likeliest, likeliest_of_stairs, likeliest_with_white_noise
 
 # A fit needs this many samples beyond those that fix the signal.
 _SPARE_SAMPLES = 5
 # The grid's step is the usual mean of this many intervals, which evens out jitter and bursts.
 _AVERAGED = 48
+# In steps for each sample. It is whole at any decimation, so that an even log stays so.
+_LONG_HOLE = 64
+# No sample counts as more accurate than this share of the usual y_std.
+_LEAST_STD = 1e-3
+# A bandwidth that was printed may be given back, though it was rounded.
+_MOST_GIVEN, _MOST_RESONANCE = 1.01 * MOST_BANDWIDTH, 3.03
 
 
 class ChannelModel(NamedTuple):
@@ -33,11 +43,21 @@ class ChannelModel(NamedTuple):
     # The seconds that the model counts as one.
     step: float
     noise_std: float
+    # The `y_std` of a sample that has that noise.
+    usual_std: float = 1.0
+    # The other reading, where a wiggle may be filtered noise or motion.
+    rival: "ChannelModel | None" = None
 
     @staticmethod
-    def fit(t: Samples, y: Samples, derivatives: int) -> "ChannelModel":
-        """The likeliest model that has that many derivatives."""
-        t, y = t[~np.isnan(y)], y[~np.isnan(y)]
+    def fit(
+        t: Samples,
+        y: Samples,
+        derivatives: int,
+        noise: Noise = None,
+        y_std: Samples | None = None,
+        restarts: Sequence[int] | np.ndarray = (),
+    ) -> "ChannelModel":
+        """The likeliest model with that many derivatives. At `restarts` its past is forgotten."""
         lowest = derivatives + 1
         if len(y) < lowest + _SPARE_SAMPLES:
             raise InputError(
@@ -47,19 +67,43 @@ class ChannelModel(NamedTuple):
         span = min(_AVERAGED, max(len(t) // 8, 1))
         step = float(np.median(t[span:] - t[:-span]) / span)
         size = float(np.ptp(y)) or 1.0
-        scaled = (t - t[0]) / step, (y - y[0]) / size
+        # The grid starts again after so long a hole.
+        holes = _LONG_HOLE * len(t) * np.searchsorted(restarts, np.arange(len(t)), side="right")
+        scaled = (t - t[0]) / step + holes, (y - y[0]) / size
 
         def orders(samples: int) -> range:
             return range(lowest, max(lowest, min(samples // 4, HIGHEST_ORDER)) + 1)
 
-        stairs = find_staircase(*scaled)
-        if stairs is None or len(y) // stairs.dwell < lowest + _SPARE_SAMPLES:
-            found = likeliest(*scaled, orders(len(y)))
+        stairs, usual = find_staircase(*scaled), 1.0 if y_std is None else np.median(y_std) or 1.0
+        if y_std is not None and np.ptp(y_std):
+            variances = np.maximum(y_std / usual, _LEAST_STD) ** 2
+            readings = [likeliest_with_white_noise(*scaled, orders(len(y)), variances)]
+        elif stairs is None or len(y) // stairs.dwell < lowest + _SPARE_SAMPLES:
+            readings = likeliest(*scaled, orders(len(y)), noise)
         else:
-            found = likeliest_of_stairs(*scaled, stairs, orders(len(y) // stairs.dwell))
+            readings = [likeliest_of_stairs(*scaled, stairs, orders(len(y) // stairs.dwell))]
         # A signal with no noise at all still has its rounding.
         least = np.finfo(float).eps * (np.abs(y).max() or 1.0)
-        return ChannelModel(found.model, step, max(size * found.noise_variance**0.5, least))
+        chosen, *rivals = (
+            ChannelModel(
+                each.model, step, max(size * each.noise_variance**0.5, least), float(usual)
+            )
+            for each in readings
+        )
+        return chosen._replace(rival=rivals[0] if rivals else None)
+
+    def with_bandwidth(self, bandwidth: float) -> "ChannelModel":
+        """With this one, in rad/s, and without a resonance that is far above it."""
+        if bandwidth * self.step > _MOST_GIVEN:
+            raise InputError(
+                argument("bandwidth") + f" is in rad/s, and samples {self.step:.3g} s apart allow "
+                f"at most {MOST_BANDWIDTH / self.step:.3g}, not {bandwidth:g}."
+            )
+        model = self.model._replace(bandwidth=bandwidth * self.step)
+        is_within = model.resonance <= _MOST_RESONANCE * model.bandwidth
+        return self._replace(
+            model=model._replace(resonance=model.resonance * is_within), rival=None
+        )
 
     def __str__(self) -> str:
         model = self.model
@@ -85,7 +129,7 @@ class ChannelModel(NamedTuple):
         C = np.isin(np.arange(len(A)), (0, model.order))[None].astype(float)
         Q = variance * np.diagonal(Q) * units**2 / self.step
         P0 = np.repeat([np.inf, variance * (1 - model.white_share)], [model.order, noise_states])
-        return A, C, Q, np.array([variance * model.white_share]), P0
+        return A, C, Q, np.array([variance * model.white_share / self.usual_std**2]), P0
 
 
 def kalman_filter(channels: Sequence[ChannelModel], derivatives: int) -> KalmanObserver:
@@ -99,21 +143,32 @@ def kalman_filter(channels: Sequence[ChannelModel], derivatives: int) -> KalmanO
 
 
 def run_by_channel(
-    run: Callable[..., Estimate],
+    passes: Passes,
     observers: Sequence[AbstractObserver],
     log: Log,
     y: Float[Array, "samples channels"],
     derivatives: int,
+    breaks: Sequence[Sequence[Break]] = (),
 ) -> Estimate:
     """Run each channel's filter alone, since a filter's cost grows as the cube of its states.
 
-    `run` is `estimate` or `smooth`. The result's states are ordered as in `kalman_filter`.
+    Each is told of its channel's `breaks`. The result's states are ordered as in `kalman_filter`.
     """
+
+    def alone(k: int, observer: AbstractObserver) -> Estimate:
+        own = Log(timeline, y[:, k], y_std=None if log.y_std is None else log.y_std[:, k])
+        job = Job.validated(observer, own, None, None)
+        if breaks and breaks[k]:
+            kick = np.zeros((len(log), observer.plant.states))
+            for row, leaps in breaks[k]:
+                kick[row, : derivatives + 1][:3] = leaps[: derivatives + 1]
+            job = job._replace(kick=kick)
+        return jax.device_get(run(passes, job, own, throw=True))
+
     with jax.enable_x64(True):
         # A copy, since JAX confuses the precisions of an array that it has met in both.
         timeline = jax.tree.map(np.array, log.timeline)
-        logs = (Log(timeline, column) for column in y.T)
-        estimates = [jax.device_get(run(*pair)) for pair in zip(observers, logs, strict=True)]
+        estimates = list(itertools.starmap(alone, enumerate(observers)))
 
     def interleaved(name: str) -> np.ndarray:
         columns = [getattr(est, name)[:, : derivatives + 1] for est in estimates]

@@ -63,9 +63,11 @@ class GriddedSamples(NamedTuple):
     # Whether the row is at a new grid point, and whether the signal's past is lost there.
     moves: Bool[np.ndarray, " rows"]
     restarts: Bool[np.ndarray, " rows"]
+    # The sample's variance, over the usual one.
+    variance: Float[np.ndarray, " rows"]
 
     @staticmethod
-    def of(t: Samples, y: Samples) -> "GriddedSamples":
+    def of(t: Samples, y: Samples, variance: Samples | float = 1.0) -> "GriddedSamples":
         """Lay samples on the grid, in whose steps `t` is counted."""
         points = np.round(t)
         empty = np.maximum(np.diff(points, prepend=0) - 1, 0)
@@ -74,7 +76,7 @@ class GriddedSamples(NamedTuple):
         is_cut[by_length] = np.cumsum(empty[by_length]) > _MOST_EMPTY * len(t)
         rows = (np.cumsum(1 + empty * ~is_cut) - 1).astype(int)
 
-        def scattered(values: np.ndarray, elsewhere: float | bool) -> np.ndarray:
+        def scattered(values: np.ndarray | float, elsewhere: float | bool) -> np.ndarray:
             result = np.full(rows[-1] + 1, elsewhere)
             result[rows] = values
             return result
@@ -85,6 +87,7 @@ class GriddedSamples(NamedTuple):
             present=scattered(np.ones(len(t), bool), False),
             moves=scattered(np.diff(points, prepend=-1) > 0, True),
             restarts=scattered(is_cut | (rows == 0), False),
+            variance=scattered(variance, 1.0),
         )
 
     def excerpt(self, stretches: int, length: int) -> "GriddedSamples":
@@ -143,9 +146,10 @@ class Likelihood:
         powers = np.arange(HIGHEST_ORDER)
         taylor = grid.offset[:, None] ** powers / scipy.special.factorial(powers)
         H = np.hstack([taylor, np.tile([1.0, 0.0], (len(taylor), 1))])
-        rows = np.column_stack([grid.y, grid.present, grid.moves, grid.restarts, H])
+        rows = np.column_stack([grid.y, grid.present, grid.moves, grid.restarts, grid.variance, H])
         rows = np.pad(rows, ((0, -len(rows) % _BLOCK), (0, 0)))
         is_regular = grid.present & grid.moves & ~grid.restarts & (grid.offset == 0)
+        is_regular &= grid.variance == 1
         self._rows, self._y = rows, rows[:, 0].copy()
         # The first row of each block that needs the whole filter, and then the end.
         self._stops = np.append(np.flatnonzero(~is_regular) // _BLOCK * _BLOCK, len(rows))
@@ -171,7 +175,7 @@ class Likelihood:
             k += _BLOCK
             stop = self._stops[np.searchsorted(self._stops, k)]
             if stop > k and gain.any() and (np.abs(gain - before) <= _SETTLED * np.abs(gain)).all():
-                H, y = self._rows[k, 4:], self._y[k:stop]
+                H, y = self._rows[k, 5:], self._y[k:stop]
                 x, result[0, k:stop] = _steady_filter(padded.F, H, gain, x, y)
                 result[1, k:stop] = result[1, k - 1]
                 k = stop
@@ -199,12 +203,12 @@ def _filter_block(model: _PaddedModel, x: Array, P: Array, block: Array) -> tupl
         return model.F @ x, (P + P.T) / 2
 
     def step(state: tuple[Array, Array], row: Array) -> tuple[tuple, Array]:
-        (y, present, moves, restarts), H = row[:4], row[4:]
+        (y, present, moves, restarts, share), H = row[:5], row[5:]
         x, P = jax.lax.cond(moves > 0, predict, lambda *same: same, *state)
         P = P + restarts * model.diffuse
         HP = H @ P
-        innovation, variance = y - H @ x, HP @ H + model.R
-        gain = HP * (present / variance)
+        innovation, variance = y - H @ x, HP @ H + share * model.R
+        gain = HP * jnp.where(present > 0, 1 / variance, 0.0)
         P = P * (1 + _ROUNDING * np.eye(_STATES)) - jnp.outer(gain, HP)
         return (x + gain * innovation, P), jnp.hstack([innovation, variance, gain])
 

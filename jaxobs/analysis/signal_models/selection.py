@@ -11,10 +11,12 @@ Times are counted in steps of the grid.
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
+import scipy.ndimage
 
-from ..sensor.noise import Samples, Staircase, detrended
+from ..sensor.noise import Samples, Staircase, detrended, deviation, noise_floor
 from . import likelihood
 from .likelihood import Candidate, GriddedSamples, Likelihood
 from .models import SignalModel
@@ -43,14 +45,62 @@ _MOST_CORRELATION, _LEAST_STEADINESS = 0.3, 0.5
 _DIFFERENCES = 6
 # A Butterworth filter, and a little white noise to keep the model from trusting its stopband.
 _DAMPING, _COLOUR = 0.7, 100.0
+# A filter that turns by less than this over the whole log is a polynomial fit all the same.
+_LEAST_TURN = 0.3
+# In radians a sample. Where a sensor's own noise shows beneath a wiggle, the wiggle is motion if it
+# is slower than the first, is likely to be up to the second, and may be up to the third.
+_NO_FILTER, _SLOW_FILTER, _USUAL_FILTER = 0.15, 0.26, 0.42
+_HIGH_PASSES = 3
+# Such motion has this many times the variance of that noise.
+_FAR_ABOVE = 30.0
+
+Noise = Literal["white", "filtered"] | None
 
 
-def likeliest(t: Samples, y: Samples, orders: Sequence[int]) -> Candidate:
-    """The best model of the samples, of one of those orders."""
+def likeliest(t: Samples, y: Samples, orders: Sequence[int], noise: Noise) -> list[Candidate]:
+    """The best model of one of those orders; then the other reading, if the samples allow both."""
+    if noise == "white":
+        return [likeliest_with_white_noise(t, y, orders)]
     found = _with_any_noise(t, y, orders)
-    if found.model.colour and _is_random_walk(t, y, found.model.cutoff):
-        return _select(t, y, orders, coloured=False)
-    return found
+    cutoff = found.model.cutoff
+    if noise == "filtered":
+        return [found if cutoff else _with_filtered_noise(t, y, orders)]
+    if not cutoff:
+        return [found]
+    if _is_random_walk(t, y, cutoff):
+        return [likeliest_with_white_noise(t, y, orders)]
+    floor, is_visible = noise_floor(y)
+    pace = _pace(y, cutoff, floor)
+    is_usual = pace > (_USUAL_FILTER if is_visible else _SLOW_FILTER)
+    if is_usual or found.noise_variance < _FAR_ABOVE * floor:
+        return [found]
+    motion = likeliest_with_white_noise(t, y, orders)
+    if not is_visible or pace > _SLOW_FILTER:
+        return [found, motion]
+    return [motion, found] if pace > _NO_FILTER else [motion]
+
+
+def _pace(y: Samples, cutoff: float, floor: float) -> float:
+    """The RMS frequency of y's wiggle. A decimated fit's `cutoff` may be off by a factor of two."""
+    wiggle = y
+    for _ in range(_HIGH_PASSES):
+        wiggle = wiggle - scipy.ndimage.gaussian_filter1d(wiggle, _UNCORRELATED / cutoff)
+    slopes = max(deviation(np.diff(wiggle)) ** 2 - 2 * floor, 0.0)
+    return slopes**0.5 / (deviation(wiggle) or 1.0)
+
+
+def likeliest_with_white_noise(
+    t: Samples, y: Samples, orders: Sequence[int], variance: Samples | float = 1.0
+) -> Candidate:
+    """`variance` is each sample's, over the usual one."""
+    return _select(t, y, orders, coloured=False, variance=variance)
+
+
+def _with_filtered_noise(t: Samples, y: Samples, orders: Sequence[int]) -> Candidate:
+    """For a user who knows that the noise is filtered, though the samples do not prove it."""
+    grid = GriddedSamples.of(t, y)
+    search = _ModelSearch(grid.excerpt(*_EXCERPT), max(orders), _LEAST_TURN / len(grid.y))
+    return min(search.coloured(search.white(order).model) for order in orders)
 
 
 def likeliest_of_stairs(t: Samples, y: Samples, stairs: Staircase, orders: range) -> Candidate:
@@ -84,12 +134,13 @@ def _with_any_noise(t: Samples, y: Samples, orders: Sequence[int]) -> Candidate:
     return found
 
 
-def _select(t: Samples, y: Samples, orders: Sequence[int], coloured: bool) -> Candidate:
+def _select(
+    t: Samples, y: Samples, orders: Sequence[int], coloured: bool, variance: Samples | float = 1.0
+) -> Candidate:
     """Fit every kind of model, those with filtered noise only if `coloured`, and take the best."""
-    grid = GriddedSamples.of(t, y)
+    grid = GriddedSamples.of(t, y, variance)
     excerpt = grid.excerpt(*_EXCERPT)
-    # A slower filter than this would be a polynomial fit all the same.
-    least_bandwidth = 0.3 / len(grid.y)
+    least_bandwidth = _LEAST_TURN / len(grid.y)
     search = _ModelSearch(excerpt, max(orders), least_bandwidth)
     candidates = [c for order in orders for c in search.candidates(order, coloured)]
     candidates = _white_or_filtered(candidates, search.variance)
@@ -113,13 +164,16 @@ class _ModelSearch:
         self._strongest_tone = 2 * np.pi * (1 + spectrum[1:].argmax()) / padded
         self.variance = y[grid.present].var()
 
-    def candidates(self, order: int, coloured: bool) -> list[Candidate]:
+    def white(self, order: int) -> Candidate:
         starts = np.geomspace(self._least_bandwidth, likelihood.MOST_BANDWIDTH, _FIRST_BANDWIDTHS)
-        fits = [self._fit([SignalModel(order, bandwidth) for bandwidth in starts])]
+        return self._fit([SignalModel(order, bandwidth) for bandwidth in starts])
+
+    def candidates(self, order: int, coloured: bool) -> list[Candidate]:
+        fits = [self.white(order)]
         if self._likelihood.samples < _FEW:
             return fits
         if coloured and fits[0].correlation > _WHITE:
-            found = self._fit(self._coloured_starts(fits[0].model))
+            found = self.coloured(fits[0].model)
             if found < fits[0]:
                 fits.append(found)
         # With so few integrators, a resonance would leave none for the signal's offset.
@@ -141,13 +195,14 @@ class _ModelSearch:
     def _fit(self, starts: list[SignalModel]) -> Candidate:
         return likelihood.fit(self._likelihood, starts, self._least_bandwidth)
 
-    def _coloured_starts(self, white: SignalModel) -> list[SignalModel]:
+    def coloured(self, white: SignalModel) -> Candidate:
         # Under filtered noise the white model's bandwidth is far too high.
-        return [
+        starts = [
             SignalModel(white.order, bandwidth, cutoff=cutoff, damping=0.7, colour=30.0)
             for cutoff in _FIRST_CUTOFFS
             for bandwidth in min(white.bandwidth, cutoff / 2) / np.array([1, 3, 10])
         ]
+        return self._fit(starts)
 
     def _resonant_starts(self, model: SignalModel) -> list[SignalModel]:
         tone, bandwidth = self._strongest_tone, model.bandwidth

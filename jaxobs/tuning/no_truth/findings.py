@@ -25,6 +25,8 @@ from .recordings import Recording, TuningWindow
 
 # More numbers than this are a network's weights, which mean nothing one by one.
 _MOST_CONSTANTS = 12
+# The factor on the held-out squared error, over the fitted one, that chance does not give.
+_FAR_WORSE = 8.0
 # In samples, the standard error that is too large however small the value. An offset has none.
 _FLOORS: dict[Any, float] = dict.fromkeys(DELAYS, 1.0) | dict.fromkeys(OFFSETS, 1e100)
 
@@ -52,7 +54,7 @@ def findings(
         found = [f for f in found if f.kind not in ("quantisation", "filtered noise")]
     if not any(finding.kind in ("wrapping", "not fixed") for finding in found):
         found += _on_bounds(fit, bounded, float(objective.dt))
-    return Findings.ranked([*found, *_not_validated(fit, setup.window)])
+    return Findings.ranked([*found, *_not_validated(fit, setup.window), *overfitted(fit)])
 
 
 def _of_logs(fit: Fit, batcher: Batcher, setup: NoTruthSetup) -> Iterator[Finding]:
@@ -64,8 +66,29 @@ def _of_logs(fit: Fit, batcher: Batcher, setup: NoTruthSetup) -> Iterator[Findin
             est = estimate(fit.observer, log, setup.x0, solver=batcher.solver, throw=False)
         where = f"In log {index}: " if len(setup.recordings) > 1 else ""
         first, _ = batcher.span(log, 0.0)
-        for finding in findings_of(est, log, first, recording.whole, left_out):
+        for finding in findings_of(est, log, first, recording.whole, left_out, is_tuned=True):
             yield dataclasses.replace(finding, cause=where + finding.cause)
+
+
+def overfitted(fit: Fit) -> Iterator[Finding]:
+    """A finding if tuning has gained far less on the held-out data than on the rest."""
+    held_out, at_first = fit.validation_loss, fit.initial_validation_loss
+    if held_out is None or at_first is None or fit.loss_name == "custom" or fit.interrupted:
+        return
+    with np.errstate(all="ignore"):
+        losses = np.array([[held_out, fit.loss], [at_first, fit.initial_loss]])
+        # The likelihood loss is half the logarithm of a variance.
+        logs = 2 * losses if fit.loss_name == "likelihood" else np.log(losses)
+        worse, was_worse = np.nan_to_num(logs[:, 0] - logs[:, 1], posinf=np.inf)
+        # A held-out part that was harder from the start is no fault of the fit.
+        is_overfitted = worse - max(was_worse, 0) > np.log(_FAR_WORSE)
+    if is_overfitted:
+        cause = (
+            f"The fit does not carry over: its loss is {held_out:.3g} on the held-out data, and "
+            f"{fit.loss:.3g} on the data that it was tuned on."
+        )
+        remedy = "Tune fewer parameters, or on a longer log that has every kind of motion in it."
+        yield Finding("overfitted", None, None, cause, remedy)
 
 
 def _not_validated(fit: Fit, window: TuningWindow) -> Iterator[Finding]:

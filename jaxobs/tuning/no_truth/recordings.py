@@ -1,12 +1,13 @@
 """Logs with no truth: which rows are tuned on, by which loss, and against which reference."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ...analysis.diagnostics.diagnose import harmful_breaks
 from ...analysis.diagnostics.survey import Survey, holds_motion, surveys, unwrapped
 from ...analysis.differentiation.reference_smoother import smoother_for
+from ...analysis.sensor.breaks import Break, effect_of
 from ...analysis.sensor.noise import is_at_rest
 from ...data.estimates import Estimate
 from ...data.logs import Log
@@ -40,23 +41,43 @@ class Recording(NamedTuple):
         return self._replace(tuned=[survey.before(stop) for survey in self.whole], stop=stop)
 
     def without_spikes(self) -> Log:
-        return _replaced(self.log, y=np.where(np.isnan(self._clean()), np.nan, self.log.y))
+        return self.log._with(y=np.where(np.isnan(self._clean()), np.nan, self.log.y))
+
+    def breaks(self, row: Estimate) -> list[list[Break]]:
+        """Each channel's steps and impacts that an observer with such a `row` does not expect."""
+        return [
+            [
+                *harmful_breaks(row, tuned),
+                *(b for b in harmful_breaks(row, whole) if b.row >= self.stop),
+            ]
+            for tuned, whole in zip(self.tuned, self.whole, strict=True)
+        ]
+
+    def without_breaks(self, observer: AbstractObserver, row: Estimate) -> "Recording":
+        """Less most of their effect, if the plant is a bare chain, to which any motion is alike."""
+        plant, breaks = observer.plant, self.breaks(row)
+        if not any(breaks) or not isinstance(plant, TriangularPlant) or plant.phi is not None:
+            return self
+        effects = np.column_stack([effect_of(own, np.asarray(self.log.elapsed)) for own in breaks])
+        # Without its bad readings, since a reading that was held would now move.
+        y = np.where(np.isnan(self._clean()), np.nan, self.log.y - effects)
+        return Recording.of(observer, self.log._with(y=y)).held_out_from(self.stop)
 
     def with_smoothed_truth(self, plant: AbstractPlant) -> Log:
         """The log without its spikes, and with the reference smoother's x and d as its truth."""
         is_tuned = np.arange(len(self.log))[:, None] < self.stop
         clean = self._clean()
         # A smoother looks ahead, so the held-out rows are hidden from it at first.
-        tuned = _replaced(self.log, y=np.where(is_tuned, clean, np.nan))
+        tuned = self.log._with(y=np.where(is_tuned, clean, np.nan))
         if tuned.u is not None:
-            tuned = _replaced(tuned, u=np.where(is_tuned, tuned.u, tuned.u[self.stop - 1]))
+            tuned = tuned._with(u=np.where(is_tuned, tuned.u, tuned.u[self.stop - 1]))
         smoother = smoother_for(plant, tuned, self.tuned)
         truth = smoother(tuned)
         if not is_tuned.all():
-            truth = np.where(is_tuned, truth, smoother(_replaced(self.log, y=clean)))
+            truth = np.where(is_tuned, truth, smoother(self.log._with(y=clean)))
         x, d = np.split(truth, [plant.states], axis=1)
         d = d if d.size else None
-        return _replaced(self.without_spikes(), x=x, d=d, output_disturbance=None)
+        return self.without_spikes()._with(x=x, d=d, output_disturbance=None)
 
     def _clean(self) -> np.ndarray:
         """y unwrapped, and with NaN for each spike."""
@@ -105,11 +126,6 @@ def _divided(batcher: Batcher, recordings: list[Recording], holdout: float) -> l
 
 def _moves(channels: list[Survey]) -> bool:
     return any(survey.motion[1].any() for survey in channels)
-
-
-def _replaced(log: Log, **signals: Any) -> Log:
-    fields = {field.name: getattr(log, field.name) for field in dataclasses.fields(log)}
-    return Log(fields.pop("timeline"), **fields | signals)
 
 
 def can_smooth(observer: AbstractObserver, row: Estimate) -> bool:
