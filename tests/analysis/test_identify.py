@@ -159,6 +159,13 @@ def test_a_dead_time_of_hundreds_of_samples_is_found():
 
 
 @slow
+def test_a_slow_sensor_that_is_repeated_gives_the_plant():
+    u = 4 + steps(0, hold=40)
+    model = jo.identify(jo.Log(T, measured(SPRING, u, 10.0)[np.arange(2000) // 5 * 5], u))
+    assert_responds_as(model.plant, SPRING)
+
+
+@slow
 def test_a_step_test_is_simulated_from_where_it_began():
     u = np.repeat([0.0, 5, 3, 6, 4], 400)[:, None]
     y = 20 + measured(jo.LinearPlant(-0.5, 1, 1), u, 0.03)
@@ -207,6 +214,22 @@ def test_an_impossible_inertia_is_reported_and_its_remedy_works():
     log = drive_log(jo.DrivePlant(0.02, 0.05, 0.2), noise=1e-4)
     assert kinds(jo.identify(jo.Log(log.t, -log.y, log.u), kind="drive"))[0] == "impossible"
     assert not jo.identify(jo.Log(log.t, -log.y, -log.u), kind="drive").findings
+
+
+@slow
+def test_an_angle_under_gravity_must_be_in_radians():
+    log = drive_log(jo.DrivePlant(0.05, 0.08, 0.1, 0.0, gravity=0.9, phase=0.7), noise=1e-3)
+    finding = jo.identify(jo.Log(log.t, np.degrees(log.y), log.u), kind="drive").findings[0]
+    assert finding.kind == "units" and "multiply y by 0.01745329" in finding.remedy
+
+
+@slow
+def test_a_short_step_test_with_no_noise_gives_its_lag():
+    t = np.arange(60.0)
+    y = 20 + 3 * (1 - np.exp(-np.maximum(t - 13, 0) / 8))
+    plant = jo.identify(jo.Log(t, y, 1.0 * (t >= 10)), kind="linear").plant
+    true = jo.LinearPlant(-1 / 8, 3 / 8, 1, input_delay=3.0)
+    np.testing.assert_allclose(response(plant, (0, 0.2)), response(true, (0, 0.2)), rtol=0.02)
 
 
 @slow

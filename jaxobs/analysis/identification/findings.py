@@ -7,7 +7,7 @@ import scipy
 
 from ...errors import Message, argument
 from ..diagnostics.findings import Finding
-from .drive_regression import DriveFit
+from .drive_regression import DriveFit, regressed_drive
 from .records import Records, Signals
 
 # Inputs move together if a mixture of them has under this share of their spread.
@@ -31,6 +31,8 @@ _AT_REST = 0.15
 _LOOSE = 0.2
 # A doubt of under this share of u's spread does not matter.
 _SLIGHT = 0.1
+# In the right unit, gravity must leave under this share of what was unexplained.
+_FAR_LESS = 0.7
 _EXCITE = (
     "Record a log in which each input takes steps or a sweep of its own, well above the noise."
 )
@@ -180,6 +182,21 @@ def of_missed_response(records: Records, simulated: list[Signals]) -> Iterator[F
 def is_set_by_position(fit: DriveFit) -> bool:
     """Whether u only cancels gravity, while something else moves the drive."""
     return bool(fit.values["gravity"]) and fit.unexplained < 1e-3 and fit.inertial < 1e-3
+
+
+def of_angle_unit(fit: DriveFit, records: Records) -> Iterator[Finding]:
+    """Whether gravity would explain far more of u than `fit` does, were y in another unit."""
+    turns = {360.0, float(records.wrap[0])} - {np.inf, 2 * np.pi}
+    for turn in sorted(turns):
+        size = 2 * np.pi / turn
+        each = [r._replace(y=size * r.y, filled=size * r.filled) for r in records.each]
+        in_radians = records._replace(each=each, noise=size**2 * records.noise)
+        other = regressed_drive(in_radians, "position", None, 0.0, "fitted")
+        if other and other.values["gravity"] and other.unexplained < _FAR_LESS * fit.unexplained:
+            cause = f"y looks like an angle under gravity, with {turn:g} to the turn."
+            remedy = f"A drive's gravity needs radians, so multiply y by {size:.8g}."
+            yield Finding("units", 0, None, cause, remedy)
+            return
 
 
 def of_drive(fit: DriveFit, records: Records) -> Iterator[Finding]:

@@ -9,6 +9,7 @@ import numpy as np
 from ...data.logs import Log
 from ...errors import InputError, Message, argument
 from ...interface.observer import AbstractObserver
+from ...interface.validation import warn_of_unused_y_std
 from ...numerics.arrays import ArrayLike, is_traced
 from ...numerics.checks import count, vector
 from ...observers.guarded.observer import GuardedObserver
@@ -16,7 +17,14 @@ from ...observers.kalman.observer import KalmanObserver
 from ...plants.drive import DrivePlant
 from ..diagnostics.findings import Findings
 from .candidates import DriveCandidate, Fitted, LinearCandidate
-from .findings import is_set_by_position, of_drive, of_inputs, of_missed_response, of_simulation
+from .findings import (
+    is_set_by_position,
+    of_angle_unit,
+    of_drive,
+    of_inputs,
+    of_missed_response,
+    of_simulation,
+)
 from .linear_search import NoModelError
 from .load_observer import load_noise
 from .model import Model
@@ -113,6 +121,8 @@ def _checked_logs(given: Any) -> list[Log]:
             f"A log needs at least {_FEWEST_SAMPLES} samples of each output to give a model, but "
             f"one has {fewest}. Record for longer, or leave that log out."
         )
+    if any(log.y_std is not None for log in logs):
+        warn_of_unused_y_std("identify")
     return list(logs)
 
 
@@ -190,6 +200,8 @@ def _model(
     findings = [*of_inputs(records), *of_simulation(records, simulated, unforced, part)]
     if drive is not None and (drive is chosen or is_set_by_position(drive.regression)):
         findings += of_drive(drive.regression, records)
+    if drive is not None:
+        findings += of_angle_unit(drive.fit, records)
     if isinstance(chosen, LinearCandidate):
         if horizon is None and not findings:
             findings += of_missed_response(records, fitted.simulated)
@@ -198,7 +210,7 @@ def _model(
         if chosen.choice.has_feedback:
             reasons.append("u depends on y, so the fit allows for feedback")
     if records.bad_readings:
-        reasons.append(f"{records.bad_readings:,} spike(s) or stuck reading(s) were left out")
+        reasons.append(f"{records.bad_readings:,} spike(s) or held reading(s) were left out")
     observer, bandwidth = _observer(fitted, records)
     if np.isfinite(records.wrap).any():
         observer = GuardedObserver(observer, wrap=records.wrap)

@@ -85,15 +85,15 @@ class Records(NamedTuple):
 
     @staticmethod
     def of(logs: Sequence[Log], holdout: float) -> "Records":
-        dt = max(float(log.timeline.intervals[0]) for log in logs)
         surveyed = [surveys(log, log.y) for log in logs]
         moduli = [[s.wrapping.modulus if s.wrapping else np.inf for s in row] for row in surveyed]
         wrap = np.min(moduli, axis=0)
         if np.isfinite(wrap).any():
             surveyed = [surveys(log, unwrapped(log, wrap)) for log in logs]
+        dt = max(map(_sample_time, logs, surveyed))
         each = [_resampled(*pair, dt, holdout) for pair in zip(logs, surveyed, strict=True)]
         noise = np.mean([[_white_noise(survey) for survey in row] for row in surveyed], axis=0)
-        bad = sum(len(survey.spikes) + len(survey.stuck) for row in surveyed for survey in row)
+        bad = sum(len(survey.spikes) + len(survey.held) for row in surveyed for survey in row)
         return Records(each, dt, noise, wrap, bad)
 
     @property
@@ -134,6 +134,12 @@ class Records(NamedTuple):
             return np.where(counts, values, 0.0).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
 
         return np.sqrt([mean((y - guess) ** 2), mean((y - mean(y)) ** 2)])
+
+
+def _sample_time(log: Log, surveyed: Sequence[Survey]) -> float:
+    """The log's own, unless even its fastest output is read only every few rows."""
+    rows = min(np.median(np.diff(survey.kept)) for survey in surveyed)
+    return float(log.timeline.intervals[0] * np.round(rows))
 
 
 def _white_noise(survey: Survey) -> float:

@@ -33,7 +33,8 @@ def _rows(record: Record, past: int, most: int) -> Int[np.ndarray, " rows"]:
 
 
 def _lagged(signal: Signals, rows: np.ndarray, lags: Sequence[int]) -> Signals:
-    return signal[rows[:, None] - np.array(lags, int)[None]].reshape(len(rows), -1)
+    lagged = signal[rows[:, None] - np.array(lags, int)[None]]
+    return lagged.reshape(len(rows), len(lags) * signal.shape[1])
 
 
 def _gains(regressors: Signals, targets: Signals) -> Float[np.ndarray, " regressors"]:
