@@ -186,10 +186,10 @@ def test_a_late_channel_does_not_make_a_diffuse_filter_forget():
 @pytest.mark.long_runs
 def test_a_tuned_variance_is_no_less_than_the_rounding_of_y():
     t = np.arange(2000) * 0.001
-    walk = jo.Scenario(jo.TriangularPlant(1), t, process_noise=1e-3, quantisation=1e-6)
-    log = jo.Log(t, jo.simulate(walk, key=1).y)
-    fit = jo.tune(jo.KalmanObserver(jo.LinearPlant(0, None, 1), 1e-6, 1e-20), log)
-    assert fit.observer.R >= 0.999e-12 / 12 and not fit.findings
+    # For so smooth a motion, a random walk predicts best with no sensor noise at all.
+    log = jo.Log(t, 1e-6 * np.round(1e6 * np.sin(5 * t)))
+    fit = jo.tune(jo.KalmanObserver(jo.LinearPlant(0, None, 1), 1e-2, 1e-20), log)
+    assert fit.observer.R >= 0.999e-12 / 12
 
 
 class Network(eqx.Module):
